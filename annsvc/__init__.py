@@ -1,0 +1,69 @@
+"""Approximate nearest-neighbour search at the recall you name. Start with `open` or `connect`."""
+
+from __future__ import annotations
+
+import importlib
+import os
+from typing import TYPE_CHECKING, Any
+
+from annsvc.errors import (
+    AlreadyExists,
+    Cancelled,
+    DataLoss,
+    DeadlineExceeded,
+    Error,
+    FailedPrecondition,
+    InvalidArgument,
+    NotFound,
+    PermissionDenied,
+    ResourceExhausted,
+    TargetNotMet,
+    Unauthenticated,
+    Unavailable,
+)
+
+if TYPE_CHECKING:
+    from annsvc.api import Collection, Database, Job
+    from annsvc.rpc.aio import connect_async
+    from annsvc.rpc.client import connect
+
+__version__ = "0.1.0"
+__all__ = [
+    "AlreadyExists",
+    "Cancelled",
+    "Collection",
+    "DataLoss",
+    "Database",
+    "DeadlineExceeded",
+    "Error",
+    "FailedPrecondition",
+    "InvalidArgument",
+    "Job",
+    "NotFound",
+    "PermissionDenied",
+    "ResourceExhausted",
+    "TargetNotMet",
+    "Unauthenticated",
+    "Unavailable",
+    "connect",
+    "connect_async",
+    "open",
+]
+
+# Loaded on first use, so that a client never pays for FAISS and Numba, nor `--help` for NumPy.
+_LAZY = {"Collection": "api", "Database": "api", "Job": "api", "connect": "rpc.client", "connect_async": "rpc.aio"}
+
+
+def open(path: str | os.PathLike[str]) -> Database:
+    """Open the data folder at `path` in this process, creating it if need be."""
+    from annsvc.engine.database import LocalDatabase
+
+    return LocalDatabase(path)
+
+
+def __getattr__(name: str) -> Any:
+    if name == "reduce":
+        return importlib.import_module("annsvc.reduce")
+    if name in _LAZY:
+        return getattr(importlib.import_module(f"annsvc.{_LAZY[name]}"), name)
+    raise AttributeError(f"module 'annsvc' has no attribute {name!r}")

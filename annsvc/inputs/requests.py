@@ -1,0 +1,233 @@
+"""The arguments of each call, checked against the schema and the limits."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from annsvc import filters, limits
+from annsvc.errors import InvalidArgument, ResourceExhausted
+from annsvc.inputs.rows import check_ids, check_vectors
+from annsvc.types import (
+    INDEX_KINDS,
+    METRICS,
+    SERVED_METHODS,
+    AuditRequest,
+    DenseModel,
+    Filter,
+    QueryRequest,
+    ReindexRequest,
+    Schema,
+    SweepRequest,
+)
+
+_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,127}")
+_MAX_SEED = 2**63 - 1
+
+
+def check_name(name: object) -> str:
+    if not isinstance(name, str) or not _NAME.fullmatch(name):
+        raise InvalidArgument(
+            f"{name!r:.140} is not a collection name: use 1 to 128 letters, digits, '_', '-' and '.', "
+            "starting with a letter or digit"
+        )
+    return name
+
+
+def check_integer(name: str, value: object, low: int, high: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or not low <= value <= high:
+        raise InvalidArgument(f"{name} must be an integer from {low:,} to {high:,}, not {value!r:.40}")
+    return int(value)
+
+
+def check_choice(name: str, value: Any, choices: Sequence[str]) -> Any:
+    if not isinstance(value, str) or value not in choices:
+        raise InvalidArgument(f"{name} must be one of {', '.join(choices)}, not {value!r:.40}")
+    return value
+
+
+def check_schema(name: object, dim: object, metric: object, id_type: object) -> Schema:
+    return Schema(
+        check_name(name),
+        check_integer("dim", dim, 1, limits.MAX_DIM),
+        check_choice("metric", metric, METRICS),
+        check_choice("id_type", id_type, ("int", "str")),
+    )
+
+
+def check_filter(where: Filter | None) -> Filter | None:
+    """The filter, or None for an empty one."""
+    if where is None:
+        return None
+    filters.parse(where)
+    return where or None
+
+
+def check_delete(schema: Schema, ids: Any, where: Filter | None) -> tuple[np.ndarray | None, Filter | None]:
+    """Exactly one of the two. An empty filter becomes an empty list of ids: it deletes nothing."""
+    if (ids is None) == (where is None):
+        raise InvalidArgument("delete takes either ids or a filter")
+    if where := check_filter(where):
+        return None, where
+    return check_ids(schema, [] if ids is None else ids)[0], None
+
+
+def check_page(schema: Schema, after: Any, limit: object) -> tuple[Any, int]:
+    return (
+        None if after is None else check_ids(schema, [after])[0].tolist()[0],
+        check_integer("limit", limit, 1, limits.MAX_PAGE_ROWS),
+    )
+
+
+def _target(value: object) -> float | None:
+    if value is None:
+        return None
+    if isinstance(value, bool) or not isinstance(value, int | float | np.floating) or not 0 < value <= 1:
+        raise InvalidArgument(f"target_recall must be above 0 and at most 1, not {value!r:.40}")
+    return float(value)
+
+
+def _width(value: object) -> int | None:
+    return None if value is None else check_integer("width", value, 1, limits.MAX_WIDTH)
+
+
+def _check_work(queries: int, k: int, width: int | None) -> None:
+    for name, each, limit in (("k", k, limits.MAX_RESULTS), ("width", width or 0, limits.MAX_CANDIDATES)):
+        if queries * each > limit:
+            raise ResourceExhausted(
+                f"{queries:,} queries × {name} {each:,} is more than the limit of {limit:,} a call; send fewer at once"
+            )
+
+
+def check_query(
+    schema: Schema,
+    vectors: Any,
+    ids: Any,
+    k: object,
+    where: Filter | None,
+    width: object,
+    target_recall: object,
+    exact: bool,
+    include_metadata: bool,
+    allow_partial: bool,
+) -> tuple[QueryRequest, bool]:
+    """The request, and whether it is one bare query whose result is 1-D."""
+    if (vectors is None) == (ids is None):
+        raise InvalidArgument("query takes either vectors or the ids of stored rows")
+    if (width is not None) + (target_recall is not None) + bool(exact) > 1:
+        raise InvalidArgument("width, target_recall and exact each set the search effort: give at most one")
+    start, single = check_vectors(schema, vectors) if ids is None else check_ids(schema, ids)
+    request = QueryRequest(
+        start if ids is None else None,
+        None if ids is None else start,
+        check_integer("k", k, 1, limits.MAX_K),
+        check_filter(where),
+        _width(width),
+        _target(target_recall),
+        bool(exact),
+        bool(include_metadata),
+        bool(allow_partial),
+    )
+    _check_work(len(start), request.k, request.width)
+    return request, single
+
+
+def _sample(schema: Schema, queries: Any, k: object, width: int | None = None) -> tuple[np.ndarray | None, int]:
+    """The queries that a job measures recall on, copied because the job outlives the call, and its k."""
+    k = check_integer("k", k, 1, limits.MAX_K)
+    if queries is None:
+        return None, k
+    checked, _ = check_vectors(schema, queries)
+    if not len(checked):
+        raise InvalidArgument("queries is empty; leave it out to measure on held-out rows")
+    if len(checked) > limits.MAX_AUDIT_QUERIES:
+        raise ResourceExhausted(f"{len(checked):,} queries is more than the limit of {limits.MAX_AUDIT_QUERIES:,}")
+    _check_work(len(checked), k, width)
+    return checked.copy(), k
+
+
+def _model(schema: Schema, model: Any) -> DenseModel:
+    if not all(hasattr(model, name) for name in ("method", "mean", "matrix")):
+        raise InvalidArgument("model must be a linear projection, such as annsvc.reduce.fit returns")
+    mean, matrix = (np.array(part, np.float32, order="C") for part in (model.mean, model.matrix))
+    if matrix.ndim != 2 or mean.shape != (schema.dim,) or not 1 <= matrix.shape[1] <= len(matrix) == schema.dim:
+        raise InvalidArgument(
+            f'the model has shape {matrix.shape}, but collection "{schema.name}" needs ({schema.dim}, d), '
+            f"with d from 1 to {schema.dim}"
+        )
+    if not (np.abs(mean).max() <= limits.MAX_MAGNITUDE and 0 < np.abs(matrix).max() <= limits.MAX_MAGNITUDE):
+        raise InvalidArgument("the model is all zeros, or holds NaN, infinity or huge values")
+    return DenseModel(str(model.method)[:64], mean, matrix)
+
+
+def check_reindex(
+    schema: Schema,
+    method: object,
+    reduced_dim: object,
+    kind: object,
+    target_recall: object,
+    k: object,
+    max_index_bytes: object,
+    queries: Any,
+    model: Any,
+    seed: object,
+    options: Mapping[str, Any],
+) -> ReindexRequest:
+    if model is not None and (method is not None or reduced_dim is not None or options):
+        raise InvalidArgument("a model already fixes the method, its options and reduced_dim: give one or the other")
+    if options and method is None:
+        raise InvalidArgument(f"unknown argument {next(iter(options))!r}; a method's options need method= as well")
+    plain = {name: value.item() if isinstance(value, np.generic) else value for name, value in options.items()}
+    for name, value in plain.items():
+        if not isinstance(value, bool | int | float | str):
+            raise InvalidArgument(f"the option {name} must be a number, string or boolean, not {value!r:.40}")
+    sample, k = _sample(schema, queries, k)
+    return ReindexRequest(
+        None if method is None else check_choice("method", method, SERVED_METHODS),
+        None if reduced_dim is None else check_integer("reduced_dim", reduced_dim, 1, schema.dim),
+        None if kind is None else check_choice("kind", kind, INDEX_KINDS),
+        _target(target_recall),
+        k,
+        None if max_index_bytes is None else check_integer("max_index_bytes", max_index_bytes, 1, 2**63 - 1),
+        sample,
+        None if model is None else _model(schema, model),
+        check_integer("seed", seed, 0, _MAX_SEED),
+        plain,
+    )
+
+
+def check_audit(schema: Schema, k: object, queries: Any, width: object, seed: object) -> AuditRequest:
+    width = _width(width)
+    sample, k = _sample(schema, queries, k, width)
+    return AuditRequest(k, sample, width, check_integer("seed", seed, 0, _MAX_SEED))
+
+
+def check_sweep(
+    schema: Schema,
+    methods: Any,
+    dims: Any,
+    k: object,
+    queries: Any,
+    seed: object,
+    known_methods: Sequence[str] = SERVED_METHODS,
+) -> SweepRequest:
+    if methods is None:
+        methods = ("jl", "pca", "diffred")
+    if dims is None:
+        dims = [dim for dim in (8, 16, 32, 64, 128, 256) if dim < schema.dim] or [schema.dim]
+    methods, dims = ([each] if np.ndim(each) == 0 else list(each) for each in (methods, dims))
+    if not methods or not dims:
+        raise InvalidArgument("a sweep needs at least one method and one dimension")
+    if len(methods) * len(dims) > limits.MAX_SWEEP_CELLS:
+        raise ResourceExhausted(
+            f"{len(methods)} methods × {len(dims)} dimensions is more than the limit of {limits.MAX_SWEEP_CELLS} cells"
+        )
+    sample, k = _sample(schema, queries, k)
+    return SweepRequest(
+        tuple(dict.fromkeys(check_choice("method", method, known_methods) for method in methods)),
+        tuple(sorted({check_integer("each dimension", dim, 1, schema.dim) for dim in dims})),
+        k,
+        sample,
+        check_integer("seed", seed, 0, _MAX_SEED),
+    )

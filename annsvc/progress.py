@@ -1,0 +1,41 @@
+"""How long work learns that it should stop, and says how far it is.
+
+Whoever starts the work (a job, a call with a deadline) installs a `Watcher`. The work itself only
+calls `checkpoint` and `report`, which do nothing when nobody watches.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Protocol
+
+
+class Watcher(Protocol):
+    def checkpoint(self) -> None:
+        """Raise `Cancelled` or `DeadlineExceeded` if the work should stop."""
+
+    def report(self, stage: str, fraction: float) -> None:
+        """Note that the work is at `stage`, with `fraction` of the whole done."""
+
+
+_watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
+
+
+@contextmanager
+def watched_by(watcher: Watcher | None) -> Iterator[None]:
+    token = _watcher.set(watcher)
+    try:
+        yield
+    finally:
+        _watcher.reset(token)
+
+
+def checkpoint() -> None:
+    if watcher := _watcher.get():
+        watcher.checkpoint()
+
+
+def report(stage: str, fraction: float) -> None:
+    if watcher := _watcher.get():
+        watcher.checkpoint()
+        watcher.report(stage, fraction)

@@ -1,0 +1,103 @@
+"""The process's thread budget. Kernels are serial and release the GIL; this module spreads them over cores."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
+from functools import cache
+from typing import Any
+
+from annsvc import limits, progress
+
+_CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+_budget: ContextVar[int | None] = ContextVar("threads", default=None)
+
+
+def count() -> int:
+    """The threads that the current work may use: every core, capped by ANNSVC_THREADS and `budget`."""
+    return _budget.get() or min(_CORES, limits.setting("THREADS", _CORES))
+
+
+class _BlasLimit:
+    """BLAS has one limit for the whole process, so the last of the overlapping budgets restores it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._held: list[Any] = []
+        self._users = 0
+
+    @contextmanager
+    def at(self, threads: int) -> Iterator[None]:
+        with self._lock:
+            self._held.append(_native_pools().limit(limits=threads, user_api="blas"))
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._held[0].restore_original_limits()
+                    self._held.clear()
+
+
+@cache
+def _native_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+_blas = _BlasLimit()
+
+
+@contextmanager
+def budget(threads: int) -> Iterator[None]:
+    """Hold our own kernels and BLAS to `threads` for the work inside."""
+    threads = max(1, threads)
+    token = _budget.set(threads)
+    try:
+        with _blas.at(threads):
+            yield
+    finally:
+        _budget.reset(token)
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(_CORES, thread_name_prefix="annsvc-kernel")
+
+
+def for_each_slice(work: Callable[[slice], object], total: int, step: int) -> None:
+    """Call `work` on every slice of `step` items out of `total`, on `count()` threads, stopping when told to."""
+    if total <= step:
+        if total:
+            work(slice(0, total))
+        return
+    starts, failed = iter(range(0, total, step)), threading.Event()
+
+    def drain() -> None:
+        token = _budget.set(1)
+        try:
+            for start in starts:
+                if failed.is_set():
+                    return
+                progress.checkpoint()
+                work(slice(start, min(start + step, total)))
+        except BaseException:
+            failed.set()
+            raise
+        finally:
+            _budget.reset(token)
+
+    helpers = [_pool().submit(copy_context().run, drain) for _ in range(min(count(), -(-total // step)) - 1)]
+    try:
+        drain()
+    finally:
+        # A helper still queued behind another caller's work is no longer needed.
+        started = [helper for helper in helpers if not helper.cancel()]
+        wait(started)
+    for helper in started:
+        helper.result()

@@ -1,0 +1,274 @@
+"""The values that cross layers: results, and requests once they are checked."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, Protocol
+
+import numpy as np
+
+Metric = Literal["l2", "cosine", "ip"]
+IdType = Literal["int", "str"]
+IndexKind = Literal["graph", "ivf"]
+JobState = Literal["queued", "running", "done", "failed", "cancelled"]
+QuerySource = Literal["given", "held-out"]
+Metadata = dict[str, Any]
+Filter = Mapping[str, Any]
+Option = bool | int | float | str
+
+METRICS = ("l2", "cosine", "ip")
+INDEX_KINDS = ("graph", "ivf")
+SERVED_METHODS = ("pca", "diffred", "jl", "jl-sign", "jl-sparse", "jl-sphere", "jl-fast", "sample", "truncate")
+
+
+@dataclass(frozen=True)
+class Schema:
+    name: str
+    dim: int
+    metric: Metric = "l2"
+    id_type: IdType = "int"
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Stored rows. Ids are int64, or an object array of str; a row without metadata has an empty dict."""
+
+    ids: np.ndarray
+    vectors: np.ndarray
+    metadata: list[Metadata]
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+
+@dataclass(frozen=True, eq=False)
+class Neighbors:
+    """Nearest first, with true distances: shape (queries, min(k, matches)), or 1-D for one 1-D query."""
+
+    ids: np.ndarray
+    distances: np.ndarray
+    metadata: list[Any] | None = None  # Dicts, nested like `ids`, if asked for.
+    partial: bool = False  # Some shards did not answer.
+
+    def first(self) -> "Neighbors":
+        """The first query's hits, in 1-D."""
+        return Neighbors(self.ids[0], self.distances[0], self.metadata and self.metadata[0], self.partial)
+
+
+@dataclass(frozen=True)
+class OperatingPoint:
+    """One width on the curve of recall against speed."""
+
+    width: int
+    recall: float
+    recall_low: float
+    query_seconds: float  # One query of a batch, on one thread.
+
+
+@dataclass(frozen=True)
+class IndexInfo:
+    """A generation: what was built, and the evidence for it."""
+
+    generation: int
+    method: str
+    reduced_dim: int
+    kind: IndexKind
+    residual_weight: float
+    width: int  # The default search effort.
+    rerank_depth: int  # Candidates reranked at that width.
+    k: int
+    target_recall: float
+    recall: float  # At that width, on queries that played no part in tuning.
+    recall_low: float
+    recall_high: float
+    query_source: QuerySource
+    query_count: int
+    curve: tuple[OperatingPoint, ...]
+    summary: str
+
+
+@dataclass(frozen=True)
+class JobStatus:
+    id: str
+    kind: str  # "reindex", "rollback", "audit", "sweep", "compact" or "check".
+    state: JobState
+    stage: str = ""
+    progress: float = 0.0  # From 0 to 1.
+    error: str = ""
+
+
+@dataclass(frozen=True)
+class CollectionInfo:
+    name: str
+    dim: int
+    metric: Metric
+    id_type: IdType
+    count: int
+    fresh_rows: int  # In no segment yet, so scanned exactly.
+    dead_rows: int  # Deleted or replaced, until compaction.
+    segments: int
+    index_bytes: int  # All that search holds in RAM, the mapped originals aside.
+    disk_bytes: int
+    index: IndexInfo | None = None
+    can_rollback: bool = False
+    live_recall: float | None = None  # Of recent queries, rechecked exactly.
+    live_queries: int = 0
+    drift: bool = False
+    drift_ratio: float | None = None  # Residual energy of new rows over that of the fit.
+    auto_retune: bool = False
+    shards: int = 1
+    jobs: tuple[JobStatus, ...] = ()  # Queued or running.
+    problem: str = ""  # What is wrong with the collection, if anything.
+
+
+@dataclass(frozen=True)
+class Distortion:
+    """Ratios of reduced to original squared distance over sampled pairs of rows."""
+
+    pairs: int
+    levels: tuple[float, ...]  # Such as 0.01, 0.5, 0.99,
+    quantiles: tuple[float, ...]  # and the ratio at each.
+    bin_edges: tuple[float, ...]
+    bin_counts: tuple[int, ...]
+    jl_epsilon: float | None  # The JL bound keeps all ratios within 1 ± this; None if it promises nothing.
+
+
+@dataclass(frozen=True)
+class AuditReport:
+    collection: str
+    rows: int
+    dim: int
+    method: str  # "none" while every query is an exact scan.
+    reduced_dim: int
+    k: int
+    width: int
+    query_source: QuerySource
+    query_count: int
+    recall: float
+    recall_low: float  # The 95% interval.
+    recall_high: float
+    worst_decile_recall: float
+    projection_loss: float  # With `index_loss`, sums to 1 - recall.
+    index_loss: float
+    stress: float
+    m1: float
+    distortion: Distortion
+    explained_variance: float
+    stable_rank: float
+    residual_stable_rank: float
+    spectrum: tuple[float, ...]  # Each principal direction's share of the variance, largest first.
+    curve: tuple[OperatingPoint, ...]
+    advice: str
+
+
+@dataclass(frozen=True)
+class SweepCell:
+    method: str
+    dim: int
+    recall_before_rerank: float
+    recall: float  # After reranking the table's `rerank_depth` candidates.
+    recall_low: float
+    recall_high: float
+    stress: float
+    m1: float
+    bytes_per_vector: int
+    query_seconds: float  # Projection, a scan of the reduced rows and the rerank, on one thread.
+
+
+@dataclass(frozen=True)
+class SweepTable:
+    rows: int
+    dim: int
+    k: int
+    rerank_depth: int
+    query_source: QuerySource
+    query_count: int
+    spectrum: tuple[float, ...]
+    cells: tuple[SweepCell, ...]
+
+
+@dataclass(frozen=True)
+class CheckReport:
+    collection: str
+    rows: int
+    problems: tuple[str, ...]  # Damage that remains.
+    repairs: tuple[str, ...]  # Damage that was mended from the originals.
+
+    @property
+    def ok(self) -> bool:
+        return not self.problems
+
+
+class LinearModel(Protocol):
+    """The map x → (x - mean) @ matrix. A `Projection` is one."""
+
+    @property
+    def method(self) -> str: ...
+    @property
+    def mean(self) -> np.ndarray: ...
+    @property
+    def matrix(self) -> np.ndarray: ...
+
+
+@dataclass(frozen=True, eq=False)
+class DenseModel:
+    """A `LinearModel` as plain float32 arrays."""
+
+    method: str
+    mean: np.ndarray
+    matrix: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Rows to write. Metadata is JSON text for each row, with "" for none."""
+
+    ids: np.ndarray
+    vectors: np.ndarray
+    metadata: list[str] | None = None
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+
+@dataclass(eq=False, slots=True)  # Not frozen: that would add microseconds to every query.
+class QueryRequest:
+    vectors: np.ndarray | None  # Exactly one of `vectors` and `ids`.
+    ids: np.ndarray | None
+    k: int
+    where: Filter | None = None
+    width: int | None = None
+    target_recall: float | None = None
+    exact: bool = False
+    include_metadata: bool = False
+    allow_partial: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class ReindexRequest:
+    method: str | None = None
+    reduced_dim: int | None = None
+    kind: IndexKind | None = None
+    target_recall: float | None = None
+    k: int = 10
+    max_index_bytes: int | None = None
+    queries: np.ndarray | None = None
+    model: DenseModel | None = None
+    seed: int = 0
+    options: Mapping[str, Option] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class AuditRequest:
+    k: int = 10
+    queries: np.ndarray | None = None
+    width: int | None = None
+    seed: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class SweepRequest:
+    methods: tuple[str, ...]
+    dims: tuple[int, ...]
+    k: int = 10
+    queries: np.ndarray | None = None
+    seed: int = 0

@@ -1,0 +1,1 @@
+"""Benchmarks and soak tests. Each module runs as `python -m loadtest.NAME`."""
