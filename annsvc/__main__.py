@@ -1,0 +1,3 @@
+from annsvc.cli import main
+
+main(prog_name="annsvc")

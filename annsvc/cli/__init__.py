@@ -1,0 +1,62 @@
+"""The `annsvc` command: arguments in; tables, progress bars and JSON out."""
+
+import importlib
+import sys
+from typing import Any
+
+import click
+
+import annsvc
+
+# name: (module, summary). A module is imported only when its command runs, so that --help answers at once.
+_COMMANDS = {
+    "demo": ("demo", "Start a server, index, query, and compare the reduction methods."),
+    "serve": ("serve", "Run the gRPC server."),
+    "health": ("serve", "Exit with 0 if a server is serving."),
+    "index": ("load", "Load files into a collection, and tune its index."),
+    "query": ("query", "Find nearest neighbours."),
+    "info": ("info", "List the collections, or describe one."),
+    "reindex": ("tune", "Build a new index, for a recall target or with given settings."),
+    "rollback": ("tune", "Return to the previous index."),
+    "configure": ("tune", "Switch automatic retuning on or off."),
+    "audit": ("audit", "Measure the live index's recall and distortion."),
+    "sweep": ("audit", "Compare methods and dimensions, on a collection or a file."),
+    "export": ("export", "Write a collection to Parquet or JSON Lines."),
+    "compact": ("maintain", "Give back the space of deleted and replaced rows."),
+    "check": ("maintain", "Verify checksums, and rebuild a damaged index."),
+    "drop": ("maintain", "Delete a collection."),
+    "backup": ("backup", "Copy collections to one file, while writes go on."),
+    "restore": ("backup", "Create collections from a backup."),
+    "fit": ("fit", "Fit a reduction method to a file."),
+    "transform": ("fit", "Apply a fitted model to a file."),
+    "bound": ("bound", "Tell what dimension the JL lemma needs, or what it promises."),
+}
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _COMMANDS:
+            return None
+        return getattr(importlib.import_module(f"annsvc.cli.{_COMMANDS[cmd_name][0]}"), cmd_name)
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl([(name, summary) for name, (_, summary) in _COMMANDS.items()])
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except BrokenPipeError:
+            raise  # Click ends quietly, as `annsvc ... | head` expects.
+        except (annsvc.Error, OSError) as error:
+            click.echo(f"Error: {error}", err=True)
+            sys.exit(2)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(annsvc.__version__, prog_name="annsvc")
+def main() -> None:
+    """Nearest-neighbour search at the recall you name."""

@@ -1,0 +1,60 @@
+"""The options that say where a command's collections live."""
+
+import functools
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import click
+
+import annsvc
+
+
+@dataclass(frozen=True)
+class Location:
+    data: Path | None
+    server: str | None
+    connection: dict[str, Any]
+
+    @property
+    def given(self) -> bool:
+        return self.data is not None or self.server is not None
+
+    def open(self, *, create: bool = False) -> "annsvc.Database":
+        if (self.data is None) == (self.server is None):
+            raise click.UsageError("give either --data DIR or --server HOST:PORT")
+        if self.data is None:
+            return annsvc.connect(str(self.server), **self.connection)
+        if not create and not self.data.is_dir():
+            raise annsvc.NotFound(f"there is no data folder at {self.data}")
+        return annsvc.open(self.data)
+
+
+_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+_OPTIONS = (
+    click.option("--data", type=click.Path(file_okay=False, path_type=Path), help="Work on this data folder."),
+    click.option("--server", metavar="HOST:PORT", help="Work through this server."),
+    click.option("--api-key-file", type=_FILE, help="A file with the API key, in place of ANNSVC_API_KEY."),
+    click.option("--tls", is_flag=True, help="Connect over TLS, trusting the system's authorities."),
+    click.option("--tls-ca", type=_FILE, help="Connect over TLS, trusting this authority."),
+    click.option("--tls-cert", type=_FILE, help="This client's certificate, for mutual TLS."),
+    click.option("--tls-key", type=_FILE, help="The key of that certificate."),
+    click.option("--timeout", type=click.FloatRange(0, min_open=True), help="Seconds to allow each call."),
+)
+
+
+def location_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add --data, --server and the connection options. The command receives them as `location`."""
+
+    @functools.wraps(command)
+    def with_location(*, data: Path | None, server: str | None, api_key_file: Path | None, **others: Any) -> Any:
+        connection = {name: others.pop(name) for name in ("tls", "tls_ca", "tls_cert", "tls_key", "timeout")}
+        connection["api_key"] = api_key_file.read_text().strip() if api_key_file else os.environ.get("ANNSVC_API_KEY")
+        given = {name: value for name, value in connection.items() if value}
+        return command(location=Location(data, server, given), **others)
+
+    for option in reversed(_OPTIONS):
+        with_location = option(with_location)
+    return with_location
