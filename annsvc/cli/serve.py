@@ -1,0 +1,129 @@
+"""`annsvc serve` and `annsvc health`."""
+
+import gc
+import logging
+import os
+import signal
+import sys
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+import annsvc
+
+_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+_ADDRESS = "127.0.0.1:50051"
+# A job's Python code would otherwise keep the GIL from a query for 5 ms at each of the query's steps.
+_SWITCH_SECONDS = 0.0002
+
+
+def _option(flag: str, help: str, **details: Any) -> Callable[..., Any]:
+    """An option that is also the environment variable ANNSVC_<FLAG>."""
+    variable = "ANNSVC_" + flag.removeprefix("--").replace("-", "_").upper()
+    return click.option(flag, envvar=variable, show_envvar=True, show_default=True, help=help, **details)
+
+
+@click.command()
+@_option("--data", "The data folder.", type=click.Path(file_okay=False, path_type=Path), required=True)
+@_option("--listen", "Where to serve gRPC. Port 0 takes a free one.", metavar="HOST:PORT", default=_ADDRESS)
+@_option("--api-key-file", "Read-write API keys, one a line.", type=_FILE)
+@_option("--read-only-api-key-file", "Read-only API keys, one a line.", type=_FILE)
+@_option("--allow-unauthenticated", "Listen beyond loopback even with no API key.", is_flag=True)
+@_option("--tls-cert", "Serve TLS with this PEM certificate chain.", type=_FILE)
+@_option("--tls-key", "The key of that certificate.", type=_FILE)
+@_option("--tls-client-ca", "Require client certificates from this authority.", type=_FILE)
+@_option("--metrics-listen", "Serve Prometheus metrics here, over plain HTTP.", metavar="HOST:PORT")
+@_option("--health-listen", "Also answer health checks here, without TLS.", metavar="HOST:PORT")
+@_option("--max-calls", "Calls at once. More are refused.", type=click.IntRange(1, 10_000), default=64)
+@_option("--max-streams", "Bulk loads, scans and waits for jobs at once.", type=click.IntRange(1, 10_000), default=32)
+@_option("--drain-seconds", "How long calls may go on after SIGTERM.", type=click.IntRange(0, 86_400), default=25)
+@_option(
+    "--log-level",
+    "At debug, every call is logged.",
+    type=click.Choice(["debug", "info", "warning", "error"], case_sensitive=False),
+    default="info",
+)
+@_option("--log-format", "Text on a terminal, and otherwise JSON, unless given.", type=click.Choice(["json", "text"]))
+@_option("--ray", "Keep the collections in shards on this Ray cluster.", metavar="ADDRESS")
+def serve(
+    data: Path,
+    api_key_file: Path | None,
+    read_only_api_key_file: Path | None,
+    tls_cert: Path | None,
+    tls_key: Path | None,
+    tls_client_ca: Path | None,
+    log_level: str,
+    log_format: str | None,
+    ray: str | None,
+    **others: Any,
+) -> None:
+    """Run the gRPC server until SIGTERM or Ctrl-C.
+
+    ANNSVC_API_KEY and ANNSVC_READ_ONLY_API_KEY each give one more API key.
+    """
+    # Until calls are served there is nothing to drain, and compiling kernels can take a while.
+    _on_stop_signal(lambda: os._exit(0))
+    gc.disable()  # Imports make no garbage worth the search.
+    from annsvc.rpc import keys, logs, network, server
+
+    settings = server.Settings(
+        keys=keys.KeyRing(
+            keys.read_keys(os.environ.get("ANNSVC_API_KEY"), api_key_file),
+            keys.read_keys(os.environ.get("ANNSVC_READ_ONLY_API_KEY"), read_only_api_key_file),
+        ),
+        credentials=network.server_credentials(tls_cert, tls_key, tls_client_ca),
+        **others,
+    )
+    logs.configure(log_level, log_format == "json" if log_format else not sys.stderr.isatty())
+    stop = threading.Event()
+
+    def warm_up() -> None:
+        database.warm_up()
+        gc.freeze()  # A full collection would walk every imported object while a query waits.
+        gc.enable()
+        sys.setswitchinterval(_SWITCH_SECONDS)
+        _on_stop_signal(stop.set)
+
+    with _open(data, ray) as database, server.serving(database, settings, warm_up):
+        stop.wait()
+        _on_stop_signal(lambda: os._exit(1))  # A second signal does not wait. What was acknowledged is durable.
+    logging.getLogger("annsvc").info("stopped")
+
+
+def _open(data: Path, ray: str | None) -> Any:
+    if ray is None:
+        return annsvc.open(data)
+    from annsvc.cluster import ClusterDatabase
+
+    return ClusterDatabase(ray, data)
+
+
+def _on_stop_signal(action: Callable[[], object]) -> None:
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: action())
+
+
+@click.command()
+@click.option("--server", metavar="HOST:PORT", default=_ADDRESS, show_default=True, help="The server to ask.")
+@click.option("--tls", is_flag=True, help="Ask over TLS, trusting the system's authorities.")
+@click.option("--tls-ca", type=_FILE, help="Ask over TLS, trusting this authority.")
+@click.option("--tls-cert", type=_FILE, help="A client certificate, for mutual TLS.")
+@click.option("--tls-key", type=_FILE, help="Its key.")
+@click.option("--timeout", type=click.FloatRange(0, 86_400, min_open=True), default=3, help="Seconds to allow.")
+def health(server: str, timeout: float, **tls: Any) -> None:
+    """Exit with 0 if a server is serving, and with 1 if not. It needs no API key."""
+    import grpc
+    from grpc_health.v1 import health_pb2, health_pb2_grpc
+
+    from annsvc.rpc import network, status
+
+    with network.open_channel(server, **tls) as channel:
+        try:
+            response = health_pb2_grpc.HealthStub(channel).Check(health_pb2.HealthCheckRequest(), timeout=timeout)
+        except grpc.RpcError as failure:
+            raise click.ClickException(str(status.to_error(failure, server))) from None
+    click.echo(response.ServingStatus.Name(response.status))
+    sys.exit(0 if response.status == response.SERVING else 1)

@@ -1,0 +1,1 @@
+"""The gRPC service: wire codec, server and clients."""

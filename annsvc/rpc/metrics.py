@@ -1,0 +1,98 @@
+"""Prometheus metrics. Calls are counted as they end; what concerns collections is read at each scrape."""
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import prometheus_client as prometheus
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from annsvc.api import Database
+from annsvc.errors import Error, FailedPrecondition, NotFound
+from annsvc.rpc import network
+from annsvc.rpc.gate import Gate, Observer
+from annsvc.types import CollectionInfo
+
+_log = logging.getLogger("annsvc")
+_BUCKETS = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)
+
+# name: (help, its value or None for no sample)
+_GAUGES: dict[str, tuple[str, Callable[[CollectionInfo], Any]]] = {
+    "rows": ("Live rows.", lambda info: info.count),
+    "fresh_rows": ("Rows in no segment yet, which are scanned exactly.", lambda info: info.fresh_rows),
+    "dead_rows": ("Deleted or replaced rows that await compaction.", lambda info: info.dead_rows),
+    "segments": ("Index segments.", lambda info: info.segments),
+    "index_bytes": ("What search holds in RAM, the mapped originals aside.", lambda info: info.index_bytes),
+    "disk_bytes": ("The size of the collection's files.", lambda info: info.disk_bytes),
+    "generation": ("The number of the live generation.", lambda info: info.index and info.index.generation),
+    "target_recall": ("The recall that the index was tuned for.", lambda info: info.index and info.index.target_recall),
+    "tuned_recall": ("The recall measured when the index was built.", lambda info: info.index and info.index.recall),
+    "live_recall": ("The recall of recent queries, rechecked exactly.", lambda info: info.live_recall),
+    "drift": ("1 if new rows no longer look like those of the fit.", lambda info: info.drift),
+    "drift_ratio": ("The residual energy of new rows over that of the fit.", lambda info: info.drift_ratio),
+}
+
+
+class _Collections(Collector):
+    def __init__(self, database: Database, gate: Gate) -> None:
+        self._database, self._gate = database, gate
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        yield GaugeMetricFamily("annsvc_serving", "1 unless the server is starting or stopping.", self._gate.open)
+        yield GaugeMetricFamily("annsvc_calls_in_flight", "Calls and streams under way.", self._gate.in_flight)
+        if not self._gate.open:
+            return
+        gauges = {name: _family(name, text) for name, (text, _) in _GAUGES.items()}
+        healthy = _family("collection_healthy", "0 if the collection is damaged or cannot be read.")
+        jobs = _family("jobs", "Jobs that are queued or running.", "state")
+        for name in self._database.list_collections():
+            try:
+                info = self._database.collection(name).info()
+            except NotFound:  # Dropped since the listing.
+                continue
+            except Exception as error:
+                _log.log(logging.DEBUG if isinstance(error, Error) else logging.ERROR, "%s: %s", name, error)
+                healthy.add_metric([name], 0)
+                continue
+            healthy.add_metric([name], not info.problem)
+            for metric, (_, read) in _GAUGES.items():
+                if (value := read(info)) is not None:
+                    gauges[metric].add_metric([name], value)
+            for state in ("queued", "running"):
+                jobs.add_metric([name, state], sum(job.state == state for job in info.jobs))
+        yield from (*gauges.values(), healthy, jobs)
+
+
+def _family(name: str, text: str, *labels: str) -> GaugeMetricFamily:
+    return GaugeMetricFamily(f"annsvc_{name}", text, labels=["collection", *labels])
+
+
+def _call_observer(registry: prometheus.CollectorRegistry) -> Observer:
+    histogram = prometheus.Histogram(
+        "annsvc_call_seconds", "The time that calls took.", ["method", "code"], registry=registry, buckets=_BUCKETS
+    )
+    series = cache(histogram.labels)  # Finding a series costs more than adding to it.
+    return lambda method, code, seconds: series(method, code).observe(seconds)
+
+
+@contextmanager
+def exported(address: str, database: Database, gate: Gate) -> Iterator[str]:
+    """Serve the metrics over HTTP, and give the address that was bound."""
+    prometheus.disable_created_metrics()
+    registry = prometheus.CollectorRegistry()
+    prometheus.ProcessCollector(registry=registry)
+    registry.register(_Collections(database, gate))
+    gate.observer = _call_observer(registry)
+    host, port = network.split_address(address)
+    try:
+        server, _ = prometheus.start_http_server(port, host, registry)
+    except OSError as error:
+        raise FailedPrecondition(f"cannot serve metrics on {address}: {error}") from None
+    try:
+        yield network.with_port(address, server.server_port)
+    finally:
+        server.shutdown()
+        server.server_close()

@@ -1,0 +1,93 @@
+"""Addresses, TLS files and channels."""
+
+import ipaddress
+import os
+import ssl
+from pathlib import Path
+
+import grpc
+
+from annsvc.errors import InvalidArgument
+
+File = str | os.PathLike[str]
+KEEPALIVE_MS = 60_000
+
+
+def split_address(address: str) -> tuple[str, int]:
+    host, _, port = address.rpartition(":")
+    bare = host.removeprefix("[").removesuffix("]")
+    plain = bare and "/" not in bare and (":" not in bare or host == f"[{bare}]")
+    if not (plain and port.isascii() and port.isdecimal() and len(port) <= 5 and int(port) <= 65_535):
+        raise InvalidArgument(f"{address!r:.100} is not an address: use HOST:PORT, such as 127.0.0.1:50051")
+    return bare, int(port)
+
+
+def with_port(address: str, port: int) -> str:
+    return f"{address.rpartition(':')[0]}:{port}"
+
+
+def is_loopback(address: str) -> bool:
+    """No name but localhost counts: what another resolves to can change."""
+    host, _ = split_address(address)
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
+
+
+# gRPC takes a bad TLS file in silence and then fails every handshake, so OpenSSL reads each one first.
+
+
+def _authority(ca: File | None) -> bytes | None:
+    if ca is None:
+        return None
+    try:
+        ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(ca)
+    except OSError as error:
+        raise InvalidArgument(f"cannot read a PEM certificate authority from {ca}: {error}") from None
+    return Path(ca).read_bytes()
+
+
+def _identity(cert: File | None, key: File | None) -> tuple[bytes, bytes]:
+    if cert is None or key is None:
+        raise InvalidArgument("a TLS certificate and its key go together: give both")
+    try:
+        ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(cert, key, password="")
+    except OSError as error:
+        raise InvalidArgument(
+            f"cannot read a PEM certificate from {cert} and its unencrypted key from {key}: {error}"
+        ) from None
+    return Path(key).read_bytes(), Path(cert).read_bytes()
+
+
+def server_credentials(cert: File | None, key: File | None, client_ca: File | None) -> grpc.ServerCredentials | None:
+    if cert is None and key is None:
+        if client_ca is not None:
+            raise InvalidArgument("mutual TLS needs the server's own certificate and key as well")
+        return None
+    return grpc.ssl_server_credentials([_identity(cert, key)], _authority(client_ca), client_ca is not None)
+
+
+def open_channel(
+    address: str,
+    tls: bool = False,
+    tls_ca: File | None = None,
+    tls_cert: File | None = None,
+    tls_key: File | None = None,
+) -> grpc.Channel:
+    """A channel that connects on first use. Any TLS file implies `tls`."""
+    options = [
+        ("grpc.max_receive_message_length", -1),  # The server holds its answers to its own limit.
+        ("grpc.enable_http_proxy", int(not is_loopback(address))),
+        ("grpc.enable_retries", 0),  # The client retries by itself, and gRPC's machinery slows every call.
+        ("grpc.enable_channelz", 0),
+        ("grpc.use_local_subchannel_pool", 1),  # Else a new client would inherit another's back-off.
+        ("grpc.initial_reconnect_backoff_ms", 100),
+        ("grpc.max_reconnect_backoff_ms", 1000),
+        ("grpc.keepalive_time_ms", KEEPALIVE_MS),
+    ]
+    target = f"dns:///{address}"
+    if not (tls or tls_ca or tls_cert or tls_key):
+        return grpc.insecure_channel(target, options)
+    key, cert = _identity(tls_cert, tls_key) if tls_cert or tls_key else (None, None)
+    return grpc.secure_channel(target, grpc.ssl_channel_credentials(_authority(tls_ca), key, cert), options)

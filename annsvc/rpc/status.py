@@ -1,0 +1,80 @@
+"""Errors as gRPC statuses and back, with their exact class."""
+
+from typing import Any
+
+import grpc
+
+from annsvc import errors
+
+_ERROR, _HINT = "annsvc-error", "annsvc-hint"
+_NOT_STARTED, _SPLIT = "not-started", "split"
+# A client drops a status whose trailers pass 8 KiB, and percent-encoding can triple the text.
+_MAX_DETAIL_BYTES = 2000
+
+_BY_NAME: dict[str, type[errors.Error]] = {name: kind for name, kind in vars(errors).items() if isinstance(kind, type)}
+_BY_STATUS = {kind.status: kind for kind in reversed(_BY_NAME.values())}  # The base class wins.
+
+
+class Overloaded(errors.ResourceExhausted):
+    """Every slot is taken, so the call was not started."""
+
+
+class NotServing(errors.Unavailable):
+    """The server is starting or stopping, so the call was not started."""
+
+
+class AnswerTooLarge(errors.ResourceExhausted):
+    """The answer would not fit a message, though the answers to parts of the request might."""
+
+
+_HINTS = {Overloaded: _NOT_STARTED, NotServing: _NOT_STARTED, AnswerTooLarge: _SPLIT}
+
+
+def name_of(error: errors.Error) -> str:
+    """The name of the nearest public class."""
+    return next(kind.__name__ for kind in type(error).__mro__ if _BY_NAME.get(kind.__name__) is kind)
+
+
+def named(name: str, message: str) -> errors.Error:
+    return _BY_NAME.get(name, errors.Error)(message)
+
+
+def printable(error: errors.Error) -> str:
+    """The error's message, which may quote a lone surrogate, as valid UTF-8."""
+    return str(error).encode(errors="backslashreplace").decode()
+
+
+def set_status(context: grpc.ServicerContext, error: errors.Error) -> None:
+    details = printable(error)
+    if len(raw := details.encode()) > _MAX_DETAIL_BYTES:
+        details = raw[:_MAX_DETAIL_BYTES].decode(errors="ignore") + "..."
+    trailers = [(_ERROR, name_of(error))]
+    if hint := _HINTS.get(type(error)):
+        trailers.append((_HINT, hint))
+    context.set_trailing_metadata(tuple(trailers))
+    context.set_code(grpc.StatusCode[error.status])
+    context.set_details(details)
+
+
+def _trailers(failure: Any) -> dict[str, str]:
+    return dict(failure.trailing_metadata() or ())
+
+
+def never_started(failure: Any) -> bool:
+    """Whether the server says that it did nothing of this failed call."""
+    return _trailers(failure).get(_HINT) == _NOT_STARTED
+
+
+def to_error(failure: Any, address: str) -> errors.Error:
+    """The annsvc error for a `grpc.RpcError`."""
+    trailers, details, code = _trailers(failure), failure.details() or "", failure.code().name
+    if trailers.get(_HINT) == _SPLIT:
+        return AnswerTooLarge(details)
+    if trailers.get(_ERROR) in _BY_NAME:
+        return named(trailers[_ERROR], details)
+    explanation = {
+        "UNAVAILABLE": f"cannot reach the server at {address}; check that it runs, and that the TLS options match",
+        "DEADLINE_EXCEEDED": f"the server at {address} did not answer in time",
+        "UNIMPLEMENTED": f"the server at {address} does not know this call; it is not annsvc, or an older one",
+    }.get(code, f"the call to {address} failed")
+    return _BY_STATUS.get(code, errors.Error)(f"{explanation} ({details})")

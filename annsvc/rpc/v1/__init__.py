@@ -1,0 +1,1 @@
+"""Generated from protos/annsvc/v1 by protos/generate.py."""

@@ -1,0 +1,239 @@
+from google.protobuf.internal import containers as _containers
+from google.protobuf import descriptor as _descriptor
+from google.protobuf import message as _message
+from collections.abc import Iterable as _Iterable, Mapping as _Mapping
+from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+
+DESCRIPTOR: _descriptor.FileDescriptor
+
+class OperatingPoint(_message.Message):
+    __slots__ = ("width", "recall", "recall_low", "query_seconds")
+    WIDTH_FIELD_NUMBER: _ClassVar[int]
+    RECALL_FIELD_NUMBER: _ClassVar[int]
+    RECALL_LOW_FIELD_NUMBER: _ClassVar[int]
+    QUERY_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    width: int
+    recall: float
+    recall_low: float
+    query_seconds: float
+    def __init__(self, width: _Optional[int] = ..., recall: _Optional[float] = ..., recall_low: _Optional[float] = ..., query_seconds: _Optional[float] = ...) -> None: ...
+
+class IndexInfo(_message.Message):
+    __slots__ = ("generation", "method", "reduced_dim", "kind", "residual_weight", "width", "rerank_depth", "k", "target_recall", "recall", "recall_low", "recall_high", "query_source", "query_count", "curve", "summary")
+    GENERATION_FIELD_NUMBER: _ClassVar[int]
+    METHOD_FIELD_NUMBER: _ClassVar[int]
+    REDUCED_DIM_FIELD_NUMBER: _ClassVar[int]
+    KIND_FIELD_NUMBER: _ClassVar[int]
+    RESIDUAL_WEIGHT_FIELD_NUMBER: _ClassVar[int]
+    WIDTH_FIELD_NUMBER: _ClassVar[int]
+    RERANK_DEPTH_FIELD_NUMBER: _ClassVar[int]
+    K_FIELD_NUMBER: _ClassVar[int]
+    TARGET_RECALL_FIELD_NUMBER: _ClassVar[int]
+    RECALL_FIELD_NUMBER: _ClassVar[int]
+    RECALL_LOW_FIELD_NUMBER: _ClassVar[int]
+    RECALL_HIGH_FIELD_NUMBER: _ClassVar[int]
+    QUERY_SOURCE_FIELD_NUMBER: _ClassVar[int]
+    QUERY_COUNT_FIELD_NUMBER: _ClassVar[int]
+    CURVE_FIELD_NUMBER: _ClassVar[int]
+    SUMMARY_FIELD_NUMBER: _ClassVar[int]
+    generation: int
+    method: str
+    reduced_dim: int
+    kind: str
+    residual_weight: float
+    width: int
+    rerank_depth: int
+    k: int
+    target_recall: float
+    recall: float
+    recall_low: float
+    recall_high: float
+    query_source: str
+    query_count: int
+    curve: _containers.RepeatedCompositeFieldContainer[OperatingPoint]
+    summary: str
+    def __init__(self, generation: _Optional[int] = ..., method: _Optional[str] = ..., reduced_dim: _Optional[int] = ..., kind: _Optional[str] = ..., residual_weight: _Optional[float] = ..., width: _Optional[int] = ..., rerank_depth: _Optional[int] = ..., k: _Optional[int] = ..., target_recall: _Optional[float] = ..., recall: _Optional[float] = ..., recall_low: _Optional[float] = ..., recall_high: _Optional[float] = ..., query_source: _Optional[str] = ..., query_count: _Optional[int] = ..., curve: _Optional[_Iterable[_Union[OperatingPoint, _Mapping]]] = ..., summary: _Optional[str] = ...) -> None: ...
+
+class JobStatus(_message.Message):
+    __slots__ = ("id", "kind", "state", "stage", "progress", "error")
+    ID_FIELD_NUMBER: _ClassVar[int]
+    KIND_FIELD_NUMBER: _ClassVar[int]
+    STATE_FIELD_NUMBER: _ClassVar[int]
+    STAGE_FIELD_NUMBER: _ClassVar[int]
+    PROGRESS_FIELD_NUMBER: _ClassVar[int]
+    ERROR_FIELD_NUMBER: _ClassVar[int]
+    id: str
+    kind: str
+    state: str
+    stage: str
+    progress: float
+    error: str
+    def __init__(self, id: _Optional[str] = ..., kind: _Optional[str] = ..., state: _Optional[str] = ..., stage: _Optional[str] = ..., progress: _Optional[float] = ..., error: _Optional[str] = ...) -> None: ...
+
+class CollectionInfo(_message.Message):
+    __slots__ = ("name", "dim", "metric", "id_type", "count", "fresh_rows", "dead_rows", "segments", "index_bytes", "disk_bytes", "index", "can_rollback", "live_recall", "live_queries", "drift", "drift_ratio", "auto_retune", "shards", "jobs", "problem")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    DIM_FIELD_NUMBER: _ClassVar[int]
+    METRIC_FIELD_NUMBER: _ClassVar[int]
+    ID_TYPE_FIELD_NUMBER: _ClassVar[int]
+    COUNT_FIELD_NUMBER: _ClassVar[int]
+    FRESH_ROWS_FIELD_NUMBER: _ClassVar[int]
+    DEAD_ROWS_FIELD_NUMBER: _ClassVar[int]
+    SEGMENTS_FIELD_NUMBER: _ClassVar[int]
+    INDEX_BYTES_FIELD_NUMBER: _ClassVar[int]
+    DISK_BYTES_FIELD_NUMBER: _ClassVar[int]
+    INDEX_FIELD_NUMBER: _ClassVar[int]
+    CAN_ROLLBACK_FIELD_NUMBER: _ClassVar[int]
+    LIVE_RECALL_FIELD_NUMBER: _ClassVar[int]
+    LIVE_QUERIES_FIELD_NUMBER: _ClassVar[int]
+    DRIFT_FIELD_NUMBER: _ClassVar[int]
+    DRIFT_RATIO_FIELD_NUMBER: _ClassVar[int]
+    AUTO_RETUNE_FIELD_NUMBER: _ClassVar[int]
+    SHARDS_FIELD_NUMBER: _ClassVar[int]
+    JOBS_FIELD_NUMBER: _ClassVar[int]
+    PROBLEM_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    dim: int
+    metric: str
+    id_type: str
+    count: int
+    fresh_rows: int
+    dead_rows: int
+    segments: int
+    index_bytes: int
+    disk_bytes: int
+    index: IndexInfo
+    can_rollback: bool
+    live_recall: float
+    live_queries: int
+    drift: bool
+    drift_ratio: float
+    auto_retune: bool
+    shards: int
+    jobs: _containers.RepeatedCompositeFieldContainer[JobStatus]
+    problem: str
+    def __init__(self, name: _Optional[str] = ..., dim: _Optional[int] = ..., metric: _Optional[str] = ..., id_type: _Optional[str] = ..., count: _Optional[int] = ..., fresh_rows: _Optional[int] = ..., dead_rows: _Optional[int] = ..., segments: _Optional[int] = ..., index_bytes: _Optional[int] = ..., disk_bytes: _Optional[int] = ..., index: _Optional[_Union[IndexInfo, _Mapping]] = ..., can_rollback: _Optional[bool] = ..., live_recall: _Optional[float] = ..., live_queries: _Optional[int] = ..., drift: _Optional[bool] = ..., drift_ratio: _Optional[float] = ..., auto_retune: _Optional[bool] = ..., shards: _Optional[int] = ..., jobs: _Optional[_Iterable[_Union[JobStatus, _Mapping]]] = ..., problem: _Optional[str] = ...) -> None: ...
+
+class Distortion(_message.Message):
+    __slots__ = ("pairs", "levels", "quantiles", "bin_edges", "bin_counts", "jl_epsilon")
+    PAIRS_FIELD_NUMBER: _ClassVar[int]
+    LEVELS_FIELD_NUMBER: _ClassVar[int]
+    QUANTILES_FIELD_NUMBER: _ClassVar[int]
+    BIN_EDGES_FIELD_NUMBER: _ClassVar[int]
+    BIN_COUNTS_FIELD_NUMBER: _ClassVar[int]
+    JL_EPSILON_FIELD_NUMBER: _ClassVar[int]
+    pairs: int
+    levels: _containers.RepeatedScalarFieldContainer[float]
+    quantiles: _containers.RepeatedScalarFieldContainer[float]
+    bin_edges: _containers.RepeatedScalarFieldContainer[float]
+    bin_counts: _containers.RepeatedScalarFieldContainer[int]
+    jl_epsilon: float
+    def __init__(self, pairs: _Optional[int] = ..., levels: _Optional[_Iterable[float]] = ..., quantiles: _Optional[_Iterable[float]] = ..., bin_edges: _Optional[_Iterable[float]] = ..., bin_counts: _Optional[_Iterable[int]] = ..., jl_epsilon: _Optional[float] = ...) -> None: ...
+
+class AuditReport(_message.Message):
+    __slots__ = ("collection", "rows", "dim", "method", "reduced_dim", "k", "width", "query_source", "query_count", "recall", "recall_low", "recall_high", "worst_decile_recall", "projection_loss", "index_loss", "stress", "m1", "distortion", "explained_variance", "stable_rank", "residual_stable_rank", "spectrum", "curve", "advice")
+    COLLECTION_FIELD_NUMBER: _ClassVar[int]
+    ROWS_FIELD_NUMBER: _ClassVar[int]
+    DIM_FIELD_NUMBER: _ClassVar[int]
+    METHOD_FIELD_NUMBER: _ClassVar[int]
+    REDUCED_DIM_FIELD_NUMBER: _ClassVar[int]
+    K_FIELD_NUMBER: _ClassVar[int]
+    WIDTH_FIELD_NUMBER: _ClassVar[int]
+    QUERY_SOURCE_FIELD_NUMBER: _ClassVar[int]
+    QUERY_COUNT_FIELD_NUMBER: _ClassVar[int]
+    RECALL_FIELD_NUMBER: _ClassVar[int]
+    RECALL_LOW_FIELD_NUMBER: _ClassVar[int]
+    RECALL_HIGH_FIELD_NUMBER: _ClassVar[int]
+    WORST_DECILE_RECALL_FIELD_NUMBER: _ClassVar[int]
+    PROJECTION_LOSS_FIELD_NUMBER: _ClassVar[int]
+    INDEX_LOSS_FIELD_NUMBER: _ClassVar[int]
+    STRESS_FIELD_NUMBER: _ClassVar[int]
+    M1_FIELD_NUMBER: _ClassVar[int]
+    DISTORTION_FIELD_NUMBER: _ClassVar[int]
+    EXPLAINED_VARIANCE_FIELD_NUMBER: _ClassVar[int]
+    STABLE_RANK_FIELD_NUMBER: _ClassVar[int]
+    RESIDUAL_STABLE_RANK_FIELD_NUMBER: _ClassVar[int]
+    SPECTRUM_FIELD_NUMBER: _ClassVar[int]
+    CURVE_FIELD_NUMBER: _ClassVar[int]
+    ADVICE_FIELD_NUMBER: _ClassVar[int]
+    collection: str
+    rows: int
+    dim: int
+    method: str
+    reduced_dim: int
+    k: int
+    width: int
+    query_source: str
+    query_count: int
+    recall: float
+    recall_low: float
+    recall_high: float
+    worst_decile_recall: float
+    projection_loss: float
+    index_loss: float
+    stress: float
+    m1: float
+    distortion: Distortion
+    explained_variance: float
+    stable_rank: float
+    residual_stable_rank: float
+    spectrum: _containers.RepeatedScalarFieldContainer[float]
+    curve: _containers.RepeatedCompositeFieldContainer[OperatingPoint]
+    advice: str
+    def __init__(self, collection: _Optional[str] = ..., rows: _Optional[int] = ..., dim: _Optional[int] = ..., method: _Optional[str] = ..., reduced_dim: _Optional[int] = ..., k: _Optional[int] = ..., width: _Optional[int] = ..., query_source: _Optional[str] = ..., query_count: _Optional[int] = ..., recall: _Optional[float] = ..., recall_low: _Optional[float] = ..., recall_high: _Optional[float] = ..., worst_decile_recall: _Optional[float] = ..., projection_loss: _Optional[float] = ..., index_loss: _Optional[float] = ..., stress: _Optional[float] = ..., m1: _Optional[float] = ..., distortion: _Optional[_Union[Distortion, _Mapping]] = ..., explained_variance: _Optional[float] = ..., stable_rank: _Optional[float] = ..., residual_stable_rank: _Optional[float] = ..., spectrum: _Optional[_Iterable[float]] = ..., curve: _Optional[_Iterable[_Union[OperatingPoint, _Mapping]]] = ..., advice: _Optional[str] = ...) -> None: ...
+
+class SweepCell(_message.Message):
+    __slots__ = ("method", "dim", "recall_before_rerank", "recall", "recall_low", "recall_high", "stress", "m1", "bytes_per_vector", "query_seconds")
+    METHOD_FIELD_NUMBER: _ClassVar[int]
+    DIM_FIELD_NUMBER: _ClassVar[int]
+    RECALL_BEFORE_RERANK_FIELD_NUMBER: _ClassVar[int]
+    RECALL_FIELD_NUMBER: _ClassVar[int]
+    RECALL_LOW_FIELD_NUMBER: _ClassVar[int]
+    RECALL_HIGH_FIELD_NUMBER: _ClassVar[int]
+    STRESS_FIELD_NUMBER: _ClassVar[int]
+    M1_FIELD_NUMBER: _ClassVar[int]
+    BYTES_PER_VECTOR_FIELD_NUMBER: _ClassVar[int]
+    QUERY_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    method: str
+    dim: int
+    recall_before_rerank: float
+    recall: float
+    recall_low: float
+    recall_high: float
+    stress: float
+    m1: float
+    bytes_per_vector: int
+    query_seconds: float
+    def __init__(self, method: _Optional[str] = ..., dim: _Optional[int] = ..., recall_before_rerank: _Optional[float] = ..., recall: _Optional[float] = ..., recall_low: _Optional[float] = ..., recall_high: _Optional[float] = ..., stress: _Optional[float] = ..., m1: _Optional[float] = ..., bytes_per_vector: _Optional[int] = ..., query_seconds: _Optional[float] = ...) -> None: ...
+
+class SweepTable(_message.Message):
+    __slots__ = ("rows", "dim", "k", "rerank_depth", "query_source", "query_count", "spectrum", "cells")
+    ROWS_FIELD_NUMBER: _ClassVar[int]
+    DIM_FIELD_NUMBER: _ClassVar[int]
+    K_FIELD_NUMBER: _ClassVar[int]
+    RERANK_DEPTH_FIELD_NUMBER: _ClassVar[int]
+    QUERY_SOURCE_FIELD_NUMBER: _ClassVar[int]
+    QUERY_COUNT_FIELD_NUMBER: _ClassVar[int]
+    SPECTRUM_FIELD_NUMBER: _ClassVar[int]
+    CELLS_FIELD_NUMBER: _ClassVar[int]
+    rows: int
+    dim: int
+    k: int
+    rerank_depth: int
+    query_source: str
+    query_count: int
+    spectrum: _containers.RepeatedScalarFieldContainer[float]
+    cells: _containers.RepeatedCompositeFieldContainer[SweepCell]
+    def __init__(self, rows: _Optional[int] = ..., dim: _Optional[int] = ..., k: _Optional[int] = ..., rerank_depth: _Optional[int] = ..., query_source: _Optional[str] = ..., query_count: _Optional[int] = ..., spectrum: _Optional[_Iterable[float]] = ..., cells: _Optional[_Iterable[_Union[SweepCell, _Mapping]]] = ...) -> None: ...
+
+class CheckReport(_message.Message):
+    __slots__ = ("collection", "rows", "problems", "repairs")
+    COLLECTION_FIELD_NUMBER: _ClassVar[int]
+    ROWS_FIELD_NUMBER: _ClassVar[int]
+    PROBLEMS_FIELD_NUMBER: _ClassVar[int]
+    REPAIRS_FIELD_NUMBER: _ClassVar[int]
+    collection: str
+    rows: int
+    problems: _containers.RepeatedScalarFieldContainer[str]
+    repairs: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, collection: _Optional[str] = ..., rows: _Optional[int] = ..., problems: _Optional[_Iterable[str]] = ..., repairs: _Optional[_Iterable[str]] = ...) -> None: ...

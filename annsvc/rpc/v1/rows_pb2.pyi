@@ -1,0 +1,185 @@
+from google.protobuf.internal import containers as _containers
+from google.protobuf import descriptor as _descriptor
+from google.protobuf import message as _message
+from collections.abc import Iterable as _Iterable, Mapping as _Mapping
+from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+
+DESCRIPTOR: _descriptor.FileDescriptor
+
+class Vectors(_message.Message):
+    __slots__ = ("dim", "packed", "values")
+    DIM_FIELD_NUMBER: _ClassVar[int]
+    PACKED_FIELD_NUMBER: _ClassVar[int]
+    VALUES_FIELD_NUMBER: _ClassVar[int]
+    dim: int
+    packed: bytes
+    values: _containers.RepeatedScalarFieldContainer[float]
+    def __init__(self, dim: _Optional[int] = ..., packed: _Optional[bytes] = ..., values: _Optional[_Iterable[float]] = ...) -> None: ...
+
+class Ids(_message.Message):
+    __slots__ = ("ints", "strings")
+    INTS_FIELD_NUMBER: _ClassVar[int]
+    STRINGS_FIELD_NUMBER: _ClassVar[int]
+    ints: _containers.RepeatedScalarFieldContainer[int]
+    strings: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, ints: _Optional[_Iterable[int]] = ..., strings: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class Rows(_message.Message):
+    __slots__ = ("ids", "vectors", "metadata")
+    IDS_FIELD_NUMBER: _ClassVar[int]
+    VECTORS_FIELD_NUMBER: _ClassVar[int]
+    METADATA_FIELD_NUMBER: _ClassVar[int]
+    ids: Ids
+    vectors: Vectors
+    metadata: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, ids: _Optional[_Union[Ids, _Mapping]] = ..., vectors: _Optional[_Union[Vectors, _Mapping]] = ..., metadata: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class UpsertRequest(_message.Message):
+    __slots__ = ("vectors", "collection", "ids", "metadata")
+    VECTORS_FIELD_NUMBER: _ClassVar[int]
+    COLLECTION_FIELD_NUMBER: _ClassVar[int]
+    IDS_FIELD_NUMBER: _ClassVar[int]
+    METADATA_FIELD_NUMBER: _ClassVar[int]
+    vectors: Vectors
+    collection: str
+    ids: Ids
+    metadata: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, vectors: _Optional[_Union[Vectors, _Mapping]] = ..., collection: _Optional[str] = ..., ids: _Optional[_Union[Ids, _Mapping]] = ..., metadata: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class UpsertResponse(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class BulkIndexRequest(_message.Message):
+    __slots__ = ("vectors", "collection", "ids", "metadata")
+    VECTORS_FIELD_NUMBER: _ClassVar[int]
+    COLLECTION_FIELD_NUMBER: _ClassVar[int]
+    IDS_FIELD_NUMBER: _ClassVar[int]
+    METADATA_FIELD_NUMBER: _ClassVar[int]
+    vectors: Vectors
+    collection: str
+    ids: Ids
+    metadata: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, vectors: _Optional[_Union[Vectors, _Mapping]] = ..., collection: _Optional[str] = ..., ids: _Optional[_Union[Ids, _Mapping]] = ..., metadata: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class BulkIndexResponse(_message.Message):
+    __slots__ = ("stored",)
+    STORED_FIELD_NUMBER: _ClassVar[int]
+    stored: int
+    def __init__(self, stored: _Optional[int] = ...) -> None: ...
+
+class DeleteRequest(_message.Message):
+    __slots__ = ("collection", "ids", "where")
+    COLLECTION_FIELD_NUMBER: _ClassVar[int]
+    IDS_FIELD_NUMBER: _ClassVar[int]
+    WHERE_FIELD_NUMBER: _ClassVar[int]
+    collection: str
+    ids: Ids
+    where: str
+    def __init__(self, collection: _Optional[str] = ..., ids: _Optional[_Union[Ids, _Mapping]] = ..., where: _Optional[str] = ...) -> None: ...
+
+class DeleteResponse(_message.Message):
+    __slots__ = ("deleted",)
+    DELETED_FIELD_NUMBER: _ClassVar[int]
+    deleted: int
+    def __init__(self, deleted: _Optional[int] = ...) -> None: ...
+
+class GetRequest(_message.Message):
+    __slots__ = ("collection", "ids")
+    COLLECTION_FIELD_NUMBER: _ClassVar[int]
+    IDS_FIELD_NUMBER: _ClassVar[int]
+    collection: str
+    ids: Ids
+    def __init__(self, collection: _Optional[str] = ..., ids: _Optional[_Union[Ids, _Mapping]] = ...) -> None: ...
+
+class GetResponse(_message.Message):
+    __slots__ = ("rows",)
+    ROWS_FIELD_NUMBER: _ClassVar[int]
+    rows: Rows
+    def __init__(self, rows: _Optional[_Union[Rows, _Mapping]] = ...) -> None: ...
+
+class CountRequest(_message.Message):
+    __slots__ = ("collection", "where")
+    COLLECTION_FIELD_NUMBER: _ClassVar[int]
+    WHERE_FIELD_NUMBER: _ClassVar[int]
+    collection: str
+    where: str
+    def __init__(self, collection: _Optional[str] = ..., where: _Optional[str] = ...) -> None: ...
+
+class CountResponse(_message.Message):
+    __slots__ = ("count",)
+    COUNT_FIELD_NUMBER: _ClassVar[int]
+    count: int
+    def __init__(self, count: _Optional[int] = ...) -> None: ...
+
+class PageRequest(_message.Message):
+    __slots__ = ("collection", "where", "after", "limit")
+    COLLECTION_FIELD_NUMBER: _ClassVar[int]
+    WHERE_FIELD_NUMBER: _ClassVar[int]
+    AFTER_FIELD_NUMBER: _ClassVar[int]
+    LIMIT_FIELD_NUMBER: _ClassVar[int]
+    collection: str
+    where: str
+    after: Ids
+    limit: int
+    def __init__(self, collection: _Optional[str] = ..., where: _Optional[str] = ..., after: _Optional[_Union[Ids, _Mapping]] = ..., limit: _Optional[int] = ...) -> None: ...
+
+class PageResponse(_message.Message):
+    __slots__ = ("rows", "truncated")
+    ROWS_FIELD_NUMBER: _ClassVar[int]
+    TRUNCATED_FIELD_NUMBER: _ClassVar[int]
+    rows: Rows
+    truncated: bool
+    def __init__(self, rows: _Optional[_Union[Rows, _Mapping]] = ..., truncated: _Optional[bool] = ...) -> None: ...
+
+class ScanRequest(_message.Message):
+    __slots__ = ("collection", "where")
+    COLLECTION_FIELD_NUMBER: _ClassVar[int]
+    WHERE_FIELD_NUMBER: _ClassVar[int]
+    collection: str
+    where: str
+    def __init__(self, collection: _Optional[str] = ..., where: _Optional[str] = ...) -> None: ...
+
+class ScanResponse(_message.Message):
+    __slots__ = ("rows",)
+    ROWS_FIELD_NUMBER: _ClassVar[int]
+    rows: Rows
+    def __init__(self, rows: _Optional[_Union[Rows, _Mapping]] = ...) -> None: ...
+
+class QueryRequest(_message.Message):
+    __slots__ = ("collection", "vectors", "ids", "k", "where", "width", "target_recall", "exact", "include_metadata", "allow_partial")
+    COLLECTION_FIELD_NUMBER: _ClassVar[int]
+    VECTORS_FIELD_NUMBER: _ClassVar[int]
+    IDS_FIELD_NUMBER: _ClassVar[int]
+    K_FIELD_NUMBER: _ClassVar[int]
+    WHERE_FIELD_NUMBER: _ClassVar[int]
+    WIDTH_FIELD_NUMBER: _ClassVar[int]
+    TARGET_RECALL_FIELD_NUMBER: _ClassVar[int]
+    EXACT_FIELD_NUMBER: _ClassVar[int]
+    INCLUDE_METADATA_FIELD_NUMBER: _ClassVar[int]
+    ALLOW_PARTIAL_FIELD_NUMBER: _ClassVar[int]
+    collection: str
+    vectors: Vectors
+    ids: Ids
+    k: int
+    where: str
+    width: int
+    target_recall: float
+    exact: bool
+    include_metadata: bool
+    allow_partial: bool
+    def __init__(self, collection: _Optional[str] = ..., vectors: _Optional[_Union[Vectors, _Mapping]] = ..., ids: _Optional[_Union[Ids, _Mapping]] = ..., k: _Optional[int] = ..., where: _Optional[str] = ..., width: _Optional[int] = ..., target_recall: _Optional[float] = ..., exact: _Optional[bool] = ..., include_metadata: _Optional[bool] = ..., allow_partial: _Optional[bool] = ...) -> None: ...
+
+class QueryResponse(_message.Message):
+    __slots__ = ("hits_per_query", "ids", "distances", "metadata", "partial")
+    HITS_PER_QUERY_FIELD_NUMBER: _ClassVar[int]
+    IDS_FIELD_NUMBER: _ClassVar[int]
+    DISTANCES_FIELD_NUMBER: _ClassVar[int]
+    METADATA_FIELD_NUMBER: _ClassVar[int]
+    PARTIAL_FIELD_NUMBER: _ClassVar[int]
+    hits_per_query: int
+    ids: Ids
+    distances: _containers.RepeatedScalarFieldContainer[float]
+    metadata: _containers.RepeatedScalarFieldContainer[str]
+    partial: bool
+    def __init__(self, hits_per_query: _Optional[int] = ..., ids: _Optional[_Union[Ids, _Mapping]] = ..., distances: _Optional[_Iterable[float]] = ..., metadata: _Optional[_Iterable[str]] = ..., partial: _Optional[bool] = ...) -> None: ...
