@@ -47,6 +47,9 @@ class Part:
     queries: "Part | None" = None
 
 
+EMPTY = Part(0, lambda: iter(()), 0)
+
+
 class Record(NamedTuple):
     id: Any
     vector: Any

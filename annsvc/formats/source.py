@@ -43,31 +43,33 @@ class Source:
         self.dim = first.dim
         self.rows = sum(counts) if len(counts) == len(parts) else None
         self.metric: Metric | None = next((part.metric for _, part in parts if part.metric), None)
-        self.numbered = first.id_type is None  # The files have no ids.
-        self.id_type: IdType = options.id_type or ("str" if any(p.id_type == "str" for _, p in parts) else "int")
+        self.numbered = first.id_type is None or options.number_rows  # The files have no ids.
+        worded = any(part.id_type == "str" for _, part in parts)
+        self.id_type: IdType = options.id_type or ("str" if worded and not self.numbered else "int")
         self.notes = [*notes, *_merged_notes(parts)]
         if self.numbered:
             self.notes.append(f"rows are numbered from {options.first_id}")
-        # These three describe the latest pass of `batches`.
+        # These describe the latest pass of `batches`.
         self.progress = 0.0
+        self.rows_read = 0
         self.skipped = 0
         self.bad_rows: list[str] = []  # The first thousand of them.
 
     def batches(self, schema: Schema | None = None) -> Iterator[FileRows]:
         """The rows as float32, fit for a collection of `schema`. A skipped row keeps its number from the others."""
         schema = schema or Schema("", self.dim, id_type=self.id_type)
-        self.progress, self.skipped, self.bad_rows = 0.0, 0, []
-        rows_done, bytes_done, size = 0, 0, sum(file.size for file, _ in self.parts)
+        self.progress, self.rows_read, self.skipped, self.bad_rows = 0.0, 0, 0, []
+        bytes_done, size = 0, sum(file.size for file, _ in self.parts)
         for file, part in self.parts:
             with _reading(file.name):
                 for chunk in part.chunks():
-                    start, count = self._options.first_id + rows_done, len(chunk.places)
+                    start, count = self._options.first_id + self.rows_read, len(chunk.places)
                     ids = np.arange(start, start + count) if self.numbered else chunk.ids
                     rows, faults = _screen(schema, _as_id_type(ids, schema.id_type), chunk)
                     for row, cause in sorted(faults.items()):
                         self._bad_row(f"{file.name}, {part.unit} {chunk.places[row]}: {cause}")
-                    rows_done += count
-                    self.progress = rows_done / self.rows if self.rows else (bytes_done + file.position()) / size
+                    self.rows_read += count
+                    self.progress = self.rows_read / self.rows if self.rows else (bytes_done + file.position()) / size
                     if len(rows.ids):
                         yield rows
             bytes_done += file.size

@@ -1,0 +1,196 @@
+"""Work out how a CSV file is laid out: its delimiter, its title lines, its header and its decimal mark."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+from annsvc.formats.cells import is_missing, is_number, is_vector
+from annsvc.formats.columns import SAMPLE_ROWS, counts_from, is_known_name, is_whole, mostly
+from annsvc.formats.options import ReadOptions
+from annsvc.formats.part import BadFile
+from annsvc.formats.text import MAX_LINE, Text
+
+Row = tuple[int, list[str]]  # The line that it starts on, and its cells.
+
+DELIMITER_NAMES = {",": "commas", "\t": "tabs", ";": "semicolons", "|": "bars", " ": "spaces"}
+_SAMPLE_CHARACTERS = 1 << 20
+_SURELY_NAMES = 16  # Nobody's first vector is 0, 1, ... 15.
+_MAYBE_THOUSANDS = re.compile(r"\s*-?[1-9][0-9]{0,2},[0-9]{3}\s*")
+
+
+@dataclass(frozen=True)
+class Dialect:
+    delimiter: str
+    quoted: bool  # Whether quotes enclose cells. Many TSV files have them only as text.
+    header: list[str] | None
+    width: int
+    first_line: int  # Of the data.
+    sample: list[list[str]]
+    notes: tuple[str, ...]
+
+
+def split_rows(lines: Iterable[str], delimiter: str, quoted: bool = True) -> Iterator[Row]:
+    """The rows that are not blank."""
+    csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE))
+    if delimiter == " ":
+        lines = (line.strip().replace("\t", " ") + "\n" for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, quotechar='"' if quoted else None)
+    line = 1
+    try:
+        for cells in reader:
+            if any(map(str.strip, cells)):
+                joined = "".join(cells)
+                yield line, _rejoin(cells, delimiter) if "[" in joined or "{" in joined else cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise BadFile(f"the row at line {line} cannot be split into cells; is a quote left open? ({error})") from None
+
+
+def _rejoin(cells: list[str], delimiter: str) -> list[str]:
+    """Put back together a bracketed vector that was written without quotes."""
+    joined, start = [], 0
+    while start < len(cells):
+        end, cell = start, cells[start]
+        if cell[:1] in ("[", "{") and (is_number(cell[1:]) or len(cell) == 1):
+            end = next((at for at in range(start, len(cells)) if cells[at].rstrip().endswith(("]", "}"))), start)
+        joined.append(delimiter.join(cells[start : end + 1]))
+        start = end + 1
+    return joined
+
+
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or is_vector(cell)
+
+
+def _first_rows(text: Text, delimiter: str, count: int, quoted: bool = True) -> list[Row]:
+    rows, size = [], 0
+    for row in islice(split_rows(text.lines(), delimiter, quoted), count):
+        rows.append(row)
+        size += sum(map(len, row[1]))
+        if size > _SAMPLE_CHARACTERS and len(rows) > 10:
+            break
+    return rows
+
+
+def _data_width(rows: list[Row]) -> int:
+    widths = Counter(len(cells) for _, cells in rows if any(map(_is_value, cells)))
+    return (widths or Counter(len(cells) for _, cells in rows)).most_common(1)[0][0]
+
+
+def _choose_delimiter(text: Text) -> str:
+    """The right delimiter leaves the most digits in cells that are whole numbers or vectors, in rows of one width."""
+    head = text.head(_SAMPLE_CHARACTERS)
+    if declared := re.match(r'"?sep=(.)"?[\r\n]', head, re.IGNORECASE):
+        return declared[1]
+    lines = head.splitlines(keepends=True)[:60]
+
+    def score(delimiter: str) -> tuple[int, bool, int]:
+        rows = list(split_rows(lines, delimiter))
+        if not rows:
+            return 0, False, 0
+        width = _data_width(rows)
+        cells = [cell for _, row in rows if len(row) == width for cell in row]
+        digits = "".join(cell for cell in cells if _is_value(cell))
+        return sum(map(digits.count, "0123456789")), width > 1, sum(len(row) == width for _, row in rows)
+
+    scores = {delimiter: score(delimiter) for delimiter in "\t;|, " if delimiter == "," or delimiter in head}
+    # A few bad cells must not tip the balance, so near ties go to the reading with more rows of one width.
+    best = max(digits for digits, _, _ in scores.values())
+    close = [delimiter for delimiter, (digits, _, _) in scores.items() if digits >= 0.8 * best]
+    return max(close, key=lambda delimiter: (*scores[delimiter][1:], scores[delimiter][0]))
+
+
+def _has_stray_quotes(text: Text) -> bool:
+    try:
+        for _ in csv.reader(text.lines(), delimiter="\t", strict=True, skipinitialspace=True):
+            pass
+    except csv.Error:
+        return True
+    return False
+
+
+def sniff(text: Text, options: ReadOptions) -> Dialect | None:
+    """None for a file without rows."""
+    delimiter = options.delimiter or _choose_delimiter(text)
+    quoted = delimiter != "\t" or not _has_stray_quotes(text)
+    rows = _first_rows(text, delimiter, SAMPLE_ROWS, quoted)
+    if not rows:
+        return None
+    width = _data_width(rows)
+    titles = next((at for at in range(len(rows)) if not _is_title(rows, at, width)), 0)
+    (line, top), below = rows[titles], [cells for _, cells in rows[titles + 1 :]]
+    notes = [f"cells are separated by {DELIMITER_NAMES.get(delimiter, repr(delimiter))}"] * (delimiter not in ",\t")
+    if titles:
+        notes.append(f'the table starts at line {line}, below "{rows[0][1][0]:.40}"')
+    if top[0].startswith("#") and len(top) > 1:  # As numpy.savetxt writes a header.
+        top = top[1:] if top[0] == "#" and len(top) > width else [top[0].lstrip("# ") or "#", *top[1:]]
+    if not (_is_header(line, top, below) if options.header is None else options.header):
+        return Dialect(delimiter, quoted, None, width, line, [rows[titles][1], *below], tuple(notes))
+    if not below:
+        return None
+    if len(top) == width - 1 and any(cells[-1].strip() for cells in below if len(cells) == width):
+        if is_known_name(top[0]) or len({cells[0] for cells in below}) < len(below):
+            width -= 1
+        else:
+            top = ["", *top]  # R leaves the column of row names out of the header.
+    header = [name.strip() for name in top]
+    return Dialect(delimiter, quoted, header, len(header), rows[titles + 1][0], below, tuple(notes))
+
+
+def _is_title(rows: list[Row], at: int, width: int) -> bool:
+    cells = rows[at][1]
+    filled = [cell for cell in cells if cell.strip()]
+    if at + 1 == len(rows) or any(map(is_vector, filled)) or 2 * sum(map(is_number, filled)) > len(filled) > 1:
+        return False
+    following = rows[at + 1][1]
+    if len(filled) == 1 and width > 1:
+        return not (len(cells) == width == 2 and not cells[0].strip()) and not is_known_name(filled[0])
+    if any(map(is_known_name, filled)) and abs(len(cells) - width) <= 1:
+        return False
+    # Otherwise it is a title only if a better header, or a row of another shape, comes next.
+    names_follow = not any(map(_is_value, following)) and any(map(is_known_name, following))
+    if abs(len(cells) - width) <= 1 and 2 * len(filled) > width:
+        return names_follow or (len(cells) != width == len(following) and not any(map(_is_value, following)))
+    return not any(map(is_known_name, filled)) or not any(map(_is_value, following))
+
+
+def _is_header(line: int, top: list[str], below: list[list[str]]) -> bool:
+    if any(map(is_vector, top)):
+        return False
+    numbers = [cell for cell in top if is_number(cell)]
+    if not numbers:
+        return True
+    columns = list(zip(*(cells for cells in below if len(cells) == len(top)), strict=True))
+    worded = [
+        name for name, column in zip(top, columns, strict=False) if not is_number(name) and mostly(_is_value, column)
+    ]
+    if any(map(is_known_name, worded)) or 2 * sum(not is_missing(name) for name in worded) > len(numbers) + len(worded):
+        return True
+    if len(numbers) < 2 or not (counts_from(0, numbers) or counts_from(1, numbers)):
+        return any(is_known_name(name) for name in top) and all(map(is_whole, numbers))
+    # pandas names unnamed columns 0, 1, 2, which could as well be the first vector.
+    counted = [column for name, column in zip(top, columns, strict=False) if is_number(name)]
+    fractional = any(is_number(cell) and not is_whole(cell) for column in counted for cell in column)
+    if worded or fractional or len(numbers) >= _SURELY_NAMES or not top[0].strip() or any(map(is_known_name, top)):
+        return True
+    if below and numbers[0].strip() == "0" and len(numbers) == len(top):
+        raise BadFile(
+            f"line {line} ({', '.join(top)}) could be the columns' names or the first row; pass --header or --no-header"
+        )
+    return False
+
+
+def choose_decimal(cells: Sequence[str], delimiter: str) -> str:
+    """The decimal mark of the coordinates, by majority."""
+    numbers = [cell for cell in cells if is_number(cell)]
+    commas = [cell for cell in numbers if cell.rfind(",") > cell.rfind(".")]
+    if len(commas) <= sum(cell.rfind(".") > cell.rfind(",") for cell in numbers):
+        return "."
+    if delimiter != ";" and all(map(_MAYBE_THOUSANDS.fullmatch, commas)):
+        raise BadFile(
+            f'"{commas[0]}" could have a decimal comma or a thousands separator; if decimal, pass --decimal ,'
+        )
+    return ","
