@@ -2,5 +2,6 @@
 
 from annsvc.reduce.fitter import fit
 from annsvc.reduce.projection import Projection, load
+from annsvc.reduce.sketch import approximate_product, recover_sparse
 
-__all__ = ["Projection", "fit", "load"]
+__all__ = ["Projection", "approximate_product", "fit", "load", "recover_sparse"]

@@ -83,5 +83,13 @@ class Hadamard:
         )
         return out
 
+    def times(self, matrix: np.ndarray) -> np.ndarray:
+        """self.matrix @ matrix, without building the first. H is symmetric, so the same kernel serves."""
+        input_dim, dim = self.shape
+        spread = np.zeros((matrix.shape[1], padded(input_dim)), np.float32)
+        spread[:, self.columns] = matrix.T
+        back = Hadamard(np.ones(padded(input_dim), np.float32), np.arange(input_dim)).apply(spread)
+        return (back * self.signs).T * np.float32((input_dim / dim) ** 0.5)
+
 
 LinearMap = Dense | Selection | Hadamard

@@ -33,7 +33,7 @@ def _sphere(rng: np.random.Generator, input_dim: int, dim: int) -> Dense:
     return Dense(matrix)
 
 
-def _fast(rng: np.random.Generator, input_dim: int, dim: int) -> Hadamard:
+def hadamard(rng: np.random.Generator, input_dim: int, dim: int) -> Hadamard:
     signs = rng.choice(np.array([-1, 1], np.float32), input_dim)
     return Hadamard(signs, np.sort(rng.choice(padded(input_dim), dim, replace=False)))
 
@@ -47,7 +47,7 @@ DRAWS: dict[str, Callable[[np.random.Generator, int, int], LinearMap]] = {
     "jl-sign": lambda rng, input_dim, dim: _equally_likely(rng, input_dim, dim, 1, -1),
     "jl-sparse": lambda rng, input_dim, dim: _equally_likely(rng, input_dim, dim, 3**0.5, -(3**0.5), 0, 0, 0, 0),
     "jl-sphere": _sphere,
-    "jl-fast": _fast,
+    "jl-fast": hadamard,
     "sample": _sample,
     "truncate": lambda rng, input_dim, dim: Selection(input_dim, np.arange(dim), 1.0),
 }
