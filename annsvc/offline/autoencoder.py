@@ -68,7 +68,7 @@ def autoencoder(
     _, rows = held_rows("autoencoder", X, subsample, seed)
     mean = rows.mean(axis=0)
     inputs = shifted(rows, mean)
-    scale = 2 * float(np.sqrt(np.mean(np.square(inputs, dtype=np.float64)))) or 1.0  # Keeps tanh off its plateaus.
+    scale = float(np.sqrt(np.mean(np.square(inputs, dtype=np.float64)))) or 1.0
     inputs /= scale
     network = library("sklearn.neural_network", "autoencoder").MLPRegressor(
         hidden_layer_sizes=(hidden, dim, hidden),

@@ -25,7 +25,7 @@ def mvu(
     """Maximise tr K over K ⪰ 0 with ΣKᵢⱼ = 0 and Kᵢᵢ - 2Kᵢⱼ + Kⱼⱼ = ‖xᵢ - xⱼ‖² for neighbours.
 
     That program has n² unknowns. Unless `exact`, K is confined to the `basis` smoothest functions on the graph,
-    and neighbours may then come closer, since so few unknowns cannot meet every equation.
+    and the equations, too many for so few unknowns, are met only in their sum, with a cap on each edge.
     """
     count = X.shape[0]
     if exact is None:
@@ -99,4 +99,6 @@ def _unfold_smoothly(basis: np.ndarray, ends: np.ndarray, squares: np.ndarray, d
     # One very short edge would pin the whole basis, so no edge counts as shorter than the average.
     solution = _solve(small, [lengths <= np.maximum(squares, 1)], scale**2 / np.max(scale**2))
     values, rotation = descending_eigh(solution * np.outer(scale, scale))
+    # Inequalities can only shrink edges, so give them back their total length.
+    values *= squares.sum() / lengths.value.sum()
     return fix_signs(basis @ rotation[:, :dim] * np.sqrt(values[:dim]))

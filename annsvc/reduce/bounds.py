@@ -34,7 +34,7 @@ def jl_dim(n: int, epsilon: float, delta: float = DELTA, bound: str = "gaussian"
 
 def jl_epsilon(n: int, d: int, delta: float = DELTA, bound: str = "gaussian") -> float | None:
     """The least ε that `d` dimensions promise, or None if they promise nothing below 1."""
-    needed = _union(n, delta) / integer(1)("d", d)
+    needed = _union(n, delta) / integer(1)("dim", d)
     if _exponent(1.0, bound) <= needed:
         return None
     low, high = 0.0, 1.0
@@ -46,7 +46,7 @@ def jl_epsilon(n: int, d: int, delta: float = DELTA, bound: str = "gaussian") ->
 
 def pair_tails(d: int, epsilon: float) -> tuple[float, float]:
     """For one pair under a Gaussian map, bounds on P(ratio ≤ 1 - ε) and P(ratio ≥ 1 + ε)."""
-    d, epsilon = integer(1)("d", d), _share("epsilon", epsilon)
+    d, epsilon = integer(1)("dim", d), _share("epsilon", epsilon)
     return math.exp(-d * epsilon**2 / 4), math.exp(-d * _exponent(epsilon, "gaussian") / 2)
 
 

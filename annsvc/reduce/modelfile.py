@@ -16,6 +16,8 @@ from annsvc.errors import DataLoss, Error, FailedPrecondition, InvalidArgument, 
 VERSION = 1
 _FORMAT = "annsvc-model"
 _HEADER = "header"
+# What zipfile and NumPy raise for flipped bits in their headers, and a builder for parts that do not fit.
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, LookupError, ValueError, TypeError)
 
 Arrays = Mapping[str, np.ndarray]
 Model = TypeVar("Model")
@@ -50,6 +52,8 @@ def read(path: str | os.PathLike[str], build: Callable[[dict[str, Any], Arrays],
         file.seek(0)
         try:
             with np.load(file, allow_pickle=False) as archive:
+                if damaged := archive.zip.testzip():
+                    raise ValueError(f"wrong checksum for {damaged}")
                 header = json.loads(archive[_HEADER].tobytes()) if _HEADER in archive else None
                 if not isinstance(header, dict) or header.get("format") != _FORMAT:
                     raise foreign
@@ -66,7 +70,3 @@ def read(path: str | os.PathLike[str], build: Callable[[dict[str, Any], Arrays],
             raise
         except _DAMAGE as error:
             raise DataLoss(f"the model file {path} is damaged ({error}); fit it again") from error
-
-
-# What zipfile and NumPy raise for flipped bits in their headers, and a builder for parts that do not fit.
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, LookupError, ValueError, TypeError)
