@@ -180,19 +180,19 @@ class _RemoteCollection(Collection):
         )
 
     def _query_part(self, request: QueryRequest, where: str | None, starts: np.ndarray) -> Neighbors:
-        response = self._transport.call(
-            "Query",
-            collection=self.name,
-            vectors=codec.encode_vectors(starts) if request.ids is None else None,
-            ids=None if request.ids is None else codec.encode_ids(starts),
-            k=request.k,
-            where=where,
-            width=request.width,
-            target_recall=request.target_recall,
-            exact=request.exact,
-            include_metadata=request.include_metadata,
-            allow_partial=request.allow_partial,
-        )
+        fields = {
+            "collection": self.name,
+            "vectors": codec.encode_vectors(starts) if request.ids is None else None,
+            "ids": None if request.ids is None else codec.encode_ids(starts),
+            "k": request.k,
+            "where": where,
+            "width": request.width,
+            "target_recall": request.target_recall,
+            "exact": request.exact,
+            "include_metadata": request.include_metadata,
+            "allow_partial": request.allow_partial,
+        }
+        response = self._transport.query(fields)
         return codec.decode_neighbors(response, self._schema, len(starts), request.include_metadata)
 
     def _start(self, method: str, request: object = None) -> Job[Any]:

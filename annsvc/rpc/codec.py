@@ -14,6 +14,7 @@ from annsvc.rpc.v1 import rows_pb2
 from annsvc.types import Batch, Metadata, Neighbors, Rows, Schema
 
 FLOAT32 = np.dtype("<f4")
+_FEW = 128
 
 
 def encode(value: Any) -> Any:
@@ -45,9 +46,9 @@ def decode(message: Any) -> Any:
     return getattr(types, message.DESCRIPTOR.name)(**values)
 
 
-def encode_vectors(vectors: np.ndarray) -> rows_pb2.Vectors:
+def encode_vectors(vectors: np.ndarray) -> dict[str, Any]:
     dim = vectors.shape[1] if vectors.ndim == 2 else 0
-    return rows_pb2.Vectors(dim=dim, packed=np.asarray(vectors, FLOAT32).tobytes())
+    return {"dim": dim, "packed": np.asarray(vectors, FLOAT32).tobytes()}
 
 
 def decode_vectors(message: rows_pb2.Vectors) -> np.ndarray:
@@ -70,9 +71,13 @@ def unpack_vectors(packed: bytes | memoryview, dim: int) -> np.ndarray:
     return values.reshape(-1, dim)
 
 
-def encode_ids(ids: np.ndarray) -> rows_pb2.Ids:
-    values = ids.ravel().tolist()
-    return rows_pb2.Ids(ints=values) if ids.dtype.kind == "i" else rows_pb2.Ids(strings=values)
+def _to_array(numbers: Any, dtype: type) -> np.ndarray:
+    # Protobuf's own conversion is far quicker for each number, but has a fixed cost that a single query would feel.
+    return np.array(numbers if len(numbers) > _FEW else numbers[:], dtype)
+
+
+def encode_ids(ids: np.ndarray) -> dict[str, Any]:
+    return {"ints" if ids.dtype.kind == "i" else "strings": ids.ravel().tolist()}
 
 
 def decode_ids(message: rows_pb2.Ids, id_type: str = "int") -> np.ndarray:
@@ -81,7 +86,7 @@ def decode_ids(message: rows_pb2.Ids, id_type: str = "int") -> np.ndarray:
         raise InvalidArgument("ids come either as ints or as strings, not as both")
     if message.strings or id_type == "str":
         return np.array(message.strings[:], object)
-    return np.array(message.ints, np.int64)
+    return _to_array(message.ints, np.int64)
 
 
 def encode_filter(where: types.Filter | None) -> str | None:
@@ -138,7 +143,7 @@ def decode_neighbors(message: rows_pb2.QueryResponse, schema: Schema, queries: i
         metadata = [flat[query * each : (query + 1) * each] for query in range(queries)]
     return Neighbors(
         decode_ids(message.ids, schema.id_type).reshape(queries, each),
-        np.array(message.distances, np.float32).reshape(queries, each),
+        _to_array(message.distances, np.float32).reshape(queries, each),
         metadata,
         message.partial,
     )

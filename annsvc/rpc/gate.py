@@ -7,8 +7,9 @@ import logging
 import queue
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from time import perf_counter
-from typing import Any
+from typing import Any, Literal
 
 import grpc
 from google.protobuf.message import DecodeError
@@ -20,6 +21,9 @@ from annsvc.rpc.methods import Method
 
 _log = logging.getLogger("annsvc")
 Observer = Callable[[str, str, float], None]  # Hears each call's method, status code and seconds.
+# A stream may stay open for long, so it must not take a call's slot. A session is a stream of calls: each of its
+# requests is admitted, handled and counted as a call.
+Lane = Literal["call", "stream", "session"]
 _WORTH_A_WARNING = (errors.DataLoss, errors.Unauthenticated, errors.PermissionDenied)
 
 
@@ -34,7 +38,7 @@ class Route:
     handler: Callable[[Any, "Call"], Any]
     parse: Callable[[bytes], Any]
     writes: bool = False
-    lasts: bool = False  # It may stay open for long, so it must not take the place of a query.
+    lane: Lane = "call"
 
 
 class Call:
@@ -63,7 +67,7 @@ class _Slots:
     """A semaphore that never waits, on a queue because that is written in C."""
 
     def __init__(self, size: int, what: str) -> None:
-        self._size, self._what = size, what
+        self.size, self._what = size, what
         self._free: queue.SimpleQueue[None] = queue.SimpleQueue()
         for _ in range(size):
             self._free.put(None)
@@ -72,14 +76,14 @@ class _Slots:
         try:
             self._free.get_nowait()
         except queue.Empty:
-            raise status.Overloaded(f"the server is at its limit of {self._size} {self._what}; try again") from None
+            raise status.Overloaded(f"the server is at its limit of {self.size} {self._what}; try again") from None
 
     def __exit__(self, *_: object) -> None:
         self._free.put(None)
 
     @property
     def taken(self) -> int:
-        return self._size - self._free.qsize()
+        return self.size - self._free.qsize()
 
 
 class Gate:
@@ -89,6 +93,12 @@ class Gate:
         self._keys = keys or None
         self._calls = _Slots(max_calls, "calls at once")
         self._streams = _Slots(max_streams, "streams and waits for jobs")
+        self._sessions = _Slots(max_calls, "query streams")
+
+    @property
+    def threads(self) -> int:
+        """How many the slots can occupy."""
+        return self._calls.size + self._streams.size + self._sessions.size
 
     @property
     def in_flight(self) -> int:
@@ -97,7 +107,9 @@ class Gate:
     def guard(self, route: Route) -> grpc.RpcMethodHandler:
         """On the wire one request is a stream of one. Taking it so lets us refuse a call before its body is read."""
         method, handler, parse = route.method, route.handler, route.parse
-        slots = self._streams if route.lasts else self._calls
+        if route.lane == "session":
+            return grpc.stream_stream_rpc_method_handler(partial(self._session, route))
+        slots = self._streams if route.lane == "stream" else self._calls
 
         def read(requests: Iterator[bytes], call: Call) -> Any:
             if method.streams_requests:
@@ -137,13 +149,33 @@ class Gate:
             return grpc.stream_stream_rpc_method_handler(stream)
         return grpc.stream_unary_rpc_method_handler(answer)
 
+    def _session(self, route: Route, requests: Iterator[bytes], context: grpc.ServicerContext) -> Iterator[bytes]:
+        method, started = route.method, perf_counter()
+        try:
+            call = self._admit(route, context)
+            with self._sessions, progress.watched_by(call):
+                for raw in requests:
+                    started = perf_counter()
+                    self._check_open()
+                    with self._calls:
+                        answer = _serialise(method.response(**route.handler(route.parse(raw), call)))
+                    self._record(method, "OK", started)
+                    yield answer
+        except grpc.RpcError:
+            pass  # The client left between two calls.
+        except Exception as error:
+            self._record(method, _fail(method, context, error), started)
+
     def _admit(self, route: Route, context: grpc.ServicerContext) -> Call:
         may_write = self._keys is None or self._keys.authenticate(context.invocation_metadata())
         if route.writes and not may_write:
             raise errors.PermissionDenied(f"{route.method.name} needs a read-write API key, and this one is read-only")
+        self._check_open()
+        return Call(self, context, may_write)
+
+    def _check_open(self) -> None:
         if not self.open:
             raise status.NotServing("the server is starting or stopping; try again")
-        return Call(self, context, may_write)
 
     def _record(self, method: Method, code: str, started: float) -> None:
         seconds = perf_counter() - started

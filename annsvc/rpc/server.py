@@ -69,7 +69,7 @@ def serving(database: Database, settings: Settings, warm_up: Callable[[], object
             from annsvc.rpc import metrics  # Only now: it would add to every start.
 
             extras["metrics"] = stack.enter_context(metrics.exported(settings.metrics_listen, database, gate))
-        server = _new_server(stack, checks, settings.max_calls + settings.max_streams)
+        server = _new_server(stack, checks, gate.threads)
         _add_services(server, database, gate)
         address = _listen(stack, server, settings.listen, settings.credentials)
         _log.info("listening", extra={"address": address, **extras})
@@ -117,7 +117,9 @@ def _reflection() -> Route:
         for answer in servicer.ServerReflectionInfo(requests, None):
             yield {part.name: value for part, value in answer.ListFields()}
 
-    return Route(Method("ServerReflectionInfo", request, response, True, True), reflect, request.FromString, lasts=True)
+    return Route(
+        Method("ServerReflectionInfo", request, response, True, True), reflect, request.FromString, lane="stream"
+    )
 
 
 def _listen(stack: ExitStack, server: grpc.Server, address: str, credentials: grpc.ServerCredentials | None) -> str:
@@ -136,7 +138,7 @@ def _drain(server: grpc.Server, gate: Gate, seconds: float) -> None:
     gate.open = False
     _log.info("draining", extra={"calls": gate.in_flight})
     stopped, until = server.stop(seconds), time.monotonic() + seconds
-    # gRPC would also wait out health watches, which never end.
+    # gRPC would also wait out health watches and idle query streams, which need never end.
     while gate.in_flight and time.monotonic() < until:
         time.sleep(0.01)
     stopped.wait(_FLUSH_SECONDS)

@@ -14,9 +14,9 @@ from annsvc import limits
 from annsvc.api import Collection, Database
 from annsvc.errors import InvalidArgument, PermissionDenied
 from annsvc.rpc import codec, framing, splitting, status
-from annsvc.rpc.gate import Call, Route, public_error
+from annsvc.rpc.gate import Call, Lane, Route, public_error
 from annsvc.rpc.methods import METHODS
-from annsvc.rpc.v1 import jobs_pb2
+from annsvc.rpc.v1 import jobs_pb2, rows_pb2
 from annsvc.types import Batch, Rows
 
 Arguments = dict[str, Any]
@@ -40,28 +40,33 @@ def routes(database: Database) -> list[Route]:
         _route("Info", service.info),
         _route("Configure", service.configure, writes=True),
         _route("Upsert", service.upsert, writes=True, parse=framing.read_batch),
-        _route("BulkIndex", service.bulk_index, writes=True, lasts=True, parse=framing.read_batch),
+        _route("BulkIndex", service.bulk_index, writes=True, lane="stream", parse=framing.read_batch),
         _route("Delete", service.delete, writes=True),
         _route("Get", service.get),
         _route("Count", service.count),
         _route("Page", service.page),
-        _route("Scan", service.scan, lasts=True),
+        _route("Scan", service.scan, lane="stream"),
         _route("Query", service.query),
+        _route("QueryStream", service.query_in_stream, lane="session", parse=_parse_streamed_query),
         _route("Reindex", service.starter("reindex"), writes=True),
         _route("Rollback", service.starter("rollback"), writes=True),
         _route("Audit", service.starter("audit")),
         _route("Sweep", service.starter("sweep")),
         _route("Compact", service.starter("compact"), writes=True),
         _route("Check", service.starter("check"), writes=True),
-        _route("GetJob", service.get_job, lasts=True),
+        _route("GetJob", service.get_job, lane="stream"),
         _route("CancelJob", service.cancel_job),
     ]
 
 
-def _route(name: str, handler: Any, *, writes: bool = False, lasts: bool = False, parse: Any = None) -> Route:
+def _route(name: str, handler: Any, *, writes: bool = False, lane: Lane = "call", parse: Any = None) -> Route:
     method = METHODS[name]
     parse = parse or (lambda raw: codec.decode_arguments(method.request.FromString(raw)))
-    return Route(method, handler, parse, writes, lasts)
+    return Route(method, handler, parse, writes, lane)
+
+
+def _parse_streamed_query(raw: bytes) -> Arguments:
+    return codec.decode_arguments(rows_pb2.QueryStreamRequest.FromString(raw).query)
 
 
 class _Service:
@@ -161,6 +166,9 @@ class _Service:
                     f"an answer holds the metadata of at most {limits.MAX_PAGE_ROWS:,} hits; send fewer queries at once"
                 )
         return codec.encode_neighbors(collection.query(**arguments))
+
+    def query_in_stream(self, arguments: Arguments, call: Call) -> Arguments:
+        return {"answer": self.query(arguments, call)}
 
     def starter(self, kind: str) -> Callable[[Arguments, Call], Arguments]:
         parameters = inspect.signature(getattr(Collection, kind)).parameters

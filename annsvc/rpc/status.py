@@ -62,7 +62,10 @@ def _trailers(failure: Any) -> dict[str, str]:
 
 def never_started(failure: Any) -> bool:
     """Whether the server says that it did nothing of this failed call."""
-    return _trailers(failure).get(_HINT) == _NOT_STARTED
+    trailers = _trailers(failure)
+    if _ERROR in trailers:
+        return trailers.get(_HINT) == _NOT_STARTED
+    return failure.code() is grpc.StatusCode.RESOURCE_EXHAUSTED  # gRPC's own backlog was full.
 
 
 def to_error(failure: Any, address: str) -> errors.Error:
@@ -72,6 +75,8 @@ def to_error(failure: Any, address: str) -> errors.Error:
         return AnswerTooLarge(details)
     if trailers.get(_ERROR) in _BY_NAME:
         return named(trailers[_ERROR], details)
+    if code == "CANCELLED" and not failure.cancelled():  # What a stopping server does with calls that it has not taken.
+        code = "UNAVAILABLE"
     explanation = {
         "UNAVAILABLE": f"cannot reach the server at {address}; check that it runs, and that the TLS options match",
         "DEADLINE_EXCEEDED": f"the server at {address} did not answer in time",

@@ -11,9 +11,10 @@ from typing import Any
 import grpc
 
 from annsvc import limits
-from annsvc.errors import DeadlineExceeded, Error, FailedPrecondition, ResourceExhausted
+from annsvc.errors import DeadlineExceeded, Error, FailedPrecondition, ResourceExhausted, Unavailable
 from annsvc.rpc import status
 from annsvc.rpc.methods import METHODS, SERVICE_NAME, Method
+from annsvc.rpc.sessions import Sessions
 
 _BACKOFF_SECONDS = (0.05, 0.1, 0.2, 0.4, 0.8)
 _WANTED = object()  # gRPC is ready for the next request of a stream.
@@ -60,6 +61,7 @@ class Transport:
         self.message_bytes = limits.MAX_MESSAGE_BYTES  # Until the server tells its own.
         self._channel, self._address, self._metadata, self._timeout = channel, address, metadata, timeout
         self._stubs = {name: _stub(channel, method) for name, method in METHODS.items()}
+        self._sessions = Sessions(lambda requests: self._open("QueryStream")(requests, metadata=metadata), address)
 
     def close(self) -> None:
         self._stubs = {}
@@ -68,6 +70,14 @@ class Transport:
     def call(self, name: str, /, **fields: Any) -> Any:
         """The response to a request with these fields. A request to wait adds to the time allowed."""
         return self.send(name, METHODS[name].request(**fields).SerializeToString(), fields.get("wait_seconds", 0))
+
+    def query(self, fields: dict[str, Any]) -> Any:
+        # A query that shares a stream can have neither a deadline nor a cancellation of its own.
+        if self._timeout is None and interrupt.get() is None:
+            request = METHODS["QueryStream"].request(query=fields).SerializeToString()
+            if (response := self._sessions.ask(self._fitting(request))) is not None:
+                return response.answer
+        return self.call("Query", **fields)
 
     def send(self, name: str, request: bytes, extra_seconds: float = 0) -> Any:
         return self._with_retries(name, self._fitting(request), extra_seconds, self._ask)
@@ -125,11 +135,15 @@ class Transport:
             try:
                 return attempt(self._open(name), request, left)
             except grpc.RpcError as failure:
-                lost = failure.code() is grpc.StatusCode.UNAVAILABLE and METHODS[name].repeatable
+                error = status.to_error(failure, self._address)
+                lost = isinstance(error, Unavailable) and METHODS[name].repeatable
                 pause = next(pauses, 0) * random.uniform(0.75, 1.25)
                 left = deadline and deadline - time.monotonic() - pause
                 if not (pause and (lost or status.never_started(failure)) and (left is None or left > 0)):
-                    raise status.to_error(failure, self._address) from None
+                    raise error from None
+            except ValueError:
+                self._open(name)  # It says so if another thread has just closed the channel.
+                raise
             time.sleep(pause)
 
     def _ask(self, stub: Any, request: bytes, timeout: float | None) -> Any:

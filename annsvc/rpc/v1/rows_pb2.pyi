@@ -183,3 +183,15 @@ class QueryResponse(_message.Message):
     metadata: _containers.RepeatedScalarFieldContainer[str]
     partial: bool
     def __init__(self, hits_per_query: _Optional[int] = ..., ids: _Optional[_Union[Ids, _Mapping]] = ..., distances: _Optional[_Iterable[float]] = ..., metadata: _Optional[_Iterable[str]] = ..., partial: _Optional[bool] = ...) -> None: ...
+
+class QueryStreamRequest(_message.Message):
+    __slots__ = ("query",)
+    QUERY_FIELD_NUMBER: _ClassVar[int]
+    query: QueryRequest
+    def __init__(self, query: _Optional[_Union[QueryRequest, _Mapping]] = ...) -> None: ...
+
+class QueryStreamResponse(_message.Message):
+    __slots__ = ("answer",)
+    ANSWER_FIELD_NUMBER: _ClassVar[int]
+    answer: QueryResponse
+    def __init__(self, answer: _Optional[_Union[QueryResponse, _Mapping]] = ...) -> None: ...
