@@ -1,0 +1,27 @@
+FROM python:3.12-slim AS build
+# Such as --build-arg EXTRAS=formats,ray
+ARG EXTRAS=formats
+WORKDIR /src
+COPY pyproject.toml README.md ./
+COPY annsvc annsvc
+RUN python -m venv /opt/annsvc && /opt/annsvc/bin/pip install --no-cache-dir ".[${EXTRAS}]"
+
+FROM python:3.12-slim
+RUN useradd --uid 10001 --user-group --no-create-home --home-dir /data annsvc \
+    && install -d -o annsvc -g annsvc /data
+COPY --from=build /opt/annsvc /opt/annsvc
+# Kernels are compiled for the CPU that runs them, so their cache belongs on the volume and not in the image.
+# The volume is all that the server writes to, which lets the root file system be read-only.
+ENV PATH=/opt/annsvc/bin:$PATH \
+    ANNSVC_DATA=/data/collections \
+    ANNSVC_LISTEN=0.0.0.0:50051 \
+    ANNSVC_HEALTH_LISTEN=127.0.0.1:50052 \
+    NUMBA_CACHE_DIR=/data/kernels \
+    TMPDIR=/data
+USER 10001:10001
+WORKDIR /data
+VOLUME /data
+EXPOSE 50051
+HEALTHCHECK --interval=15s --timeout=10s --start-period=180s CMD ["annsvc", "health", "--server", "127.0.0.1:50052"]
+ENTRYPOINT ["annsvc"]
+CMD ["serve"]
