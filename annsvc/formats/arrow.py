@@ -178,7 +178,13 @@ def read_arrow(file: File, format: str, options: ReadOptions) -> Part:
         rows = reader.metadata.num_rows if format == "parquet" else rows
     if not rows:
         return exported or EMPTY
-    layout = columns.choose_layout(sample, options, [f"left out {listed(binary)}: raw bytes"] if binary else [])
+
+    def column(name: str) -> Iterator[Any]:
+        with _opened(file, format) as reader:
+            for batch in _batches(reader, chunk_rows(1), [name]):
+                yield from _values(batch.column(name))
+
+    layout = columns.choose_layout(sample, column, options, [f"left out {listed(binary)}: raw bytes"] if binary else [])
 
     def chunks() -> Iterator[Chunk]:
         start = 0
@@ -196,6 +202,7 @@ def read_arrow(file: File, format: str, options: ReadOptions) -> Part:
         None if layout.id is None else columns.id_type_of(sample[layout.id]),
         layout.notes + ((f"the metric is {exported.metric}",) if exported else ()),
         metric=exported.metric if exported else None,
+        coordinates=layout.coordinates,
     )
 
 

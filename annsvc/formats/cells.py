@@ -12,6 +12,7 @@ from annsvc.types import Metadata
 MISSING = frozenset(["", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", r"\n", "-"])
 
 _DIGITS = r"(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+|[0-9]{1,3}(?:\.[0-9]{3})+,[0-9]+|[0-9]{1,3}(?:,[0-9]{3})+\.[0-9]+)"
+MAYBE_THOUSANDS = re.compile(r"\s*-?[1-9][0-9]{0,2},[0-9]{3}\s*")
 _NUMBER = re.compile(rf"[-+−]?(?:{_DIGITS}(?:e[-+−]?[0-9]+)?|nan|inf|infinity)", re.IGNORECASE)
 _GROUPED = {
     mark: re.compile(rf"[-+]?[0-9]{{1,3}}(?:[{group} \xa0\u202f'][0-9]{{3}})+[{mark}][0-9]+")
@@ -47,12 +48,15 @@ def parse_numbers(cells: Sequence[Any], decimal: str = ".") -> Sequence[float]:
     return [_parse_number(cell, position, decimal) for position, cell in enumerate(cells)]
 
 
+def ungroup(text: str, decimal: str) -> str:
+    """Drop thousands separators where a decimal mark after them proves that this is what they are."""
+    return re.sub(rf"[^-0-9{decimal}]", "", text) if _GROUPED[decimal].fullmatch(text) else text
+
+
 def _parse_number(cell: Any, position: int, decimal: str) -> float:
     if type(cell) in (int, float):
         return cell
-    text = cell.strip().replace("−", "-") if isinstance(cell, str) else ""
-    if _GROUPED[decimal].fullmatch(text):
-        text = re.sub(rf"[^-0-9{decimal}]", "", text)
+    text = ungroup(cell.strip().replace("−", "-"), decimal) if isinstance(cell, str) else ""
     if not is_number(text):
         found = "no value" if cell is None or not str(cell).strip() else f"{cell!r:.40}, not a number,"
         raise BadRow(f"the vector has {found} at position {position}")
@@ -92,7 +96,10 @@ def is_vector(value: Any) -> bool:
     if not isinstance(value, str) or is_number(value):
         return False
     values = _split(value)[0][:8]
-    return 3 * sum(map(is_number, values)) >= 2 * len(values) > 0
+    numbers = sum(map(is_number, values))
+    if value.lstrip().startswith(("[", "{")):
+        return 2 * numbers > len(values)
+    return len(values) > 1 and 8 * numbers >= 7 * len(values)
 
 
 def parse_vector(value: Any) -> Sequence[float]:

@@ -2,17 +2,22 @@
 
 import fnmatch
 import re
+from array import array
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from annsvc.formats.cells import is_missing, is_number, is_vector, parse_vector
+from annsvc.formats.files import natural_order
 from annsvc.formats.options import ReadOptions
 from annsvc.formats.part import BadFile, BadRow
 from annsvc.types import IdType
 
 Sample = Mapping[str, Sequence[Any]]
+ColumnReader = Callable[[str], Iterable[Any]]  # All the values of a column, not only those in the sample.
 
 SAMPLE_ROWS = 200
 
@@ -32,6 +37,10 @@ class Layout:
     dim: int
     metadata: tuple[str, ...]
     notes: tuple[str, ...]
+
+    @property
+    def coordinates(self) -> tuple[str, ...]:
+        return () if self.packed else tuple(map(fold, self.vector))
 
 
 @dataclass(frozen=True)
@@ -79,11 +88,17 @@ def is_whole(value: Any) -> bool:
     return type(value) is int or (isinstance(value, str) and bool(re.fullmatch(r"\s*-?[0-9]+\s*", value)))
 
 
-def is_unique(values: Sequence[Any]) -> bool:
-    return all(isinstance(value, int | str) and value != "" for value in values) and len(set(values)) == len(values)
+def is_unique(values: Iterable[Any]) -> bool:
+    hashes = array("q")  # Eight bytes a row, where a set would take a hundred.
+    for value in values:
+        if not isinstance(value, int | str) or value == "":
+            return False
+        hashes.append(hash(str(value)))
+    ordered = np.sort(hashes)
+    return not (ordered[1:] == ordered[:-1]).any()
 
 
-def counts_from(start: int, values: Sequence[Any]) -> bool:
+def counts_from(start: int, values: Iterable[Any]) -> bool:
     return all(str(value).strip() == str(number) for number, value in enumerate(values, start))
 
 
@@ -91,18 +106,19 @@ def id_type_of(values: Iterable[Any]) -> IdType:
     return "str" if any(isinstance(value, str) for value in values) else "int"
 
 
-def choose_layout(sample: Sample, options: ReadOptions, notes: Sequence[str] = ()) -> Layout:
+def choose_layout(sample: Sample, column: ColumnReader, options: ReadOptions, notes: Sequence[str] = ()) -> Layout:
     names, notes = list(sample), list(notes)
     given = _select(names, options.vector_column) if options.vector_column is not None else ()
     row_id = None if options.id_column is None else find(names, options.id_column, "--id-column")
-    # The row numbers that pandas writes start again in every file, so they are neither ids nor worth keeping.
-    counters = [name for name in names if _ROW_INDEX.fullmatch(fold(name)) and counts_from(0, sample[name])]
+    # The row numbers that pandas and R write start again in every file, so they are neither ids nor worth keeping.
+    unnamed = [name for name in names if _ROW_INDEX.fullmatch(fold(name))]
+    counters = [name for name in unnamed if counts_from(0, column(name)) or counts_from(1, column(name))]
     free = {name: sample[name] for name in names if name != row_id and name not in counters}
     vector = _given_vector(sample, given, row_id) if given else _detect_vector(free)
     taken = set(vector.names)
     others = {name: values for name, values in free.items() if name not in taken}
     if row_id is None and not options.number_rows:
-        row_id = _detect_id(others, notes)
+        row_id = _detect_id(others, column, notes)
     metadata = tuple(name for name in others if name != row_id)
     chosen = [
         *([] if row_id is None else [f'ids from "{row_id}"' if row_id else "ids from the unnamed column"]),
@@ -123,8 +139,8 @@ def _select(names: list[str], wanted: str) -> tuple[str, ...]:
         if first > last:
             raise BadFile(f'--vector-column "{wanted}" runs backwards: the columns are {listed(names)}')
         return tuple(names[first : last + 1])
-    matches = tuple(name for name in names if fnmatch.fnmatchcase(fold(name), fold(wanted)))
-    return matches or (find(names, wanted, "--vector-column"),)
+    matches = [name for name in names if fnmatch.fnmatchcase(fold(name), fold(wanted))]
+    return tuple(sorted(matches, key=natural_order)) or (find(names, wanted, "--vector-column"),)
 
 
 def _given_vector(sample: Sample, names: tuple[str, ...], row_id: str | None) -> _Candidate:
@@ -172,11 +188,12 @@ def _detect_vector(sample: Sample) -> _Candidate:
     ]
     families: dict[str, list[str]] = {}
     for name in sample:
-        if not _ROW_INDEX.fullmatch(fold(name)):
+        stem = re.sub("[ _.-]?[0-9]+", "", fold(name))
+        if stem != fold(name) and not _ROW_INDEX.fullmatch(fold(name)) and not _LABEL.fullmatch(stem):
             families.setdefault(re.sub("[0-9]+", "#", fold(name)), []).append(name)
     # A whole family goes in or stays out, so that one column of bad cells cannot silently shorten the vectors.
     candidates += [
-        _spread(names, sample)
+        _spread(sorted(names, key=natural_order), sample)
         for names in families.values()
         if len(names) > 1 and 2 * len(numeric.intersection(names)) >= len(names)
     ]
@@ -184,7 +201,8 @@ def _detect_vector(sample: Sample) -> _Candidate:
     loose = [name for name in sample if name in numeric and name not in in_family and not _is_label(name)]
     axes = [name for name in loose if len(fold(name)) == 1]
     loose = axes if len(axes) > 1 else loose
-    if len(loose) > max([1, *(candidate.dim for candidate in candidates)]):
+    # Columns with unrelated names are a last resort, unless they outnumber every other choice.
+    if len(loose) > 1 and all(len(loose) + (loose is axes) > candidate.dim for candidate in candidates):
         candidates.append(_spread(loose, sample))
     if not candidates:
         raise BadFile(f"none of {listed(sample)} holds vectors or their coordinates; name one with --vector-column")
@@ -192,7 +210,7 @@ def _detect_vector(sample: Sample) -> _Candidate:
 
 
 def _is_label(name: str) -> bool:
-    return is_known_name(name) or is_id_name(name) or bool(_ROW_INDEX.fullmatch(fold(name)))
+    return is_known_name(name.rstrip("0123456789_ ")) or is_id_name(name) or bool(_ROW_INDEX.fullmatch(fold(name)))
 
 
 def _best(candidates: list[_Candidate]) -> _Candidate:
@@ -210,7 +228,7 @@ def _best(candidates: list[_Candidate]) -> _Candidate:
     return candidates[0]
 
 
-def _detect_id(sample: Sample, notes: list[str]) -> str | None:
+def _detect_id(sample: Sample, column: ColumnReader, notes: list[str]) -> str | None:
     sure = [name for name in sample if is_id_name(name)]
     sure = [name for name in sure if fold(name) == "id"] or sure
     if len(sure) > 1:
@@ -219,6 +237,7 @@ def _detect_id(sample: Sample, notes: list[str]) -> str | None:
         return sure[0]
     for pattern in (_LIKELY_ID, _ROW_INDEX):
         likely = [name for name, values in sample.items() if pattern.fullmatch(fold(name)) and is_unique(values)]
+        likely = [name for name in likely if is_unique(column(name))]
         if len(likely) > 1:
             notes.append(f"the ids could be any of {listed(likely)}, so none is taken; --id-column chooses")
             return None

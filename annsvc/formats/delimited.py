@@ -3,29 +3,19 @@
 import dataclasses
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from annsvc.formats import columns
-from annsvc.formats.cells import as_metadata, is_missing, is_number, is_vector, parse_numbers, parse_vector
-from annsvc.formats.columns import Layout, Sample, is_unique, is_whole, listed, mostly
+from annsvc.formats import columns, headerless, kinds
+from annsvc.formats.cells import as_metadata, is_missing, is_number, parse_numbers, parse_vector
+from annsvc.formats.columns import Layout, Sample, listed, mostly
 from annsvc.formats.dialect import Dialect, Row, choose_decimal, sniff, split_rows
 from annsvc.formats.options import ReadOptions
 from annsvc.formats.part import EMPTY, BadFile, BadRow, Part, Record, gather
 from annsvc.formats.text import Text
 
-# Whole numbers with leading zeros, such as postcodes, match none of these and stay text.
-_INTEGER = r"(?:0|-?[1-9][0-9]{0,18})"
-_PATTERNS = {
-    "int": re.compile(_INTEGER),
-    "bool": re.compile("true|false", re.IGNORECASE),
-    ".": re.compile(r"-?(?:(?:0|[1-9][0-9]{0,18})(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]{1,2})?"),
-    ",": re.compile(r"-?(?:0|[1-9][0-9]{0,18})(?:,[0-9]+)?(?:[eE][-+]?[0-9]{1,2})?"),
-}
-_INTEGER_ID = re.compile(rf"({_INTEGER})(?:[.,]0+)?")
-_SCIENTIFIC = re.compile(r"(-?[0-9])[.,]([0-9]+)[eE]\+([0-9]{1,2})")
-_COUNTER_ROWS = 5
+_TOTAL = re.compile(r"\s*((grand )?totals?|sum|average|mean):?\s*", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -40,48 +30,77 @@ class _Grid:
     metadata: dict[str, int]
 
     def vector_of(self, cells: list[str]) -> Any:
-        if len(cells) < self.width or any(map(str.strip, cells[self.width :])):
-            raise BadRow(f"the row has {len(cells)} cells, but the table has {self.width} columns")
+        if not _fits(cells, self.width):
+            raise BadRow(f"the table has {self.width} columns, but this row has {len(cells)}")
         if self.packed:
             return parse_vector(cells[self.vector[0]])
         return parse_numbers([cells[at] for at in self.vector], self.decimal)
 
+    def has_vector(self, cells: list[str]) -> bool:
+        try:
+            self.vector_of(cells)
+        except BadRow:
+            return False
+        return True
+
+
+@dataclass(frozen=True)
+class _Survey:
+    """What only the whole file can tell: "12" is no number if a later row has "12b"."""
+
+    rows: int
+    kinds: dict[str, str]  # Of the metadata columns that are not text.
+    first_text: dict[int, tuple[int, str]]  # For each column of text, the line and the cell that made it so.
+    totals: list[str] | None  # A spreadsheet's last row, of sums.
+
+
+def _fits(cells: list[str], width: int) -> bool:
+    return len(cells) >= width and not any(map(str.strip, cells[width:]))
+
 
 def read_delimited(text: Text, options: ReadOptions) -> Part:
-    dialect = sniff(text, options)
-    if dialect is None:
+    sniffed = sniff(text, options)
+    if sniffed is None:
         return EMPTY
-    positions = _name_columns(dialect)
-    filled = max(positions.values()) + 1
-    whole = [cells for cells in dialect.sample if len(cells) >= filled and not any(map(str.strip, cells[filled:]))]
+    positions = _name_columns(sniffed)
+    width = max(positions.values()) + 1
+    whole = [cells for cells in sniffed.sample if _fits(cells, width)]
     if not whole:
         raise BadFile(
-            f"the header has {filled} columns, but line {dialect.first_line} has {len(dialect.sample[0])} cells "
+            f"the header has {width} columns, but line {sniffed.first_line} has {len(sniffed.sample[0])} "
             "and no row after it fits either; check the quotes, or pass --delimiter"
         )
     sample = {name: [cells[at].strip() for cells in whole] for name, at in positions.items()}
-    notes = [*text.notes, *dialect.notes]
-    if dialect.header is None:
-        options = _settle_unnamed(sample, options)
-        notes.append("there is no header, so the columns are called 1, 2, 3 and so on")
-    layout = columns.choose_layout(sample, options, notes)
-    grid = _grid(layout, dialect, positions, sample, options)
-    dialect = dataclasses.replace(dialect, sample=[])
+    dialect, notes = dataclasses.replace(sniffed, sample=[]), [*text.notes, *sniffed.notes]
 
     def rows() -> Iterator[Row]:
         for line, cells in split_rows(text.lines(), dialect.delimiter, dialect.quoted):
             if line >= dialect.first_line and not _is_remark(cells, dialect):
                 yield line, cells
 
-    count, integer_ids, kinds = _survey(rows(), grid, dialect.delimiter)
-    parse = _parser(grid, integer_ids and options.id_type != "str", kinds)
+    def column(name: str) -> Iterator[str]:
+        return (cells[positions[name]].strip() for _, cells in rows() if _fits(cells, width))
+
+    if dialect.header is None:
+        options = headerless.settle_columns(sample, options)
+        notes.append("there is no header, so the columns are called 1, 2, 3 and so on")
+    layout = columns.choose_layout(sample, column, options, notes)
+    grid = _grid(layout, dialect, positions, sample, options)
+    survey = _survey(rows(), grid, dialect.delimiter)
+    notes = [*layout.notes, *(["numbers have decimal commas"] if grid.decimal == "," else [])]
+    for name, at in positions.items():
+        if at in survey.first_text and mostly(is_number, sample[name]):
+            line, cell = survey.first_text[at]
+            notes.append(f'"{name}" is read as text, because line {line} has {cell!r:.40}')
+    integer_ids = grid.id not in survey.first_text and options.id_type != "str"
     return Part(
         layout.dim,
-        lambda: gather(rows(), parse, layout.dim),
-        count,
+        lambda: gather(rows(), lambda cells: _record(cells, grid, survey, integer_ids), layout.dim),
+        survey.rows,
         None if grid.id is None else "int" if integer_ids else "str",
-        layout.notes + ("numbers have decimal commas",) * (grid.decimal == ","),
+        tuple(notes),
         "line",
+        coordinates=layout.coordinates,
     )
 
 
@@ -106,53 +125,6 @@ def _name_columns(dialect: Dialect) -> dict[str, int]:
     return dict(zip(names, used, strict=True))
 
 
-def _settle_unnamed(sample: Sample, options: ReadOptions) -> ReadOptions:
-    """Without names, only the values can tell an id or a label from a coordinate."""
-    names = [name for name in sample if name != options.id_column]
-    packed = [name for name in names if mostly(is_vector, sample[name])]
-    numeric = [name for name in names if name not in packed and mostly(is_number, sample[name])]
-    first, wanted = next(iter(sample)), options.id_column is None and not options.number_rows
-    if options.vector_column is not None or not (packed or numeric):
-        return options
-    if packed and len(numeric) < 8:
-        if wanted and first not in packed and is_unique(sample[first]):
-            options = dataclasses.replace(options, id_column=first)
-        return dataclasses.replace(options, vector_column=packed[0]) if len(packed) == 1 else options
-    # Inside the run of numbers, a column of text is a column of bad cells.
-    span = names[names.index(numeric[0]) : names.index(numeric[-1]) + 1]
-    odd = _odd_ends(span, sample)
-    if wanted and is_unique(sample[first]) and (first not in span or (first in odd and len(sample[first]) > 2)):
-        if first in span and not any(not is_whole(cell) for cell in sample[span[1]]):
-            raise _unsure(first, span)
-        options = dataclasses.replace(options, id_column=first)
-        span = [name for name in span if name != first]
-    for name in odd:
-        if name in span:
-            raise _unsure(name, span)
-    return dataclasses.replace(options, vector_column=",".join(span))
-
-
-def _odd_ends(span: list[str], sample: Sample) -> list[str]:
-    """The first or last column, if it holds whole numbers beside fractions, or counts the rows."""
-    if len(span) < 3 or len(sample[span[0]]) < 2:
-        return []
-    whole = {name for name in span if all(_integer_id(cell) is not None for cell in sample[name])}
-    if whole.isdisjoint(span[1:-1]):
-        return [name for name in (span[0], span[-1]) if name in whole]
-    first = sample[span[0]]
-    counts = len(first) >= _COUNTER_ROWS and is_whole(first[0]) and columns.counts_from(int(first[0]), first)
-    return span[:1] if counts else []
-
-
-def _unsure(name: str, span: list[str]) -> BadFile:
-    others = [other for other in span if other != name]
-    return BadFile(
-        f"there is no header, and column {name} holds whole numbers, which could be ids, labels or a coordinate; "
-        f"pass --id-column {name}, or --vector-column {others[0]}:{others[-1]} to keep it as metadata, "
-        f"or --vector-column {span[0]}:{span[-1]} if it is a coordinate"
-    )
-
-
 def _grid(layout: Layout, dialect: Dialect, positions: dict[str, int], sample: Sample, options: ReadOptions) -> _Grid:
     coordinates = [] if layout.packed else [cell for name in layout.vector for cell in sample[name]]
     return _Grid(
@@ -165,66 +137,52 @@ def _grid(layout: Layout, dialect: Dialect, positions: dict[str, int], sample: S
     )
 
 
-def _integer_id(cell: str) -> int | None:
-    """From "7", from "7.0" as pandas may write it, or from "7.000e+00" as NumPy does."""
-    if plain := _INTEGER_ID.fullmatch(cell):
-        return int(plain[1]) if -(2**63) <= int(plain[1]) < 2**63 else None
-    if (parts := _SCIENTIFIC.fullmatch(cell)) and len(parts[2]) >= (power := int(parts[3])) and power < 15:
-        return None if parts[2][power:].strip("0") else int(parts[1] + parts[2][:power])
-    return None
+def _survey(rows: Iterator[Row], grid: _Grid, delimiter: str) -> _Survey:
+    possible = {at: kinds.possible_kinds(grid.decimal, delimiter) for at in grid.metadata.values()}
+    first_text: dict[int, tuple[int, str]] = {}
+    sure_of_comma = grid.decimal == "," or delimiter == ";"
 
-
-def _is_rounded(cell: str) -> bool:
-    return bool(_SCIENTIFIC.fullmatch(cell)) and _integer_id(cell) is None
-
-
-def _survey(rows: Iterator[Row], grid: _Grid, delimiter: str) -> tuple[int, bool, dict[str, str]]:
-    """Count the rows and type each column by all its cells, so that "12" is not a number above a row with "12b"."""
-    marks = "," if grid.decimal == "," else ".," if delimiter == ";" else "."
-    possible = {name: ["int", *marks, "bool"] for name in grid.metadata}
-    count, integer_ids = 0, True
-
-    def is_good(cells: list[str]) -> bool:
-        try:
-            grid.vector_of(cells)
-        except BadRow:
-            return False
-        return True
-
-    for _, cells in rows:
-        count += 1
+    def look_at(line: int, cells: list[str]) -> None:
+        """A bad row will not be stored, so it has no say."""
         if len(cells) < grid.width:
-            continue
-        if integer_ids and grid.id is not None and (cell := cells[grid.id].strip()) and _integer_id(cell) is None:
-            integer_ids = _is_rounded(cell) or not is_good(cells)
-        for name, kinds in possible.items():
-            if kinds and not is_missing(cell := cells[grid.metadata[name]].strip()):
-                fitting = [kind for kind in kinds if _PATTERNS[kind].fullmatch(cell)]
-                if fitting != kinds and is_good(cells):
-                    possible[name] = fitting
-    return count, integer_ids, {name: kinds[0] if kinds else "text" for name, kinds in possible.items()}
+            return
+        if grid.id is not None and grid.id not in first_text and (cell := cells[grid.id].strip()):
+            is_integer = kinds.integer_id(cell) is not None or kinds.is_rounded(cell)
+            if not is_integer and grid.has_vector(cells):
+                first_text[grid.id] = line, cell
+        for at, before in possible.items():
+            if before and not is_missing(cell := cells[at].strip()):
+                after = [kind for kind in before if kinds.fits(cell, kind, sure_of_comma)]
+                if after != before and grid.has_vector(cells):
+                    possible[at] = after
+                    if not after:
+                        first_text[at] = line, cell
+
+    count, last, totals = 0, None, None
+    for row in rows:
+        if last:
+            look_at(*last)
+        count, last = count + 1, row
+    # In a first column of words, "total" is a word like any other.
+    if last and count > 1 and 0 not in first_text and _TOTAL.fullmatch(last[1][0]):
+        totals = last[1]
+    elif last:
+        look_at(*last)
+    typed = {name: possible[at][0] for name, at in grid.metadata.items() if possible[at]}
+    return _Survey(count, typed, first_text, totals)
 
 
-def _typed(cell: str, kind: str) -> Any:
-    if kind == "bool":
-        return cell.casefold() == "true"
-    return int(cell) if _PATTERNS["int"].fullmatch(cell) else float(cell.replace(",", "."))
-
-
-def _parser(grid: _Grid, integer_ids: bool, kinds: dict[str, str]) -> Callable[[list[str]], Record]:
-    def parse(cells: list[str]) -> Record:
-        vector, row_id, fields = grid.vector_of(cells), None, {}
-        if grid.id is not None:
-            cell = cells[grid.id].strip()
-            if integer_ids and _is_rounded(cell):
-                raise BadRow(f"the id {cell} was rounded, as spreadsheets do to long numbers, and has lost digits")
-            row_id = _integer_id(cell) if integer_ids else cell
-        for name, at in grid.metadata.items():
-            cell = cells[at].strip()
-            if kinds[name] == "text" and cell:
-                fields[name] = cell
-            elif not is_missing(cell):
-                fields[name] = _typed(cell, kinds[name])
-        return Record(row_id, vector, as_metadata(fields))
-
-    return parse
+def _record(cells: list[str], grid: _Grid, survey: _Survey, integer_ids: bool) -> Record:
+    if cells == survey.totals:
+        raise BadRow(f'the row "{cells[0]}" sums up the others, and is no vector')
+    vector, fields = grid.vector_of(cells), {}
+    row_id: Any = None if grid.id is None else cells[grid.id].strip()
+    if row_id and integer_ids:
+        if kinds.is_rounded(row_id):
+            raise BadRow(f"the id {row_id} was rounded, as spreadsheets do to long numbers, and has lost digits")
+        row_id = kinds.integer_id(row_id)
+    for name, at in grid.metadata.items():
+        cell, kind = cells[at].strip(), survey.kinds.get(name)
+        if cell and not (kind and is_missing(cell)):
+            fields[name] = kinds.typed(cell, kind) if kind else cell
+    return Record(row_id, vector, as_metadata(fields))

@@ -68,6 +68,8 @@ def _format(file: File) -> str | None:
         return "arrow"
     if extension == "bin":
         return "word2vec" if words.BINARY_HEADER.match(head) else _bin_format(file)
+    if words.looks_like_word2vec(head):
+        return "word2vec"
     return "idx" if len(head) > 4 and head[:2] == b"\0\0" and head[2] in arrays.IDX_TYPES else None
 
 

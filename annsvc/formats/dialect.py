@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
-from annsvc.formats.cells import is_missing, is_number, is_vector
+from annsvc.formats.cells import MAYBE_THOUSANDS, is_missing, is_number, is_vector
 from annsvc.formats.columns import SAMPLE_ROWS, counts_from, is_known_name, is_whole, mostly
 from annsvc.formats.options import ReadOptions
 from annsvc.formats.part import BadFile
@@ -18,7 +18,6 @@ Row = tuple[int, list[str]]  # The line that it starts on, and its cells.
 DELIMITER_NAMES = {",": "commas", "\t": "tabs", ";": "semicolons", "|": "bars", " ": "spaces"}
 _SAMPLE_CHARACTERS = 1 << 20
 _SURELY_NAMES = 16  # Nobody's first vector is 0, 1, ... 15.
-_MAYBE_THOUSANDS = re.compile(r"\s*-?[1-9][0-9]{0,2},[0-9]{3}\s*")
 
 
 @dataclass(frozen=True)
@@ -147,7 +146,9 @@ def _is_title(rows: list[Row], at: int, width: int) -> bool:
         return False
     following = rows[at + 1][1]
     if len(filled) == 1 and width > 1:
-        return not (len(cells) == width == 2 and not cells[0].strip()) and not is_known_name(filled[0])
+        # Two columns may have only one name: pandas leaves the first blank, and R leaves it out.
+        lone_name = not cells[0].strip() or (len(cells) == 1 and is_known_name(cells[0]))
+        return not (width == 2 and lone_name and any(map(_is_value, following)))
     if any(map(is_known_name, filled)) and abs(len(cells) - width) <= 1:
         return False
     # Otherwise it is a title only if a better header, or a row of another shape, comes next.
@@ -189,7 +190,7 @@ def choose_decimal(cells: Sequence[str], delimiter: str) -> str:
     commas = [cell for cell in numbers if cell.rfind(",") > cell.rfind(".")]
     if len(commas) <= sum(cell.rfind(".") > cell.rfind(",") for cell in numbers):
         return "."
-    if delimiter != ";" and all(map(_MAYBE_THOUSANDS.fullmatch, commas)):
+    if delimiter != ";" and all(map(MAYBE_THOUSANDS.fullmatch, commas)):
         raise BadFile(
             f'"{commas[0]}" could have a decimal comma or a thousands separator; if decimal, pass --decimal ,'
         )

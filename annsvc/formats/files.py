@@ -70,14 +70,15 @@ class File:
 
 
 def walk(folder: Path) -> list[Path]:
-    """The files under a folder, with part-2 before part-10. Hidden files and markers such as _SUCCESS are left out."""
+    """The files under a folder, in order. Hidden files and markers such as _SUCCESS are left out."""
     found: list[Path] = []
-    for entry in sorted(folder.iterdir(), key=_natural):
+    for entry in sorted(folder.iterdir(), key=lambda path: natural_order(path.name)):
         if not entry.name.startswith((".", "_")):
             found += walk(entry) if entry.is_dir() else [entry]
     return found
 
 
-def _natural(path: Path) -> tuple[list[Any], str]:
-    pieces = re.split(r"([0-9]+)", path.name.casefold())
-    return [int(piece) if position % 2 else piece for position, piece in enumerate(pieces)], path.name
+def natural_order(name: str) -> tuple[list[Any], str]:
+    """A sort key that puts x2 before x10."""
+    pieces = re.split(r"([0-9]+)", name.strip().casefold())
+    return [int(piece) if position % 2 else piece for position, piece in enumerate(pieces)], name

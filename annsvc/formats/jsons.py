@@ -138,7 +138,8 @@ def _unfold(document: dict[str, Any]) -> list[Any]:
             return [_with_key("", key, {name: document[name].get(key) for name in document}) for key in keys]
         if len(values) == 1 and all(map(is_vector, values[0].values())):
             return _unfold(values[0])
-        return [_with_key("key", key, row) for key, row in document.items()]
+        name = "" if any(map(columns.is_id_name, values[0])) else "id"
+        return [_with_key(name, key, row) for key, row in document.items()]
     if tables and not any(is_vector(value) for value in values if not _is_table(value)):
         if len(tables) > 1:
             raise BadFile(f"the rows could be in any of {columns.listed(tables)}; save one of them as the file")
@@ -197,7 +198,11 @@ def read_json(text: Text, options: ReadOptions) -> Part:
         raise BadFile(f"it has no readable row; at {unit} {place}, {cause}")
     names = _field_names(rows)
     sample = {name: [_field(row, name) for row in rows] for name in names}
-    layout = columns.choose_layout(sample, options, text.notes)
+
+    def column(name: str) -> Iterator[Any]:
+        return (_field(_as_fields(value), name) for _, value in items() if isinstance(value, dict | list))
+
+    layout = columns.choose_layout(sample, column, options, text.notes)
     spent = {fold(name) for name in names if name not in layout.metadata}
     kept = set(layout.metadata)
     return Part(
@@ -206,6 +211,7 @@ def read_json(text: Text, options: ReadOptions) -> Part:
         id_type=None if layout.id is None else columns.id_type_of(sample[layout.id]),
         notes=layout.notes,
         unit=unit,
+        coordinates=layout.coordinates,
     )
 
 
@@ -241,5 +247,5 @@ def _record(value: Any, layout: Layout, spent: set[str], kept: set[str]) -> Reco
     return Record(
         None if layout.id is None else _field(row, layout.id),
         parse_vector(cells[0]) if layout.packed else parse_numbers(cells),
-        as_metadata({name: field for name, field in row.items() if name in kept or fold(name) not in spent}),
+        as_metadata({name or "index": field for name, field in row.items() if name in kept or fold(name) not in spent}),
     )

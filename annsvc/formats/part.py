@@ -45,6 +45,7 @@ class Part:
     metric: Metric | None = None
     matrix: Callable[[], np.ndarray] | None = None  # All the vectors as a memory map, where the format allows.
     queries: "Part | None" = None
+    coordinates: tuple[str, ...] = ()  # Their names, if each has a column.
 
 
 EMPTY = Part(0, lambda: iter(()), 0)

@@ -140,6 +140,11 @@ def _check_alike(parts: list[tuple[File, Part]]) -> None:
             raise InvalidArgument(
                 f"{file.name} holds {part.dim}-dimensional vectors, but {first_file.name} {first.dim}-dimensional ones"
             )
+        if part.coordinates != first.coordinates and set(part.coordinates) == set(first.coordinates):
+            raise InvalidArgument(
+                f"{file.name} has the columns of {first_file.name} in another order; "
+                "give the order with --vector-column A,B,C"
+            )
         if (part.id_type is None) != (first.id_type is None):
             having, lacking = (file, first_file) if part.id_type else (first_file, file)
             raise InvalidArgument(

@@ -20,6 +20,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _BLOCK = 1 << 20
+_CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19]")
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _DECODED = re.compile("[^\0-\x7f\udc80-\udcff]")
 _FOREIGN_WORD = re.compile(r"[A-Za-z]{0,20}[^\0-\x7f](?:[A-Za-z]|[^\0-\x7f]){0,20}")
@@ -65,10 +66,10 @@ def decode(file: File, encoding: str | None) -> Text:
             return Text(file, marked)
     if encoding:
         return Text(file, encoding)
-    if b"\0" in head:
-        even, odd = head[::2].count(0), head[1::2].count(0)
-        if max(even, odd) > len(head) // 4 > 10 * min(even, odd):
-            return Text(file, "utf-16-be" if even > odd else "utf-16-le")
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) // 4 > 10 * min(even, odd):
+        return Text(file, "utf-16-be" if even > odd else "utf-16-le")
+    if len(_CONTROL.findall(head)) > 1 + len(head) // 30:
         raise BadFile("it is neither text nor a known binary format; name its format with --format")
     return Text(file, "utf-8") if _is_utf8(file) else _code_page(file)
 

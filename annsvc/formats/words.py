@@ -80,6 +80,11 @@ def read_words(text: Text) -> Part:
     )
 
 
+def looks_like_word2vec(head: bytes) -> bool:
+    header = BINARY_HEADER.match(head)
+    return bool(header and re.match(rb"[^ \n]+ [ -~]*[^ -~\t\r\n]", head[header.end() :]))
+
+
 def read_word2vec(file: File, encoding: str | None) -> Part:
     """After the header, each row is a word, a space, the float32 values and perhaps a line feed."""
     header = BINARY_HEADER.match(file.head(64))
