@@ -63,7 +63,11 @@ def is_id_name(name: str) -> bool:
 def is_known_name(name: str) -> bool:
     """Whether this reads as the name of a column, rather than as a title or a value."""
     name = fold(name)
-    return bool(_LABEL.fullmatch(name) or _LIKELY_ID.fullmatch(name) or re.fullmatch(r"_id|(emb|vec)\w*", name))
+    return bool(
+        _LABEL.fullmatch(name)
+        or _LIKELY_ID.fullmatch(name)
+        or re.fullmatch(r"_id|name|(embed|vector)\w*|emb|vec", name)
+    )
 
 
 def listed(names: Iterable[str]) -> str:
@@ -108,13 +112,15 @@ def id_type_of(values: Iterable[Any]) -> IdType:
 
 def choose_layout(sample: Sample, column: ColumnReader, options: ReadOptions, notes: Sequence[str] = ()) -> Layout:
     names, notes = list(sample), list(notes)
-    given = _select(names, options.vector_column) if options.vector_column is not None else ()
     row_id = None if options.id_column is None else find(names, options.id_column, "--id-column")
     # The row numbers that pandas and R write start again in every file, so they are neither ids nor worth keeping.
     unnamed = [name for name in names if _ROW_INDEX.fullmatch(fold(name))]
     counters = [name for name in unnamed if counts_from(0, column(name)) or counts_from(1, column(name))]
     free = {name: sample[name] for name in names if name != row_id and name not in counters}
-    vector = _given_vector(sample, given, row_id) if given else _detect_vector(free)
+    if options.vector_column is None:
+        vector = _detect_vector(free)
+    else:
+        vector = _given_vector(sample, _select([name for name in names if name != row_id], options.vector_column))
     taken = set(vector.names)
     others = {name: values for name, values in free.items() if name not in taken}
     if row_id is None and not options.number_rows:
@@ -143,12 +149,15 @@ def _select(names: list[str], wanted: str) -> tuple[str, ...]:
     return tuple(sorted(matches, key=natural_order)) or (find(names, wanted, "--vector-column"),)
 
 
-def _given_vector(sample: Sample, names: tuple[str, ...], row_id: str | None) -> _Candidate:
-    if row_id in names:
-        raise BadFile(f'--id-column and --vector-column both take "{row_id}"')
-    if len(names) == 1 and not mostly(is_number, sample[names[0]]):
+def _given_vector(sample: Sample, names: tuple[str, ...]) -> _Candidate:
+    if len(names) == 1 and (_is_pair(names[0], sample) or not mostly(is_number, sample[names[0]])):
         return _measurable(_packed(names[0], sample[names[0]]), sample)
     return _spread(names, sample)
+
+
+def _is_pair(name: str, sample: Sample) -> bool:
+    """In a column called "vector", the text "1,2" is two values and no decimal."""
+    return fold(name) in ("vector", "embedding") and mostly(lambda value: "," in str(value), sample[name])
 
 
 def _packed(name: str, values: Sequence[Any]) -> _Candidate:
@@ -182,9 +191,10 @@ def _spread(names: Sequence[str], sample: Sample) -> _Candidate:
 
 
 def _detect_vector(sample: Sample) -> _Candidate:
-    numeric = {name for name, values in sample.items() if mostly(is_number, values)}
+    numeric = {name for name, values in sample.items() if mostly(is_number, values) and not _is_pair(name, sample)}
+    others = (name for name in sample if name not in numeric)
     candidates = [
-        _packed(name, values) for name, values in sample.items() if name not in numeric and mostly(is_vector, values)
+        _packed(name, sample[name]) for name in others if mostly(is_vector, sample[name]) or _is_pair(name, sample)
     ]
     families: dict[str, list[str]] = {}
     for name in sample:

@@ -140,12 +140,16 @@ def _grid(layout: Layout, dialect: Dialect, positions: dict[str, int], sample: S
 def _survey(rows: Iterator[Row], grid: _Grid, delimiter: str) -> _Survey:
     possible = {at: kinds.possible_kinds(grid.decimal, delimiter) for at in grid.metadata.values()}
     first_text: dict[int, tuple[int, str]] = {}
+    texts = [*possible, *([] if grid.id is None else [grid.id])]
     sure_of_comma = grid.decimal == "," or delimiter == ";"
 
     def look_at(line: int, cells: list[str]) -> None:
         """A bad row will not be stored, so it has no say."""
         if len(cells) < grid.width:
             return
+        for at in texts:
+            if "\n" in cells[at] and any(grid.has_vector(rest.split(delimiter)) for rest in cells[at].splitlines()[1:]):
+                raise BadFile(f"a quote in the row at line {line} is never closed, and swallows the rows after it")
         if grid.id is not None and grid.id not in first_text and (cell := cells[grid.id].strip()):
             is_integer = kinds.integer_id(cell) is not None or kinds.is_rounded(cell)
             if not is_integer and grid.has_vector(cells):

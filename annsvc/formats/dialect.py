@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, pairwise
 
 from annsvc.formats.cells import MAYBE_THOUSANDS, is_missing, is_number, is_vector
 from annsvc.formats.columns import SAMPLE_ROWS, counts_from, is_known_name, is_whole, mostly
@@ -155,7 +155,9 @@ def _is_title(rows: list[Row], at: int, width: int) -> bool:
     names_follow = not any(map(_is_value, following)) and any(map(is_known_name, following))
     if abs(len(cells) - width) <= 1 and 2 * len(filled) > width:
         return names_follow or (len(cells) != width == len(following) and not any(map(_is_value, following)))
-    return not any(map(is_known_name, filled)) or not any(map(_is_value, following))
+    # Single words right above the data are a header that does not fit, and that must not pass for a title.
+    names = any(map(is_known_name, filled)) or not any(" " in cell.strip() for cell in filled)
+    return not (names and len(filled) > 1 and any(map(_is_value, following)))
 
 
 def _is_header(line: int, top: list[str], below: list[list[str]]) -> bool:
@@ -170,16 +172,23 @@ def _is_header(line: int, top: list[str], below: list[list[str]]) -> bool:
     ]
     if any(map(is_known_name, worded)) or 2 * sum(not is_missing(name) for name in worded) > len(numbers) + len(worded):
         return True
-    if len(numbers) < 2 or not (counts_from(0, numbers) or counts_from(1, numbers)):
-        return any(is_known_name(name) for name in top) and all(map(is_whole, numbers))
-    # pandas names unnamed columns 0, 1, 2, which could as well be the first vector.
-    counted = [column for name, column in zip(top, columns, strict=False) if is_number(name)]
-    fractional = any(is_number(cell) and not is_whole(cell) for column in counted for cell in column)
-    if worded or fractional or len(numbers) >= _SURELY_NAMES or not top[0].strip() or any(map(is_known_name, top)):
+    if len(numbers) < 2 or not all(map(is_whole, numbers)):
+        return False
+    if any(map(is_known_name, top)):
         return True
-    if below and numbers[0].strip() == "0" and len(numbers) == len(top):
+    under = [cell for name, column in zip(top, columns, strict=False) if is_number(name) for cell in column]
+    fractions = sum(is_number(cell) and not is_whole(cell) for cell in under)
+    if counts_from(0, numbers) or counts_from(1, numbers):  # As pandas names columns that have no names.
+        if worded or fractions or len(numbers) >= _SURELY_NAMES or not top[0].strip():
+            return True
+        unsure = bool(below) and int(numbers[0]) == 0
+    else:  # Years or wavelengths, perhaps.
+        rising = all(int(left) < int(right) for left, right in pairwise(numbers))
+        unsure = rising and len(below) > 2 and fractions > 0.9 * len(under)
+    if unsure:
         raise BadFile(
-            f"line {line} ({', '.join(top)}) could be the columns' names or the first row; pass --header or --no-header"
+            f"line {line} ({', '.join(top):.60}) could be the columns' names or the first row; "
+            "pass --header or --no-header"
         )
     return False
 

@@ -34,7 +34,7 @@ def settle_columns(sample: Sample, options: ReadOptions) -> ReadOptions:
     for name in odd:
         if name in span:
             raise _unsure(name, span)
-    return dataclasses.replace(options, vector_column=",".join(span))
+    return dataclasses.replace(options, vector_column=f"{span[0]}:{span[-1]}")
 
 
 def _odd_ends(span: list[str], sample: Sample) -> list[str]:

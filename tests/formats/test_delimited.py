@@ -168,6 +168,8 @@ def test_the_first_row_of_plain_tables_is_kept(save, rows, text, ids):
     ("text", "cause", "options", "first"),
     [
         ("0,1,2\n3,4,5\n", "--no-header", {"header": False}, [0, 1, 2]),
+        ("pet,0,1\ncat,3,4\n", "--header", {"header": True}, [3, 4]),
+        ("400,410\n" + "0.5,1.5\n" * 3, "--header", {"header": True}, [0.5, 1.5]),
         ("0.5,1.5,1\n2.5,3.5,0\n", "column 3 holds whole numbers", {"vector_column": "1:2"}, [0.5, 1.5]),
         ("1,0.5,1.5\n1,2.5,3.5\n2,1.5,1.5\n", "column 1 holds whole", {"vector_column": "2:3"}, [0.5, 1.5]),
         ("a1,a2,b1,b2\n1,2,3,4\n", '"a1:a2", "b1:b2"', {"vector_column": "B*"}, [3, 4]),
@@ -228,6 +230,19 @@ def test_a_bad_first_row_is_not_taken_for_a_header(save, refusal, first):
 
 def test_a_column_of_bad_cells_does_not_shorten_the_vectors(save, refusal):
     assert "line 2: " in refusal(save("a.csv", "x0,x1,x2\n1,2,?\n1,2,?\n"))
+
+
+def test_an_open_quote_does_not_swallow_rows(save, rows, refusal):
+    assert "line 2 is never closed" in refusal(save("a.csv", 'x,y,text\n1,2,"open\n3,4,b\n5,6,"c"\n'))
+    assert rows(save("a.csv", 'x,y,text\n1,2,"one,\ntwo, three, four"\n'))[2] == [{"text": "one,\ntwo, three, four"}]
+
+
+def test_decimal_commas_between_commas_are_refused(save, refusal):
+    assert "header has 2 columns" in refusal(save("a.csv", "x0,x1\n0,5,0,25\n1,5,2,5\n"))
+
+
+def test_a_pair_in_a_column_called_vector_is_no_decimal(save, rows):
+    assert rows(save("a.csv", 'id,vector\n1,"1,2"\n')) == ([1], [[1, 2]], None)
 
 
 def test_a_missing_column_is_refused_with_the_choices(save, refusal):
