@@ -1,7 +1,7 @@
 """How long work learns that it should stop, and says how far it is.
 
 Whoever starts the work (a job, a call with a deadline) installs a `Watcher`. The work itself only
-calls `checkpoint` and `report`, which do nothing when nobody watches.
+calls `checkpoint`, `stage` and `advance`, which do nothing when nobody watches.
 """
 
 from collections.abc import Iterator
@@ -19,6 +19,7 @@ class Watcher(Protocol):
 
 
 _watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
+_stage: ContextVar[tuple[str, float, float]] = ContextVar("stage", default=("", 0.0, 1.0))
 
 
 @contextmanager
@@ -33,6 +34,24 @@ def watched_by(watcher: Watcher | None) -> Iterator[None]:
 def checkpoint() -> None:
     if watcher := _watcher.get():
         watcher.checkpoint()
+
+
+@contextmanager
+def stage(name: str, start: float, stop: float) -> Iterator[None]:
+    """The work inside takes the enclosing stage, or the whole, from fraction `start` to `stop`."""
+    _, low, high = _stage.get()
+    token = _stage.set((name, low + start * (high - low), low + stop * (high - low)))
+    try:
+        advance(0)
+        yield
+    finally:
+        _stage.reset(token)
+
+
+def advance(fraction: float) -> None:
+    """A checkpoint that also says how far the current stage is."""
+    name, low, high = _stage.get()
+    report(name, low + fraction * (high - low))
 
 
 def report(stage: str, fraction: float) -> None:

@@ -54,15 +54,20 @@ _blas = _BlasLimit()
 
 
 @contextmanager
-def budget(threads: int) -> Iterator[None]:
-    """Hold our own kernels and BLAS to `threads` for the work inside."""
-    threads = max(1, threads)
-    token = _budget.set(threads)
+def kernel_budget(threads: int) -> Iterator[None]:
+    """Hold our own kernels and FAISS to `threads` for the work inside."""
+    token = _budget.set(max(1, threads))
     try:
-        with _blas.at(threads):
-            yield
+        yield
     finally:
         _budget.reset(token)
+
+
+@contextmanager
+def budget(threads: int) -> Iterator[None]:
+    """Hold BLAS to `threads` as well."""
+    with kernel_budget(threads), _blas.at(count()):
+        yield
 
 
 @cache
@@ -79,18 +84,16 @@ def for_each_slice(work: Callable[[slice], object], total: int, step: int) -> No
     starts, failed = iter(range(0, total, step)), threading.Event()
 
     def drain() -> None:
-        token = _budget.set(1)
         try:
-            for start in starts:
-                if failed.is_set():
-                    return
-                progress.checkpoint()
-                work(slice(start, min(start + step, total)))
+            with kernel_budget(1):
+                for start in starts:
+                    if failed.is_set():
+                        return
+                    progress.checkpoint()
+                    work(slice(start, min(start + step, total)))
         except BaseException:
             failed.set()
             raise
-        finally:
-            _budget.reset(token)
 
     helpers = [_pool().submit(copy_context().run, drain) for _ in range(min(count(), -(-total // step)) - 1)]
     try:

@@ -89,7 +89,7 @@ class IndexInfo:
 @dataclass(frozen=True)
 class JobStatus:
     id: str
-    kind: str  # "reindex", "rollback", "audit", "sweep", "compact" or "check".
+    kind: str  # "reindex", "rollback", "audit", "sweep", "compact", "check"; unasked also "fold", "merge", "calibrate".
     state: JobState
     stage: str = ""
     progress: float = 0.0  # From 0 to 1.
@@ -241,6 +241,10 @@ class QueryRequest:
     exact: bool = False
     include_metadata: bool = False
     allow_partial: bool = False
+
+    @property
+    def is_default_effort(self) -> bool:
+        return self.width is None and self.target_recall is None and not self.exact
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,110 @@
+"""The beam: a sorted list of the best rows so far, which every search in annsvc fills.
+
+An entry is one float64 key. A float32 score leaves the low 29 bits of a float64 empty; they hold the
+row and one flag. So a beam sorts, merges and breaks ties as plain numbers, and an insert is a few
+vector minima and maxima with no branch to mispredict.
+"""
+
+import numpy as np
+
+from annsvc.kernels import simd
+from annsvc.kernels.jit import Beams, Mask, RowList, inline, typed_kernel
+
+MAX_ROWS = 1 << 28
+_PAYLOAD = 2 * MAX_ROWS - 1
+# Above every float32, and flagged, so that a walk never tries to expand it.
+EMPTY = float((np.float64(2.0**200).view(np.int64) | 1).view(np.float64))
+# Keeps a zero score from making a denormal key, which some libraries have the CPU flush to zero.
+_NEARLY_ZERO = 2.0**-1000
+
+
+def empty(queries: int, size: int) -> np.ndarray:
+    """A beam for each query, with room for at least `size` entries."""
+    beams = np.empty((queries, (size + 3) & -4))
+    beams.fill(EMPTY)
+    return beams
+
+
+def pack(rows: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """The reverse of `unpack`."""
+    wide = scores.astype(np.float64) + _NEARLY_ZERO
+    return np.where(rows < 0, EMPTY, (wide.view(np.int64) | np.maximum(rows, 0) << 1).view(np.float64))
+
+
+@inline
+def key_of(score: float, row: int) -> float:
+    wide = np.float64(np.float64(np.float32(score)) + _NEARLY_ZERO)
+    return np.int64(wide.view(np.int64) | np.int64(row) << 1).view(np.float64)
+
+
+@inline
+def row_of(key: float) -> int:
+    return (np.float64(key).view(np.int64) & _PAYLOAD) >> 1
+
+
+@inline
+def score_of(key: float) -> float:
+    return np.int64(np.float64(key).view(np.int64) & ~_PAYLOAD).view(np.float64)
+
+
+@inline
+def flagged(key: float) -> float:
+    return np.int64(np.float64(key).view(np.int64) | 1).view(np.float64)
+
+
+@inline
+def insert(beam: np.ndarray, size: int, key: float) -> None:
+    """Put `key` in order among the first `size` entries, rounded up to four. The worst one drops out."""
+    start, at = np.intp(beam.ctypes.data), (size - 1) & -4
+    # A short beam is rewritten whole, which is cheaper than a mispredicted exit.
+    while at > 0:
+        before = beam[np.uintp(at - 1)]
+        simd.shift_in(start + 8 * at, before, key)
+        if size > 64 and before < key:
+            return
+        at -= 4
+    simd.shift_in(start, -EMPTY, key)
+
+
+@typed_kernel
+def admit(
+    nodes: Beams, rows: RowList, allowed: Mask, skip: RowList, needed: int, pending: RowList, found: Beams
+) -> np.ndarray:
+    """Merge the allowed rows among a segment's `nodes` into the beams of the `pending` queries.
+
+    Returns the queries left untouched because their search did not reach far enough: it holds fewer
+    than `needed` allowed rows, and a row just past its end could still matter.
+    """
+    short, shorts = np.empty(len(pending), np.int32), 0
+    admitted, earlier = np.empty(nodes.shape[1] + 1), np.empty(found.shape[1])
+    for j, i in enumerate(pending):
+        count, last = 0, -EMPTY
+        for key in nodes[j]:
+            if key < EMPTY:
+                row, last = rows[row_of(key)], key
+                admitted[count] = key_of(score_of(key), row)
+                count += allowed[row] and row != skip[i]
+        if count < needed and last < found[i, needed - 1]:
+            short[shorts] = i
+            shorts += 1
+            continue
+        admitted[count] = EMPTY
+        for at in range(len(earlier)):
+            earlier[at] = found[i, at]
+        left = right = 0
+        for at in range(len(earlier)):
+            new = admitted[right] < earlier[left]
+            found[i, at] = admitted[right] if new else earlier[left]
+            left, right = left + (not new), right + new
+    return short[:shorts]
+
+
+@typed_kernel
+def unpack(beams: Beams, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and scores of the first `size` entries; -1 and infinity where a beam is short."""
+    rows, scores = np.empty((len(beams), size), np.int64), np.empty((len(beams), size), np.float32)
+    for i in range(len(beams)):
+        for at in range(size):
+            key = beams[i, at]
+            rows[i, at], scores[i, at] = row_of(key) if key < EMPTY else -1, score_of(key)
+    return rows, scores

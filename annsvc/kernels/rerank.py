@@ -1,0 +1,165 @@
+"""True distances, computed on the originals.
+
+Kernels rank by a separation that orders like the distance: ‖q - x‖² under L2, the same between unit
+vectors under cosine, and -q·x under inner product. Differences are taken before squaring, so nothing
+cancels far from the origin, and a copy of the query lies at exactly 0. Every kernel adds in the same
+order, so a row has one distance however it was found.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from annsvc.kernels import beam, simd
+from annsvc.kernels.jit import Beams, RowList, Vectors, inline, typed_kernel
+from annsvc.kernels.simd import LANES, LINE
+
+L2, COSINE, IP = range(3)
+_BLOCK_BYTES = 16 << 10  # Rows that stay in the first-level cache while every query passes over them.
+_AHEAD = 2  # The rows that a rerank fetches ahead.
+
+
+@inline
+def _address(array: np.ndarray) -> int:
+    return np.intp(array.ctypes.data)
+
+
+@inline
+def _add_term(query: Any, vector: Any, sums: Any, differences: bool) -> Any:
+    if differences:
+        query = vector = simd.subtract(query, vector)
+    return simd.multiply_add(query, vector, sums)
+
+
+@inline
+def _finish(sums: Any, query: np.ndarray, vector: np.ndarray, differences: bool) -> float:
+    rest = len(query) % LANES
+    if rest:
+        offset = (len(query) - rest) * 4
+        ends = simd.load_first(_address(query) + offset, rest), simd.load_first(_address(vector) + offset, rest)
+        sums = _add_term(ends[0], ends[1], sums, differences)
+    return simd.total(sums) if differences else -simd.total(sums)
+
+
+@inline
+def _separation(query: np.ndarray, vector: np.ndarray, differences: bool, due: int) -> float:
+    """‖q - x‖² or -q·x, fetching the row at address `due` on the way."""
+    sums = simd.splat(0)
+    for pack in range(len(query) // LANES):
+        offset = pack * LINE
+        simd.prefetch(due + offset)
+        sums = _add_term(simd.load(_address(query) + offset), simd.load(_address(vector) + offset), sums, differences)
+    return _finish(sums, query, vector, differences)
+
+
+@inline
+def _four_separations(queries: np.ndarray, vector: np.ndarray, differences: bool) -> tuple:
+    """`_separation` for four queries, which share each load of the vector."""
+    q0, q1, q2, q3 = queries[0], queries[1], queries[2], queries[3]
+    s0 = s1 = s2 = s3 = simd.splat(0)
+    for pack in range(len(vector) // LANES):
+        offset = pack * LINE
+        x = simd.load(_address(vector) + offset)
+        s0 = _add_term(simd.load(_address(q0) + offset), x, s0, differences)
+        s1 = _add_term(simd.load(_address(q1) + offset), x, s1, differences)
+        s2 = _add_term(simd.load(_address(q2) + offset), x, s2, differences)
+        s3 = _add_term(simd.load(_address(q3) + offset), x, s3, differences)
+    return (
+        _finish(s0, q0, vector, differences),
+        _finish(s1, q1, vector, differences),
+        _finish(s2, q2, vector, differences),
+        _finish(s3, q3, vector, differences),
+    )
+
+
+@inline
+def _scale_to_unit(vector: np.ndarray, out: np.ndarray, due: int) -> None:
+    scale = np.float32(1) / np.sqrt(-_separation(vector, vector, False, due))
+    for t in range(len(vector)):
+        out[t] = vector[t] * scale
+
+
+@inline
+def separation(query: np.ndarray, vector: np.ndarray, metric: int, scratch: np.ndarray, due: int) -> float:
+    """Under cosine the query must have unit length already, and the vector is scaled into `scratch`."""
+    if metric == COSINE:
+        _scale_to_unit(vector, scratch, due)
+        return _separation(query, scratch, True, _address(scratch))
+    return _separation(query, vector, True, due) if metric == L2 else _separation(query, vector, False, due)
+
+
+@inline
+def offer(best: np.ndarray, k: int, value: float, row: int, skipped: int) -> None:
+    key = beam.key_of(value, row)
+    if key < best[np.uintp(k - 1)] and row != skipped:
+        beam.insert(best, k, key)
+
+
+@typed_kernel
+def unit_length(vectors: Vectors) -> np.ndarray:
+    scaled = np.empty(vectors.shape, np.float32)
+    for i in range(len(vectors)):
+        _scale_to_unit(vectors[i], scaled[i], _address(vectors[i]))
+    return scaled
+
+
+@typed_kernel
+def rerank(originals: Vectors, metric: int, queries: Vectors, found: Beams, depth: int, k: int, hits: Beams) -> None:
+    """Merge the first `depth` candidates of each query into its `k` hits."""
+    scratch, stride = np.empty(originals.shape[1], np.float32), originals.shape[1] * 4
+    for i in range(len(queries)):
+        for at in range(depth):
+            if found[i, at] >= beam.EMPTY:
+                break
+            if at + _AHEAD < depth:
+                ahead = found[i, at + _AHEAD]
+            else:
+                ahead = found[min(i + 1, len(queries) - 1), (at + _AHEAD) % depth]
+            row, due = beam.row_of(found[i, at]), _address(originals) + stride * beam.row_of(ahead)
+            offer(hits[i], k, separation(queries[i], originals[row], metric, scratch, due), row, -1)
+
+
+@inline
+def _compare_block(
+    block: np.ndarray,
+    rows: np.ndarray,
+    differences: bool,
+    queries: np.ndarray,
+    skip: np.ndarray,
+    k: int,
+    hits: np.ndarray,
+) -> None:
+    tiled = len(queries) & -4
+    for i in range(0, tiled, 4):
+        for at in range(len(rows)):
+            values = _four_separations(queries[i : i + 4], block[at], differences)
+            offer(hits[i], k, values[0], rows[at], skip[i])
+            offer(hits[i + 1], k, values[1], rows[at], skip[i + 1])
+            offer(hits[i + 2], k, values[2], rows[at], skip[i + 2])
+            offer(hits[i + 3], k, values[3], rows[at], skip[i + 3])
+    for i in range(tiled, len(queries)):
+        for at in range(len(rows)):
+            value = _separation(queries[i], block[at], differences, _address(block))
+            offer(hits[i], k, value, rows[at], skip[i])
+
+
+@typed_kernel
+def compare_all(
+    originals: Vectors, metric: int, rows: RowList, queries: Vectors, skip: RowList, k: int, hits: Beams
+) -> None:
+    """Brute force: merge each of `rows`, but for the one in `skip`, into each query's `k` hits."""
+    dim = originals.shape[1]
+    block = np.empty((max(4, _BLOCK_BYTES // (4 * dim)), dim), np.float32)
+    for first in range(0, len(rows), len(block)):
+        part = rows[first : first + len(block)]
+        for at in range(len(part)):
+            vector, copy = originals[part[at]], block[at]
+            if metric == COSINE:
+                _scale_to_unit(vector, copy, _address(vector))
+            else:
+                for t in range(dim):
+                    copy[t] = vector[t]
+        if metric == IP:
+            _compare_block(block, part, False, queries, skip, k, hits)
+        else:
+            _compare_block(block, part, True, queries, skip, k, hits)
