@@ -1,0 +1,1 @@
+"""Immutable FAISS segments over reduced vectors, and search over them."""

@@ -1,0 +1,106 @@
+"""Rows as 8-bit codes: enough to scan them, and to search them exactly by a lower bound."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from annsvc.index.encoder import Encoder, Reduced
+from annsvc.index.memory import placed
+from annsvc.index.space import Space
+from annsvc.kernels.bound import bounded_search
+from annsvc.kernels.codes import ZERO, scan
+from annsvc.kernels.simd import LINE
+
+_LEVELS = 127
+_RANGE_SAMPLE = 4096
+
+
+def code_bytes(dim: int) -> int:
+    """A code fills whole cache lines."""
+    return -(-dim // LINE) * LINE
+
+
+@dataclass(frozen=True, eq=False)
+class CodedRows:
+    """A node is a position in these arrays."""
+
+    rows: np.ndarray  # Ascending.
+    codes: np.ndarray
+    step: float
+    shapes: np.ndarray  # The length of each decoded code, of its residual and of its rounding error.
+    bias: np.ndarray
+
+    @classmethod
+    def encode(cls, space: Space, encoder: Encoder, rows: np.ndarray, residual_weight: float) -> Self:
+        step = _choose_step(space, encoder, rows)
+        codes = np.full((len(rows), code_bytes(encoder.dim)), ZERO, np.uint8)
+        shapes = np.empty((len(rows), 3), np.float32)
+
+        def quantise(part: slice, reduced: Reduced) -> None:
+            levels = np.rint(reduced.vectors / step).clip(-_LEVELS, _LEVELS)
+            codes[part, : levels.shape[1]] = levels + ZERO
+            error = _lengths(reduced.vectors - levels * step) + encoder.margins(reduced)
+            shapes[part] = np.column_stack([_lengths(levels) * step, reduced.residuals, error])
+
+        encoder.for_each_block(space, rows, quantise)
+        return cls(rows, placed(codes), step, shapes, bias_of(shapes, encoder, residual_weight))
+
+    def reweighted(self, encoder: Encoder, residual_weight: float) -> Self:
+        return replace(self, bias=bias_of(self.shapes, encoder, residual_weight))
+
+    @cached_property
+    def residual_share(self) -> float:
+        """The share of the rows' energy that the projection left out."""
+        kept, lost, _ = np.square(self.shapes[:: -(-len(self.rows) // _RANGE_SAMPLE)], dtype=np.float64).sum(axis=0)
+        return float(lost / (kept + lost)) if lost else 0.0
+
+    @property
+    def nbytes(self) -> int:
+        return self.rows.nbytes + self.codes.nbytes + self.shapes.nbytes + self.bias.nbytes
+
+    def scan(
+        self, nodes: np.ndarray, queries: Reduced, skip: np.ndarray, pending: np.ndarray, found: np.ndarray
+    ) -> None:
+        scan(self.codes, self.step, self.bias, self.rows, nodes, queries.vectors, skip, pending, found)
+
+    def search_exactly(
+        self,
+        space: Space,
+        encoder: Encoder,
+        nodes: np.ndarray,
+        queries: np.ndarray,
+        ceilings: np.ndarray,
+        skip: np.ndarray,
+        k: int,
+        hits: np.ndarray,
+    ) -> None:
+        """Merge into `hits` every one of `nodes` that could belong there. The encoder must be orthonormal."""
+        reduced = encoder.queries(queries)
+        margins = encoder.margins(reduced)
+        offsets = np.einsum("ij,j->i", queries, encoder.mean) + margins / 100 * np.linalg.norm(encoder.mean)
+        extras = np.column_stack([reduced.residuals, margins, offsets]).astype(np.float32)
+        table = space.originals, space.kernel_metric, self.codes, self.step, self.shapes, self.rows
+        for part in space.in_parts(nodes):
+            bounded_search(*table, part, queries, reduced.vectors, extras, ceilings, skip, k, hits)
+
+
+def bias_of(shapes: np.ndarray, encoder: Encoder, residual_weight: float) -> np.ndarray:
+    """The part of a row's score that no query changes."""
+    if encoder.metric == "ip":
+        return np.zeros(len(shapes), np.float32)
+    return placed(shapes[:, 0] ** 2 + np.float32(residual_weight) * shapes[:, 1] ** 2)
+
+
+def _lengths(vectors: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
+
+
+def _choose_step(space: Space, encoder: Encoder, rows: np.ndarray) -> float:
+    """Clip rare outliers, so that they do not coarsen every code. Under inner product they are the answers."""
+    sample = rows if space.metric == "ip" else rows[:: -(-len(rows) // _RANGE_SAMPLE)]
+    peaks = np.empty(len(sample), np.float32)
+    encoder.for_each_block(space, sample, lambda part, reduced: np.abs(reduced.vectors).max(axis=1, out=peaks[part]))
+    top = peaks.max() if space.metric == "ip" else min(peaks.max(), 2 * np.quantile(peaks, 0.99))
+    return float(np.float32(max(top / _LEVELS, 1e-30)))

@@ -1,0 +1,50 @@
+"""An index: one way of encoding rows, and the segments built that way."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from annsvc.index import ivf
+from annsvc.index.codes import CodedRows
+from annsvc.index.encoder import Encoder
+from annsvc.index.graph import GraphSegment
+from annsvc.index.segment import Segment
+from annsvc.index.space import Space
+from annsvc.types import IndexKind
+
+
+@dataclass(frozen=True, eq=False)
+class Index:
+    encoder: Encoder
+    kind: IndexKind
+    residual_weight: float
+    segments: tuple[Segment, ...] = ()  # In row order. Together they hold every live row before `end`.
+
+    @property
+    def end(self) -> int:
+        """The first row of the fresh tail."""
+        return int(self.segments[-1].rows[-1]) + 1 if self.segments else 0
+
+    @property
+    def nbytes(self) -> int:
+        return self.encoder.nbytes + sum(segment.nbytes for segment in self.segments)
+
+    def with_segments(self, segments: Sequence[Segment | None]) -> "Index":
+        return replace(self, segments=tuple(segment for segment in segments if segment))
+
+    def build_segment(self, space: Space, rows: np.ndarray) -> Segment | None:
+        if not len(rows):
+            return None
+        if self.kind == "ivf" and len(rows) >= ivf.MIN_ROWS:
+            return ivf.IvfSegment.build(space, self.encoder, rows)
+        coded = CodedRows.encode(space, self.encoder, rows, self.residual_weight)
+        return GraphSegment.build(coded, self.encoder, self.residual_weight)
+
+    def load_segment(self, arrays: Mapping[str, np.ndarray]) -> Segment:
+        return ivf.IvfSegment(arrays) if "ivf" in arrays else GraphSegment(arrays, self.encoder, self.residual_weight)
+
+
+def rows_in(mask: np.ndarray, start: int = 0, stop: int | None = None) -> np.ndarray:
+    """The numbers of the rows in a range that the mask holds, as kernels take them."""
+    return (np.flatnonzero(mask[start:stop]) + start).astype(np.int32)

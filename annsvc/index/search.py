@@ -1,0 +1,147 @@
+"""Find the nearest allowed rows: candidates from each segment, a rerank on the originals, and a scan of the tail."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import groupby
+
+import numpy as np
+
+from annsvc import threads
+from annsvc.index.encoder import Reduced
+from annsvc.index.layout import Index, rows_in
+from annsvc.index.segment import Segment
+from annsvc.index.space import Space
+from annsvc.kernels import beam
+
+_CHUNK = 48  # Queries that one thread takes at once.
+_EVERY = np.arange(_CHUNK, dtype=np.int32)
+_NO_SKIP = np.full(_CHUNK, -1, np.int32)
+_WIDENING = 4
+_BOUND_MIN_DIM = 96  # Below this a true distance costs no more than its bound.
+_BOUND_MAX_RESIDUAL = 0.4  # With more of the energy left out, the bound rules out too few rows.
+_COMPARISONS_A_RERANK = 8  # Brute force shares each row between queries; a rerank fetches it for one.
+
+
+@dataclass(frozen=True)
+class Effort:
+    width: int  # Candidates that the search of a segment keeps.
+    depth: int  # The best of them, which are reranked.
+
+
+@dataclass(frozen=True, eq=False)
+class Hits:
+    rows: np.ndarray
+    distances: np.ndarray
+
+
+class _Part:
+    """The allowed rows of one segment."""
+
+    def __init__(self, segment: Segment, allowed: np.ndarray) -> None:
+        self.segment, self._allowed = segment, allowed
+        self.count = int(np.count_nonzero(allowed[segment.rows[0] : segment.rows[-1] + 1]))
+
+    @cached_property
+    def nodes(self) -> np.ndarray:
+        return rows_in(self._allowed[self.segment.rows])
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        return self.segment.rows[self.nodes]
+
+    def add_candidates(self, queries: Reduced, skip: np.ndarray, width: int, found: np.ndarray) -> None:
+        """Search widely enough to meet `width` allowed rows, and wider for queries whose surroundings are excluded."""
+        segment, pending, share = self.segment, _EVERY[: len(found)], self.count / len(self.segment.rows)
+        reach = math.ceil((width + math.sqrt(width * (1 - share))) / share)
+        some = queries
+        while not segment.scan_is_cheaper(self.count, reach):
+            nodes = segment.explore(some, skip[pending], found[pending, width - 1], reach)
+            pending = beam.admit(nodes, segment.rows, self._allowed, skip, width, pending, found)
+            if not len(pending):
+                return
+            some, reach = Reduced(queries.vectors[pending], queries.energy[pending]), reach * _WIDENING
+        segment.scan(self.nodes, queries, skip, pending, found)
+
+
+class Scope:
+    """The allowed rows of a space, ready to be searched any number of times from any thread.
+
+    `skip` names, for each query, one row to treat as if it had never been stored.
+    """
+
+    def __init__(self, space: Space, index: Index | None, allowed: np.ndarray, *, filtered: bool = False) -> None:
+        self.space, self.index, self.allowed, self._filtered = space, index, allowed, filtered
+        parts = (_Part(segment, allowed) for segment in (index.segments if index else ()))
+        # The largest goes first: what it finds cuts the other searches short.
+        self._parts = sorted((part for part in parts if part.count), key=lambda part: (part.segment.kind, -part.count))
+        self._kinds = [list(group) for _, group in groupby(self._parts, lambda part: part.segment.kind)]
+        self._tail = rows_in(allowed, index.end if index else 0)
+        self.count = len(self._tail) + sum(part.count for part in self._parts)
+
+    def search(self, queries: np.ndarray, k: int, effort: Effort | None, skip: np.ndarray | None = None) -> Hits:
+        """The min(k, matches) nearest rows to each query; exactly those if there is no `effort`."""
+        k = max(0, min(k, self.count - (skip is not None)))
+        queries, hits = self.space.comparable(queries), beam.empty(len(queries), k)
+        if effort and self._filtered:
+            effort = self._under_filter(effort, len(queries))
+        if effort and self.is_exhaustive(effort):
+            effort = None
+
+        def search_chunk(part: slice) -> None:
+            skipped = _NO_SKIP if skip is None else skip[part]
+            if effort:
+                self._approximate(queries[part], skipped, k, effort, hits[part])
+            else:
+                self._exact(queries[part], skipped, k, hits[part])
+            if len(self._tail):
+                self.space.compare_all(self._tail, queries[part], skipped, k, hits[part])
+
+        if k:
+            threads.for_each_slice(search_chunk, len(queries), _CHUNK)
+        rows, separations = beam.unpack(hits, k)
+        return Hits(rows, self.space.distances(separations))
+
+    def is_exhaustive(self, effort: Effort) -> bool:
+        """Whether this effort would rerank so many of the rows that they are simply all compared."""
+        return self.count - len(self._tail) <= 2 * effort.depth
+
+    def _under_filter(self, effort: Effort, queries: int) -> Effort | None:
+        """Matches may all lie far from the query, where the projection ranks them less well, so rerank deeper."""
+        deeper = max(effort.width, 2 * effort.depth)
+        if self.count <= deeper * min(queries + 1, _COMPARISONS_A_RERANK):
+            return None
+        return Effort(effort.width, deeper)
+
+    def _approximate(self, queries: np.ndarray, skip: np.ndarray, k: int, effort: Effort, hits: np.ndarray) -> None:
+        assert self.index
+        reduced = self.index.encoder.queries(queries)
+        for parts in self._kinds:  # Scores compare only between segments of one kind.
+            found = beam.empty(len(queries), max(effort.width, effort.depth))
+            for part in parts:
+                part.add_candidates(reduced, skip, effort.width, found)
+            self.space.rerank(queries, found, effort.depth, k, hits)
+
+    def _exact(self, queries: np.ndarray, skip: np.ndarray, k: int, hits: np.ndarray) -> None:
+        encoder = self.index and self.index.encoder
+        bounded = encoder and encoder.orthonormal and self.space.dim >= _BOUND_MIN_DIM
+        ceilings = None
+        for part in self._parts:
+            coded = part.segment.coded
+            if (
+                encoder
+                and bounded
+                and coded
+                and part.count > 128 * (k + 4)
+                and coded.residual_share < _BOUND_MAX_RESIDUAL
+            ):
+                ceilings = self._ceilings(queries, skip, k) if ceilings is None else ceilings
+                coded.search_exactly(self.space, encoder, part.nodes, queries, ceilings, skip, k, hits)
+            else:
+                self.space.compare_all(part.rows, queries, skip, k, hits)
+
+    def _ceilings(self, queries: np.ndarray, skip: np.ndarray, k: int) -> np.ndarray:
+        """A quick search's k-th separation, which the true one cannot exceed."""
+        guess = beam.empty(len(queries), k)
+        self._approximate(queries, skip, k, Effort(2 * k + 16, 2 * k), guess)
+        return beam.unpack(guess, k)[1][:, -1].copy()

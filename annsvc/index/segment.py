@@ -1,0 +1,33 @@
+"""What search needs of a segment."""
+
+from typing import Protocol
+
+import numpy as np
+
+from annsvc.index.codes import CodedRows
+from annsvc.index.encoder import Reduced
+from annsvc.types import IndexKind
+
+
+class Segment(Protocol):
+    """An immutable index of some rows. A node is a position in `rows`."""
+
+    kind: IndexKind
+    rows: np.ndarray  # Ascending, and never empty.
+    coded: CodedRows | None
+
+    @property
+    def nbytes(self) -> int: ...
+
+    def explore(self, queries: Reduced, skip: np.ndarray, cutoffs: np.ndarray, width: int) -> np.ndarray:
+        """A beam of about the `width` best nodes for each query, whether allowed or not."""
+
+    def scan(
+        self, nodes: np.ndarray, queries: Reduced, skip: np.ndarray, pending: np.ndarray, found: np.ndarray
+    ) -> None:
+        """Merge the best of `nodes` into the beams of the `pending` queries."""
+
+    def scan_is_cheaper(self, nodes: int, width: int) -> bool: ...
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """What is stored."""
