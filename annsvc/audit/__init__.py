@@ -1,0 +1,1 @@
+"""Evidence about an index: recall, distortion, sweeps, the tuner and drift."""

@@ -1,0 +1,104 @@
+"""Rank projections before any index is built, by how deep a rerank each would need on a sample of the rows."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from annsvc import progress, threads
+from annsvc.audit.recall import Sample, recalls
+from annsvc.index.codes import CodedRows, code_bytes
+from annsvc.index.encoder import Encoder, rotated
+from annsvc.index.layout import rows_in
+from annsvc.index.order import last_to_enter
+from annsvc.index.search import Scope
+from annsvc.index.space import Space
+from annsvc.kernels import beam
+from annsvc.types import IndexKind, LinearModel
+
+_PILOT_ROWS = 40_000
+_WEIGHTS = (0.0, 0.3, 0.6, 0.9)
+_DEPTH_STEP = 1.3
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    encoder: Encoder
+    residual_weight: float
+    depth: float  # The rerank that keeps the projection's misses within half of what the target allows.
+    cost: float
+
+
+class Pilot:
+    """A few queries and a bounded sample of rows, on which a projection can be tried in a fraction of a second."""
+
+    def __init__(self, space: Space, live: np.ndarray, k: int, target: float, given: np.ndarray | None, seed: int):
+        self._space, self._target, self._seed = space, target, seed
+        self._rows = np.sort(last_to_enter(rows_in(live), _PILOT_ROWS))
+        allowed = np.zeros(len(live), bool)
+        allowed[self._rows] = True
+        count = min(1000, max(2500 // k, 100))
+        self._sample = Sample.draw(
+            Scope(space, None, allowed), k, None if given is None else given[:count], count, seed
+        )
+        self._queries = space.comparable(self._sample.queries)
+        self._depths = sorted({math.ceil(k * _DEPTH_STEP**step) for step in range(11)} | {k + 4, 2 * k + 30})
+
+    def rank(
+        self, kind: IndexKind, methods: Sequence[str], dims: Sequence[int], fit: Callable[[str, int], LinearModel]
+    ) -> list[Candidate]:
+        """Cheapest first. The first method finds the best dimension, and the others are tried at that."""
+        candidates: list[Candidate] = []
+        for done, dim in enumerate(dims):
+            progress.advance(done / (len(dims) + len(methods)))
+            candidates.append(self.rate(kind, fit(methods[0], dim)))
+            # Once next to nothing is lost, more dimensions only cost more.
+            if candidates[-1].depth <= 1.3 * self._sample.k or self._cost(kind, dim, 0) > min(
+                c.cost for c in candidates
+            ):
+                break
+        best = min(candidates, key=lambda candidate: candidate.cost)
+        if best.encoder.dim < self._space.dim:
+            candidates += [self.rate(kind, fit(method, best.encoder.dim)) for method in methods[1:]]
+        return sorted(candidates, key=lambda candidate: candidate.cost)
+
+    def rate(self, kind: IndexKind, model: LinearModel) -> Candidate:
+        encoder = Encoder(rotated(model, self._seed), self._space.metric)
+        coded = CodedRows.encode(self._space, encoder, self._rows, 0)
+        has_residual = encoder.orthonormal and encoder.dim < self._space.dim
+        weights = _WEIGHTS if has_residual and kind == "graph" and self._space.metric != "ip" else (0.0,)
+        curves = {weight: self._recall_by_depth(encoder, coded.reweighted(encoder, weight)) for weight in weights}
+        # Under the logarithm every depth has a say, though misses are many at one end and few at the other.
+        weight = min(curves, key=lambda weight: np.log(1.002 - curves[weight]).sum())
+        depth = self._depth_needed(curves[weight])
+        return Candidate(encoder, weight, depth, self._cost(kind, encoder.dim, depth))
+
+    def _recall_by_depth(self, encoder: Encoder, coded: CodedRows) -> np.ndarray:
+        sample, nodes = self._sample, np.arange(len(self._rows), dtype=np.int32)
+        found = beam.empty(len(sample), self._depths[-1])
+
+        def scan(part: slice) -> None:
+            pending = np.arange(part.stop - part.start, dtype=np.int32)
+            coded.scan(nodes, encoder.queries(self._queries[part]), sample.skipped[part], pending, found[part])
+
+        threads.for_each_slice(scan, len(sample), 64)
+        k, curve, done = sample.truth.shape[1], [], 0
+        hits = beam.empty(len(sample), sample.k)
+        for depth in self._depths:
+            self._space.rerank(self._queries, found[:, done:depth].copy(), depth - done, sample.k, hits)
+            curve.append(recalls(self._space.distances(beam.unpack(hits, k)[1]), sample.truth).mean())
+            done = depth
+        return np.array(curve)
+
+    def _depth_needed(self, curve: np.ndarray) -> float:
+        allowed = max((1 - self._target) / 2, 1e-3)
+        if 1 - curve[-1] > allowed:  # Misses fall about as fast as the depth grows.
+            return self._depths[-1] * (1 - curve[-1]) / allowed
+        return float(np.interp(1 - allowed, curve + np.arange(len(curve)) * 1e-9, self._depths))
+
+    def _cost(self, kind: IndexKind, dim: int, depth: float) -> float:
+        """Rough nanoseconds a query: projection, search and rerank. It only decides what is built and timed."""
+        width = max(depth, self._sample.k / math.sqrt(max(1 - self._target, 1e-3)) / 2)
+        a_step = 150 + 3 * code_bytes(dim) if kind == "graph" else 100 + 10 * dim
+        return self._space.dim * dim / 32 + width * a_step + depth * (30 + self._space.dim / 2)

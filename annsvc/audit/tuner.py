@@ -1,0 +1,254 @@
+"""Choose and build the fastest index that reaches a recall target.
+
+Projections are ranked on a pilot sample. The most promising gets a real index; its rivals are timed
+on that index's links. The winner is then calibrated on queries that took no part in the choice.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+
+import numpy as np
+
+from annsvc import progress
+from annsvc.audit.calibration import DEFAULT_TARGET, Calibration, calibrate, effort_at, narrowest, sample_size, widest
+from annsvc.audit.recall import Sample, interval
+from annsvc.audit.shortlist import Candidate, Pilot
+from annsvc.errors import FailedPrecondition, TargetNotMet
+from annsvc.index import graph, ivf
+from annsvc.index.codes import CodedRows
+from annsvc.index.layout import Index, rows_in
+from annsvc.index.order import entry_order
+from annsvc.index.search import Scope
+from annsvc.index.space import RowView, Space
+from annsvc.reduce.fitter import Fitter
+from annsvc.types import IndexKind, LinearModel, ReindexRequest
+
+_DIMS = {
+    "graph": (64, 128, 192, 256, 320, 384, 512, 768, 1024, 1536, 2048, 3072),  # Codes fill whole cache lines.
+    "ivf": (8, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024),
+}
+_MAX_WHOLE_DIM = 4096
+_METHODS = ("pca", "diffred", "jl")
+_FIT_ROWS = 100_000
+_RIVALS = 2
+_RIVAL_COST = 1.6  # A candidate is timed only if its estimate is within this factor of the best.
+_RERANK_SHARES = (1.0, 0.7, 0.45, 0.3, 0.2, 0.1, 0.05)
+_HARD_WIDTH = 25  # Times k. A graph that needs more has met data on which scanning lists may win.
+_AS_FAST = 1.05  # Timings closer than this are a tie, which the smaller index wins.
+
+
+@dataclass(frozen=True, eq=False)
+class Tuned:
+    index: Index
+    calibration: Calibration
+    summary: str
+
+
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    index: Index
+    rerank_share: float
+    width: int
+    recall: float
+    met: bool
+    seconds: float
+
+
+def _best(trials: Sequence[_Trial]) -> _Trial:
+    met = [trial for trial in trials if trial.met]
+    if not met:
+        return max(trials, key=lambda trial: trial.recall)
+    fastest = min(trial.seconds for trial in met)
+    tied = [trial for trial in met if trial.seconds <= fastest * _AS_FAST]
+    return min(tied, key=lambda trial: (trial.index.nbytes, trial.seconds))
+
+
+def unfitted_count(rows: int) -> int:
+    """How many of the last rows to enter are kept out of the fit, to show what unseen rows leave as residual."""
+    return min(2000, rows // 8)
+
+
+def tune(space: Space, live: np.ndarray, request: ReindexRequest, other_bytes: int = 0) -> Tuned:
+    """`other_bytes` is what the collection holds in RAM besides the index, and counts against its budget."""
+    if not live.any():
+        raise FailedPrecondition("the collection has no rows to index")
+    return _Tuner(space, live, request, other_bytes).run()
+
+
+class _Tuner:
+    def __init__(self, space: Space, live: np.ndarray, request: ReindexRequest, other_bytes: int) -> None:
+        self._space, self._live, self._request, self._other_bytes = space, live, request, other_bytes
+        self._rows = rows_in(live)
+        self._target = request.target_recall or DEFAULT_TARGET
+        self._samples: tuple[Sample, Sample] | None = None
+
+    def run(self) -> Tuned:
+        request, trials = self._request, []
+        self._check_given_queries()
+        if request.kind != "ivf":
+            trials += self._try("graph", 0.0, 0.8)
+        hard = not trials or not trials[0].met or trials[0].width > _HARD_WIDTH * max(request.k, 10)
+        if request.kind == "ivf" or (request.kind is None and hard and len(self._rows) >= ivf.MIN_ROWS):
+            trials += self._try("ivf", 0.8 if trials else 0.0, 0.9)
+        if not trials:
+            least = min(self._bytes(kind, self._dims(kind)[0]) for kind in self._kinds)
+            raise TargetNotMet(
+                f"no index of {len(self._rows):,} rows fits in {request.max_index_bytes:,} bytes; "
+                f"the smallest takes about {least:,}"
+            )
+        best = _best(trials)
+        with progress.stage("verifying", 0.9, 1.0):
+            scope = self._scope(best.index)
+            calibration = calibrate(scope, self._split(scope)[1], self._target, best.rerank_share, best.width)
+        summary = describe(best.index, calibration, request)
+        if request.target_recall and not calibration.met:
+            raise TargetNotMet(f"{summary} The index in use is unchanged.")
+        return Tuned(best.index, calibration, summary)
+
+    @property
+    def _kinds(self) -> list[IndexKind]:
+        if self._request.kind:
+            return [self._request.kind]
+        return ["graph", "ivf"] if len(self._rows) >= ivf.MIN_ROWS else ["graph"]
+
+    def _check_given_queries(self) -> None:
+        """Refuse before any work if even a flawless index could not show the target on so few queries."""
+        given = self._request.queries
+        if given is None or not self._request.target_recall or widest(len(self._rows), 1) >= len(self._rows):
+            return
+        most = interval(np.ones(len(given) - _tuning_count(len(given))))[0]
+        if most < self._target:
+            raise TargetNotMet(
+                f"{len(given):,} queries can show a recall of at most {most:.4f}, not {self._target:g}: "
+                "give more, or none to measure on held-out rows"
+            )
+
+    @cached_property
+    def _fitter(self) -> Fitter:
+        fitted = entry_order(self._rows)[: len(self._rows) - unfitted_count(len(self._rows))][:_FIT_ROWS]
+        return Fitter(RowView(self._space, self._rows[np.sort(fitted)]))
+
+    @cached_property
+    def _fixed_model(self) -> LinearModel | None:
+        """A projection whose dimension is not the tuner's to choose, though the request names none."""
+        request = self._request
+        if request.method and "epsilon" in request.options:
+            everything = Fitter(RowView(self._space, self._rows))  # The bound depends on the number of rows.
+            return everything.fit(request.method, request.reduced_dim, request.seed, **request.options)
+        return request.model
+
+    def _fit(self, method: str, dim: int) -> LinearModel:
+        return self._fixed_model or self._fitter.fit(method, dim, self._request.seed, **self._request.options)
+
+    def _dims(self, kind: IndexKind) -> list[int]:
+        if fixed := self._fixed_model.matrix.shape[1] if self._fixed_model else self._request.reduced_dim:
+            return [fixed]
+        whole, least = self._space.dim, int(self._request.options.get("k1", 0))
+        return [dim for dim in _DIMS[kind] if least <= dim < whole] + [whole] * (whole <= _MAX_WHOLE_DIM)
+
+    def _bytes(self, kind: IndexKind, dim: int) -> int:
+        count = len(self._rows)
+        listed = kind == "ivf" and count >= ivf.MIN_ROWS
+        segment = ivf.estimated_bytes(count, dim) if listed else graph.estimated_bytes(count, dim)
+        return self._other_bytes + segment + 4 * self._space.dim * (dim + 16)
+
+    @cached_property
+    def _pilot(self) -> Pilot:
+        request, given = self._request, self._request.queries
+        if given is not None:
+            given = np.random.default_rng(request.seed).permutation(given)[: max(1, _tuning_count(len(given)))]
+        return Pilot(self._space, self._live, request.k, self._target, given, request.seed + 1)
+
+    def _try(self, kind: IndexKind, start: float, stop: float) -> list[_Trial]:
+        """The best index of this kind, if any fits the budget."""
+        request, budget = self._request, self._request.max_index_bytes
+        dims = [dim for dim in self._dims(kind) if budget is None or self._bytes(kind, dim) <= budget]
+        if not dims:
+            return []
+        methods = _METHODS if request.method is None and request.model is None else [request.method or ""]
+        with progress.stage(kind, start, stop):
+            with progress.stage("comparing projections", 0.0, 0.2):
+                first, *others = self._pilot.rank(kind, methods, dims, self._fit)
+            with progress.stage(f"building the {kind}", 0.2, 0.65):
+                built = self._build(kind, first)
+            with progress.stage("timing", 0.65, 0.75):
+                best = self._trial(built, 2 * request.k)
+                if kind == "graph" and (rivals := [c for c in others[:_RIVALS] if c.cost < first.cost * _RIVAL_COST]):
+                    best = _best([best, *(self._trial(self._on_links(built, c), best.width) for c in rivals)])
+            with progress.stage(f"building the {kind}", 0.75, 1.0):
+                if best.index is not built:
+                    best = replace(best, index=self._build(kind, best.index))
+                if not best.met and best.index.encoder.dim < dims[-1]:
+                    largest = self._pilot.rate(kind, self._fit(methods[0], dims[-1]))
+                    best = _best([best, self._trial(self._build(kind, largest), best.width)])
+        return [best]
+
+    def _build(self, kind: IndexKind, settings: Candidate | Index) -> Index:
+        index = Index(settings.encoder, kind, settings.residual_weight)
+        return index.with_segments([index.build_segment(self._space, self._rows)])
+
+    def _on_links(self, built: Index, candidate: Candidate) -> Index:
+        [segment] = built.segments
+        assert isinstance(segment, graph.GraphSegment)
+        coded = CodedRows.encode(self._space, candidate.encoder, self._rows, candidate.residual_weight)
+        return Index(candidate.encoder, "graph", candidate.residual_weight, (segment.with_codes(coded),))
+
+    def _scope(self, index: Index) -> Scope:
+        return Scope(self._space, index, self._live)
+
+    def _split(self, scope: Scope) -> tuple[Sample, Sample]:
+        """The tuning and the verifying queries. Their truth is found once, with the help of the first index."""
+        if self._samples is None:
+            request = self._request
+            count = sample_size(request.k, self._target) * 4 // 3
+            sample = Sample.draw(scope, request.k, request.queries, count, request.seed)
+            tuning = _tuning_count(len(sample))
+            self._samples = sample[: max(1, tuning)], sample[tuning:]
+        return self._samples
+
+    def _trial(self, index: Index, start: int) -> _Trial:
+        """The fastest way for this index to reach the target, trading width against the depth of the rerank."""
+        scope = self._scope(index)
+        sample, k = self._split(scope)[0], self._request.k
+        aim = self._target + 0.15 * (1 - self._target)  # About what the lower bound will ask for.
+        trials: list[_Trial] = []
+
+        @cache
+        def recall(share: float, width: int) -> float:
+            return float(sample.recalls(scope, effort_at(width, k, share)).mean())
+
+        for share in _RERANK_SHARES:
+            low = trials[-1].width if trials else k
+            high = min(widest(scope.count, k), 2 * low if trials else 2**31)
+            width = narrowest(
+                lambda width, share=share: recall(share, width) >= aim, low, low if trials else start, high
+            )  # type: ignore[misc]
+            seconds = sample.seconds(scope, effort_at(width, k, share), repeats=3)
+            trials.append(_Trial(index, share, width, recall(share, width), recall(share, width) >= aim, seconds))
+            if not trials[-1].met or seconds > 1.15 * min(trial.seconds for trial in trials):
+                break
+        return _best(trials)
+
+
+def describe(index: Index, calibration: Calibration, request: ReindexRequest) -> str:
+    encoder, whole = index.encoder, len(index.encoder.mean)
+    reached = (
+        f"recall@{calibration.k} of {calibration.recall:.3f} (at least {calibration.recall_low:.3f}) "
+        f"on {calibration.query_count:,} {calibration.query_source} queries at width {calibration.width}"
+    )
+    built = f"{encoder.method} at {encoder.dim} of {whole} dimensions"
+    if not calibration.met:
+        bounds = [name for name in ("method", "reduced_dim", "kind", "max_index_bytes") if getattr(request, name)]
+        advice = f"Relax {' or '.join(bounds)}, lower the target," if bounds else "Lower the target"
+        return (
+            f"The target of {calibration.target:g} is out of reach: the best found, {built}, gives {reached}. "
+            f"{advice} or query with exact=True."
+        )
+    if encoder.dim == whole and request.reduced_dim is None and request.model is None:
+        return f"Reduction does not pay on these rows, so all {whole} dimensions are kept, for {reached}."
+    return f"With {built}, the index reaches {reached}."
+
+
+def _tuning_count(queries: int) -> int:
+    return min(queries // 4, 2000)
