@@ -1,0 +1,59 @@
+"""Verify everything that a collection has stored, and mend what the originals can."""
+
+from dataclasses import replace
+
+from annsvc import progress
+from annsvc.engine import generation as generations
+from annsvc.engine import reindexing, segments
+from annsvc.engine.generation import Record
+from annsvc.engine.state import State
+from annsvc.errors import DataLoss
+from annsvc.storage import files
+from annsvc.types import CheckReport
+
+
+def check(state: State) -> CheckReport:
+    with progress.stage("verifying rows", 0.0, 0.6):
+        rows = state.snapshot.rows
+        problems = [f"the catalogue is damaged: {line}" for line in rows.catalogue.problems()]
+        damaged = rows.find_damage()
+        with state.writing() as store:
+            store.mark_damaged(damaged)
+            if store.rows.damaged:
+                problems.append(str(rows.damage(store.rows.damaged)))
+    with progress.stage("verifying the index", 0.6, 1.0):
+        _mend_files(state)
+        if state.repairs and not problems and rows.count:
+            if state.lost:
+                reindexing.reindex(state, state.lost.request(), automatic=state.lost.automatic)
+            segments.fold(state)
+    repairs, state.repairs = state.repairs, []
+    return CheckReport(state.schema.name, rows.count, tuple(problems), tuple(repairs))
+
+
+def _damaged_files(state: State, record: Record) -> list[str]:
+    damaged = []
+    for name in record.file_names:
+        progress.checkpoint()
+        try:
+            files.load_arrays(state.store.folder / name)
+        except DataLoss:
+            (state.store.folder / name).unlink(missing_ok=True)
+            damaged.append(name)
+    return damaged
+
+
+def _mend_files(state: State) -> None:
+    """The index in memory was verified when it was loaded, so it can write its files again."""
+    with state.indexing:
+        generation, previous = state.snapshot.generation, state.previous
+        if generation is None:
+            return
+        repairs = [f"{name} was damaged, and is written again" for name in _damaged_files(state, generation.record)]
+        if previous and (damaged := _damaged_files(state, previous)):
+            previous = None if previous.projection_file in damaged else replace(previous, segments=())
+            outcome = "a rollback will build it again" if previous else "there is none to roll back to"
+            repairs.append(f"the previous generation was damaged, so {outcome}")
+        if repairs:
+            state.install(generation, previous, generations.given_queries(state.store.folder, generation.record))
+            state.repairs += repairs

@@ -1,0 +1,145 @@
+"""A generation: an index with the evidence for it, and the files that keep it."""
+
+import dataclasses
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from annsvc.audit.calibration import Calibration
+from annsvc.audit.drift import Residual
+from annsvc.errors import DataLoss
+from annsvc.index.encoder import Encoder
+from annsvc.index.layout import Index
+from annsvc.index.segment import Segment
+from annsvc.storage import files
+from annsvc.types import DenseModel, IndexInfo, IndexKind, Metric, OperatingPoint, ReindexRequest
+
+log = logging.getLogger("annsvc")
+_PREFIX = "index-"
+
+
+@dataclass(frozen=True)
+class Record:
+    """A generation as the catalogue holds it. The arrays are in files that it names."""
+
+    number: int
+    token: str  # Makes its file names unique.
+    method: str
+    kind: IndexKind
+    residual_weight: float
+    calibration: Calibration
+    summary: str
+    asked: Mapping[str, Any]  # The fields of the request that made it, arrays aside.
+    automatic: bool
+    baseline: Residual
+    fitted_rows: int  # Rows from this one on are new to the projection.
+    fitted_count: int  # The live rows at the time of the fit.
+    tuned_width: int
+    segments: tuple[str, ...] = ()
+
+    @property
+    def projection_file(self) -> str:
+        return f"{_PREFIX}{self.token}-projection.npz"
+
+    def segment_file(self, segment: Segment) -> str:
+        # Rows only ever die, so these three numbers name one set of them.
+        return f"{_PREFIX}{self.token}-{segment.rows[0]}-{segment.rows[-1]}-{len(segment.rows)}.npz"
+
+    @property
+    def file_names(self) -> tuple[str, ...]:
+        return self.projection_file, *self.segments
+
+    def request(self, queries: np.ndarray | None = None) -> ReindexRequest:
+        return ReindexRequest(**self.asked, queries=queries)
+
+    def to_json(self) -> dict[str, Any]:
+        return dataclasses.asdict(self)
+
+    @classmethod
+    def from_json(cls, fields: Mapping[str, Any]) -> "Record":
+        curve = tuple(OperatingPoint(**point) for point in fields["calibration"]["curve"])
+        nested = {
+            "calibration": Calibration(**{**fields["calibration"], "curve": curve}),
+            "baseline": Residual(**fields["baseline"]),
+            "segments": tuple(fields["segments"]),
+        }
+        return cls(**{**fields, **nested})
+
+
+@dataclass(frozen=True, eq=False)
+class Generation:
+    record: Record
+    index: Index
+
+    def with_index(self, index: Index) -> "Generation":
+        return Generation(replace(self.record, segments=tuple(map(self.record.segment_file, index.segments))), index)
+
+    def info(self) -> IndexInfo:
+        record, calibration = self.record, self.record.calibration
+        return IndexInfo(
+            generation=record.number,
+            method=record.method,
+            reduced_dim=self.index.encoder.dim,
+            kind=record.kind,
+            residual_weight=record.residual_weight,
+            width=calibration.width,
+            rerank_depth=calibration.effort(calibration.k).depth,
+            k=calibration.k,
+            target_recall=calibration.target,
+            recall=calibration.recall,
+            recall_low=calibration.recall_low,
+            recall_high=calibration.recall_high,
+            query_source=calibration.query_source,
+            query_count=calibration.query_count,
+            curve=calibration.curve,
+            summary=record.summary,
+        )
+
+
+def save(folder: Path, generation: Generation, queries: np.ndarray | None = None) -> None:
+    """Write whichever of its files do not exist yet. The user's `queries` are kept for later calibrations."""
+    record, encoder = generation.record, generation.index.encoder
+    if not (folder / record.projection_file).exists():
+        given = {} if queries is None else {"queries": queries}
+        files.save_arrays(folder / record.projection_file, {"mean": encoder.mean, "matrix": encoder.matrix, **given})
+    for name, segment in zip(record.segments, generation.index.segments, strict=True):
+        if not (folder / name).exists():
+            files.save_arrays(folder / name, segment.arrays())
+
+
+def load(folder: Path, record: Record, metric: Metric) -> Generation:
+    """The generation, less any segments from the first damaged one on: their rows count as fresh again.
+
+    Raises `DataLoss` if the projection itself is damaged.
+    """
+    arrays = files.load_arrays(folder / record.projection_file)
+    encoder = Encoder(DenseModel(record.method, arrays["mean"], arrays["matrix"]), metric)
+    index, segments = Index(encoder, record.kind, record.residual_weight), []
+    try:
+        for name in record.segments:
+            segments.append(index.load_segment(files.load_arrays(folder / name)))
+    except DataLoss as error:
+        log.warning("%s; it will be rebuilt from the originals", error)
+        for name in record.segments[len(segments) :]:
+            (folder / name).unlink(missing_ok=True)
+    return Generation(record, index).with_index(index.with_segments(segments))
+
+
+def given_queries(folder: Path, record: Record) -> np.ndarray | None:
+    if record.calibration.query_source != "given":
+        return None
+    try:
+        return files.load_arrays(folder / record.projection_file).get("queries")
+    except DataLoss:
+        return None
+
+
+def remove_others(folder: Path, *records: Record | None) -> None:
+    keep = {name for record in records if record for name in record.file_names}
+    for path in folder.glob(f"{_PREFIX}*"):
+        if path.name not in keep:
+            path.unlink(missing_ok=True)

@@ -1,0 +1,140 @@
+"""Background jobs: one queue and one thread for each collection, with progress and cancel."""
+
+import logging
+import secrets
+import threading
+from collections import deque
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from annsvc import limits, progress, threads
+from annsvc.api import Job, Result
+from annsvc.errors import Cancelled, DeadlineExceeded, Error, FailedPrecondition, NotFound, ResourceExhausted
+from annsvc.types import JobStatus
+
+log = logging.getLogger("annsvc")
+_REMEMBERED = 32
+
+
+class LocalJob(Job[Result]):
+    def __init__(self, kind: str, work: Callable[[], Result], thread_count: int, automatic: bool) -> None:
+        self.id, self.automatic = secrets.token_hex(8), automatic
+        self._work: Callable[[], Result] | None = work
+        self._thread_count = thread_count
+        self._status = JobStatus(self.id, kind, "queued")
+        self._cancelled, self._ended, self._claim = threading.Event(), threading.Event(), threading.Lock()
+        self._result: Result
+        self._error: Error | None = None
+
+    def status(self) -> JobStatus:
+        return self._status
+
+    def cancel(self) -> None:
+        self._cancelled.set()
+        self.run()  # Ends it here and now, unless it has started.
+
+    def wait(self, timeout: float | None = None) -> Result:
+        if not self._ended.wait(timeout):
+            raise DeadlineExceeded(f"the {self._status.kind} job is still {self._status.state} after {timeout:g} s")
+        if self._error:
+            raise self._error
+        return self._result
+
+    @property
+    def ended(self) -> bool:
+        return self._ended.is_set()
+
+    def checkpoint(self) -> None:
+        if self._cancelled.is_set():
+            raise Cancelled(f"the {self._status.kind} job was cancelled")
+
+    def report(self, stage: str, fraction: float) -> None:
+        self._status = replace(self._status, stage=stage, progress=max(self._status.progress, fraction))
+
+    def run(self) -> None:
+        """Do the work, if nobody has yet."""
+        with self._claim:
+            work, self._work = self._work, None
+        if work is None:
+            return
+        try:
+            self.checkpoint()
+            self._status = replace(self._status, state="running")
+            with progress.watched_by(self), threads.budget(self._thread_count):
+                self._result = work()
+            self._status = replace(self._status, state="done", stage="", progress=1.0)
+        except Exception as error:
+            self._error = _typed(self._status.kind, error)
+            state = "cancelled" if isinstance(error, Cancelled) else "failed"
+            self._status = replace(self._status, state=state, error=str(self._error))  # type: ignore[arg-type]
+        finally:
+            self._ended.set()
+
+
+def _typed(kind: str, error: Exception) -> Error:
+    """A fresh error, because a traceback would keep the job's arrays alive."""
+    if isinstance(error, Error):
+        return type(error)(*error.args)
+    if isinstance(error, MemoryError):
+        return ResourceExhausted(f"the {kind} job ran out of memory")
+    log.exception("a %s job failed", kind)
+    return Error(f"the {kind} job failed: {error!r}")
+
+
+class JobQueue:
+    """Runs jobs in order, on a thread that exists only while there are some."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._waiting: deque[LocalJob[Any]] = deque()
+        self._known: list[LocalJob[Any]] = []
+        self._thread: threading.Thread | None = None
+        self._closed = False
+
+    def submit(
+        self, kind: str, work: Callable[[], Result], *, automatic: bool = False, spare_core: bool = True
+    ) -> LocalJob[Result]:
+        job = LocalJob(kind, work, threads.count() - spare_core, automatic)
+        with self._lock:
+            if self._closed:
+                raise FailedPrecondition("the collection was closed or dropped")
+            if len(self.active()) >= limits.MAX_QUEUED_JOBS:
+                raise ResourceExhausted(f"{limits.MAX_QUEUED_JOBS} jobs are waiting already; try again when one ends")
+            self._known = [*[known for known in self._known if known.ended][-_REMEMBERED:], *self.active(), job]
+            self._waiting = deque(waiting for waiting in (*self._waiting, job) if not waiting.ended)
+            if self._thread is None:
+                self._thread = threading.Thread(target=self._drain, name="annsvc-job", daemon=True)
+                self._thread.start()
+        return job
+
+    def _drain(self) -> None:
+        while True:
+            with self._lock:
+                if not self._waiting:
+                    self._thread = None
+                    return
+                job = self._waiting.popleft()
+            job.run()
+
+    def active(self) -> list[LocalJob[Any]]:
+        return [job for job in self._known if not job.ended]
+
+    def find(self, job_id: str) -> LocalJob[Any]:
+        for job in self._known:
+            if job.id == job_id:
+                return job
+        raise NotFound(f"there is no job {job_id!r:.80}; jobs are forgotten after a restart, or {_REMEMBERED} others")
+
+    def cancel_automatic(self) -> None:
+        for job in self.active():
+            if job.automatic:
+                job.cancel()
+
+    def close(self) -> None:
+        with self._lock:
+            self._closed, thread = True, self._thread
+        for job in self.active():
+            job.cancel()
+        if thread:
+            thread.join()

@@ -1,0 +1,91 @@
+"""Change a collection's generation while reads and writes go on. One of these runs at a time."""
+
+import logging
+import secrets
+from dataclasses import replace
+
+import numpy as np
+
+from annsvc import progress
+from annsvc.audit import drift
+from annsvc.audit.calibration import calibrate, sample_size
+from annsvc.audit.recall import Sample
+from annsvc.audit.tuner import describe, tune
+from annsvc.engine import generation as generations
+from annsvc.engine.generation import Generation, Record
+from annsvc.engine.segments import caught_up
+from annsvc.engine.state import State
+from annsvc.errors import FailedPrecondition
+from annsvc.index.layout import rows_in
+from annsvc.types import IndexInfo, ReindexRequest
+
+log = logging.getLogger("annsvc")
+_KEPT_QUERY_VALUES = 1 << 23
+_ASKED = ("method", "reduced_dim", "kind", "target_recall", "k", "max_index_bytes", "seed", "options")
+
+
+def reindex(state: State, request: ReindexRequest, *, automatic: bool = False) -> IndexInfo:
+    snapshot = state.snapshot
+    with progress.stage("tuning", 0.0, 0.95):
+        tuned = tune(snapshot.space, snapshot.scope().allowed, request, state.store.nbytes)
+    known = (snapshot.generation and snapshot.generation.record, state.previous, state.lost)
+    index = tuned.index
+    record = Record(
+        number=1 + max((record.number for record in known if record), default=0),
+        token=secrets.token_hex(4),
+        method=index.encoder.method,
+        kind=index.kind,
+        residual_weight=index.residual_weight,
+        calibration=tuned.calibration,
+        summary=tuned.summary,
+        asked={name: getattr(request, name) for name in _ASKED},
+        automatic=automatic,
+        baseline=drift.baseline(snapshot.space, index.encoder, rows_in(snapshot.rows.live)),
+        fitted_rows=len(snapshot.rows),
+        fitted_count=snapshot.rows.count,
+        tuned_width=tuned.calibration.width,
+    )
+    queries = None if request.queries is None else request.queries[: max(1000, _KEPT_QUERY_VALUES // state.schema.dim)]
+    with progress.stage("swapping in", 0.95, 1.0):
+        return _swap(state, Generation(record, index).with_index(index), queries)
+
+
+def rollback(state: State) -> IndexInfo:
+    if state.previous is None:
+        raise FailedPrecondition(f'collection "{state.schema.name}" has no previous generation to return to')
+    state.snapshot.scope()  # Damaged rows must not be indexed.
+    with progress.stage("catching up with later writes", 0.0, 1.0):
+        return _swap(state, generations.load(state.store.folder, state.previous, state.schema.metric))
+
+
+def _swap(state: State, generation: Generation, queries: np.ndarray | None = None) -> IndexInfo:
+    generation = caught_up(generation, state.snapshot)
+    with state.indexing:
+        progress.checkpoint()
+        outgoing = state.snapshot.generation
+        state.install(generation, outgoing.record if outgoing else state.previous, queries)
+    log.info(
+        'collection "%s" now uses generation %d. %s',
+        state.schema.name,
+        generation.record.number,
+        generation.record.summary,
+    )
+    return generation.info()
+
+
+def recalibrate(state: State) -> None:
+    """Measure the curve again, and move the default width to where the target now lies."""
+    snapshot = state.snapshot
+    if not snapshot.generation or not snapshot.rows.count:
+        return
+    record, scope = snapshot.generation.record, snapshot.scope()
+    old, given = record.calibration, generations.given_queries(state.store.folder, record)
+    sample = Sample.draw(scope, old.k, given, sample_size(old.k, old.target), record.number)
+    new = calibrate(scope, sample, old.target, old.rerank_share, old.width)
+    with state.indexing:
+        current = state.snapshot.generation
+        assert current
+        summary = describe(current.index, new, record.request())
+        state.install(
+            Generation(replace(current.record, calibration=new, summary=summary), current.index), state.previous
+        )

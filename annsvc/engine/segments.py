@@ -1,0 +1,75 @@
+"""Keep a generation's segments few and up to date: fold the fresh tail into one, and merge them geometrically.
+
+Folding rebuilds only small segments and merging only large ones, so a long merge never holds up a fold.
+"""
+
+from collections.abc import Sequence
+
+from annsvc.engine.generation import Generation
+from annsvc.engine.snapshot import Snapshot
+from annsvc.engine.state import State
+from annsvc.index.layout import Index, rows_in
+from annsvc.index.segment import Segment
+
+_LARGE = 8192
+_SMALL_RATIO, _LARGE_RATIO = 2, 4  # Each segment stays this many times the size of all that follow it.
+
+
+def _absorbed(segments: Sequence[Segment], size: int, ratio: int) -> int:
+    """How many of the last segments are too small to stay apart from `size` rows that follow them."""
+    count = 0
+    for segment in reversed(segments):
+        if len(segment.rows) > ratio * size:
+            break
+        count, size = count + 1, size + len(segment.rows)
+    return count
+
+
+def _small_from(index: Index) -> int:
+    """The position after the last large segment."""
+    return max((at for at, segment in enumerate(index.segments, 1) if len(segment.rows) >= _LARGE), default=0)
+
+
+def caught_up(generation: Generation, snapshot: Snapshot) -> Generation:
+    """The generation with every live row of the snapshot in a segment."""
+    index, live = generation.index, snapshot.rows.live
+    fresh = int(live[index.end :].sum())
+    if not fresh:
+        return generation
+    kept = index.segments[: len(index.segments) - _absorbed(index.segments[_small_from(index) :], fresh, _SMALL_RATIO)]
+    segment = index.build_segment(snapshot.space, rows_in(live, index.with_segments(kept).end))
+    return generation.with_index(index.with_segments([*kept, segment]))
+
+
+def fold(state: State, *, wait: bool = True) -> None:
+    """Without `wait`, do nothing if the segments are being changed already."""
+    if not state.indexing.acquire(blocking=wait):
+        return
+    try:
+        snapshot = state.snapshot
+        if snapshot.generation and len(snapshot.fresh_rows) and not snapshot.rows.damaged:
+            state.install(caught_up(snapshot.generation, snapshot), state.previous)
+    finally:
+        state.indexing.release()
+
+
+def due_to_merge(snapshot: Snapshot) -> Sequence[Segment]:
+    large = snapshot.index.segments[: _small_from(snapshot.index)] if snapshot.index else ()
+    count = _absorbed(large[:-1], len(large[-1].rows), _LARGE_RATIO) if large else 0
+    return large[-count - 1 :] if count else ()
+
+
+def merge(state: State) -> None:
+    snapshot = state.snapshot
+    parts = due_to_merge(snapshot)
+    if not parts or not snapshot.index:
+        return
+    rows = rows_in(snapshot.rows.live, parts[0].rows[0], parts[-1].rows[-1] + 1)
+    merged = snapshot.index.build_segment(snapshot.space, rows)
+    with state.indexing:
+        generation = state.snapshot.generation
+        assert generation
+        segments = generation.index.segments
+        first = segments.index(parts[0])
+        index = generation.index.with_segments([*segments[:first], merged, *segments[first + len(parts) :]])
+        state.install(generation.with_index(index), state.previous)

@@ -1,0 +1,58 @@
+"""A collection at one moment. Readers hold one, wait for no writer, and never see a half-made state."""
+
+from functools import cached_property
+
+import numpy as np
+
+from annsvc import filters
+from annsvc.audit import drift
+from annsvc.engine.generation import Generation
+from annsvc.index.layout import rows_in
+from annsvc.index.search import Effort, Scope
+from annsvc.index.space import Space
+from annsvc.storage.store import RowSet
+from annsvc.types import Filter, Metric, QueryRequest
+
+_CACHED_FILTERS = 16
+
+
+class Snapshot:
+    def __init__(self, rows: RowSet, generation: Generation | None, metric: Metric) -> None:
+        self.rows, self.generation = rows, generation
+        self.space = Space(rows.vectors, metric)
+        self.index = generation.index if generation else None
+        self.calibration = generation.record.calibration if generation else None
+        self._scopes: dict[filters.Clause | None, Scope] = {}
+
+    def scope(self, where: Filter | None = None) -> Scope:
+        """The live rows that match. Refused while any live row is damaged, since it could belong in the answer."""
+        clause = filters.parse(where) if where else None
+        scope = self._scopes.get(clause)
+        if scope is None:
+            if self.rows.damaged:
+                raise self.rows.damage(self.rows.damaged)
+            allowed = self.rows.matching(clause) if clause else self.rows.live
+            scope = Scope(self.space, self.index, allowed, filtered=clause is not None)
+            # Replaced, not changed, so that other threads may read it meanwhile.
+            self._scopes = dict([*self._scopes.items(), (clause, scope)][-_CACHED_FILTERS:])
+        return scope
+
+    def effort(self, request: QueryRequest) -> Effort | None:
+        if request.exact or self.calibration is None:
+            return None
+        if request.target_recall is None:
+            return self.calibration.effort(request.k, request.width)
+        return self.calibration.effort_for(request.k, request.target_recall)
+
+    @cached_property
+    def fresh_rows(self) -> np.ndarray:
+        """The live rows that are in no segment."""
+        return rows_in(self.rows.live, self.index.end if self.index else 0)
+
+    @cached_property
+    def drift(self) -> tuple[float | None, bool]:
+        if self.generation is None or self.rows.damaged:
+            return None, False
+        record = self.generation.record
+        new_rows = rows_in(self.rows.live, record.fitted_rows)
+        return drift.compare(self.space, self.generation.index.encoder, record.baseline, new_rows)
