@@ -1,6 +1,6 @@
 """The Fashion-MNIST row of the DiffRed paper's table, and neighbour recall by method.
 
-python -m loadtest.paper_table [--rows 60000] [--baseline-rows 2000] [--recall fashion wordnet]
+python -m loadtest.paper_table [--rows 60000] [--baseline-rows 2000] [--recall fashion wordnet] [--offline]
 """
 
 import argparse
@@ -16,10 +16,12 @@ from annsvc.types import SERVED_METHODS
 from loadtest import datasets
 
 DIM = 10
-JL_DRAWS = 20
-ROOT_TWO = """
+DRAWS = 20
+JL_DRAWS = 400
+NOTES = f"""
 The authors' scripts sum Stress's numerator over the pairs i > j, but its denominator over all i and j, which counts
-each pair twice. So the published Stress is the formula's value divided by √2. M1 is on uncentred rows, as there."""
+each pair twice. So the published Stress is the formula's value divided by √2. M1 is on uncentred rows, as there.
+DiffRed is the mean of {DRAWS} seeds. JL is the mean of {JL_DRAWS}, where the paper took 20."""
 
 
 def paper_rows(count: int) -> np.ndarray:
@@ -40,21 +42,25 @@ class Scorer:
 
 
 def linear_scores(score: Scorer) -> dict[str, tuple[float, float]]:
+    """Means over seeds. One JL draw's Stress varies by about 0.04, so 20 draws cannot settle it to 0.01."""
     X, fitter = score.rows, Fitter(score.rows)
 
-    def fitted(method: str, **options: object) -> tuple[float, float]:
-        return score(fitter.fit(method, DIM, **options).transform(X))
+    def draws(method: str, count: int, **options: object) -> np.ndarray:
+        maps = (fitter.fit(method, DIM, seed, **options).matrix for seed in range(count))
+        return np.array([score(X @ matrix) for matrix in maps])
 
-    draws = [score(X @ fitter.fit("jl", DIM, seed).matrix) for seed in range(JL_DRAWS)]
-    centred = fitter.fit("diffred", DIM).transform(X)
-    return {
-        "DiffRed, k1 = 5": fitted("diffred", k1=5, center=False),
-        "DiffRed, k1 = 6": fitted("diffred", k1=6, center=False),
-        "DiffRed, default k1": fitted("diffred", center=False),
-        "DiffRed, default k1, centred": (score(centred)[0], measures.m1(X, centred)),
-        "Gaussian JL, mean of 20": tuple(np.mean(draws, axis=0)),
-        "PCA": fitted("pca"),
+    jl, centred = draws("jl", JL_DRAWS), [fitter.fit("diffred", DIM, seed).transform(X) for seed in range(DRAWS)]
+    variance = fitter.total_variance * len(X)
+    runs = {
+        "DiffRed, k1 = 5": draws("diffred", DRAWS, k1=5, center=False),
+        "DiffRed, k1 = 6": draws("diffred", DRAWS, k1=6, center=False),
+        "DiffRed, default k1": draws("diffred", DRAWS, center=False),
+        "DiffRed, default k1, centred": [(score(Y)[0], abs(1 - measures.energy(Y) / variance)) for Y in centred],
+        f"Gaussian JL, first {DRAWS} draws": jl[:DRAWS],
+        "Gaussian JL": jl,
+        "PCA": [score(fitter.fit("pca", DIM).transform(X))],
     }
+    return {name: tuple(np.mean(scores, axis=0)) for name, scores in runs.items()}
 
 
 def baseline_scores(score: Scorer, all_rows: int) -> dict[str, tuple[float, float]]:
@@ -78,7 +84,7 @@ def baseline_scores(score: Scorer, all_rows: int) -> dict[str, tuple[float, floa
 PUBLISHED = {
     "DiffRed, k1 = 5": (0.117, 0.166, None),
     "DiffRed, k1 = 6": (None, None, 1.9e-4),
-    "Gaussian JL, mean of 20": (0.152, 0.214, 0.107),
+    "Gaussian JL": (0.152, 0.214, 0.107),
     "PCA": (0.185, 0.262, 0.603),
     "Sparse PCA": (0.206, 0.292, 0.64),
     "Kernel PCA, RBF": (0.680, 0.961, 1.0),
@@ -100,14 +106,16 @@ def paper_table(count: int, baseline_count: int) -> bool:
         published, formula, published_m1 = (
             "" if each is None else f"{each:g}" for each in PUBLISHED.get(name, [None] * 3)
         )
-        lines.append((name, f"{counts[name]:,}", published, formula, f"{stress:.3f}", published_m1, f"{m1:.3g}"))
+        lines.append(
+            (name, f"{counts[name]:,}", published, formula, f"{stress:.3f}", published_m1, f"{round(m1, 9):.3g}")
+        )
     print_table(["method", "rows", "published Stress", "× √2", "our Stress", "published M1", "our M1"], lines)
-    print(ROOT_TWO, end="\n\n")
+    print(NOTES, end="\n\n")
 
     rank, m1 = measures.stable_rank(X, center=False), scores["DiffRed, k1 = 6"][1]
     checks = [
         (f"Stress of {name}", f"{scores[name][0]:.3f}", f"{goal} ± 0.01", abs(scores[name][0] - goal) <= 0.01)
-        for name in ("DiffRed, k1 = 5", "Gaussian JL, mean of 20", "PCA")
+        for name in ("DiffRed, k1 = 5", "Gaussian JL", "PCA")
         for goal in [PUBLISHED[name][1]]
     ]
     checks.append(("M1 of DiffRed, k1 = 6", f"{m1:.2g}", "< 0.001", m1 < 1e-3))
@@ -136,16 +144,34 @@ def recall_table(name: str, count: int, dims: list[int]) -> None:
     print_table(["method", *(f"{what}, d = {dim}" for dim in dims for what in ("Stress", "in 10 / 100"))], lines)
 
 
+def offline_table(count: int) -> None:
+    """Each offline method at its defaults, beside PCA, on the first images."""
+    X = datasets.fashion().rows[:count]
+
+    def recall(method: str, dim: int) -> str:
+        if method == "tsne" and dim > 3:  # Exact t-SNE would take longer than all the rest.
+            return ""
+        Y = Fitter(X).fit(method, dim).transform(X) if method == "pca" else offline.fit(method, X, dim)[0]
+        return f"{measures.neighbor_recall(X, Y).mean():.2f}"
+
+    lines = [(method, recall(method, 2), recall(method, 10)) for method in ("pca", *offline.METHODS)]
+    print_table([f"recall@10 within {len(X):,} images", "d = 2", "d = 10"], lines)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--rows", type=int, default=sys.maxsize, help="use only the first rows (default: all)")
     parser.add_argument("--baseline-rows", type=int, default=2000, help="the slow baselines' sample; 0 skips them")
     parser.add_argument("--recall", nargs="+", metavar="DATA", help="instead, compare recall on these data sets")
     parser.add_argument("--dims", nargs="+", type=int, default=[10, 64], help="the dimensions for --recall")
+    parser.add_argument("--offline", action="store_true", help="instead, compare the offline methods' recall")
     arguments = parser.parse_args()
-    for name in arguments.recall or ():
-        recall_table(name, arguments.rows, arguments.dims)
-    if not arguments.recall and not paper_table(arguments.rows, arguments.baseline_rows):
+    if arguments.offline:
+        offline_table(arguments.baseline_rows)
+    elif arguments.recall:
+        for name in arguments.recall:
+            recall_table(name, arguments.rows, arguments.dims)
+    elif not paper_table(arguments.rows, arguments.baseline_rows):
         sys.exit(1)
 
 

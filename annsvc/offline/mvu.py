@@ -10,13 +10,14 @@ from annsvc.errors import FailedPrecondition, InvalidArgument
 from annsvc.offline.graph import neighbor_graph
 from annsvc.offline.model import Layout, held_rows, library, limit_rows, need_rows
 from annsvc.offline.spectral import leading_eigenpairs
-from annsvc.reduce.blocks import RowSource
+from annsvc.reduce.blocks import RowSource, spans
 from annsvc.reduce.covariance import descending_eigh, fix_signs
 
 EXACT_ROWS = 100
-MAX_EXACT_ROWS = 400
+MAX_EXACT_ROWS = 250
 MAX_ROWS = 5000
 MAX_BASIS = 40
+_PULL = 0.5  # The weight of the variance against the mean squared error of the edges, both of order 1.
 
 
 def mvu(
@@ -25,7 +26,7 @@ def mvu(
     """Maximise tr K over K ⪰ 0 with ΣKᵢⱼ = 0 and Kᵢᵢ - 2Kᵢⱼ + Kⱼⱼ = ‖xᵢ - xⱼ‖² for neighbours.
 
     That program has n² unknowns. Unless `exact`, K is confined to the `basis` smoothest functions on the graph,
-    and the equations, too many for so few unknowns, are met only in their sum, with a cap on each edge.
+    and the equations, too many for so few unknowns, become a least-squares penalty.
     """
     count = X.shape[0]
     if exact is None:
@@ -54,16 +55,16 @@ def mvu(
     return embedding.astype(np.float32), Layout("mvu", X.shape[1], dim)
 
 
-def _solve(gram: Any, constraints: list[Any], weights: np.ndarray) -> np.ndarray:
+def _solve(gram: Any, objective: Any, constraints: list[Any]) -> np.ndarray:
     cvxpy = library("cvxpy", "mvu")
     library("scs", "mvu")
     progress.checkpoint()
-    problem = cvxpy.Problem(cvxpy.Maximize(weights @ cvxpy.diag(gram)), constraints)
+    problem = cvxpy.Problem(cvxpy.Maximize(objective), constraints)
     with warnings.catch_warnings():
         # Rigid neighbourhoods leave the program no interior, so SCS often stops short of its tolerance.
         warnings.filterwarnings("ignore", "Solution may be inaccurate")
         try:
-            problem.solve(solver=cvxpy.SCS, eps=1e-3, max_iters=5000)
+            problem.solve(solver=cvxpy.SCS, eps=1e-5, max_iters=5000)
         except cvxpy.SolverError as error:
             raise FailedPrecondition(f"the solver failed on mvu's program ({error}); try isomap") from error
     if gram.value is None:
@@ -75,7 +76,7 @@ def _unfold(count: int, ends: np.ndarray, squares: np.ndarray) -> np.ndarray:
     cvxpy, (i, j) = library("cvxpy", "mvu"), ends
     gram = cvxpy.Variable((count, count), PSD=True)
     constraints = [cvxpy.sum(gram) == 0, gram[i, i] - 2 * gram[i, j] + gram[j, j] == squares]
-    return _solve(gram, constraints, np.full(count, 1 / count))
+    return _solve(gram, cvxpy.trace(gram) / count, constraints)
 
 
 def _smoothest(count: int, ends: np.ndarray, size: int, seed: int) -> np.ndarray:
@@ -94,11 +95,15 @@ def _unfold_smoothly(basis: np.ndarray, ends: np.ndarray, squares: np.ndarray, d
     steps = basis[ends[0]] - basis[ends[1]]
     scale = 1 / np.sqrt(np.mean(steps**2, axis=0))
     steps *= scale
+    # An edge's squared length is linear in L. The sum of squared errors needs only the normal equations' size.
+    normal, moment = np.zeros((size * size,) * 2), np.zeros(size * size)
+    for span in spans(len(steps), size * size):
+        lengths = np.einsum("ei,ej->eij", steps[span], steps[span]).reshape(-1, size * size)
+        normal += lengths.T @ lengths / len(steps)
+        moment += squares[span] @ lengths / len(steps)
     small = cvxpy.Variable((size, size), PSD=True)
-    lengths = np.einsum("ei,ej->eij", steps, steps).reshape(len(steps), -1) @ cvxpy.vec(small, order="C")
-    # One very short edge would pin the whole basis, so no edge counts as shorter than the average.
-    solution = _solve(small, [lengths <= np.maximum(squares, 1)], scale**2 / np.max(scale**2))
-    values, rotation = descending_eigh(solution * np.outer(scale, scale))
-    # Inequalities can only shrink edges, so give them back their total length.
-    values *= squares.sum() / lengths.value.sum()
+    flat = cvxpy.vec(small, order="C")
+    error = cvxpy.quad_form(flat, normal, assume_PSD=True) - 2 * moment @ flat
+    variance = (scale / scale.max()) ** 2 @ cvxpy.diag(small)
+    values, rotation = descending_eigh(_solve(small, _PULL * variance - error, []) * np.outer(scale, scale))
     return fix_signs(basis @ rotation[:, :dim] * np.sqrt(values[:dim]))

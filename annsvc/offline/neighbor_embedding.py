@@ -24,7 +24,8 @@ def _fit_umap(rows: np.ndarray, dim: int, neighbors: int, min_dist: float, seed:
     with warnings.catch_warnings(action="ignore", category=ImportWarning):  # About TensorFlow, which we do not use.
         reducer = library("umap", "umap").UMAP
     settings |= {"n_neighbors": neighbors, "min_dist": min_dist, "random_state": seed % 2**32, "n_jobs": 1}
-    return reducer(n_components=dim, **settings).fit(rows)
+    # Pinned, so that a stored model maps points as it did when the library's default changes.
+    return reducer(n_components=dim, compatibility_layout=True, **settings).fit(rows)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
