@@ -206,7 +206,7 @@ def start_up(folder: Path, *, repeats: int = 5) -> Ratio:
     ours, bare = [], []
     for _ in range(repeats + 1):  # The first turn fills the caches.
         start = time.perf_counter()
-        with running_server(folder):
+        with running_server(folder, env={"PYTHONDONTWRITEBYTECODE": ""}):  # As installed, it has bytecode.
             ours.append(time.perf_counter() - start)
         # It leaves at once, so that the interpreter's shutdown does not count for it.
         bare.append(_timed(subprocess.check_call, [sys.executable, "-c", "import faiss, numba, grpc, os; os._exit(0)"]))

@@ -94,11 +94,17 @@ def serve(
 
 
 def _open(data: Path, ray: str | None) -> Any:
-    if ray is None:
-        return annsvc.open(data)
-    from annsvc.cluster import ClusterDatabase
+    if ray is not None:
+        from annsvc.cluster import ClusterDatabase
 
-    return ClusterDatabase(ray, data)
+        return ClusterDatabase(ray, data)
+    # Where SciPy is installed, Numba spends a fifth of the start importing this, for a BLAS that no kernel calls.
+    blas = "scipy.linalg.cython_blas"
+    sys.modules[blas] = None  # type: ignore[assignment]
+    try:
+        return annsvc.open(data)
+    finally:
+        del sys.modules[blas]
 
 
 def _on_stop_signal(action: Callable[[], object]) -> None:
