@@ -1,0 +1,106 @@
+"""A sweep of rows that are in files and in no collection. It runs in this process, so offline methods can join."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from annsvc import extras, offline, progress
+from annsvc.audit.sweep import sweep_vectors
+from annsvc.cli import arguments, output
+from annsvc.errors import InvalidArgument
+from annsvc.formats import ReadOptions, read_table
+from annsvc.index.space import RowView
+from annsvc.inputs.requests import check_choice, check_sweep
+from annsvc.inputs.rows import check_vectors
+from annsvc.offline.methods import check_options
+from annsvc.reduce.blocks import Subset
+from annsvc.types import SERVED_METHODS, Metric, Schema, SweepTable
+
+_KNOWN_METHODS = (*SERVED_METHODS, *offline.METHODS)
+_STREAMING = "mds"  # Of vectors, it is linear: it needs neither a sample of the rows nor a library.
+_TEST_QUERIES = 1000
+
+
+@dataclass(frozen=True)
+class OfflineFit:
+    """The sweep's hook for the methods that cannot be served."""
+
+    rows: int
+    options: Mapping[str, Mapping[str, Any]]  # For each offline method of the sweep.
+
+    @classmethod
+    def checked(cls, methods: Sequence[str], rows: int, given: Mapping[str, Any]) -> "OfflineFit":
+        """`given` has keys of the form METHOD.NAME. Refuses, before any work, what could only fail after it."""
+        options: dict[str, dict[str, Any]] = {}
+        for method in methods:
+            if check_choice("method", method, _KNOWN_METHODS) in offline.LAYOUT_METHODS:
+                raise InvalidArgument(
+                    f"{method} cannot join a sweep: it places only the rows it was fitted on, so it cannot map a "
+                    f"query. `annsvc fit --method {method}` measures how well it keeps their neighbours"
+                )
+            if method in offline.METHODS:
+                options[method] = {}
+                if method != _STREAMING:
+                    extras.require("umap" if method == "umap" else "sklearn", "offline", method)
+        for key, value in given.items():
+            method, _, name = key.partition(".")
+            if (method := method.replace("_", "-")) not in options:
+                raise InvalidArgument(f"--option {key}: write METHOD.NAME=VALUE, for an offline method in --methods")
+            options[method][name] = value
+        return cls(rows, {method: check_options(method, named) for method, named in options.items()})
+
+    def __call__(self, method: str, view: RowView, dim: int, seed: int) -> Callable[[np.ndarray], np.ndarray]:
+        rows = view if method == _STREAMING else Subset.random(view, self.rows, seed)[:]
+        return offline.fit(method, rows, dim, seed=seed, **self.options[method])[1].transform
+
+    def notes(self, count: int) -> list[str]:
+        sampled = [method for method in self.options if method != _STREAMING]
+        if not sampled or count <= self.rows:
+            return []
+        return [f"{', '.join(sampled)}: fitted on up to {self.rows:,} random rows, and measured on all {count:,}"]
+
+
+def sweep_files(
+    files: Sequence[str],
+    read: ReadOptions,
+    metric: Metric | None,
+    queries_file: str | None,
+    fit_other: OfflineFit,
+    settings: Mapping[str, Any],
+) -> tuple[SweepTable, list[str]]:
+    """The table, and notes on how it was measured. `settings` has the methods, dims, k and seed."""
+    table = read_table(files, read)
+    for note in table.notes:
+        output.remark(note)
+    schema = Schema(files[0], table.vectors.shape[1], metric or table.metric or "l2")
+    if schema.metric == "ip" and fit_other.options:
+        raise InvalidArgument(f"{next(iter(fit_other.options))} keeps distances, not inner products: use l2 or cosine")
+    notes, queries = [f"the metric is {schema.metric}", *fit_other.notes(len(table.vectors))], None
+    if queries_file is not None:
+        queries = arguments.queries_beside_data(queries_file, read)
+        if queries.shape[1] != schema.dim:
+            raise InvalidArgument(
+                f"{queries_file} has vectors of {queries.shape[1]} dimensions, but the rows have {schema.dim}"
+            )
+    elif table.queries is not None:
+        queries = table.queries[:_TEST_QUERIES]
+        notes.append(f"the queries are the first {len(queries):,} of the file's test set")
+    request = check_sweep(schema, queries=queries, known_methods=_KNOWN_METHODS, **settings)
+    vectors, _ = check_vectors(schema, np.asarray(table.vectors))
+    with output.progress_bar() as bar:
+        task = bar.add_task("sweeping", total=1)
+        with progress.watched_by(_Watcher(lambda stage, done: bar.update(task, description=stage, completed=done))):
+            return sweep_vectors(vectors, schema.metric, request, fit_other), notes
+
+
+@dataclass(frozen=True)
+class _Watcher:
+    show: Callable[[str, float], object]
+
+    def checkpoint(self) -> None:
+        """Ctrl-C needs none to stop work in this thread."""
+
+    def report(self, stage: str, fraction: float) -> None:
+        self.show(stage, fraction)

@@ -1,0 +1,105 @@
+"""`annsvc info`: the collections, or all about one."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import click
+
+from annsvc.api import Database
+from annsvc.cli import output, unfinished
+from annsvc.cli.database import Location, location_options
+from annsvc.errors import Error, NotFound
+from annsvc.types import CollectionInfo
+
+
+@dataclasses.dataclass(frozen=True)
+class _Unopened:
+    name: str
+    problem: str
+
+
+@click.command()
+@click.argument("name", required=False)
+@location_options
+@output.json_option
+def info(name: str | None, location: Location, as_json: bool) -> None:
+    """List the collections, or describe the collection NAME: its rows, index, recall, drift and jobs."""
+    with location.open() as db:
+        found = list(_describe_all(db)) if name is None else _describe(db, name)
+    if as_json:
+        output.print_json(found)
+    elif isinstance(found, list):
+        _print_list(found)
+    else:
+        output.print_facts(_facts(found))
+
+
+def _describe(db: Database, name: str) -> CollectionInfo:
+    found = db.collection(name).info()
+    return dataclasses.replace(found, problem=found.problem or unfinished.problem(db, name))
+
+
+def _describe_all(db: Database) -> Iterator[CollectionInfo | _Unopened]:
+    for name in unfinished.collections(db):
+        try:
+            yield _describe(db, name)
+        except NotFound:
+            continue  # Dropped since it was listed.
+        except Error as error:
+            yield _Unopened(name, str(error))
+
+
+def _print_list(collections: list[CollectionInfo | _Unopened]) -> None:
+    if not collections:
+        click.echo("There are no collections. `annsvc index NAME FILE` makes one.")
+        return
+    headers = ["name", "rows", "dim", "metric", "index", "recall", "memory", "disk", "state"]
+    output.print_table(headers, map(_line, collections), left=(0, 3, 4, 8))
+    for each in collections:
+        if each.problem:
+            click.echo(f"{each.name}: {each.problem}")
+
+
+def _line(found: CollectionInfo | _Unopened) -> list[object]:
+    if isinstance(found, _Unopened):
+        return [found.name, *"-" * 7, "problem"]
+    index = found.index
+    return [
+        found.name,
+        f"{found.count:,}",
+        found.dim,
+        found.metric,
+        f"{index.method} {index.reduced_dim} {index.kind}" if index else "none",
+        f"{index.recall:.3f}" if index else "exact",
+        output.size(found.index_bytes),
+        output.size(found.disk_bytes),
+        "problem" if found.problem else "drift" if found.drift else found.jobs[0].kind if found.jobs else "ok",
+    ]
+
+
+def _facts(found: CollectionInfo) -> Iterator[tuple[str, object]]:
+    shards = f", {found.shards} shards" if found.shards > 1 else ""
+    yield "collection", f"{found.name}: {found.dim} dimensions, {found.metric}, {found.id_type} ids{shards}"
+    yield "rows", f"{found.count:,} ({found.fresh_rows:,} not in the index; {found.dead_rows:,} dead, until compaction)"
+    yield "size", f"{output.size(found.index_bytes)} in memory, {output.size(found.disk_bytes)} on disk"
+    if found.index:
+        yield from output.index_facts(found.index)
+        yield "segments", found.segments
+        yield "rollback", "the previous generation is kept" if found.can_rollback else "no previous generation"
+        yield "drift", _drift(found)
+    else:
+        yield "index", "none, so every query is exact"
+    if found.live_recall is not None:
+        yield "live recall", f"{found.live_recall:.3f} on {found.live_queries:,} recent queries"
+    yield "auto retune", "on" if found.auto_retune else "off"
+    for job in found.jobs:
+        yield "job", f"{job.kind} {job.id}: {job.stage or job.state}, {job.progress:.0%}"
+    if found.problem:
+        yield "problem", found.problem
+
+
+def _drift(found: CollectionInfo) -> str:
+    verdict = "yes: run `annsvc audit`, and reindex if recall has fallen" if found.drift else "no"
+    if found.drift_ratio is None:
+        return verdict
+    return f"{verdict} (new rows leave {found.drift_ratio:.2f} times the fit's residual energy)"

@@ -1,0 +1,93 @@
+"""`annsvc compact`, `check` and `drop`."""
+
+import contextlib
+import dataclasses
+import sys
+
+import click
+
+from annsvc.api import Database
+from annsvc.cli import output, unfinished
+from annsvc.cli.database import Location, location_options
+from annsvc.errors import DataLoss, FailedPrecondition, NotFound
+from annsvc.types import CheckReport
+
+
+@click.command()
+@click.argument("name")
+@location_options
+@output.json_option
+def compact(name: str, location: Location, as_json: bool) -> None:
+    """Give back the disk and memory that deleted and replaced rows take in the collection NAME."""
+    with location.open() as db:
+        collection = db.collection(name)
+        before, after = collection.info(), output.follow(collection.compact(wait=False))
+    if as_json:
+        output.print_json(after)
+        return
+    output.print_facts(
+        [
+            ("dead rows", f"{before.dead_rows:,} → {after.dead_rows:,}"),
+            ("disk", f"{output.size(before.disk_bytes)} → {output.size(after.disk_bytes)}"),
+            ("memory", f"{output.size(before.index_bytes)} → {output.size(after.index_bytes)}"),
+        ]
+    )
+
+
+@click.command()
+@click.argument("name", required=False)
+@location_options
+@output.json_option
+def check(name: str | None, location: Location, as_json: bool) -> None:
+    """Verify every checksum of the collection NAME, or of all collections, and rebuild a damaged index.
+
+    It exits with 1 if damage remains, or a collection cannot be opened.
+    """
+    with location.open() as db:
+        reports = [_check(db, each) for each in (unfinished.collections(db) if name is None else [name])]
+    if as_json:
+        results = [dataclasses.asdict(report) | {"ok": report.ok} for report in reports]
+        output.print_json(results if name is None else results[0])
+    else:
+        click.echo("\n".join(map(_verdict, reports)) or "There are no collections.")
+    if not all(report.ok for report in reports):
+        sys.exit(1)
+
+
+def _check(db: Database, name: str) -> CheckReport:
+    try:
+        report = output.follow(db.collection(name).check(wait=False))
+    except (DataLoss, FailedPrecondition) as error:
+        return CheckReport(name, 0, (str(error),), ())
+    if problem := unfinished.problem(db, name):
+        return dataclasses.replace(report, problems=(*report.problems, problem))
+    return report
+
+
+def _verdict(report: CheckReport) -> str:
+    state = f"ok, {report.rows:,} rows verified" if report.ok else "FAILED"
+    details = [*(f"repaired: {each}" for each in report.repairs), *(f"problem: {each}" for each in report.problems)]
+    return "\n  ".join([f"{report.collection}: {state}", *details])
+
+
+@click.command()
+@click.argument("name")
+@location_options
+@click.option("-y", "--yes", is_flag=True, help="Do not ask.")
+@output.json_option
+def drop(name: str, location: Location, yes: bool, as_json: bool) -> None:
+    """Delete the collection NAME and its files for good."""
+    with location.open() as db:
+        if not yes:
+            try:
+                content = f" and its {db.collection(name).count():,} rows"
+            except (DataLoss, FailedPrecondition):
+                content = ", which cannot be read,"
+            click.confirm(f'Delete collection "{name}"{content} for good?', abort=True, err=True)
+        db.drop_collection(name)
+        with contextlib.suppress(NotFound):
+            db.drop_collection(unfinished.mark_of(name))
+    if as_json:
+        output.print_json({"dropped": name})
+    else:
+        output.print_facts([("dropped", name)])
