@@ -49,7 +49,7 @@ def pca(count: int) -> list[Race]:
     from sklearn.decomposition import PCA
 
     X = datasets.fashion().rows[:count]
-    ours, theirs = best_of(7, lambda: reduce.fit("pca", X, 128), lambda: PCA(128).fit(X))
+    ours, theirs = best_of(15, lambda: reduce.fit("pca", X, 128), lambda: PCA(128).fit(X))
     return [("PCA fit, d = 128, against scikit-learn", ours, theirs, 1)]
 
 

@@ -15,9 +15,9 @@ import numpy as np
 from rich.progress import Progress, TaskID
 
 from annsvc import offline, progress, reduce, threads
-from annsvc.cli import output
+from annsvc.cli import arguments, output
 from annsvc.cli.files import read_options
-from annsvc.errors import AlreadyExists, InvalidArgument, NotFound
+from annsvc.errors import InvalidArgument
 from annsvc.formats import ReadOptions, Table, read_table
 from annsvc.offline import methods, plot, quality
 from annsvc.reduce import fitter
@@ -26,29 +26,11 @@ from annsvc.storage.files import replacing
 from annsvc.types import SERVED_METHODS
 
 _SUFFIXES = (".npy", ".npz", ".csv")
-_file = click.Path(dir_okay=False, path_type=Path)
 _files_argument = click.argument("files", metavar="FILE...", nargs=-1, required=True)
-_out_option = click.option("-o", "--out", type=_file, help="The embedding: .npy, or .npz or .csv to keep the ids.")
+_out_option = click.option(
+    "-o", "--out", type=arguments.FILE, help="The embedding: .npy, or .npz or .csv to keep the ids."
+)
 _overwrite_option = click.option("--overwrite", is_flag=True, help="Replace output files that exist.")
-
-
-def _named_values(_context: click.Context, _option: click.Parameter, given: Sequence[str]) -> dict[str, Any]:
-    options: dict[str, Any] = {}
-    for text in given:
-        name, equals, value = text.partition("=")
-        if not equals:
-            raise click.BadParameter(f"write NAME=VALUE, not {text!r}")
-        options[name.replace("-", "_")] = _value(value)
-    return options
-
-
-def _value(text: str) -> Any:
-    for parse in (int, float):
-        try:
-            return parse(text)
-        except ValueError:
-            continue
-    return {"true": True, "false": False}.get(text.lower(), text)
 
 
 @click.command()
@@ -63,12 +45,19 @@ def _value(text: str) -> Any:
 @click.option("--dim", type=int, help="The reduced dimension.")
 @click.option("--epsilon", type=float, help="For the JL methods: keep squared distances within 1 ± this.")
 @click.option(
-    "--option", "options", multiple=True, callback=_named_values, metavar="NAME=VALUE", help="An option of the method."
+    "--option",
+    "options",
+    multiple=True,
+    callback=arguments.named_values,
+    metavar="NAME=VALUE",
+    help="An option of the method.",
 )
-@click.option("--seed", default=0, show_default=True, help="The seed of every random choice.")
+@arguments.seed_option
 @_out_option
-@click.option("--model", "model_path", type=_file, help="Where to write the model.")
-@click.option("--plot", "picture", type=_file, help="Draw the first two coordinates to this .png, .svg or .pdf.")
+@click.option("--model", "model_path", type=arguments.FILE, help="Where to write the model.")
+@click.option(
+    "--plot", "picture", type=arguments.FILE, help="Draw the first two coordinates to this .png, .svg or .pdf."
+)
 @click.option("--color", metavar="COLUMN", help="Colour the plot by this metadata column.")
 @click.option("-k", "--k", type=click.IntRange(1, 1000), default=10, show_default=True, help="Neighbours, for recall.")
 @_overwrite_option
@@ -143,7 +132,7 @@ def fit(
 
 
 @click.command()
-@click.argument("model_path", metavar="MODEL", type=_file)
+@click.argument("model_path", metavar="MODEL", type=arguments.FILE)
 @_files_argument
 @_out_option
 @_overwrite_option
@@ -205,15 +194,11 @@ def _check_suffix(option: str, path: Path, suffixes: Sequence[str]) -> None:
 
 
 def _check_outputs(paths: Sequence[Path], inputs: Sequence[str | Path], overwrite: bool) -> None:
-    """Before the work, which may be long."""
     taken = {Path(each).resolve() for each in inputs}
     for path in paths:
         if path.resolve() in taken:
             raise InvalidArgument(f"{path} is also an input or another output; choose another name")
-        if path.exists() and not overwrite:
-            raise AlreadyExists(f"{path} exists; pass --overwrite to replace it")
-        if not path.parent.is_dir():
-            raise NotFound(f"there is no folder {path.parent} to write {path.name} in")
+        arguments.check_output(path, overwrite)
         taken.add(path.resolve())
 
 

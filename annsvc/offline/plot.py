@@ -35,7 +35,11 @@ def scatter(embedding: np.ndarray, path: Path, title: str, column: str = "", val
         axes.spines[["top", "right"]].set_visible(False)
         if not flat:
             axes.set_aspect("equal", adjustable="datalim")
-        style = {"s": float(np.clip(40_000 / len(shown), 2, 30)), "linewidths": 0, "rasterized": len(shown) > 5000}
+        style: dict[str, Any] = {
+            "s": float(np.clip(40_000 / len(shown), 2, 30)),
+            "linewidths": 0,
+            "rasterized": len(shown) > 5000,
+        }
         picked = [values[row] for row in shown] if column else []
         if not column:
             axes.scatter(x, y, **style)
@@ -64,7 +68,7 @@ def _classes(values: Sequence[Any]) -> tuple[list[Any], list[tuple[str, Any]]]:
     common.sort(key=lambda name: (numbers.get(name, np.inf), name))
     paired = require_matplotlib().colormaps["tab20"].colors
     palette = [colour for colour in (*paired[::2], *paired[1::2]) if len(set(colour)) > 1]  # All but its greys.
-    colours = dict(zip(common, palette, strict=False))
+    colours: dict[Any, Any] = dict(zip(common, palette, strict=False))
     legend = [(name if len(name) <= 30 else f"{name[:29]}…", colour) for name, colour in colours.items()]
     if any(name not in colours for name in names):
         legend.append(("other or none", _GREY))

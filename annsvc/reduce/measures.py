@@ -128,7 +128,7 @@ def reconstruction_error(X: RowSource, model: Any) -> float:
     return _share(lost, energy(rows))
 
 
-def distances_from(X: RowSource, queries: np.ndarray) -> np.ndarray:
+def _distances_from(X: RowSource, queries: np.ndarray) -> np.ndarray:
     """Squared distances from the rows numbered in `queries` to every row, to float32 precision."""
     data = Centred(X, Columns.of(X).mean)
     points, out = shifted(X[queries], data.shift), np.empty((len(queries), X.shape[0]), np.float32)
@@ -139,7 +139,7 @@ def distances_from(X: RowSource, queries: np.ndarray) -> np.ndarray:
 
 
 def _nearest_others(X: RowSource, queries: np.ndarray, k: int) -> np.ndarray:
-    distances = distances_from(X, queries)
+    distances = _distances_from(X, queries)
     distances[np.arange(len(queries)), queries] = np.inf
     return np.array([np.argpartition(row, k - 1)[:k].copy() for row in distances])
 

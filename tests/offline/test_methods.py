@@ -77,7 +77,7 @@ def test_work_past_a_limit_is_refused_with_an_alternative(method, shape, dim, op
         ("isomap", X[:5], {}, "at least 11 rows"),
         ("umap", X[:5], {}, "at least 16 rows"),
         ("tsne", X, {"perplexity": 30}, "at least 31 rows"),
-        ("tsne", np.where(X == X[3, 1], np.nan, X), {}, "row 3 has NaN"),
+        ("tsne", np.insert(X, 3, np.nan, axis=0), {}, "row 3 has NaN"),
         ("mds", X, {"project": 1}, "project must be an integer from 2 to 4"),
         ("kernel-pca", X, {"kernel": "poly", "gamma": 1e100}, "overflow"),
         ("sparse-pca", X, {"alpha": 100}, "lower it"),

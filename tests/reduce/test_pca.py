@@ -6,6 +6,7 @@ from sklearn.preprocessing import StandardScaler
 
 from annsvc import InvalidArgument, reduce
 from annsvc.reduce import measures
+from annsvc.reduce.fitter import Fitter
 
 SOLVERS = ["covariance", "gram", "randomized"]
 
@@ -63,3 +64,13 @@ def test_a_subsample_reads_only_its_rows(decaying, lazy):
 def test_a_solver_that_would_build_a_huge_matrix_is_refused():
     with pytest.raises(InvalidArgument, match="65,536 × 65,536"):
         reduce.fit("pca", np.zeros((2, 65_536), np.int8), 2, solver="covariance")
+
+
+def test_many_long_rows_go_to_the_randomised_solver_and_find_a_planted_subspace(lazy):
+    rng = np.random.default_rng(0)
+    axes = np.linalg.qr(rng.normal(size=(3100, 3)))[0].astype(np.float32)
+    X = rng.standard_normal((3100, 3), np.float32) @ axes.T + 0.01 * rng.random((3100, 3100), np.float32)
+    fitter = Fitter(lazy(X))
+    assert_allclose(np.linalg.svd(axes.T @ fitter.fit("pca", 3).matrix, compute_uv=False), 1, atol=1e-3)
+    assert len(fitter.spectrum) == 128
+    assert fitter.spectrum[2] > 1000 * fitter.spectrum[3]
