@@ -12,7 +12,7 @@ import tempfile
 import threading
 import time
 from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -136,6 +136,24 @@ def _maintain_until_killed(
         ended[kind] += 1
 
 
+def _wait_for_a_moment(
+    collection: annsvc.Collection, rng: np.random.Generator, ended: Counter[str], clients: list[Future[str]]
+) -> None:
+    """Pick the moment by a job's progress, not by the clock, so that a machine of any speed sees every stage.
+
+    Half of the moments are near a job's end, because the swap is brief and has the most to lose.
+    """
+    jobs_before, progress = rng.integers(2), rng.choice([rng.uniform(), 0.95])
+    deadline = time.monotonic() + 120
+    while ended.total() <= jobs_before and not any(client.done() for client in clients):
+        if ended.total() == jobs_before and any(job.progress >= progress for job in collection.info().jobs):
+            break
+        if time.monotonic() > deadline:
+            raise Mismatch(f"a job is stuck: {collection.info().jobs}")
+        time.sleep(0.02)
+    time.sleep(rng.exponential(0.05))
+
+
 def _stored(collection: annsvc.Collection) -> Model:
     found: Model = {}
     for rows in collection.scan():
@@ -187,7 +205,7 @@ def verify(collection: annsvc.Collection, outcomes: list[Model], rng: np.random.
     return found
 
 
-def run(folder: Path, kills: int, rows: int = 5000, seed: int = 0, longest_seconds: float = 2.0) -> Tally:
+def run(folder: Path, kills: int, rows: int = 5000, seed: int = 0) -> Tally:
     """Raises `Mismatch` at the first restart that shows anything but whole calls."""
     tally, (rng, writes, jobs) = Tally(), np.random.default_rng(seed).spawn(3)
     writer = Writer(rows, writes, tally)
@@ -208,7 +226,7 @@ def run(folder: Path, kills: int, rows: int = 5000, seed: int = 0, longest_secon
                     threads.submit(writer.write_until_killed, collection, killed),
                     threads.submit(_maintain_until_killed, collection, killed, jobs, ended),
                 ]
-                time.sleep(rng.uniform(0, longest_seconds))
+                _wait_for_a_moment(collection, rng, ended, clients)
                 killed.set()
                 server.kill()
                 database.close()  # Or the clients would go on retrying for a while.
@@ -223,11 +241,10 @@ def main() -> None:
     parser.add_argument("--kills", type=int, default=200)
     parser.add_argument("--rows", type=int, default=5000, help="distinct ids")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--longest", type=float, default=2.0, help="the most seconds of work before a kill")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         try:
-            tally = run(Path(folder), options.kills, options.rows, options.seed, options.longest)
+            tally = run(Path(folder), options.kills, options.rows, options.seed)
         except Mismatch as mismatch:
             sys.exit(f"FAILED: {mismatch}")
     print(

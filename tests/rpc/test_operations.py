@@ -85,7 +85,7 @@ def test_sigterm_lets_a_bulk_load_finish_and_exits_cleanly(tmp_path):
 
 
 def test_acknowledged_writes_survive_sigkill(tmp_path):
-    tally = kill.run(tmp_path, kills=3, rows=2000, longest_seconds=1)
+    tally = kill.run(tmp_path, kills=3, rows=2000)
     assert tally.kills == 3
     assert tally.acknowledged.total() > 0
 
