@@ -98,13 +98,14 @@ def _open(data: Path, ray: str | None) -> Any:
         from annsvc.cluster import ClusterDatabase
 
         return ClusterDatabase(ray, data)
-    # Where SciPy is installed, Numba spends a fifth of the start importing this, for a BLAS that no kernel calls.
-    blas = "scipy.linalg.cython_blas"
-    sys.modules[blas] = None  # type: ignore[assignment]
+    # Where these are installed, Numba spends a quarter of the start importing them, though no kernel uses them.
+    hidden: dict[str, Any] = {name: None for name in ("scipy.linalg.cython_blas", "cffi") if name not in sys.modules}
+    sys.modules.update(hidden)
     try:
         return annsvc.open(data)
     finally:
-        del sys.modules[blas]
+        for name in hidden:
+            del sys.modules[name]
 
 
 def _on_stop_signal(action: Callable[[], object]) -> None:
