@@ -130,16 +130,14 @@ def index(
             "bad_rows": source.bad_rows,
             "notes": source.notes,
         }
-        if not as_json:
-            output.print_facts(_load_facts(result))
         try:
             built = tuning.run(collection) if count and not no_index else None
         except Error as error:
-            raise type(error)(f"the rows are stored, but no new index was built: {error}") from None
+            raise type(error)(f"the collection holds its {count:,} rows, but no new index was built: {error}") from None
     if as_json:
         output.print_json(result | {"index": built})
-    elif built:
-        output.print_facts(output.index_facts(built))
+    else:
+        output.print_facts(_load_facts(result) + (output.index_facts(built) if built else []))
 
 
 def _queries(path: Path | None, source: Source, read: ReadOptions) -> np.ndarray | None:
