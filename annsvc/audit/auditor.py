@@ -1,6 +1,7 @@
 """Audit a live index: its recall, where its misses come from, and what its projection does to distances."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -8,9 +9,9 @@ import numpy as np
 from annsvc import progress
 from annsvc.audit import reduced
 from annsvc.audit.calibration import Calibration, operating_point
-from annsvc.audit.recall import Sample, interval
+from annsvc.audit.recall import Sample, held_out_count, interval
 from annsvc.errors import FailedPrecondition
-from annsvc.index.layout import Index, rows_in
+from annsvc.index.layout import rows_in
 from annsvc.index.search import Effort, Scope
 from annsvc.index.space import RowView
 from annsvc.reduce.fitter import Fitter
@@ -27,22 +28,32 @@ def spectrum_of(fitter: Fitter) -> tuple[float, ...]:
     return tuple((fitter.spectrum[:_SPECTRUM_VALUES] / total).tolist()) if total else ()
 
 
-def audit(name: str, scope: Scope, calibration: Calibration | None, request: AuditRequest) -> AuditReport:
+def audit(
+    name: str,
+    scope: Scope,
+    calibration: Calibration | None,
+    request: AuditRequest,
+    fitter: Fitter | None = None,
+    flawless: Callable[[Scope, Sample, Effort], np.ndarray] | None = None,
+) -> AuditReport:
+    """Where the scope's own rows are only one shard's, `fitter` and `flawless` speak for all the shards."""
     if not scope.count:
         raise FailedPrecondition(f'collection "{name}" has no rows to audit')
     space, index, k = scope.space, scope.index, request.k
     view = RowView(space, rows_in(scope.allowed))
     with progress.stage("exact search", 0.0, 0.4):
-        sample = Sample.draw(scope, k, request.queries, max(_QUERIES, 6000 // k), request.seed)
+        count = held_out_count(max(_QUERIES, 6000 // k), scope.count)
+        sample = Sample.draw(scope, k, request.queries, count, request.seed)
     with progress.stage("measuring recall", 0.4, 0.6):
         effort = calibration.effort(k, request.width) if calibration else None
         each = sample.recalls(scope, effort)
         curve = _curve(scope, sample, calibration, effort) if calibration and effort else ()
     with progress.stage("tracing misses", 0.6, 0.85):
         loss = 1 - float(each.mean())
-        by_projection = min(loss, _projection_loss(view, index, sample, effort)) if index and effort and loss else 0.0
+        at_best = (flawless or flawless_recalls)(scope, sample, effort) if effort and loss else np.ones(1)
+        by_projection = min(loss, 1 - float(at_best.mean()))
     with progress.stage("measuring distortion", 0.85, 1.0):
-        fitter = Fitter(RowView(space, view.rows[:: -(-len(view) // _SPECTRUM_ROWS)]))
+        fitter = fitter or Fitter(RowView(space, view.rows[:: -(-len(view) // _SPECTRUM_ROWS)]))
         explained, residual_rank = fitter.residual(index.encoder.matrix) if index else (1.0, 0.0)
         spectrum, dim = spectrum_of(fitter), index.encoder.dim if index else space.dim
         pairs = reduced.Pairs.draw(view, request.seed)
@@ -74,7 +85,7 @@ def audit(name: str, scope: Scope, calibration: Calibration | None, request: Aud
         curve=curve,
         advice="",
     )
-    return replace(report, advice=advice(report, calibration and calibration.target))
+    return replace(report, advice=advice(report, calibration.target if calibration else None))
 
 
 def worst_decile(each: np.ndarray) -> float:
@@ -92,8 +103,10 @@ def _curve(scope: Scope, sample: Sample, calibration: Calibration, chosen: Effor
     return tuple(points)
 
 
-def _projection_loss(view: RowView, index: Index, sample: Sample, effort: Effort) -> float:
-    """What a flawless search of the reduced rows would still miss, at the same depth of rerank."""
+def flawless_recalls(scope: Scope, sample: Sample, effort: Effort) -> np.ndarray:
+    """Each query's recall under a flawless search of the reduced rows, at the same depth of rerank."""
+    view, index = RowView(scope.space, rows_in(scope.allowed)), scope.index
+    assert index
     encoder, scale = index.encoder, math.sqrt(index.residual_weight)
 
     def with_residual(rows: np.ndarray) -> np.ndarray:
@@ -102,7 +115,7 @@ def _projection_loss(view: RowView, index: Index, sample: Sample, effort: Effort
 
     queries = np.pad(encoder.queries(view.space.comparable(sample.queries)).vectors, ((0, 0), (0, 1)))
     found = reduced.nearest_reduced(view, with_residual, queries, sample.skipped, effort.depth)
-    return 1 - float(reduced.recalls_after_rerank(view.space, sample, found, effort.depth).mean())
+    return reduced.recalls_after_rerank(view.space, sample, found, effort.depth)
 
 
 def advice(report: AuditReport, target: float | None) -> str:

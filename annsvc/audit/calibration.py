@@ -4,12 +4,11 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from itertools import pairwise
 
 import numpy as np
 
 from annsvc import limits
-from annsvc.audit.recall import Z_95, Sample, interval
+from annsvc.audit.recall import Z_95, Sample, held_out_count, interval
 from annsvc.index.search import Effort, Scope
 from annsvc.types import OperatingPoint, QuerySource
 
@@ -17,7 +16,7 @@ DEFAULT_TARGET = 0.95
 # The narrowest width that passes a test tends to be one that was lucky, so a large sample is tested at 99%.
 _Z_CHOOSING = 2.58
 _SMALL_COLLECTION = 2000
-_CURVE_STEP = 1.4
+_CURVE_STEP = 1.25
 _CURVE_END = 0.999
 
 
@@ -52,27 +51,19 @@ class Calibration:
 
     def effort_for(self, k: int, target: float) -> Effort | None:
         """The effort that the curve gives for a target. None, for exact search, if it never gets there."""
-        width = self.width if target == self.target and self.met else self._width_for(target)
+        widths = (point.width for point in self.curve if point.recall_low >= target)
+        width = self.width if target == self.target and self.met else next(widths, None)
         return None if width is None else self.effort(k, self._scaled(width, k))
 
     def _scaled(self, width: int, k: int) -> int:
         # The width that k neighbours need grows more slowly than k, so this errs towards recall.
         return min(max(width, -(-width * k // self.k)), limits.MAX_WIDTH)
 
-    def _width_for(self, target: float) -> int | None:
-        if self.curve[0].recall_low >= target:
-            return self.curve[0].width
-        for below, above in pairwise(self.curve):
-            if above.recall_low >= target:
-                # The curve is concave, so a straight line between two points stays under it.
-                part = (target - below.recall_low) / (above.recall_low - below.recall_low)
-                return math.ceil(below.width + part * (above.width - below.width))
-        return None
 
-
-def sample_size(k: int, target: float) -> int:
-    """Enough queries for a tight interval. A query's recall is noisier at small k."""
-    return round(min(16_000, max(1500, 10_000 / math.sqrt(k), 8 / max(1 - target, 1e-9))))
+def sample_size(k: int, target: float, rows: int) -> int:
+    """Held-out queries for a tight interval. Recall is noisier at small k, and a high target takes more to show."""
+    wanted = held_out_count(max(1500, round(10_000 / math.sqrt(k))), rows)
+    return max(wanted, round(min(16_000, 8 / max(1 - target, 1e-9))))
 
 
 def widest(count: int, k: int) -> int:
@@ -117,7 +108,8 @@ def calibrate(scope: Scope, sample: Sample, target: float, rerank_share: float, 
     while widths[0] > k:
         widths.insert(0, max(k, math.floor(widths[0] / _CURVE_STEP)))
     while widths[-1] < min(high, 12 * chosen) and recalls_at(widths[-1]).mean() < _CURVE_END:
-        widths.append(min(high, math.ceil(widths[-1] * _CURVE_STEP)))
+        step = _CURVE_STEP if widths[-1] < 3 * chosen else _CURVE_STEP**3  # Wide searches are slow to measure.
+        widths.append(min(high, math.ceil(widths[-1] * step)))
     curve = [operating_point(scope, sample, effort_at(width, k, rerank_share), recalls_at(width)) for width in widths]
     measured = float(recalls_at(chosen).mean()), *bounds(chosen)
     return Calibration(

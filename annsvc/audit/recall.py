@@ -15,6 +15,7 @@ from annsvc.types import QuerySource
 Z_95 = 1.96
 _TIE = 1e-6
 _TIMED_QUERIES = 480
+_FEWEST_HELD_OUT = 400
 
 
 def recalls(found: np.ndarray, truth: np.ndarray) -> np.ndarray:
@@ -39,11 +40,16 @@ def interval(each: np.ndarray, z: float = Z_95) -> tuple[float, float]:
     return max(0.0, (centre - half) / (1 + pull)), min(1.0, (centre + half) / (1 + pull))
 
 
+def held_out_count(wanted: int, rows: int) -> int:
+    """The earlier a row entered its graph, the more it understates recall, so only the last fifth is drawn on."""
+    return min(wanted, max(rows // 5, _FEWEST_HELD_OUT))
+
+
 def held_out_rows(allowed: np.ndarray, count: int, seed: int) -> np.ndarray:
-    """Up to `count` rows to use as queries, in random order, among those that no graph is built around."""
+    """Up to `count` rows to use as queries, among those that no graph is built around. The most honest come last."""
     rows = rows_in(allowed)
-    pool = last_to_enter(rows, max(count, min(2 * count, len(rows) // 8)))
-    return np.random.default_rng(seed).permutation(pool)[:count]
+    pool = last_to_enter(rows, max(count, min(2 * count, len(rows) // 16)))
+    return pool[np.sort(np.random.default_rng(seed).permutation(len(pool))[:count])[::-1]]
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,6 +21,8 @@ from annsvc.types import SERVED_METHODS, Metric, SweepCell, SweepRequest, SweepT
 
 # Fits a method that cannot be served, and returns its map: (method, rows, dim, seed) → transform.
 OtherFit = Callable[[str, RowView, int, int], reduced.Transform]
+# Each query's recall over all shards, before and after the rerank: (method, dim, sample, depth) → both.
+ShardedRecalls = Callable[[str, int, Sample, int], tuple[np.ndarray, np.ndarray]]
 
 _QUERIES = 500
 _FIT_ROWS = 100_000
@@ -31,7 +33,14 @@ def rerank_depth(k: int) -> int:
     return min(max(10 * k, 20), 2 * limits.MAX_K)
 
 
-def sweep(scope: Scope, request: SweepRequest, fit_other: OtherFit | None = None) -> SweepTable:
+def sweep(
+    scope: Scope,
+    request: SweepRequest,
+    fit_other: OtherFit | None = None,
+    merged: Fitter | None = None,
+    sharded: ShardedRecalls | None = None,
+) -> SweepTable:
+    """Where the scope's own rows are only one shard's, `merged` and `sharded` speak for all the shards."""
     if not scope.count:
         raise FailedPrecondition("there are no rows to sweep")
     space, k, depth = scope.space, request.k, rerank_depth(request.k)
@@ -42,7 +51,7 @@ def sweep(scope: Scope, request: SweepRequest, fit_other: OtherFit | None = None
         )
         unseen = np.setdiff1d(view.rows, sample.skipped) if scope.count > 1 else view.rows
         training = RowView(space, unseen[:: -(-len(unseen) // _FIT_ROWS)])
-        fitter, pairs = Fitter(training), reduced.Pairs.draw(view, request.seed)
+        fitter, pairs = merged or Fitter(training), reduced.Pairs.draw(view, request.seed)
 
     def transforms(method: str, dim: int) -> tuple[reduced.Transform, reduced.Transform]:
         """For rows and for queries."""
@@ -54,9 +63,12 @@ def sweep(scope: Scope, request: SweepRequest, fit_other: OtherFit | None = None
 
     def measure(method: str, dim: int) -> SweepCell:
         of_rows, of_queries = transforms(method, dim)
-        queries = of_queries(space.comparable(sample.queries))
-        found = reduced.nearest_reduced(view, of_rows, queries, sample.skipped, depth)
-        before, after = (reduced.recalls_after_rerank(space, sample, found, each) for each in (k, depth))
+        some = sample[:_TIMED_QUERIES] if sharded else sample
+        found = reduced.nearest_reduced(view, of_rows, of_queries(space.comparable(some.queries)), some.skipped, depth)
+        if sharded:
+            before, after = sharded(method, dim, sample, depth)
+        else:
+            before, after = (reduced.recalls_after_rerank(space, sample, found, each) for each in (k, depth))
         stress, m1, _ = pairs.measure(of_rows)
         seconds = _query_seconds(view, sample, of_rows, of_queries, found, depth)
         measured = float(before.mean()), float(after.mean()), *interval(after)

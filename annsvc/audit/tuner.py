@@ -6,7 +6,7 @@ on that index's links. The winner is then calibrated on queries that took no par
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -46,6 +46,14 @@ class Tuned:
 
 
 @dataclass(frozen=True, eq=False)
+class Choice:
+    index: Index
+    rerank_share: float
+    width: int
+    unseen: Sample  # Queries that took no part in the choice.
+
+
+@dataclass(frozen=True, eq=False)
 class _Trial:
     index: Index
     rerank_share: float
@@ -71,19 +79,41 @@ def unfitted_count(rows: int) -> int:
 
 def tune(space: Space, live: np.ndarray, request: ReindexRequest, other_bytes: int = 0) -> Tuned:
     """`other_bytes` is what the collection holds in RAM besides the index, and counts against its budget."""
+    choice = choose(space, live, request, other_bytes)
+    with progress.stage("verifying", 0.9, 1.0):
+        return verify(Scope(space, choice.index, live), choice, request)
+
+
+def choose(
+    space: Space, live: np.ndarray, request: ReindexRequest, other_bytes: int, fitter: Fitter | None = None
+) -> Choice:
+    """Projections come from `fitter`, if these rows are only a part of those to be indexed."""
     if not live.any():
         raise FailedPrecondition("the collection has no rows to index")
-    return _Tuner(space, live, request, other_bytes).run()
+    return _Tuner(space, live, request, other_bytes, fitter).run()
+
+
+def verify(scope: Scope, choice: Choice, request: ReindexRequest) -> Tuned:
+    target = request.target_recall or DEFAULT_TARGET
+    calibration = calibrate(scope, choice.unseen, target, choice.rerank_share, choice.width)
+    summary = describe(choice.index, calibration, request)
+    if request.target_recall and not calibration.met:
+        raise TargetNotMet(f"{summary} The index in use is unchanged.")
+    return Tuned(choice.index, calibration, summary)
 
 
 class _Tuner:
-    def __init__(self, space: Space, live: np.ndarray, request: ReindexRequest, other_bytes: int) -> None:
+    def __init__(
+        self, space: Space, live: np.ndarray, request: ReindexRequest, other_bytes: int, fitter: Fitter | None
+    ) -> None:
+        if fitter:
+            self._fitter = fitter
         self._space, self._live, self._request, self._other_bytes = space, live, request, other_bytes
         self._rows = rows_in(live)
         self._target = request.target_recall or DEFAULT_TARGET
         self._samples: tuple[Sample, Sample] | None = None
 
-    def run(self) -> Tuned:
+    def run(self) -> Choice:
         request, trials = self._request, []
         self._check_given_queries()
         if request.kind != "ivf":
@@ -98,13 +128,7 @@ class _Tuner:
                 f"the smallest takes about {least:,}"
             )
         best = _best(trials)
-        with progress.stage("verifying", 0.9, 1.0):
-            scope = self._scope(best.index)
-            calibration = calibrate(scope, self._split(scope)[1], self._target, best.rerank_share, best.width)
-        summary = describe(best.index, calibration, request)
-        if request.target_recall and not calibration.met:
-            raise TargetNotMet(f"{summary} The index in use is unchanged.")
-        return Tuned(best.index, calibration, summary)
+        return Choice(best.index, best.rerank_share, best.width, self._split(self._scope(best.index))[1])
 
     @property
     def _kinds(self) -> list[IndexKind]:
@@ -201,7 +225,7 @@ class _Tuner:
         """The tuning and the verifying queries. Their truth is found once, with the help of the first index."""
         if self._samples is None:
             request = self._request
-            count = sample_size(request.k, self._target) * 4 // 3
+            count = sample_size(request.k, self._target, scope.count) * 4 // 3
             sample = Sample.draw(scope, request.k, request.queries, count, request.seed)
             tuning = _tuning_count(len(sample))
             self._samples = sample[: max(1, tuning)], sample[tuning:]
@@ -218,14 +242,17 @@ class _Tuner:
         def recall(share: float, width: int) -> float:
             return float(sample.recalls(scope, effort_at(width, k, share)).mean())
 
+        def reaches(share: float, width: int) -> bool:
+            return recall(share, width) >= aim
+
         for share in _RERANK_SHARES:
-            low = trials[-1].width if trials else k
-            high = min(widest(scope.count, k), 2 * low if trials else 2**31)
-            width = narrowest(
-                lambda width, share=share: recall(share, width) >= aim, low, low if trials else start, high
-            )  # type: ignore[misc]
+            # A shallower rerank needs at least the width that a deeper one did, and is not worth twice that.
+            low, high = k, widest(scope.count, k)
+            if trials:
+                low, start, high = trials[-1].width, trials[-1].width, min(high, 2 * trials[-1].width)
+            width = narrowest(partial(reaches, share), low, start, high)
             seconds = sample.seconds(scope, effort_at(width, k, share), repeats=3)
-            trials.append(_Trial(index, share, width, recall(share, width), recall(share, width) >= aim, seconds))
+            trials.append(_Trial(index, share, width, recall(share, width), reaches(share, width), seconds))
             if not trials[-1].met or seconds > 1.15 * min(trial.seconds for trial in trials):
                 break
         return _best(trials)

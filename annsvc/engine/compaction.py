@@ -35,7 +35,7 @@ def _fill_and_switch(state: State, start: Snapshot, store: Store) -> None:
     with progress.stage("copying live rows", 0.0, 0.2):
         _copy(start.rows, rows_in(start.rows.live), store)
     with progress.stage("indexing them", 0.2, 0.95):
-        current, previous = (_carried(state, record, start, store) for record in (_record(start), state.previous))
+        current, previous = (_carried(state, record, start, store) for record in (start.record, state.previous))
         generation = None
         if start.index and current:
             copied = Snapshot(store.rows, None, state.schema.metric)
@@ -49,10 +49,6 @@ def _fill_and_switch(state: State, start: Snapshot, store: Store) -> None:
             _replay(nearly, old.rows, store)
             store.set("auto_retune", state.auto_retune)
             state.replace_store(store, generation, previous)
-
-
-def _record(snapshot: Snapshot) -> Record | None:
-    return snapshot.generation.record if snapshot.generation else None
 
 
 def _carried(state: State, record: Record | None, start: Snapshot, store: Store) -> Record | None:

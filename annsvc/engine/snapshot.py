@@ -21,6 +21,7 @@ class Snapshot:
         self.rows, self.generation = rows, generation
         self.space = Space(rows.vectors, metric)
         self.index = generation.index if generation else None
+        self.record = generation.record if generation else None
         self.calibration = generation.record.calibration if generation else None
         self._scopes: dict[filters.Clause | None, Scope] = {}
 

@@ -64,18 +64,19 @@ class State:
         self.remove_other_stores()
 
     def _load_generation(self) -> Generation | None:
-        record = generation = None
+        record: Record | None = None
+        generation: Generation | None = None
         try:
             stored = self.store.rows.catalogue.setting("generations", [None, None])
             record, self.previous = (fields and Record.from_json(fields) for fields in stored)
-            generation = record and generations.load(self.store.folder, record, self.schema.metric)
+            generation = generations.load(self.store.folder, record, self.schema.metric) if record else None
         except (DataLoss, KeyError, TypeError, ValueError) as error:
             log.warning('the index of "%s" is damaged (%s); it will be built again', self.schema.name, error)
             self.lost = record
             self.repairs.append(f"the index was damaged ({error}), and is built again from the originals")
         if record and generation and generation.record.segments != record.segments:
             self.repairs.append("a segment was damaged, and is built again from the originals")
-        generations.remove_others(self.store.folder, generation and generation.record, self.previous)
+        generations.remove_others(self.store.folder, generation.record if generation else None, self.previous)
         return generation
 
     @property
@@ -108,19 +109,21 @@ class State:
                 rows = snapshot.rows.catalogue.rows_of(ids)
         return snapshot, rows
 
-    def install(self, generation: Generation, previous: Record | None, queries: np.ndarray | None = None) -> None:
+    def install(
+        self, generation: Generation | None, previous: Record | None, queries: np.ndarray | None = None
+    ) -> None:
         """Make the generation durable, then current. The caller holds `indexing`."""
         try:
             with files.typed_errors(f'save the index of collection "{self.schema.name}"'):
-                generations.save(self.store.folder, generation, queries)
+                if generation:
+                    generations.save(self.store.folder, generation, queries)
             with self.writing() as store:
-                save_records(store, generation.record, previous)
+                save_records(store, generation.record if generation else None, previous)
                 self.previous, self.lost = previous, None
                 self._publish(generation)
         finally:
-            current = self._snapshot.generation
             with suppress(OSError):
-                generations.remove_others(self.store.folder, current and current.record, self.previous)
+                generations.remove_others(self.store.folder, self._snapshot.record, self.previous)
 
     def replace_store(self, store: Store, generation: Generation | None, previous: Record | None) -> None:
         """Switch to a compacted store, which holds every write so far. The caller holds both locks."""

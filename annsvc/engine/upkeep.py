@@ -5,11 +5,11 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 
-from annsvc import threads
+from annsvc import progress, threads
 from annsvc.audit.calibration import DEFAULT_TARGET
 from annsvc.engine import compaction, reindexing, segments
 from annsvc.engine import generation as generations
@@ -73,20 +73,23 @@ class Upkeep:
                 self._attempt(self._tick)
 
     def _attempt(self, work: Callable[[], object]) -> None:
-        """Upkeep that fails, on a full disk say, fails no call: it is reported, and tried again later."""
-        if time.monotonic() < self._resume_at:
-            return
+        """Upkeep that fails, on a full disk say, fails no call."""
+        if time.monotonic() >= self._resume_at:
+            with suppress(Exception), progress.watched_by(None):
+                self._reporting(work)
+
+    def _reporting(self, work: Callable[[], object]) -> None:
         try:
             work()
             self.problem = ""
         except Cancelled:
-            pass
+            raise
         except Exception as error:
             self.problem = f"background work failed, and will be tried again: {error}"
-            log.warning(
-                'collection "%s": %s', self._state.schema.name, self.problem, exc_info=not isinstance(error, Error)
-            )
+            name, unexpected = self._state.schema.name, not isinstance(error, Error)
+            log.warning('collection "%s": %s', name, self.problem, exc_info=unexpected)
             self._resume_at = time.monotonic() + _RETRY_SECONDS
+            raise
 
     def _tick(self) -> None:
         self._monitor.recheck()
@@ -100,11 +103,10 @@ class Upkeep:
         if (_SETTLED_FOLD_ROWS if settled else _FOLD_ROWS) <= fresh < _JOB_FOLD_ROWS:
             segments.fold(self._state, wait=False)
         elif not self._jobs.active() and (task := self._due(snapshot, settled)):
-            self._jobs.submit(task[0], partial(self._attempt, task[1]), automatic=True)
+            self._jobs.submit(task[0], partial(self._reporting, task[1]), automatic=True)
 
     def _due(self, snapshot: Snapshot, settled: bool) -> Task | None:
-        state, rows = self._state, snapshot.rows
-        record = snapshot.generation.record if snapshot.generation else None
+        state, rows, record = self._state, snapshot.rows, snapshot.record
         dead = len(rows) - rows.count
         if dead >= _DEAD_ROWS and dead >= len(rows) * (_DEAD_SHARE if settled else 0.5):
             return "compact", partial(compaction.compact, state)

@@ -19,7 +19,6 @@ from annsvc.types import IndexKind
 _M = 16
 DEGREE = 2 * _M
 _EF_CONSTRUCTION = 100
-_ADD_ROWS = 8192  # Rows given to FAISS at once: between two of these a job can be cancelled.
 _CODES_A_STEP = 100  # A scan scores about this many codes in the time that a walk expands one node.
 _CODE_TYPE = faiss.ScalarQuantizer.QT_8bit_direct_signed
 
@@ -41,6 +40,7 @@ class GraphSegment:
     """The links and codes exist once, in serialised FAISS indexes that both FAISS and the kernel view in place."""
 
     kind: IndexKind = "graph"
+    widening = 4
 
     def __init__(self, arrays: Mapping[str, np.ndarray], encoder: Encoder, residual_weight: float) -> None:
         self.rows, self._entries = arrays["rows"], arrays["entries"]
@@ -59,11 +59,15 @@ class GraphSegment:
         count, size = coded.codes.shape
         index = faiss.IndexHNSWSQ(size, _CODE_TYPE, _M, faiss_calls.metric_of(encoder.metric))
         index.hnsw.efConstruction = _EF_CONSTRUCTION
+        # Under inner product a few long rows make nearly every other link look redundant, so none is dropped.
+        index.keep_max_size_level0 = encoder.metric == "ip"
         order = entry_order(coded.rows)
+        # FAISS shuffles each batch, so small ones keep the order. They also let a job be cancelled soon.
+        batch = min(max(count // 64, 32), 8192)
         with faiss_calls.limited():
-            for first in range(0, count, _ADD_ROWS):
+            for first in range(0, count, batch):
                 progress.advance(first / count)
-                index.add(coded.codes[order[first : first + _ADD_ROWS]].astype(np.float32) - ZERO)
+                index.add(coded.codes[order[first : first + batch]].astype(np.float32) - ZERO)
         offsets = faiss.vector_to_array(index.hnsw.offsets)[:-1].astype(np.int64)
         neighbours = faiss.rev_swig_ptr(index.hnsw.neighbors.data(), index.hnsw.neighbors.size())
         links, renamed = np.empty((count, DEGREE), np.int32), np.append(order, np.int32(-1))

@@ -31,6 +31,7 @@ def estimated_bytes(count: int, dim: int) -> int:
 
 class IvfSegment:
     kind: IndexKind = "ivf"
+    widening = 0  # Far from the query, the nearest lists no longer hold the nearest rows.
     coded: CodedRows | None = None
 
     def __init__(self, arrays: Mapping[str, np.ndarray]) -> None:

@@ -17,7 +17,8 @@ from annsvc.kernels import beam
 _CHUNK = 48  # Queries that one thread takes at once.
 _EVERY = np.arange(_CHUNK, dtype=np.int32)
 _NO_SKIP = np.full(_CHUNK, -1, np.int32)
-_WIDENING = 4
+_SHORTFALL_SIGMAS = 2.5  # Meeting this many fewer allowed rows than expected is still chance.
+_DEEPENING = 3
 _BOUND_MIN_DIM = 96  # Below this a true distance costs no more than its bound.
 _BOUND_MAX_RESIDUAL = 0.4  # With more of the energy left out, the bound rules out too few rows.
 _COMPARISONS_A_RERANK = 8  # Brute force shares each row between queries; a rerank fetches it for one.
@@ -50,18 +51,25 @@ class _Part:
     def rows(self) -> np.ndarray:
         return self.segment.rows[self.nodes]
 
-    def add_candidates(self, queries: Reduced, skip: np.ndarray, width: int, found: np.ndarray) -> None:
-        """Search widely enough to meet `width` allowed rows, and wider for queries whose surroundings are excluded."""
+    def add_candidates(self, queries: Reduced, skip: np.ndarray, k: int, width: int, found: np.ndarray) -> np.ndarray:
+        """Search widely enough to expect `width` allowed rows, and further where a query meets too few.
+
+        Returns the queries that may have had to look past excluded rows.
+        """
         segment, pending, share = self.segment, _EVERY[: len(found)], self.count / len(self.segment.rows)
-        reach = math.ceil((width + math.sqrt(width * (1 - share))) / share)
-        some = queries
-        while not segment.scan_is_cheaper(self.count, reach):
+        chance = _SHORTFALL_SIGMAS * math.sqrt(width * (1 - share))
+        needed, reach = max(k, round(width - chance)), round(max(width, k + chance) / share)
+        some, displaced = queries, None
+        while reach and not segment.scan_is_cheaper(self.count, reach):
             nodes = segment.explore(some, skip[pending], found[pending, width - 1], reach)
-            pending = beam.admit(nodes, segment.rows, self._allowed, skip, width, pending, found)
+            pending = beam.admit(nodes, segment.rows, self._allowed, skip, needed, pending, found)
+            displaced = pending if displaced is None else displaced
             if not len(pending):
-                return
-            some, reach = Reduced(queries.vectors[pending], queries.energy[pending]), reach * _WIDENING
-        segment.scan(self.nodes, queries, skip, pending, found)
+                break
+            some, reach = Reduced(queries.vectors[pending], queries.energy[pending]), reach * segment.widening
+        else:
+            segment.scan(self.nodes, queries, skip, pending, found)
+        return _EVERY[:0] if share == 1 else pending if displaced is None else displaced
 
 
 class Scope:
@@ -85,15 +93,10 @@ class Scope:
         queries, hits = self.space.comparable(queries), beam.empty(len(queries), k)
         if effort and self._filtered:
             effort = self._under_filter(effort, len(queries))
-        if effort and self.is_exhaustive(effort):
-            effort = None
 
         def search_chunk(part: slice) -> None:
             skipped = _NO_SKIP if skip is None else skip[part]
-            if effort:
-                self._approximate(queries[part], skipped, k, effort, hits[part])
-            else:
-                self._exact(queries[part], skipped, k, hits[part])
+            self._in_segments(queries[part], skipped, k, effort, hits[part])
             if len(self._tail):
                 self.space.compare_all(self._tail, queries[part], skipped, k, hits[part])
 
@@ -107,20 +110,40 @@ class Scope:
         return self.count - len(self._tail) <= 2 * effort.depth
 
     def _under_filter(self, effort: Effort, queries: int) -> Effort | None:
-        """Matches may all lie far from the query, where the projection ranks them less well, so rerank deeper."""
+        """A filter's matches are not what the effort was calibrated on, so it leaves a margin."""
         deeper = max(effort.width, 2 * effort.depth)
         if self.count <= deeper * min(queries + 1, _COMPARISONS_A_RERANK):
             return None
         return Effort(effort.width, deeper)
 
-    def _approximate(self, queries: np.ndarray, skip: np.ndarray, k: int, effort: Effort, hits: np.ndarray) -> None:
+    def _in_segments(
+        self, queries: np.ndarray, skip: np.ndarray, k: int, effort: Effort | None, hits: np.ndarray
+    ) -> None:
+        if effort is None or self.is_exhaustive(effort):
+            self._exact(queries, skip, k, hits)
+        elif len(unsure := self._approximate(queries, skip, k, effort, hits)):
+            again, depth = beam.empty(len(unsure), k), _DEEPENING * effort.depth
+            self._in_segments(queries[unsure], skip[unsure], k, Effort(max(effort.width, depth), depth), again)
+            hits[unsure] = again
+
+    def _approximate(
+        self, queries: np.ndarray, skip: np.ndarray, k: int, effort: Effort, hits: np.ndarray
+    ) -> np.ndarray:
+        """Returns the queries that need a deeper rerank.
+
+        Beyond excluded rows, many rows lie at nearly the same distance and codes rank them poorly. It
+        shows when the last of the candidates still get into the result.
+        """
         assert self.index
-        reduced = self.index.encoder.queries(queries)
+        reduced, unsure = self.index.encoder.queries(queries), _EVERY[:0]
         for parts in self._kinds:  # Scores compare only between segments of one kind.
             found = beam.empty(len(queries), max(effort.width, effort.depth))
-            for part in parts:
-                part.add_candidates(reduced, skip, effort.width, found)
-            self.space.rerank(queries, found, effort.depth, k, hits)
+            # The largest part speaks for the query's surroundings.
+            displaced, *_ = [part.add_candidates(reduced, skip, k, effort.width, found) for part in parts]
+            last = self.space.rerank(queries, found, effort.depth, k, hits)
+            if len(displaced):
+                unsure = np.union1d(unsure, displaced[last[displaced] >= (k + effort.depth) // 2])
+        return unsure
 
     def _exact(self, queries: np.ndarray, skip: np.ndarray, k: int, hits: np.ndarray) -> None:
         encoder = self.index and self.index.encoder

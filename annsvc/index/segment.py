@@ -13,8 +13,11 @@ class Segment(Protocol):
     """An immutable index of some rows. A node is a position in `rows`."""
 
     kind: IndexKind
+    widening: int  # How much wider to search after meeting too few allowed rows; 0 to scan instead.
     rows: np.ndarray  # Ascending, and never empty.
-    coded: CodedRows | None
+
+    @property
+    def coded(self) -> CodedRows | None: ...
 
     @property
     def nbytes(self) -> int: ...

@@ -40,8 +40,8 @@ class Space:
             return np.sqrt(separations)
         return separations / 2 if self.metric == "cosine" else separations
 
-    def rerank(self, queries: np.ndarray, found: np.ndarray, depth: int, k: int, hits: np.ndarray) -> None:
-        rerank.rerank(self.originals, self.kernel_metric, queries, found, depth, k, hits)
+    def rerank(self, queries: np.ndarray, found: np.ndarray, depth: int, k: int, hits: np.ndarray) -> np.ndarray:
+        return rerank.rerank(self.originals, self.kernel_metric, queries, found, depth, k, hits)
 
     def compare_all(self, rows: np.ndarray, queries: np.ndarray, skip: np.ndarray, k: int, hits: np.ndarray) -> None:
         for part in self.in_parts(rows):

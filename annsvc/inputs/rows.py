@@ -41,6 +41,8 @@ def check_vectors(schema: Schema, vectors: Any) -> tuple[np.ndarray, bool]:
 
 
 def _check_values(schema: Schema, array: np.ndarray) -> None:
+    if len(array) == 1 and limits.MIN_COSINE_LENGTH**2 <= float(np.vdot(array, array)) <= limits.MAX_MAGNITUDE**2:
+        return  # One query's latency would feel the general form below.
     # One pass finds NaN, infinity and overflow alike; only a suspect row is looked at value by value.
     energy = np.einsum("ij,ij->i", array, array)
     if len(array) and not energy.max() <= limits.MAX_MAGNITUDE**2:

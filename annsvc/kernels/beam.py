@@ -5,6 +5,8 @@ row and one flag. So a beam sorts, merges and breaks ties as plain numbers, and 
 vector minima and maxima with no branch to mispredict.
 """
 
+from typing import Any
+
 import numpy as np
 
 from annsvc.kernels import simd
@@ -38,7 +40,7 @@ def key_of(score: float, row: int) -> float:
 
 
 @inline
-def row_of(key: float) -> int:
+def row_of(key: float) -> Any:
     return (np.float64(key).view(np.int64) & _PAYLOAD) >> 1
 
 

@@ -27,7 +27,7 @@ def _visit(seen: np.ndarray, node: int) -> bool:
 
 @kernel
 def _node_of(rows: np.ndarray, row: int) -> int:
-    node = np.searchsorted(rows, row) if rows[0] <= row <= rows[-1] else 0
+    node = int(np.searchsorted(rows, row)) if rows[0] <= row <= rows[-1] else 0
     return node if rows[node] == row else -1
 
 

@@ -20,7 +20,7 @@ _AHEAD = 2  # The rows that a rerank fetches ahead.
 
 
 @inline
-def _address(array: np.ndarray) -> int:
+def _address(array: np.ndarray) -> Any:
     return np.intp(array.ctypes.data)
 
 
@@ -89,10 +89,12 @@ def separation(query: np.ndarray, vector: np.ndarray, metric: int, scratch: np.n
 
 
 @inline
-def offer(best: np.ndarray, k: int, value: float, row: int, skipped: int) -> None:
+def offer(best: np.ndarray, k: int, value: float, row: int, skipped: int) -> bool:
     key = beam.key_of(value, row)
     if key < best[np.uintp(k - 1)] and row != skipped:
         beam.insert(best, k, key)
+        return True
+    return False
 
 
 @typed_kernel
@@ -104,9 +106,12 @@ def unit_length(vectors: Vectors) -> np.ndarray:
 
 
 @typed_kernel
-def rerank(originals: Vectors, metric: int, queries: Vectors, found: Beams, depth: int, k: int, hits: Beams) -> None:
-    """Merge the first `depth` candidates of each query into its `k` hits."""
+def rerank(
+    originals: Vectors, metric: int, queries: Vectors, found: Beams, depth: int, k: int, hits: Beams
+) -> np.ndarray:
+    """Merge the first `depth` candidates of each query into its `k` hits. Returns the place of the last that got in."""
     scratch, stride = np.empty(originals.shape[1], np.float32), originals.shape[1] * 4
+    last = np.zeros(len(queries), np.int32)
     for i in range(len(queries)):
         for at in range(depth):
             if found[i, at] >= beam.EMPTY:
@@ -116,7 +121,9 @@ def rerank(originals: Vectors, metric: int, queries: Vectors, found: Beams, dept
             else:
                 ahead = found[min(i + 1, len(queries) - 1), (at + _AHEAD) % depth]
             row, due = beam.row_of(found[i, at]), _address(originals) + stride * beam.row_of(ahead)
-            offer(hits[i], k, separation(queries[i], originals[row], metric, scratch, due), row, -1)
+            if offer(hits[i], k, separation(queries[i], originals[row], metric, scratch, due), row, -1):
+                last[i] = at
+    return last
 
 
 @inline

@@ -97,7 +97,7 @@ class Fields:
     def matching(self, clause: Clause, count: int) -> np.ndarray:
         """Which of the first `count` rows match, whether live or dead."""
         with self._lock:
-            columns = {name: self._columns.pop(name, None) or _Column() for name in _fields(clause)}
+            columns = {name: self._columns.pop(name, _Column()) for name in _fields(clause)}
             self._columns = dict(list({**self._columns, **columns}.items())[-_MAX_COLUMNS:])
             start = min((column.covered for column in columns.values()), default=count)
             for page in self._catalogue.metadata_between(start, count):

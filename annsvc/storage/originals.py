@@ -39,7 +39,7 @@ class Originals:
 
     def write(self, first_row: int, vectors: np.ndarray) -> None:
         """Write rows, which are durable once `sync` returns."""
-        data, offset = memoryview(vectors.reshape(-1).view(np.uint8)), self._offset(first_row)
+        data, offset = vectors.reshape(-1).view(np.uint8).data, self._offset(first_row)
         while data:
             written = os.pwrite(self._file.fileno(), data, offset)
             data, offset = data[written:], offset + written
