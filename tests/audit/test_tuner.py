@@ -1,0 +1,59 @@
+import numpy as np
+import pytest
+
+import annsvc
+from annsvc.audit.tuner import tune
+from annsvc.index.search import Scope
+from annsvc.index.space import Space
+from annsvc.types import ReindexRequest
+from tests.support.oracle import clustered, nearest, recall
+
+
+def tuned_recall(rows, unseen, **request):
+    space, live, request = Space(rows, "l2"), np.ones(len(rows), bool), ReindexRequest(**request)
+    tuned = tune(space, live, request)
+    hits = Scope(space, tuned.index, live).search(unseen, request.k, tuned.calibration.effort(request.k))
+    return tuned, recall(hits.rows, nearest(unseen, rows, request.k))
+
+
+def test_it_reduces_where_that_pays():
+    tuned, reached = tuned_recall(clustered(5000, 512), clustered(1000, 512, seed=1), target_recall=0.95)
+    assert tuned.index.encoder.dim <= 128
+    assert reached >= 0.945
+
+
+def test_it_keeps_every_dimension_of_isotropic_data_and_says_so():
+    rows = np.random.default_rng(0).standard_normal((5500, 100), "f")
+    tuned, reached = tuned_recall(rows[:5000], rows[5000:], target_recall=0.95)
+    assert tuned.index.encoder.dim == 100
+    assert "does not pay" in tuned.summary
+    assert reached >= 0.945
+
+
+def test_held_out_rows_predict_unseen_queries():
+    tuned, reached = tuned_recall(clustered(12_000), clustered(2000, seed=1), reduced_dim=48, target_recall=0.8)
+    assert reached < 0.99
+    assert tuned.calibration.recall == pytest.approx(reached, abs=0.012)
+
+
+def test_it_calibrates_on_queries_from_another_distribution():
+    rows, others = clustered(5000), np.ascontiguousarray(clustered(1600, seed=1)[:, ::-1])
+    settings = {"method": "pca", "reduced_dim": 24, "target_recall": 0.95}
+    tuned, reached = tuned_recall(rows, others[800:], queries=others[:800], **settings)
+    assert (tuned.calibration.query_source, tuned.calibration.query_count) == ("given", 600)
+    assert tuned_recall(rows, others[800:], **settings)[1] < 0.93 < reached
+
+
+def test_too_few_queries_for_the_target_are_refused_up_front():
+    with pytest.raises(annsvc.TargetNotMet, match="20 queries can show a recall of at most"):
+        tuned_recall(clustered(5000), None, queries=clustered(20), target_recall=0.99)
+
+
+def test_a_memory_budget_is_kept_by_inverted_lists(tmp_path):
+    rows, queries = clustered(8000), clustered(500, seed=1)
+    with annsvc.open(tmp_path) as db:
+        items = db.create_collection("items", 48)
+        items.upsert(range(8000), rows)
+        assert items.reindex(target_recall=0.95, max_index_bytes=8000 * 50).kind == "ivf"
+        assert items.info().index_bytes <= 8000 * 50
+        assert recall(items.query(queries).ids, nearest(queries, rows, 10)) >= 0.945

@@ -1,0 +1,109 @@
+import time
+
+import numpy as np
+import pytest
+
+from annsvc.engine import monitor, segments, upkeep
+from tests.support.oracle import clustered, eventually, nearest, recall
+
+QUERIES = clustered(400, seed=1)
+
+
+@pytest.fixture(autouse=True)
+def quick_ticks(monkeypatch):
+    monkeypatch.setattr(upkeep, "_TICK", 0.02)
+    monkeypatch.setattr(monitor, "_DUTY", 1.0)
+
+
+def idle(items):
+    return eventually(lambda: not (info := items.info()).jobs and info)
+
+
+def elsewhere(rows):
+    """The same shape of data along other directions."""
+    return np.ascontiguousarray(rows[:, ::-1])
+
+
+def test_the_first_index_waits_for_a_bulk_load_and_then_aims_at_95(folder):
+    rows, items = clustered(5000), folder.db.create_collection("items", 48)
+
+    def batches():
+        yield range(4500), rows[:4500]
+        time.sleep(1)
+        assert (items.info().index, items.info().jobs) == (None, ())
+        assert recall(items.query(QUERIES).ids, nearest(QUERIES, rows[:4500], 10)) == 1
+        yield range(4500, 5000), rows[4500:]
+
+    items.bulk_upsert(batches())
+    assert eventually(lambda: items.info().index).target_recall == 0.95
+    assert recall(items.query(QUERIES).ids, nearest(QUERIES, rows, 10)) >= 0.945
+
+
+def test_the_first_index_gives_way_to_an_explicit_one(folder):
+    items = folder.fill(clustered(20_000))
+    automatic = items.job(eventually(lambda: items.info().jobs)[0].id)
+    assert items.reindex("truncate", 48).generation == 1
+    assert automatic.status().state == "cancelled"
+
+
+def test_fresh_rows_are_folded_and_segments_stay_few(folder, monkeypatch):
+    monkeypatch.setattr(segments, "_LARGE", 1500)
+    rows = clustered(9000)
+    items = folder.fill(rows[:2000])
+    items.reindex("pca", 32)
+    for first in range(2000, 9000, 500):
+        items.upsert(range(first, first + 500), rows[first : first + 500])
+        items.delete([first - 1000])
+        assert items.query(rows[first], k=1, width=100).ids.tolist() == [first]
+    eventually(lambda: (info := idle(items)).fresh_rows == 0 and info.segments <= 3)
+    items, kept = folder.reopen(), np.setdiff1d(np.arange(9000), np.arange(1000, 8000, 500))
+    assert items.page(limit=10_000).ids.tolist() == kept.tolist()
+    assert recall(items.query(QUERIES).ids, kept[nearest(QUERIES, rows[kept], 10)]) >= 0.945
+
+
+def test_dead_rows_are_compacted_unasked(folder, rows):
+    items = folder.fill(rows)
+    items.reindex("pca", 32)
+    items.upsert(range(3000), rows[::-1])
+    assert eventually(lambda: (info := idle(items)).dead_rows == 0 and info).count == 3000
+    assert recall(items.query(QUERIES).ids, nearest(QUERIES, rows[::-1], 10)) >= 0.945
+
+
+def test_drift_is_flagged_for_other_data_only_and_a_reindex_clears_it(folder, rows):
+    items = folder.fill(rows)
+    items.reindex("pca", 16)
+    items.upsert(range(3000, 3500), clustered(500, seed=2))
+    assert (items.info().drift, items.info().drift_ratio) == (False, pytest.approx(1, abs=0.1))
+    items.upsert(range(3500, 4000), elsewhere(clustered(500, seed=3)))
+    items.delete(range(500))
+    items.compact()
+    items = folder.reopen()
+    assert items.info().drift
+    items.reindex("pca", 32)
+    assert not items.info().drift
+
+
+def test_live_recall_notices_other_queries_and_the_policy_retunes_for_them(folder, rows):
+    items, queries = folder.fill(rows), elsewhere(QUERIES)
+    items.reindex("pca", 16, target_recall=0.95)
+    truth = nearest(queries, rows, 10)
+
+    def served():
+        return recall(items.query(queries).ids, truth), items.info()
+
+    actual, info = eventually(lambda: (seen := served())[1].drift and seen)
+    assert info.live_recall == pytest.approx(actual, abs=0.05)
+    assert (actual < 0.9, info.index.generation) == (True, 1)
+    items.configure(auto_retune=True)
+    eventually(lambda: served()[1].index.generation == 2)
+    assert served()[0] >= 0.94
+    assert items.info().index.query_source == "given"
+
+
+def test_the_policy_refits_once_drifted_rows_break_the_target(folder, rows):
+    items = folder.fill(rows)
+    items.reindex("pca", 24, target_recall=0.95)
+    items.configure(auto_retune=True)
+    items.upsert(range(3000, 6000), elsewhere(clustered(3000, seed=2)))
+    eventually(lambda: items.info().index.generation == 2)
+    assert not items.info().drift

@@ -1,0 +1,95 @@
+from itertools import pairwise
+
+import faiss
+import numpy as np
+import pytest
+
+from annsvc import reduce
+from annsvc.index.encoder import Encoder, rotated
+from annsvc.index.layout import Index
+from annsvc.index.search import Effort, Scope
+from annsvc.index.space import Space
+from annsvc.kernels import beam
+from tests.support.oracle import clustered, distances, nearest, recall
+
+ROWS, QUERIES = clustered(4000, 131), clustered(101, 131, seed=1)
+
+
+def scope_of(rows=ROWS, metric="l2", dim=70, kind="graph", cuts=None, allowed=None, weight=0.5):
+    space, cuts = Space(rows, metric), cuts or (0, len(rows))
+    encoder = Encoder(rotated(reduce.fit("pca", space.comparable(rows), dim), 0), metric)
+    index = Index(encoder, kind, weight)
+    parts = [np.arange(start, stop, dtype=np.int32) for start, stop in pairwise(cuts)]
+    index = index.with_segments([index.build_segment(space, part) for part in parts])
+    return Scope(space, index, np.ones(len(rows), bool) if allowed is None else allowed, filtered=allowed is not None)
+
+
+def test_the_walk_finds_what_faiss_finds_in_the_same_memory():
+    index = scope_of(weight=0).index
+    [segment] = index.segments
+    codes = faiss.downcast_index(segment.faiss_index.storage).codes
+    assert faiss.rev_swig_ptr(codes.data(), 1).ctypes.data == segment.coded.codes.ctypes.data
+    assert segment.coded.codes.ctypes.data % 64 == 0
+    reduced = index.encoder.queries(QUERIES)
+    levels = np.pad(reduced.vectors / segment.coded.step, ((0, 0), (0, 48))).round().clip(-127, 127)
+    theirs = segment.faiss_index.search(levels, 10, params=faiss.SearchParametersHNSW(efSearch=100))[1]
+    ours = segment.explore(reduced, np.full(101, -1, np.int32), np.full(101, beam.EMPTY), 100)
+    assert recall(beam.unpack(ours, 10)[0], theirs) >= 0.97
+
+
+@pytest.mark.parametrize("dim", [17, 64, 65, 131])
+def test_any_reduced_dimension_works(dim):
+    hits = scope_of(dim=dim).search(QUERIES, 10, Effort(35, 35))
+    assert recall(hits.rows, nearest(QUERIES, ROWS, 10)) >= 0.97
+
+
+@pytest.mark.parametrize("metric", ["l2", "cosine", "ip"])
+@pytest.mark.parametrize("kind", ["graph", "ivf"])
+def test_segments_and_the_tail_give_one_result(metric, kind):
+    scope = scope_of(metric=metric, kind=kind, cuts=(0, 3000, 3700, 3900))
+    effort = Effort(28, 28) if kind == "graph" else Effort(60, 60)
+    hits = scope.search(QUERIES, 10, effort)
+    assert recall(hits.rows, nearest(QUERIES, ROWS, 10, metric)) >= 0.93
+    true = np.take_along_axis(distances(QUERIES, ROWS, metric), hits.rows, 1)
+    np.testing.assert_allclose(hits.distances, true, atol=1e-5)
+    np.testing.assert_array_equal(scope.search(QUERIES[7:8], 10, effort).distances[0], hits.distances[7])
+
+
+@pytest.mark.parametrize("kind", ["graph", "ivf"])
+def test_a_search_widens_until_it_leaves_an_excluded_region(kind):
+    allowed = distances(QUERIES[0], ROWS)[0].argsort().argsort() >= 1000
+    queries = QUERIES[:1] + 0.01 * QUERIES
+    hits, rows = scope_of(kind=kind, allowed=allowed).search(queries, 10, Effort(20, 20)), np.flatnonzero(allowed)
+    assert recall(hits.rows, rows[nearest(queries, ROWS[rows], 10)]) >= 0.95
+
+
+@pytest.mark.parametrize("kind", ["graph", "ivf"])
+def test_a_skipped_row_is_never_found(kind):
+    scope, skip = scope_of(kind=kind, cuts=(0, 3000, 3900)), np.arange(0, 4000, 37, dtype=np.int32)
+    truth = nearest(ROWS[skip], ROWS, 6)[:, 1:]
+    for effort in (None, Effort(25, 25), Effort(400, 400)):
+        hits = scope.search(ROWS[skip], 5, effort, skip)
+        assert not (hits.rows == skip[:, None]).any()
+        assert recall(hits.rows, truth) >= 0.95
+
+
+@pytest.mark.parametrize("metric", ["l2", "cosine", "ip"])
+@pytest.mark.parametrize("shift, scale", [(0, 1), (1e4, 1), (0, 1e12), (0, 1e-12)])
+def test_exact_search_by_the_bound_equals_brute_force(metric, shift, scale, monkeypatch):
+    rows, queries = ((part * np.float32(scale) + np.float32(shift)) for part in (ROWS.copy(), QUERIES))
+    rows[:3] += 50 * (rows[:3] - rows[3:6])  # Outliers, whose codes are clipped.
+    queries = np.vstack([queries, rows[:6]])
+    scope = scope_of(rows, metric)
+    expected = Scope(scope.space, None, scope.allowed).search(queries, 10, None)
+    monkeypatch.delattr(Space, "compare_all")
+    hits = scope.search(queries, 10, None)
+    np.testing.assert_array_equal(hits.rows, expected.rows)
+    np.testing.assert_array_equal(hits.distances, expected.distances)
+    if metric == "l2":
+        np.testing.assert_allclose(hits.distances[:101], np.sort(distances(queries[:101], rows))[:, :10], rtol=1e-5)
+
+
+def test_identical_rows_fill_the_result():
+    hits = scope_of(np.ones((3000, 8), np.float32), dim=8).search(np.ones((2, 8), np.float32), 10, Effort(12, 12))
+    assert (hits.distances == 0).all()
+    assert len(set(hits.rows[0])) == 10

@@ -1,0 +1,46 @@
+import numpy as np
+import pytest
+
+from annsvc.kernels import beam
+from annsvc.kernels.checksum import checksums
+from annsvc.kernels.codes import scan
+from annsvc.kernels.project import project, to_panels
+
+
+@pytest.mark.parametrize("count, dim, reduced", [(1, 1, 1), (7, 33, 17), (100, 784, 128)])
+def test_projection_matches_numpy_far_from_the_origin(count, dim, reduced):
+    rng = np.random.default_rng(0)
+    vectors, mean = rng.standard_normal((count, dim), "f") + 1e5, np.full(dim, 1e5, "f")
+    matrix = rng.standard_normal((dim, reduced), "f")
+    result, energy = project(vectors, mean, to_panels(matrix))
+    np.testing.assert_allclose(result[:, :reduced], (vectors - mean).astype(float) @ matrix, atol=1e-3)
+    np.testing.assert_allclose(energy, ((vectors - mean) ** 2).sum(1), rtol=1e-5)
+    assert not result[:, reduced:].any()
+
+
+@pytest.mark.parametrize("size", [64, 192, 4096])
+@pytest.mark.parametrize("width", [4, 64, 200])
+def test_code_scores_are_exact_and_sorted_even_at_the_extremes(size, width):
+    rng = np.random.default_rng(0)
+    codes, queries = rng.integers(256, size=(300, size), dtype="u1"), rng.integers(-63, 64, (4, size)).astype("f")
+    codes[0], codes[1], queries[0], queries[1], queries[:, 0] = 255, 0, 63, -63, 63
+    nodes, found = np.arange(300, dtype="i"), beam.empty(4, width)
+    scan(codes, 0.5, np.zeros(300, "f"), nodes, nodes, queries, np.full(4, -1, "i"), nodes[:4], found)
+    rows, scores = beam.unpack(found, width)
+    expected = (-queries.astype(np.int64) @ (codes.astype(np.int64) - 128).T).astype("f")
+    np.testing.assert_array_equal(scores, np.sort(expected)[:, :width])
+    np.testing.assert_array_equal(scores, np.take_along_axis(expected, rows, 1))
+
+
+def test_a_key_keeps_its_row_and_score_and_sorts_by_score():
+    rows, scores = np.array([[beam.MAX_ROWS - 1, 0, 5, 9, -1]]), np.array([[-3e38, -1e-40, 0, 1e-40, np.inf]], "f")
+    keys = beam.pack(rows, scores)
+    assert (np.diff(keys) > 0).all()
+    for found, given in zip(beam.unpack(keys, 5), (rows, scores), strict=True):
+        np.testing.assert_array_equal(found, given)
+
+
+def test_a_checksum_notices_any_flipped_bit_and_a_swap():
+    words = np.random.default_rng(0).integers(2**32, size=(1, 21), dtype="u4")
+    bits = np.packbits(np.eye(21 * 32, dtype=bool), axis=1).view("u4")
+    assert (checksums(np.vstack([words ^ bits, words[:, ::-1]])) != checksums(words)).all()
