@@ -40,7 +40,10 @@ def _words(_context: click.Context, _option: click.Parameter, given: Sequence[st
 
 def _integers(context: click.Context, option: click.Parameter, given: Sequence[str]) -> list[int] | None:
     words = _words(context, option, given)
-    return None if words is None else [click.INT.convert(word, option, context) for word in words]
+    try:
+        return None if words is None else [int(word) for word in words]
+    except ValueError:
+        raise click.BadParameter(f"write integers with commas between them, not {','.join(given)!r}") from None
 
 
 _html_option = click.option("--html", type=arguments.FILE, callback=_page_path, help="Also write a page with plots.")
@@ -173,6 +176,11 @@ def sweep(
     if location.given:
         if len(subjects) > 1 or metric or fit_rows or options:
             raise click.UsageError("several names, --metric, --fit-rows and --option are for files, not a collection")
+        for method in (each for each in settings["methods"] or () if each not in SERVED_METHODS):
+            raise click.UsageError(
+                f"a collection takes {', '.join(SERVED_METHODS)}, not {method!r}; "
+                "offline methods join only a sweep of a file"
+            )
         given, notes = None if queries is None else read_queries(queries, read), list[str]()
         with location.open() as db:
             collection = db.collection(subjects[0])
@@ -190,7 +198,9 @@ def sweep(
         verdict = {"target_recall": target, "cheapest": wording.cheapest(table, target), "notes": notes}
         output.print_json(dataclasses.asdict(table) | verdict)
     else:
-        output.print_facts([*wording.sweep_facts(table), *(("note", note) for note in notes)])
+        output.print_facts(
+            [*wording.sweep_facts(table), *wording.sweep_key(table), *(("note", note) for note in notes)]
+        )
         click.echo()
         output.print_table(*wording.sweep_table(table))
         click.echo(f"\n{wording.sweep_advice(table, target)}")

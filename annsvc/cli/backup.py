@@ -13,7 +13,7 @@ from annsvc import limits
 from annsvc.api import Collection, Database
 from annsvc.cli import arguments, output, signals, unfinished
 from annsvc.cli.database import Location, location_options
-from annsvc.errors import AlreadyExists, Error, FailedPrecondition, NotFound
+from annsvc.errors import AlreadyExists, Error, FailedPrecondition, NotFound, ResourceExhausted
 from annsvc.formats.backup import Archive, Entry, write
 from annsvc.inputs.requests import check_name
 from annsvc.storage.files import replacing, typed_errors
@@ -58,9 +58,12 @@ def _contents(collection: Collection, bar: Progress) -> tuple[CollectionInfo, It
     task = bar.add_task(collection.name, total=info.count)
 
     def blocks() -> Iterator[Rows]:
-        for rows in collection.scan():
-            yield rows
-            bar.advance(task, len(rows))
+        try:
+            for rows in collection.scan():
+                yield rows
+                bar.advance(task, len(rows))
+        except Error as error:
+            raise type(error)(f'no backup was written, as collection "{info.name}" cannot be read: {error}') from None
 
     return info, blocks()
 
@@ -153,10 +156,10 @@ def _restore_rows(db: Database, archive: Archive, entry: Entry, name: str, shard
         db.create_collection(mark, 1)
     try:
         collection = db.create_collection(name, schema.dim, schema.metric, schema.id_type, shards=shards)
-    except FailedPrecondition as error:
+    except (FailedPrecondition, ResourceExhausted) as error:  # After any other, the collection may exist.
         db.drop_collection(mark)
         hint = f"; or restore with --shards 1 in place of {shards}" if shards > 1 else ""
-        raise FailedPrecondition(f"{error}{hint}") from None
+        raise type(error)(f"{error}{hint}") from None
     try:
         with output.progress_bar() as bar:
             task = bar.add_task(name, total=entry.rows)

@@ -17,8 +17,9 @@ def mark_of(name: str) -> str:
 
 
 def collections(db: Database) -> list[str]:
-    """The names of all but the marks."""
-    return [name for name in db.list_collections() if not name.startswith(_PREFIX)]
+    """All names but the marks of other collections. A mark left on its own shows, so that it can be dropped."""
+    names = db.list_collections()
+    return sorted(set(names) - set(map(mark_of, names)))
 
 
 def problem(db: Database, name: str) -> str:

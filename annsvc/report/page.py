@@ -24,10 +24,10 @@ figure { margin: 0; break-inside: avoid }
 figcaption p { margin: 0 0 6px; min-height: 3em; font-size: 13.5px }
 svg { display: block; width: 100%; height: auto }
 .scroll { overflow-x: auto }
-table { width: 100%; border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums }
-th, td { padding: 4px 6px; text-align: right; white-space: nowrap; border-bottom: 1px solid #e8ebef }
+table { border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums }
+th, td { padding: 4px 10px 4px 24px; text-align: right; white-space: nowrap; border-bottom: 1px solid #e8ebef }
 th { font-weight: 500; border-color: #aab1ba }
-th:first-child, td:first-child { text-align: left }
+th:first-child, td:first-child { padding-left: 10px; text-align: left }
 .chosen { background: #eef5fa; font-weight: 600 }
 """
 
@@ -36,7 +36,9 @@ def audit_page(report: AuditReport, target: float | None, sweep: SweepTable | No
     """`target` is the recall that the index was tuned for, and `sweep` shows what other projections would give."""
     figures = []
     if report.curve:
-        caption = "The live index, at each width that a number shows. The ring marks the width of this audit."
+        caption = (
+            "The live index as its search widens. Each point carries its width, and the ring marks the audited one."
+        )
         figures.append(_figure("Recall against speed", caption, plots.svg(plots.recall_by_width, report, target)))
     if sweep:
         figures.append(_recall_by_dimension(sweep, target))
@@ -52,15 +54,15 @@ def audit_page(report: AuditReport, target: float | None, sweep: SweepTable | No
         chosen = [point.width == report.width for point in report.curve]
         parts.append(_section("Recall at each width", _table(wording.curve_table(report), chosen)))
     if sweep:
-        facts, table = _facts(wording.sweep_facts(sweep)), _table(wording.sweep_table(sweep))
-        parts.append(_section("Other methods and dimensions", f"{facts}<br>{table}"))
+        key = _facts([*wording.sweep_facts(sweep), *wording.sweep_key(sweep)])
+        parts.append(_section("Other methods and dimensions", f"{_table(wording.sweep_table(sweep))}<br>{key}"))
     return _page(f"Audit of {report.collection}", report.advice, parts)
 
 
 def sweep_page(subject: str, table: SweepTable, target: float, notes: Sequence[str] = ()) -> str:
     """`subject` names the collection or the file."""
     best = wording.cheapest(table, target)
-    speed = "Numbers give the dimension at each end of a line." + " The ring marks the cheapest choice." * bool(best)
+    speed = "Each line starts at the dimension shown." + " The ring marks the cheapest way to the target." * bool(best)
     stress = "The relative error of pairwise distances. Less Stress does not always mean more neighbours found."
     parts = [
         _facts([*wording.sweep_facts(table), *(("note", note) for note in notes)]),
@@ -71,6 +73,7 @@ def sweep_page(subject: str, table: SweepTable, target: float, notes: Sequence[s
             _spectrum(table.spectrum, best.dim if best else None),
         ),
         _section("Methods and dimensions", _table(wording.sweep_table(table), [cell is best for cell in table.cells])),
+        f"<br>{_facts(wording.sweep_key(table))}",
     ]
     return _page(f"Sweep of {subject}", wording.sweep_advice(table, target), parts)
 

@@ -77,8 +77,7 @@ def recall_by_speed(axes: Any, table: SweepTable, target: float) -> None:
     for cells, style in _by_method(table):
         points = [(per_second(cell.query_seconds), cell.recall) for cell in cells]
         axes.plot(*zip(*points, strict=True), label=cells[0].method, linewidth=1, **style)
-        for end in {0, len(cells) - 1}:
-            _label(axes, str(cells[end].dim), points[end], style["color"])
+        _label(axes, str(cells[0].dim), points[0], style["color"])  # The others crowd together near a recall of 1.
     _target(axes, target)
     if cell := cheapest(table, target):
         _ring(axes, per_second(cell.query_seconds), cell.recall, f"cheapest: {cell.method} at {cell.dim:,}")
@@ -167,7 +166,7 @@ def _ring(axes: Any, x: float, y: float, label: str) -> None:
 
 
 def _label(axes: Any, text: str, place: tuple[float, float], colour: str) -> None:
-    axes.annotate(text, place, (6, 6), textcoords="offset points", fontsize=8, color=colour)
+    axes.annotate(text, place, (7, 7), textcoords="offset points", fontsize=8, color=colour)
 
 
 def _legend(axes: Any) -> None:

@@ -43,8 +43,8 @@ def geometry_facts(report: AuditReport) -> Facts:
         ("stable rank", f"{report.stable_rank:.2f} of the rows, {report.residual_stable_rank:.2f} of the residual"),
     ]
     if report.spectrum:
-        shares = ", ".join(f"{share:.1%}" for share in report.spectrum[:5])
-        facts.append(("spectrum", f"{shares}{', …' * (len(report.spectrum) > 5)} of the variance"))
+        shares = ", ".join(f"{share:.1%}" for share in report.spectrum[:3])
+        facts.append(("leading directions", f"{shares} of the variance"))
     return facts
 
 
@@ -80,10 +80,17 @@ def curve_table(report: AuditReport) -> Table:
 
 def sweep_facts(table: SweepTable) -> Facts:
     return [
-        ("rows", f"{table.rows:,} of {table.dim:,} dimensions"),
+        ("rows", f"{table.rows:,}, of {table.dim:,} dimensions"),
         ("queries", _queries(table.query_count, table.query_source)),
-        (f"recall@{table.k}", f"before and after a rerank of {table.rerank_depth:,} candidates"),
-        ("speed", "of a full scan of the reduced rows on one thread; an index is faster"),
+    ]
+
+
+def sweep_key(table: SweepTable) -> Facts:
+    """What the columns of `sweep_table` mean."""
+    return [
+        ("before, after", f"recall@{table.k} before and after a rerank of {table.rerank_depth:,} candidates"),
+        ("bytes", "a row, in a graph index"),
+        ("queries/s", "by a full scan of the reduced rows on one thread; an index is faster"),
     ]
 
 
@@ -107,8 +114,12 @@ def sweep_table(table: SweepTable) -> Table:
 
 
 def cheapest(table: SweepTable, target: float) -> SweepCell | None:
-    """The fastest cell whose interval lies at or above the target."""
-    enough = [cell for cell in table.cells if cell.recall_low >= target]
+    """The fastest cell whose interval lies at or above the target.
+
+    Only each method's smallest such dimension competes: a larger one can look faster only by noise in the timing.
+    """
+    largest_first = sorted(table.cells, key=lambda cell: -cell.dim)
+    enough = {cell.method: cell for cell in largest_first if cell.recall_low >= target}.values()
     if not enough:
         return None
     fastest = min(cell.query_seconds for cell in enough)
