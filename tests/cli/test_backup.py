@@ -1,0 +1,180 @@
+import os
+import signal
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import annsvc
+from annsvc.engine.collection import LocalCollection
+from annsvc.engine.database import LocalDatabase
+from annsvc.types import DenseModel
+from tests.support.cli import refusal, run, run_json
+from tests.support.server import environment
+
+COPY = "--data", "copy"
+
+
+def contents(db):
+    with db:
+        return {name: _rows(db.collection(name)) for name in db.list_collections()}
+
+
+def _rows(collection):
+    return (collection.dim, collection.metric), {
+        row_id: (vector.tobytes(), fields)
+        for rows in collection.scan()
+        for row_id, vector, fields in zip(rows.ids.tolist(), rows.vectors, rows.metadata, strict=True)
+    }
+
+
+def failing(error):
+    def fail(*_):
+        raise error
+
+    return fail
+
+
+def test_rows_and_settings_move_from_a_folder_to_a_server(data, served):
+    with annsvc.open("db") as db:
+        db.collection("items").delete(range(100))
+        db.collection("items").reindex("jl", 16, kind="ivf", target_recall=0.8, k=4)
+        db.collection("items").configure(auto_retune=True)
+        db.create_collection("empty", 3, "ip")
+        db.create_collection("words", 2, "cosine", "str").upsert(["ü", "1"], [[1, 2], [3, 4]], [{"n": 2**70}, None])
+    written = run_json("backup", "b.annsvc", *data)
+    assert [each["rows"] for each in written["collections"]] == [0, 1400, 2]
+    run("restore", "b.annsvc", "--server", served)
+    assert contents(annsvc.connect(served)) == contents(annsvc.open("db"))
+    info = run_json("info", "items", "--server", served)
+    settings = {"method": "jl", "reduced_dim": 16, "kind": "ivf", "k": 4, "target_recall": 0.8}
+    assert info["auto_retune"] and info["index"].items() >= settings.items()
+
+
+def test_a_backup_under_live_writes_is_of_one_moment(data, served):
+    """Each write stamps rows spread over the whole collection, so a mix of moments would show a mix of stamps."""
+    count, stamps, stop = 10_000, [], threading.Event()
+    spread = np.arange(0, count, 50)
+
+    def write(items):
+        while not stop.is_set():
+            stamp = len(stamps) + 1
+            items.upsert(spread, np.full((len(spread), 64), stamp), [{"stamp": stamp}] * len(spread))
+            stamps.append(stamp)
+
+    with annsvc.connect(served) as db, ThreadPoolExecutor(1) as pool:
+        items = db.create_collection("items", 64)
+        items.upsert(range(count), np.zeros((count, 64)))
+        writer, spans = pool.submit(write, items), []
+        try:
+            while not writer.done() and sum(after > before + 1 for before, after in spans) < 2:
+                before = len(stamps)
+                run("backup", f"{len(spans)}.annsvc", "--server", served)
+                spans.append((before, len(stamps)))
+        finally:
+            stop.set()
+        writer.result()
+    for number, (before, after) in enumerate(spans):
+        run("restore", f"{number}.annsvc", "--as", number, "--no-index", *COPY)
+        with annsvc.open("copy") as db:
+            copy = db.collection(str(number))
+            rows = copy.get(spread)
+            assert copy.count() == count
+        [stamp] = np.unique(rows.vectors)
+        assert before <= stamp <= after + 1
+        assert {fields.get("stamp", 0) for fields in rows.metadata} == {stamp}
+
+
+def test_nothing_is_overwritten(data):
+    run("backup", "b.annsvc", *data)
+    assert "--overwrite" in refusal("backup", "b.annsvc", *data)
+    with annsvc.open("db") as db:
+        db.create_collection("first", 2)
+    run("backup", "b.annsvc", "--overwrite", *data)
+    run("drop", "first", "--yes", *data)
+    assert '"items" exists, so nothing was restored' in refusal("restore", "b.annsvc", *data)
+    assert "renames one collection" in refusal("restore", "b.annsvc", "--as", "again", *data)
+    run("restore", "b.annsvc", "items", "--as", "again", *data)
+    stored = contents(annsvc.open("db"))
+    assert list(stored) == ["again", "items"]
+    assert stored["again"] == stored["items"]
+
+
+def test_a_failed_backup_keeps_the_earlier_one(data, monkeypatch):
+    run("backup", "b.annsvc", *data)
+    earlier = Path("b.annsvc").read_bytes()
+    monkeypatch.setattr(LocalCollection, "_scan", failing(annsvc.Unavailable("gone")))
+    assert "gone" in refusal("backup", "b.annsvc", "--overwrite", *data)
+    assert [path.read_bytes() for path in Path().glob("b.annsvc*")] == [earlier]
+
+
+def test_a_damaged_backup_creates_nothing(data):
+    run("backup", "b.annsvc", *data)
+    content = bytearray(Path("b.annsvc").read_bytes())
+    content[len(content) // 2] ^= 1
+    Path("b.annsvc").write_bytes(content)
+    assert "b.annsvc is damaged" in refusal("restore", "b.annsvc", *COPY)
+    assert not Path("copy").exists()
+
+
+@pytest.mark.parametrize(
+    ("error", "status"), [(annsvc.ResourceExhausted("the disk is full"), 2), (KeyboardInterrupt, 1)]
+)
+def test_a_restore_that_fails_removes_its_collection(data, monkeypatch, error, status):
+    run("backup", "b.annsvc", *data)
+    monkeypatch.setattr(LocalCollection, "_append", failing(error))
+    assert "it was removed" in run("restore", "b.annsvc", *COPY, status=status).stderr
+    assert contents(annsvc.open("copy")) == {}
+
+
+def test_a_restore_that_cannot_clean_up_says_so(data, monkeypatch):
+    run("backup", "b.annsvc", *data)
+    monkeypatch.setattr(LocalCollection, "_append", failing(annsvc.Unavailable("gone")))
+    monkeypatch.setattr(LocalDatabase, "_drop_collection", failing(annsvc.Unavailable("gone")))
+    assert '"items" is INCOMPLETE' in refusal("restore", "b.annsvc", *COPY)
+
+
+def test_a_restore_that_is_killed_is_not_taken_for_whole(data, served):
+    run("backup", "b.annsvc", *data)
+    server = "--server", served
+    script = (
+        "import os, annsvc.cli; annsvc.Collection.bulk_upsert = lambda *_: os.kill(os.getpid(), 9); annsvc.cli.main()"
+    )
+    killed = subprocess.run([sys.executable, "-c", script, "restore", "b.annsvc", *server], env=environment())
+    assert killed.returncode == -signal.SIGKILL
+    [listed] = run_json("info", *server)
+    assert "has not finished" in listed["problem"]
+    run("check", *server, status=1)
+    assert "has not finished" in refusal("backup", "other.annsvc", *server)
+    assert "annsvc drop items" in refusal("restore", "b.annsvc", *server)
+    run("drop", "items", "--yes", *server)
+    run("restore", "b.annsvc", *server)
+    assert contents(annsvc.connect(served)) == contents(annsvc.open("db"))
+
+
+def test_an_index_that_cannot_be_rebuilt_costs_no_rows(data, monkeypatch):
+    with annsvc.open("db") as db:
+        db.collection("items").reindex(model=DenseModel("my-own", np.zeros(24), np.eye(24, 12)))
+    run("backup", "b.annsvc", *data)
+    assert "used a my-own model" in run("restore", "b.annsvc", "--as", "tuned", *data).stderr
+    assert run_json("info", "tuned", *data)["index"]["reduced_dim"] == 12
+    monkeypatch.setattr(LocalCollection, "_reindex", failing(annsvc.TargetNotMet("out of reach")))
+    assert "no index was built: out of reach" in run("restore", "b.annsvc", *COPY, status=1).stdout
+    assert run_json("info", "items", *COPY)["count"] == 1500
+
+
+def test_bad_arguments_leave_nothing(data):
+    os.mkfifo("pipe")
+    assert "not a regular file" in refusal("backup", "pipe", "--overwrite", *data)
+    assert "no folder" in refusal("backup", "absent/b.annsvc", *data)
+    assert "no collection named" in refusal("backup", "b.annsvc", "absent", *data)
+    run("backup", "b.annsvc", *data)
+    assert "it has items" in refusal("restore", "b.annsvc", "absent", *COPY)
+    assert "not a collection name" in refusal("restore", "b.annsvc", "--as", "../out", *COPY)
+    assert "not an annsvc backup" in refusal("restore", "rows.npy", *COPY)
+    assert "--shards 1" in refusal("restore", "b.annsvc", "--shards", 2, *COPY)
+    assert contents(annsvc.open("copy")) == {}
