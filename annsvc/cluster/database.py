@@ -2,6 +2,7 @@
 
 import logging
 import os
+import socket
 import time
 from pathlib import Path
 from typing import Any
@@ -22,12 +23,23 @@ log = logging.getLogger("annsvc")
 _START_SECONDS = 120
 
 
+def _check_reachable(address: str) -> None:
+    """Ray itself would keep trying for minutes."""
+    host, _, port = address.rpartition(":")
+    if not host or "/" in host or not port.isdecimal() or int(port) > 65_535:
+        raise InvalidArgument(f'give the HOST:PORT of a running Ray head, or "auto", not {address!r}')
+    try:
+        socket.create_connection((host.strip("[]"), int(port)), PATIENCE_SECONDS).close()
+    except OSError as error:
+        raise Unavailable(f"no Ray head answers at {address} ({error}); start one with ray start --head") from None
+
+
 class ClusterDatabase(Database):
     """`path` is the data folder on each node. Fronts that name the same one serve the same collections."""
 
     def __init__(self, address: str, path: str | os.PathLike[str]) -> None:
-        if address == "local" or "://" in address:
-            raise InvalidArgument(f'give the HOST:PORT of a running Ray head, or "auto", not {address!r}')
+        if address != "auto":
+            _check_reachable(address)
         data = Path(path).absolute()
         try:
             ray.init(address, namespace=f"annsvc:{data}", log_to_driver=False, configure_logging=False)

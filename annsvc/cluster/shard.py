@@ -132,11 +132,15 @@ class Shard(LocalCollection):
 
     def begin_turn(self, turn: str, lead: int, displace: bool) -> None:
         with self._turning:
-            if self._turn:
-                self._turn.job.cancel()
+            self._end_any_turn()
             self._turn = Turn(turn, self._state, self._jobs, self._shards, self._number, lead)
         if displace:
             self._jobs.cancel_automatic()
+
+    def _end_any_turn(self) -> None:
+        """The coordinator does one thing at a time, so when it asks for another, a turn still held is a leftover."""
+        if self._turn:
+            self._turn.job.cancel()
 
     def _in_turn(self, turn: str) -> Turn:
         if (current := self._turn) is None or current.id != turn:
@@ -154,6 +158,7 @@ class Shard(LocalCollection):
 
     def return_to(self, token: str | None) -> None:
         if indexing.can_return(self._state, token):
+            self._end_any_turn()
             job = self._jobs.submit("rollback", partial(indexing.return_to, self._state, token))
             self._jobs.cancel_automatic()
             job.wait()
