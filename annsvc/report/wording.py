@@ -89,20 +89,21 @@ def sweep_key(table: SweepTable) -> Facts:
     """What the columns of `sweep_table` mean."""
     return [
         ("before, after", f"recall@{table.k} before and after a rerank of {table.rerank_depth:,} candidates"),
+        ("interval", "95%, of the recall after"),
         ("bytes", "a row, in a graph index"),
-        ("queries/s", "by a full scan of the reduced rows on one thread; an index is faster"),
+        ("q/s", "queries a second on one thread, by a full scan; an index is faster"),
     ]
 
 
 def sweep_table(table: SweepTable) -> Table:
-    headers = ["method", "dim", "before", "after", "95% interval", "Stress", "M1", "bytes", "queries/s"]
+    headers = ["method", "dim", "before", "after", "interval", "Stress", "M1", "bytes", "q/s"]  # Fits 80 columns.
     rows = [
         [
             cell.method,
             f"{cell.dim:,}",
             f"{cell.recall_before_rerank:.3f}",
             f"{cell.recall:.3f}",
-            _interval(cell),
+            f"{cell.recall_low:.3f}–{cell.recall_high:.3f}",
             f"{cell.stress:.3f}",
             f"{cell.m1:.1e}",
             f"{cell.bytes_per_vector:,}",
