@@ -62,7 +62,9 @@ def audit_page(report: AuditReport, target: float | None, sweep: SweepTable | No
 def sweep_page(subject: str, table: SweepTable, target: float, notes: Sequence[str] = ()) -> str:
     """`subject` names the collection or the file."""
     best = wording.cheapest(table, target)
-    speed = "Each line starts at the dimension shown." + " The ring marks the cheapest way to the target." * bool(best)
+    speed = "Each line starts at the dimension shown." + " The ring marks the fewest dimensions for the target." * bool(
+        best
+    )
     stress = "The relative error of pairwise distances. Less Stress does not always mean more neighbours found."
     parts = [
         _facts([*wording.sweep_facts(table), *(("note", note) for note in notes)]),

@@ -5,8 +5,6 @@ from annsvc.types import AuditReport, Distortion, QuerySource, SweepCell, SweepT
 Facts = list[tuple[str, str]]
 Table = tuple[list[str], list[list[str]]]  # Headers and rows.
 
-_AS_FAST = 1.1  # Timings closer than this are a tie, which the higher recall wins.
-
 
 def per_second(seconds: float) -> float:
     return 1 / max(seconds, 1e-9)  # A coarse clock can read zero.
@@ -115,17 +113,12 @@ def sweep_table(table: SweepTable) -> Table:
 
 
 def cheapest(table: SweepTable, target: float) -> SweepCell | None:
-    """The fastest cell whose interval lies at or above the target.
+    """Of the cells whose interval lies at or above the target, the best of those with the fewest dimensions.
 
-    Only each method's smallest such dimension competes: a larger one can look faster only by noise in the timing.
+    The dimension sets an index's cost. Timings would rank neighbouring cells by their noise.
     """
-    largest_first = sorted(table.cells, key=lambda cell: -cell.dim)
-    enough = {cell.method: cell for cell in largest_first if cell.recall_low >= target}.values()
-    if not enough:
-        return None
-    fastest = min(cell.query_seconds for cell in enough)
-    tied = [cell for cell in enough if cell.query_seconds <= _AS_FAST * fastest]
-    return max(tied, key=lambda cell: (cell.recall, -cell.dim))
+    enough = [cell for cell in table.cells if cell.recall_low >= target]
+    return min(enough, key=lambda cell: (cell.dim, -cell.recall), default=None)
 
 
 def sweep_advice(table: SweepTable, target: float) -> str:

@@ -78,14 +78,14 @@ def test_plots_show_the_measured_values_and_mark_the_choice(measured):
 
 
 def test_the_cheapest_cell_is_sure_of_the_target_and_a_tie_goes_to_recall(measured):
-    def cell(method, recall, seconds):
-        return SweepCell(method, 8, 0.5, recall, recall - 0.01, recall + 0.01, 0.1, 0.1, 100, seconds)
+    def cell(method, dim, recall):
+        return SweepCell(method, dim, 0.5, recall, recall - 0.01, recall + 0.01, 0.1, 0.1, 100, 1.0)
 
-    cells = cell("unsure", 0.955, 1), cell("fast", 0.965, 2), cell("as-fast", 0.97, 2.1), cell("slow", 0.98, 3)
-    table = replace(measured[1], cells=(*cells, replace(cell("fast", 0.975, 1.5), dim=16)))
-    assert wording.cheapest(table, 0.95).method == "as-fast"
+    cells = cell("unsure", 4, 0.955), cell("good", 8, 0.965), cell("better", 8, 0.97), cell("large", 16, 0.98)
+    table = replace(measured[1], cells=cells)
+    assert wording.cheapest(table, 0.95).method == "better"
     assert wording.cheapest(table, 0.99) is None
-    assert "the best is slow" in wording.sweep_advice(table, 0.99)
+    assert "the best is large" in wording.sweep_advice(table, 0.99)
 
 
 @pytest.mark.filterwarnings("error")
