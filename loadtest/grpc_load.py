@@ -222,7 +222,7 @@ def fill(address: str, rows: np.ndarray, metric: str = "l2", *, name: str = COLL
         collection.reindex(target_recall=recall, k=K)
 
 
-def _report_load(address: str, queries: np.ndarray, processes: int, seconds: float) -> None:
+def report_load(address: str, queries: np.ndarray, processes: int, seconds: float) -> None:
     closed = generate(address, queries, processes=processes, seconds=seconds)
     print(f"{'closed loop, single queries':32}{closed}")
     batches = generate(address, queries, processes=processes, batch=min(256, len(queries)), seconds=seconds)
@@ -248,7 +248,7 @@ def main() -> None:
             fill(server.address, data.rows[: options.rows], data.metric)
             print(f"{data.name}, {len(data.rows[: options.rows]):,} rows, tuned to recall 0.95 at k = {K}")
             if "load" in options.only:
-                _report_load(server.address, data.queries, options.processes, options.seconds)
+                report_load(server.address, data.queries, options.processes, options.seconds)
             if "single" in options.only:
                 for timeout in (None, 30):
                     print(single_query(server.address, data.queries, seconds=options.seconds, timeout=timeout))

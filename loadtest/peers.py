@@ -36,8 +36,12 @@ class Built:
     cached: bool
 
 
+def comparable(vectors: np.ndarray, metric: str) -> np.ndarray:
+    return np.ascontiguousarray(datasets.unit(vectors) if metric == "cosine" else vectors)
+
+
 def prepare(peer: Peer, data: datasets.Dataset, threads: int, *, rebuild: bool = False) -> Built:
-    rows = np.ascontiguousarray(datasets.unit(data.rows) if data.metric == "cosine" else data.rows)
+    rows = comparable(data.rows, data.metric)
     metric = "ip" if data.metric == "ip" else "l2"
     folder = datasets.CACHE / "peers" / f"{data.name}-{len(rows)}" / f"{peer.library} {peer.settings}".replace(" ", "-")
     record = folder / "build.json"
@@ -189,8 +193,9 @@ def _open_faiss(rows: np.ndarray, metric: str, folder: Path) -> dict[str, Search
     return {f"refining {share:.0%}": partial(search, share=share) for share in (0.4, 1)}
 
 
-def peers(dim: int) -> list[Peer]:
-    """Every peer for data of this dimension. The first of each library has that library's usual settings."""
+def peers(data: datasets.Dataset) -> list[Peer]:
+    """Every peer for this data. The first of each library has that library's usual settings."""
+    dim = data.rows.shape[1]
     reduced = [d for d in (128, 192) if d < dim] or [dim]
     leanvec = [Peer("LeanVec", f"d {d}", partial(_build_svs, dim=d), _open_svs) for d in reduced]
     return [

@@ -1,0 +1,36 @@
+"""`make bench`: annsvc beside its peers, each figure beside its target. Run it with nothing else running.
+
+python -m loadtest.bench [--only libraries servers scale] [--data NAME_OR_HDF5 ...] [--rebuild] [--plot FILE]
+"""
+
+import argparse
+import sys
+from pathlib import Path
+
+from loadtest import datasets, libraries, measure, scale, servers
+
+
+def main() -> int:
+    parts = ("libraries", "servers", "scale")
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--data", nargs="+", default=["fashion", "wordnet"], help="the servers get the first")
+    parser.add_argument("--rows", type=int, default=1_000_000, help="of the generated set")
+    parser.add_argument("--rebuild", action="store_true", help="build the peers' indexes again, to time them now")
+    parser.add_argument("--plot", type=Path, help="draw the curves of recall against speed here")
+    options = parser.parse_args()
+    if "libraries" in options.only:
+        curves = {
+            data.name: libraries.compare(data, rebuild=options.rebuild) for data in map(datasets.load, options.data)
+        }
+        if options.plot:
+            libraries.plot(curves, options.plot)
+    if "servers" in options.only:
+        servers.compare(datasets.load(options.data[0]))
+    if "scale" in options.only:
+        scale.compare(options.rows, rebuild=options.rebuild)
+    return measure.verdict()
+
+
+if __name__ == "__main__":
+    sys.exit(main())

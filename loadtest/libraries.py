@@ -1,0 +1,177 @@
+"""The embedded batch query beside other libraries, at equal recall, on one thread."""
+
+import math
+import shutil
+import tempfile
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+import annsvc
+from annsvc import threads
+from annsvc.kernels.simd import register_bytes
+from loadtest import measure, peers
+from loadtest.datasets import Dataset, recall
+from loadtest.measure import check
+from loadtest.probe import probe
+
+TARGETS = (0.95, 0.99)
+_MEMORY_SHARE = {"fashion": 1 / 10, "wordnet": 1 / 8}
+_BUILD_DIM = {"fashion": 128, "wordnet": 192}
+_MAX_EFFORT = 2000
+
+
+@dataclass
+class Curve:
+    """One variant of one library: its recall and queries a second at each effort."""
+
+    library: str
+    variant: str
+    search: Callable[[int], np.ndarray]
+    recalls: dict[int, float] = field(default_factory=dict)
+    speeds: dict[int, float] = field(default_factory=dict)
+
+    def trace(self, truth: np.ndarray, until: float) -> "Curve":
+        effort = truth.shape[1]
+        while effort <= _MAX_EFFORT and max(self.recalls.values(), default=0) < until:
+            found = self.search(effort)
+            self.speeds[effort] = len(truth) / measure.seconds(partial(self.search, effort))
+            self.recalls[effort], effort = recall(found, truth), math.ceil(effort * 1.3)
+        return self
+
+    def around(self, level: float) -> list[int]:
+        """The efforts on either side of a recall; none if it is never reached."""
+        efforts = list(self.recalls)
+        above = next((at for at, effort in enumerate(efforts) if self.recalls[effort] >= level), None)
+        return [] if above is None else efforts[max(above - 1, 0) : above + 1]
+
+    def speed_at(self, level: float) -> float:
+        """Interpolated between the logarithms of speed and of the miss rate, where such curves are nearly straight."""
+        if not (efforts := self.around(level)):
+            return 0.0
+        *known, wanted = -np.log(1 + 1e-6 - np.array([*map(self.recalls.get, efforts), level]))
+        return float(np.exp(np.interp(wanted, known, np.log([self.speeds[effort] for effort in efforts]))))
+
+
+def peer_curves(built: dict[peers.Peer, peers.Built], data: Dataset, k: int, until: float) -> list[Curve]:
+    queries = peers.comparable(data.queries, data.metric)
+    return [
+        Curve(peer.library, name, partial(search, queries, k)).trace(data.truth(k), until)
+        for peer, index in built.items()
+        for name, search in index.variants.items()
+    ]
+
+
+def race(items: annsvc.Collection, data: Dataset, k: int, curves: Iterable[Curve]) -> dict[str, float]:
+    """Our speed as tuned, over each library's best at the recall that we reach."""
+    level = recall(items.query(data.queries, k).ids, data.truth(k))
+    best = {curve.library: curve for curve in sorted(curves, key=lambda curve: curve.speed_at(level))}
+    rivals = [curve for curve in curves if curve.speed_at(level) > 0.75 * best[curve.library].speed_at(level)]
+    works = {(at, e): partial(curve.search, e) for at, curve in enumerate(rivals) for e in curve.around(level)}
+    with threads.kernel_budget(1):
+        times = measure.in_turns({**works, (-1, 0): partial(items.query, data.queries, k)}, 7 if k == 10 else 3)
+    ours = len(data.queries) / times.pop((-1, 0))
+    for (at, effort), time in times.items():
+        rivals[at].speeds[effort] = len(data.queries) / time
+    print(f"  annsvc {ours:,.0f} queries/s at recall {level:.4f}")
+    ratios: dict[str, float] = {}
+    for curve in sorted(rivals, key=lambda curve: -curve.speed_at(level)):
+        if curve.library not in ratios:
+            ratios[curve.library] = ours / curve.speed_at(level)
+            print(f"  {curve.library} ({curve.variant}) {curve.speed_at(level):,.0f}: ×{ratios[curve.library]:.2f}")
+    return ratios
+
+
+def _two_threads(items: annsvc.Collection, data: Dataset) -> float:
+    def on(count: int) -> None:
+        with threads.kernel_budget(count):
+            items.query(data.queries)
+
+    times = measure.in_turns({count: partial(on, count) for count in (1, 2)}, 15)
+    return times[1] / times[2]
+
+
+def _in_other_processes(folder: Path, data: Dataset, index_bytes: int, name: str) -> None:
+    with tempfile.TemporaryDirectory() as copies:
+        native, avx2 = (Path(copies, each) for each in ("native", "avx2"))
+        shutil.copytree(folder, native)
+        with probe(native, data.queries, ANNSVC_THREADS="1") as own:
+            check(f"{name}: anonymous memory over index_bytes", own.memory / index_bytes, "≤", 1.15)
+            if register_bytes() < 64:
+                print("  AVX2 against AVX-512: not measured, as this processor has no AVX-512")
+                return
+            shutil.copytree(folder, avx2)
+            with probe(
+                avx2, data.queries, ANNSVC_THREADS="1", NUMBA_CPU_NAME="haswell", NUMBA_CPU_FEATURES=""
+            ) as other:
+                times = measure.in_turns({512: own.query, 256: other.query})
+    check(f"{name}: AVX2 over AVX-512", times[512] / times[256], "≥", 0.7)
+
+
+def _given_settings(items: annsvc.Collection, data: Dataset, built: dict, curves: list[Curve]) -> None:
+    dim = _BUILD_DIM.get(data.name, min(128, items.dim))
+    print(f"\n{data.name}, PCA at {dim} dimensions")
+    took = measure.seconds(partial(items.reindex, "pca", dim))
+    for peer, index in built.items():
+        note = " (from an earlier run)" * index.cached
+        size = index.stored_bytes / len(data.rows)
+        print(
+            f"  {peer.library} ({peer.settings}): built in {index.build_seconds:.1f} s{note}; {size:,.0f} B a row on disk"
+        )
+    quickest = min(index.build_seconds for peer, index in built.items() if peer.library != "FAISS")
+    check(f"{data.name}: our {took:.1f} s build over the quickest graph peer's", took / quickest, "≤", 1)
+    if data.name == "fashion":
+        check("fashion: index_bytes a row at 128 dimensions", items.info().index_bytes / len(data.rows), "≤", 350)
+        for target in TARGETS:
+            items.reindex("pca", dim, target_recall=target)
+            ratio = race(items, data, 10, [curve for curve in curves if curve.library == "hnswlib"])["hnswlib"]
+            check(f"fashion at 128 dimensions, {target}: speed over hnswlib's", ratio, "≥", 4)
+
+
+def compare(data: Dataset, *, rebuild: bool) -> list[Curve]:
+    """Check the embedded targets on one data set, and return the curves at k = 10."""
+    built = {peer: peers.prepare(peer, data, threads.count(), rebuild=rebuild) for peer in peers.peers(data)}
+    symphony = next(index for peer, index in built.items() if peer.library == "SymphonyQG")
+    curves = peer_curves(built, data, 10, 0.996)
+    with tempfile.TemporaryDirectory() as folder, annsvc.open(folder) as db:
+        items = measure.fill(db, data.rows, data.metric)
+        _given_settings(items, data, built, curves)
+        for target in TARGETS:
+            name, index, info = f"{data.name} at {target}", items.reindex(target_recall=target), items.info()
+            print(f"\n{name}. {index.summary}")
+            print(
+                f"  index {info.index_bytes / len(data.rows):.0f} B a row; mapped originals {4 * items.dim:,} B a row"
+            )
+            check(f"{name}: speed over the fastest peer's", min(race(items, data, 10, curves).values()), "≥", 1.1)
+            share = info.index_bytes / symphony.stored_bytes
+            check(f"{name}: index_bytes over SymphonyQG's", share, "≤", _MEMORY_SHARE.get(data.name, 1 / 8))
+            _in_other_processes(Path(folder), data, info.index_bytes, name)
+            check(f"{name}: two threads over one", _two_threads(items, data), "≥", 1.7)
+        with threads.kernel_budget(1):
+            ours = Curve("annsvc", "tuned to 0.99", lambda width: items.query(data.queries, width=width).ids)
+            ours.trace(data.truth(10), 0.996)
+        wide = peer_curves(built, data, 100, 0.994)
+        for target in TARGETS:
+            print(f"\n{data.name} at {target}, k = 100. {items.reindex(target_recall=target, k=100).summary}")
+            race(items, data, 100, wide)
+    return [ours, *curves]
+
+
+def plot(curves: dict[str, list[Curve]], path: Path) -> None:
+    """Each library's best speed at each recall, a panel for each data set."""
+    from matplotlib.figure import Figure
+
+    figure, levels = Figure((5.2 * len(curves), 4), layout="constrained"), 1 - np.geomspace(0.1, 0.004, 25)
+    for axes, (name, each) in zip(figure.subplots(1, len(curves), squeeze=False)[0], curves.items(), strict=True):
+        for library in dict.fromkeys(curve.library for curve in each):
+            best = [max(c.speed_at(level) for c in each if c.library == library) or np.nan for level in levels]
+            axes.plot(levels, best, label=library, linewidth=2.5 if library == "annsvc" else 1.3)
+        axes.set(title=name, xlabel="recall@10", ylabel="queries a second, one thread", xscale="logit", yscale="log")
+        axes.set_xticks([0.9, 0.95, 0.98, 0.99, 0.995], ["0.9", "0.95", "0.98", "0.99", "0.995"])
+        axes.set_xticks([], minor=True)
+        axes.grid(alpha=0.3, which="both")
+    axes.legend(fontsize="small")
+    figure.savefig(path, dpi=90)

@@ -1,0 +1,127 @@
+"""Does a named recall hold on unseen queries, how good is the tuner's choice, and does the audit tell the truth?
+
+python -m loadtest.tuning [--only targets hard choice audit drift] [--seeds 5]
+"""
+
+import argparse
+import sys
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+import annsvc
+from annsvc import threads
+from loadtest import datasets, measure, peers
+from loadtest.datasets import Dataset, recall
+from loadtest.measure import check
+
+TARGETS = (0.9, 0.95, 0.99)
+GRID = (("pca", 64), ("pca", 128), ("pca", 192), ("pca", 256), ("diffred", 128))
+
+
+def _reached(items: annsvc.Collection, data: Dataset, k: int = 10, width: int | None = None) -> float:
+    return recall(items.query(data.queries, k, width=width).ids, data.truth(k))
+
+
+def _real_sets() -> list[Dataset]:
+    return [datasets.fashion(10_000), datasets.wordnet()]
+
+
+def targets(seeds: int) -> None:
+    margins = []
+    for data in _real_sets():
+        with measure.filled(data.rows) as items:
+            for target in TARGETS:
+                for seed in range(seeds):
+                    index, reached = items.reindex(target_recall=target, seed=seed), _reached(items, data)
+                    margins.append(reached - target)
+                    print(f"  {data.name}, {target}, seed {seed}: {reached:.4f} unseen. {index.summary}", flush=True)
+    check(f"runs that meet the target, of {len(margins)}", sum(m >= 0 for m in margins), "≥", len(margins) * 28 / 30)
+    check("the least margin", min(margins), "≥", -0.005)
+
+
+def hard() -> None:
+    fashion, gaussian = datasets.fashion(10_000), np.random.default_rng(0).standard_normal((32_000, 128), np.float32)
+    for data, ks in (
+        (replace(fashion, metric="ip"), [10]),
+        (fashion, [1, 100]),
+        (Dataset("gaussian", gaussian[2000:], gaussian[:2000]), [10]),
+    ):
+        with measure.filled(data.rows, data.metric) as items:
+            for k in ks:
+                for target in TARGETS:
+                    print(f"  {items.reindex(target_recall=target, k=k).summary}")
+                    check(f"{data.name}, {data.metric}, k = {k}", _reached(items, data, k), "≥", target)
+
+
+def _narrowest(items: annsvc.Collection, data: Dataset, target: float) -> int | None:
+    widths = np.unique(np.geomspace(10, 640, 86).round().astype(int)).tolist()
+    return next((width for width in widths if _reached(items, data, width=width) >= target), None)
+
+
+def choice() -> None:
+    """The grid's widths are fitted to the very queries that are timed, with no margin: the tuner has neither luxury."""
+    for data in (datasets.fashion(), datasets.wordnet()):
+        with measure.filled(data.rows) as tuned, measure.filled(data.rows) as manual:
+            plain = measure.seconds(partial(manual.reindex, "pca", 128))
+            for target in (0.95, 0.99):
+                tuning = measure.seconds(partial(tuned.reindex, target_recall=target))
+                check(f"{data.name}, {target}: {tuning:.0f} s of tuning over one plain build", tuning / plain, "≤", 4)
+                ratios = {}
+                for method, dim in GRID:
+                    manual.reindex(method, dim, target_recall=target)
+                    if width := _narrowest(manual, data, target):
+                        works = {"tuned": partial(tuned.query, data.queries)}
+                        with threads.kernel_budget(1):
+                            times = measure.in_turns(
+                                {**works, "manual": partial(manual.query, data.queries, width=width)}
+                            )
+                        ratios[f"{method} {dim}, width {width}"] = times["manual"] / times["tuned"]
+                best = min(ratios, key=ratios.__getitem__)
+                check(f"{data.name}, {target}: speed over the grid's best ({best})", ratios[best], "≥", 0.8)
+
+
+def audit() -> None:
+    for data in _real_sets():
+        with measure.filled(data.rows) as items:
+            items.reindex("pca", 128)
+            for width in (None, _narrowest(items, data, 0.895)):
+                audited, reached = items.audit(width=width).recall, _reached(items, data, width=width)
+                check(f"{data.name}: audit {audited:.4f}, unseen {reached:.4f}", abs(audited - reached), "≤", 0.015)
+    data = datasets.fashion()
+    hnswlib = next(peer for peer in peers.peers(data) if peer.library == "hnswlib")
+    build = peers.prepare(hnswlib, data, threads.count(), rebuild=True).build_seconds
+    with measure.filled(data.rows) as items:
+        took = measure.seconds(partial(items.sweep, ["jl", "pca", "diffred"], [8, 16, 32, 64, 128, 256]))
+    check(f"a {took:.0f} s sweep of 3 × 6 cells over hnswlib's build", took / build, "≤", 1)
+
+
+def drift() -> None:
+    rows, labels = datasets.fashion().rows, datasets.fashion_labels()
+    for name, first in (("0 to 4", labels < 5), ("5 to 9", labels >= 5), ("even", labels % 2 == 0)):
+        same, other = rows[first], rows[~first]
+        with measure.filled(same[:20_000]) as items:
+            items.reindex()
+            for start, added, expected in ((20_000, same[20_000:], False), (30_000, other, True)):
+                items.upsert(np.arange(start, start + len(added)), added)
+                info, kind = items.info(), "the other five" if expected else "more of the same"
+                what = f"classes {name}, then {kind}: residual ratio {info.drift_ratio:.2f}, drift flag"
+                check(what, info.drift, "≥" if expected else "≤", expected)
+
+
+def main() -> int:
+    parts = ("targets", "hard", "choice", "audit", "drift")
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--seeds", type=int, default=5)
+    options = parser.parse_args()
+    for name, run in zip(parts, (partial(targets, options.seeds), hard, choice, audit, drift), strict=True):
+        if name in options.only:
+            print(name)
+            run()
+    return measure.verdict()
+
+
+if __name__ == "__main__":
+    sys.exit(main())
