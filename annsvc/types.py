@@ -72,6 +72,7 @@ class IndexInfo:
     method: str
     reduced_dim: int
     kind: IndexKind
+    code_bits: int  # For each reduced coordinate.
     residual_weight: float
     width: int  # The default search effort.
     rerank_depth: int  # Candidates reranked at that width.

@@ -1,7 +1,7 @@
 """Rank projections before any index is built, by how deep a rerank each would need on a sample of the rows."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +20,7 @@ from annsvc.types import IndexKind, LinearModel
 _PILOT_ROWS = 40_000
 _WEIGHTS = (0.0, 0.3, 0.6, 0.9)
 _DEPTH_STEP = 1.3
+_WORTH_TRYING = 1.1  # A dimension is skipped if, even losing nothing, it would cost this much more than the best.
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,25 +47,32 @@ class Pilot:
         self._depths = sorted({math.ceil(k * _DEPTH_STEP**step) for step in range(11)} | {k + 4, 2 * k + 30})
 
     def rank(
-        self, kind: IndexKind, methods: Sequence[str], dims: Sequence[int], fit: Callable[[str, int], LinearModel]
+        self,
+        kind: IndexKind,
+        methods: Sequence[str],
+        dims: Mapping[int, Sequence[int]],
+        fit: Callable[[str, int], LinearModel],
     ) -> list[Candidate]:
-        """Cheapest first. The first method finds the best dimension, and the others are tried at that."""
+        """Cheapest first. The first method finds the best bits and dimension, and the others are tried there."""
         candidates: list[Candidate] = []
-        for done, dim in enumerate(dims):
-            progress.advance(done / (len(dims) + len(methods)))
-            candidates.append(self.rate(kind, fit(methods[0], dim)))
-            # Once next to nothing is lost, more dimensions only cost more.
-            if candidates[-1].depth <= 1.3 * self._sample.k or self._cost(kind, dim, 0) > min(
-                c.cost for c in candidates
-            ):
-                break
-        best = min(candidates, key=lambda candidate: candidate.cost)
-        if best.encoder.dim < self._space.dim:
-            candidates += [self.rate(kind, fit(method, best.encoder.dim)) for method in methods[1:]]
+        for done, (bits, ladder) in enumerate(dims.items()):
+            for rung, dim in enumerate(ladder):
+                progress.advance((done + rung / len(ladder)) / len(dims))
+                if (
+                    candidates
+                    and self._cost(kind, dim, bits, 0) > min(each.cost for each in candidates) * _WORTH_TRYING
+                ):
+                    break
+                candidates.append(self.rate(kind, fit(methods[0], dim), bits))
+                if candidates[-1].depth <= 1.3 * self._sample.k:  # Next to nothing is lost, so more only costs more.
+                    break
+        best = min(candidates, key=lambda candidate: candidate.cost).encoder
+        if best.dim < self._space.dim:
+            candidates += [self.rate(kind, fit(method, best.dim), best.bits) for method in methods[1:]]
         return sorted(candidates, key=lambda candidate: candidate.cost)
 
-    def rate(self, kind: IndexKind, model: LinearModel) -> Candidate:
-        encoder = Encoder(rotated(model, self._seed), self._space.metric)
+    def rate(self, kind: IndexKind, model: LinearModel, bits: int) -> Candidate:
+        encoder = Encoder(rotated(model, self._seed), self._space.metric, bits)
         coded = CodedRows.encode(self._space, encoder, self._rows, 0)
         has_residual = encoder.orthonormal and encoder.dim < self._space.dim
         weights = _WEIGHTS if has_residual and kind == "graph" and self._space.metric != "ip" else (0.0,)
@@ -72,7 +80,7 @@ class Pilot:
         # Under the logarithm every depth has a say, though misses are many at one end and few at the other.
         weight = min(curves, key=lambda weight: np.log(1.002 - curves[weight]).sum())
         depth = self._depth_needed(curves[weight])
-        return Candidate(encoder, weight, depth, self._cost(kind, encoder.dim, depth))
+        return Candidate(encoder, weight, depth, self._cost(kind, encoder.dim, bits, depth))
 
     def _recall_by_depth(self, encoder: Encoder, coded: CodedRows) -> np.ndarray:
         sample, nodes = self._sample, np.arange(len(self._rows), dtype=np.int32)
@@ -97,8 +105,8 @@ class Pilot:
             return self._depths[-1] * (1 - curve[-1]) / allowed
         return float(np.interp(1 - allowed, curve + np.arange(len(curve)) * 1e-9, self._depths))
 
-    def _cost(self, kind: IndexKind, dim: int, depth: float) -> float:
+    def _cost(self, kind: IndexKind, dim: int, bits: int, depth: float) -> float:
         """Rough nanoseconds a query: projection, search and rerank. It only decides what is built and timed."""
         width = max(depth, self._sample.k / math.sqrt(max(1 - self._target, 1e-3)) / 2)
-        a_step = 150 + 3 * code_bytes(dim) if kind == "graph" else 100 + 10 * dim
+        a_step = 150 + 3 * code_bytes(dim, bits) if kind == "graph" else 100 + 10 * dim
         return self._space.dim * dim / 32 + width * a_step + depth * (30 + self._space.dim / 2)

@@ -93,14 +93,17 @@ def _query_seconds(
     some = sample[:_TIMED_QUERIES]
     block = Space(of_rows(view[:_TIMED_ROWS]), "ip" if view.space.metric == "ip" else "l2")
     scan = Scope(block, None, np.ones(len(block.originals), bool))
-    with threads.kernel_budget(1):
+
+    def once() -> float:
         start = time.thread_time()
         queries = of_queries(view.space.comparable(some.queries))
         reduced.recalls_after_rerank(view.space, some, found[: len(some)], depth)
         fixed = time.thread_time()
         scan.search(queries, 1, None)
-        scanning = (time.thread_time() - fixed) * len(view) / scan.count
-    return (fixed - start + scanning) / len(some)
+        return fixed - start + (time.thread_time() - fixed) * len(view) / scan.count
+
+    with threads.kernel_budget(1):
+        return min(once() for _ in range(3)) / len(some)
 
 
 def sweep_vectors(

@@ -1,12 +1,14 @@
 """Choose and build the fastest index that reaches a recall target.
 
 Projections are ranked on a pilot sample. The most promising gets a real index; its rivals are timed
-on that index's links. The winner is then calibrated on queries that took no part in the choice.
+on that index's links, which serve them as well as their own would. The winner is then calibrated on
+queries that took no part in the choice.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
+from typing import cast
 
 import numpy as np
 
@@ -16,7 +18,6 @@ from annsvc.audit.recall import Sample, interval
 from annsvc.audit.shortlist import Candidate, Pilot
 from annsvc.errors import FailedPrecondition, TargetNotMet
 from annsvc.index import graph, ivf
-from annsvc.index.codes import CodedRows
 from annsvc.index.layout import Index, rows_in
 from annsvc.index.order import entry_order
 from annsvc.index.search import Scope
@@ -31,11 +32,12 @@ _DIMS = {
 _MAX_WHOLE_DIM = 4096
 _METHODS = ("pca", "diffred", "jl")
 _FIT_ROWS = 100_000
-_RIVALS = 2
-_RIVAL_COST = 1.6  # A candidate is timed only if its estimate is within this factor of the best.
+_RIVALS = 3
+_RIVAL_COST = 1.4  # A candidate is timed only if its estimate is within this factor of the best.
 _RERANK_SHARES = (1.0, 0.7, 0.45, 0.3, 0.2, 0.1, 0.05)
 _HARD_WIDTH = 25  # Times k. A graph that needs more has met data on which scanning lists may win.
-_AS_FAST = 1.05  # Timings closer than this are a tie, which the smaller index wins.
+_TIMING_ROUNDS = 5
+_AS_FAST = 1.03  # Timings closer than this are a tie, which the smaller index wins.
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +124,7 @@ class _Tuner:
         if request.kind == "ivf" or (request.kind is None and hard and len(self._rows) >= ivf.MIN_ROWS):
             trials += self._try("ivf", 0.8 if trials else 0.0, 0.9)
         if not trials:
-            least = min(self._bytes(kind, self._dims(kind)[0]) for kind in self._kinds)
+            least = min(self._bytes(kind, *size) for kind in self._kinds for size in self._sizes(kind))
             raise TargetNotMet(
                 f"no index of {len(self._rows):,} rows fits in {request.max_index_bytes:,} bytes; "
                 f"the smallest takes about {least:,}"
@@ -171,10 +173,18 @@ class _Tuner:
         whole, least = self._space.dim, int(self._request.options.get("k1", 0))
         return [dim for dim in _DIMS[kind] if least <= dim < whole] + [whole] * (whole <= _MAX_WHOLE_DIM)
 
-    def _bytes(self, kind: IndexKind, dim: int) -> int:
+    def _sizes(self, kind: IndexKind) -> list[tuple[int, int]]:
+        """The dimensions and bits to choose from. Four bits halve a code of more than one line."""
+        request, dims = self._request, self._dims(kind)
+        free = len(dims) > 1 or request.target_recall or request.max_index_bytes
+        if kind == "ivf" or self._space.metric == "ip" or not free:
+            return [(dim, 8) for dim in dims]
+        return [(dim, 8) for dim in dims] + [(d, 4) for d in dims if d > 64 and (d % 128 == 0 or d == dims[-1])]
+
+    def _bytes(self, kind: IndexKind, dim: int, bits: int) -> int:
         count = len(self._rows)
         listed = kind == "ivf" and count >= ivf.MIN_ROWS
-        segment = ivf.estimated_bytes(count, dim) if listed else graph.estimated_bytes(count, dim)
+        segment = ivf.estimated_bytes(count, dim) if listed else graph.estimated_bytes(count, dim, bits)
         return self._other_bytes + segment + 4 * self._space.dim * (dim + 16)
 
     @cached_property
@@ -187,36 +197,46 @@ class _Tuner:
     def _try(self, kind: IndexKind, start: float, stop: float) -> list[_Trial]:
         """The best index of this kind, if any fits the budget."""
         request, budget = self._request, self._request.max_index_bytes
-        dims = [dim for dim in self._dims(kind) if budget is None or self._bytes(kind, dim) <= budget]
-        if not dims:
+        sizes = [size for size in self._sizes(kind) if budget is None or self._bytes(kind, *size) <= budget]
+        if not sizes:
             return []
+        dims = {bits: [dim for dim, each in sizes if each == bits] for _, bits in sizes}
         methods = _METHODS if request.method is None and request.model is None else [request.method or ""]
         with progress.stage(kind, start, stop):
             with progress.stage("comparing projections", 0.0, 0.2):
                 first, *others = self._pilot.rank(kind, methods, dims, self._fit)
-            with progress.stage(f"building the {kind}", 0.2, 0.65):
+            with progress.stage(f"building the {kind}", 0.2, 0.8):
                 built = self._build(kind, first)
-            with progress.stage("timing", 0.65, 0.75):
-                best = self._trial(built, 2 * request.k)
-                if kind == "graph" and (rivals := [c for c in others[:_RIVALS] if c.cost < first.cost * _RIVAL_COST]):
-                    best = _best([best, *(self._trial(self._on_links(built, c), best.width) for c in rivals)])
-            with progress.stage(f"building the {kind}", 0.75, 1.0):
-                if best.index is not built:
-                    best = replace(best, index=self._build(kind, best.index))
-                if not best.met and best.index.encoder.dim < dims[-1]:
-                    largest = self._pilot.rate(kind, self._fit(methods[0], dims[-1]))
-                    best = _best([best, self._trial(self._build(kind, largest), best.width)])
+            with progress.stage("timing", 0.8, 0.9):
+                trials = [self._trial(built, 2 * request.k)]
+                for rival in others[:_RIVALS] if kind == "graph" else ():
+                    if rival.cost < first.cost * _RIVAL_COST:
+                        trials.append(self._trial(self._build(kind, rival, built), trials[0].width))
+                best = self._best_in_turns(trials)
+            with progress.stage(f"building the {kind}", 0.9, 1.0):
+                dim, bits = max(sizes)
+                if not best.met and (first.encoder.dim, first.encoder.bits) != (dim, bits):
+                    finest = self._pilot.rate(kind, self._fit(methods[0], dim), bits)
+                    best = _best([best, self._trial(self._build(kind, finest), best.width)])
         return [best]
 
-    def _build(self, kind: IndexKind, settings: Candidate | Index) -> Index:
-        index = Index(settings.encoder, kind, settings.residual_weight)
-        return index.with_segments([index.build_segment(self._space, self._rows)])
+    def _build(self, kind: IndexKind, candidate: Candidate, linked: Index | None = None) -> Index:
+        index = Index(candidate.encoder, kind, candidate.residual_weight)
+        like = cast(graph.GraphSegment, linked.segments[0]) if linked else None
+        return index.with_segments([index.build_segment(self._space, self._rows, like)])
 
-    def _on_links(self, built: Index, candidate: Candidate) -> Index:
-        [segment] = built.segments
-        assert isinstance(segment, graph.GraphSegment)
-        coded = CodedRows.encode(self._space, candidate.encoder, self._rows, candidate.residual_weight)
-        return Index(candidate.encoder, "graph", candidate.residual_weight, (segment.with_codes(coded),))
+    def _best_in_turns(self, trials: list[_Trial]) -> _Trial:
+        """Time the trials that meet the target turn by turn, so that a noisy moment favours none."""
+        met = [(trial, self._scope(trial.index)) for trial in trials if trial.met]
+        if len(met) < 2:
+            return _best(trials)
+        sample, k = self._split(met[0][1])[0], self._request.k
+        rounds = [
+            [sample.seconds(scope, effort_at(trial.width, k, trial.rerank_share), 2) for trial, scope in met]
+            for _ in range(_TIMING_ROUNDS)
+        ]
+        medians = np.median(rounds, axis=0).tolist()
+        return _best([replace(trial, seconds=seconds) for (trial, _), seconds in zip(met, medians, strict=True)])
 
     def _scope(self, index: Index) -> Scope:
         return Scope(self._space, index, self._live)
@@ -251,11 +271,11 @@ class _Tuner:
             if trials:
                 low, start, high = trials[-1].width, trials[-1].width, min(high, 2 * trials[-1].width)
             width = narrowest(partial(reaches, share), low, start, high)
-            seconds = sample.seconds(scope, effort_at(width, k, share), repeats=3)
+            seconds = sample.seconds(scope, effort_at(width, k, share))
             trials.append(_Trial(index, share, width, recall(share, width), reaches(share, width), seconds))
-            if not trials[-1].met or seconds > 1.15 * min(trial.seconds for trial in trials):
+            if not trials[-1].met or width > 1.25 * trials[0].width:
                 break
-        return _best(trials)
+        return self._best_in_turns(trials)
 
 
 def describe(index: Index, calibration: Calibration, request: ReindexRequest) -> str:
@@ -264,7 +284,7 @@ def describe(index: Index, calibration: Calibration, request: ReindexRequest) ->
         f"recall@{calibration.k} of {calibration.recall:.3f} (at least {calibration.recall_low:.3f}) "
         f"on {calibration.query_count:,} {calibration.query_source} queries at width {calibration.width}"
     )
-    built = f"{encoder.method} at {encoder.dim} of {whole} dimensions"
+    built = f"{encoder.method} at {encoder.dim} of {whole} dimensions" + " in 4-bit codes" * (encoder.bits == 4)
     if not calibration.met:
         bounds = [name for name in ("method", "reduced_dim", "kind", "max_index_bytes") if getattr(request, name)]
         advice = f"Relax {' or '.join(bounds)}, lower the target," if bounds else "Lower the target"

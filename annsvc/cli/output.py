@@ -68,7 +68,10 @@ def size(count: float) -> str:
 
 def index_facts(index: IndexInfo) -> list[tuple[str, object]]:
     return [
-        ("index", f"generation {index.generation}: {index.kind} on {index.method}, {index.reduced_dim} dimensions"),
+        (
+            "index",
+            f"generation {index.generation}: {index.kind} on {index.method}, {index.reduced_dim} dimensions of {index.code_bits} bits",
+        ),
         ("search", f"width {index.width}, reranking {index.rerank_depth}, residual weight {index.residual_weight:g}"),
         (
             f"recall@{index.k}",

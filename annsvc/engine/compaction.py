@@ -59,7 +59,9 @@ def _carried(state: State, record: Record | None, start: Snapshot, store: Store)
     if source.exists():
         with source.open("rb") as old, files.replacing(store.folder / source.name) as new:
             shutil.copyfileobj(old, new)
-    return replace(record, segments=(), fitted_rows=int(start.rows.live[: record.fitted_rows].sum()))
+    unmeasured = replace(record.calibration, rows=0)  # It will get a new graph, so upkeep calibrates it again.
+    fitted_rows = int(start.rows.live[: record.fitted_rows].sum())
+    return replace(record, segments=(), fitted_rows=fitted_rows, calibration=unmeasured)
 
 
 def _copy(source: RowSet, rows: np.ndarray, store: Store) -> None:

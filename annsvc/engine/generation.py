@@ -30,6 +30,7 @@ class Record:
     token: str  # Makes its file names unique.
     method: str
     kind: IndexKind
+    code_bits: int
     residual_weight: float
     calibration: Calibration
     summary: str
@@ -85,6 +86,7 @@ class Generation:
             method=record.method,
             reduced_dim=self.index.encoder.dim,
             kind=record.kind,
+            code_bits=4 if record.kind == "ivf" else record.code_bits,
             residual_weight=record.residual_weight,
             width=calibration.width,
             rerank_depth=calibration.effort(calibration.k).depth,
@@ -117,7 +119,7 @@ def load(folder: Path, record: Record, metric: Metric) -> Generation:
     Raises `DataLoss` if the projection itself is damaged.
     """
     arrays = files.load_arrays(folder / record.projection_file)
-    encoder = Encoder(DenseModel(record.method, arrays["mean"], arrays["matrix"]), metric)
+    encoder = Encoder(DenseModel(record.method, arrays["mean"], arrays["matrix"]), metric, record.code_bits)
     index, segments = Index(encoder, record.kind, record.residual_weight), []
     try:
         for name in record.segments:

@@ -48,6 +48,7 @@ def new_record(number: int, snapshot: Snapshot, tuned: Tuned, request: ReindexRe
         token=secrets.token_hex(4),
         method=index.encoder.method,
         kind=index.kind,
+        code_bits=index.encoder.bits,
         residual_weight=index.residual_weight,
         calibration=tuned.calibration,
         summary=tuned.summary,

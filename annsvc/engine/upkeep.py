@@ -118,9 +118,7 @@ class Upkeep:
             return "fold", partial(segments.fold, state)
         if segments.due_to_merge(snapshot):
             return "merge", partial(segments.merge, state)
-        if settled and (
-            rows.count >= _RECALIBRATE_GROWTH * record.calibration.rows or self._replaced(snapshot, record)
-        ):
+        if settled and (rows.count > _RECALIBRATE_GROWTH * record.calibration.rows or self._replaced(snapshot, record)):
             return "calibrate", partial(reindexing.recalibrate, state)
         return None
 

@@ -1,4 +1,4 @@
-"""Rows as 8-bit codes: enough to scan them, and to search them exactly by a lower bound."""
+"""Rows as codes: enough to scan them, and to search them exactly by a lower bound."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,16 +10,22 @@ from annsvc.index.encoder import Encoder, Reduced
 from annsvc.index.memory import placed
 from annsvc.index.space import Space
 from annsvc.kernels.bound import bounded_search
-from annsvc.kernels.codes import ZERO, scan
+from annsvc.kernels.codes import PACKED_ZERO, ZERO, scan
 from annsvc.kernels.simd import LINE
 
-_LEVELS = 127
 _RANGE_SAMPLE = 4096
 
 
-def code_bytes(dim: int) -> int:
+def code_bytes(dim: int, bits: int = 8) -> int:
     """A code fills whole cache lines."""
-    return -(-dim // LINE) * LINE
+    return -(-dim * bits // (8 * LINE)) * LINE
+
+
+def _levels(scaled: np.ndarray, bits: int) -> np.ndarray:
+    """The nearest values that a code can stand for, in steps."""
+    if bits == 8:
+        return np.rint(scaled).clip(1 - ZERO, ZERO - 1)
+    return (np.floor(scaled) + 0.5).clip(-PACKED_ZERO, PACKED_ZERO)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,13 +41,16 @@ class CodedRows:
     @classmethod
     def encode(cls, space: Space, encoder: Encoder, rows: np.ndarray, residual_weight: float) -> Self:
         step = _choose_step(space, encoder, rows)
-        codes = np.full((len(rows), code_bytes(encoder.dim)), ZERO, np.uint8)
+        codes = np.full((len(rows), code_bytes(encoder.dim, encoder.bits)), ZERO, np.uint8)
         shapes = np.empty((len(rows), 3), np.float32)
 
         def quantise(part: slice, reduced: Reduced) -> None:
-            levels = np.rint(reduced.vectors / step).clip(-_LEVELS, _LEVELS)
-            codes[part, : levels.shape[1]] = levels + ZERO
-            error = _lengths(reduced.vectors - levels * step) + encoder.margins(reduced)
+            levels = _levels(reduced.vectors / step, encoder.bits)
+            values = (levels + (ZERO if encoder.bits == 8 else PACKED_ZERO)).astype(np.uint8)
+            values = values if encoder.bits == 8 else values[:, ::2] | values[:, 1::2] << 4
+            codes[part, : values.shape[1]] = values
+            levels = levels[:, : encoder.dim]  # A query is zero in the padding, so no value there counts.
+            error = _lengths(reduced.vectors[:, : encoder.dim] - levels * step) + encoder.margins(reduced)
             shapes[part] = np.column_stack([_lengths(levels) * step, reduced.residuals, error])
 
         encoder.for_each_block(space, rows, quantise)
@@ -56,6 +65,13 @@ class CodedRows:
         kept, lost, _ = np.square(self.shapes[:: -(-len(self.rows) // _RANGE_SAMPLE)], dtype=np.float64).sum(axis=0)
         return float(lost / (kept + lost)) if lost else 0.0
 
+    def whole_numbers(self, nodes: np.ndarray, bits: int) -> np.ndarray:
+        """These nodes' codes as small signed numbers, at the same distances from one another."""
+        codes = self.codes[nodes]
+        if bits == 8:
+            return codes.astype(np.float32) - ZERO
+        return np.hstack([codes & 15, codes >> 4]).astype(np.float32) - 8
+
     @property
     def nbytes(self) -> int:
         return self.rows.nbytes + self.codes.nbytes + self.shapes.nbytes + self.bias.nbytes
@@ -63,7 +79,7 @@ class CodedRows:
     def scan(
         self, nodes: np.ndarray, queries: Reduced, skip: np.ndarray, pending: np.ndarray, found: np.ndarray
     ) -> None:
-        scan(self.codes, self.step, self.bias, self.rows, nodes, queries.vectors, skip, pending, found)
+        scan(self.codes, self.step, self.bias, nodes, self.rows[nodes], queries.vectors, skip, pending, found)
 
     def search_exactly(
         self,
@@ -98,9 +114,15 @@ def _lengths(vectors: np.ndarray) -> np.ndarray:
 
 
 def _choose_step(space: Space, encoder: Encoder, rows: np.ndarray) -> float:
-    """Clip rare outliers, so that they do not coarsen every code. Under inner product they are the answers."""
-    sample = rows if space.metric == "ip" else rows[:: -(-len(rows) // _RANGE_SAMPLE)]
+    sample = rows[:: -(-len(rows) // _RANGE_SAMPLE)]
+    if encoder.bits == 4:
+        # Sixteen levels cannot span the tails, so take the step that loses least between rounding and clipping.
+        values = encoder.rows(space.read(sample[::8])).vectors[:, : encoder.dim].astype(np.float64)
+        steps = max(np.sqrt(np.mean(values**2)), 1e-30) * np.geomspace(0.2, 1.2, 9)
+        return float(np.float32(min(steps, key=lambda step: np.sum((values - step * _levels(values / step, 4)) ** 2))))
+    # Clip rare outliers, so that they do not coarsen every code. Under inner product they are the answers.
+    sample = rows if space.metric == "ip" else sample
     peaks = np.empty(len(sample), np.float32)
     encoder.for_each_block(space, sample, lambda part, reduced: np.abs(reduced.vectors).max(axis=1, out=peaks[part]))
     top = peaks.max() if space.metric == "ip" else min(peaks.max(), 2 * np.quantile(peaks, 0.99))
-    return float(np.float32(max(top / _LEVELS, 1e-30)))
+    return float(np.float32(max(top / (ZERO - 1), 1e-30)))

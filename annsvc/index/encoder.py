@@ -33,8 +33,10 @@ def rotated(model: LinearModel, seed: int) -> DenseModel:
 
 
 class Encoder:
-    def __init__(self, model: LinearModel, metric: Metric) -> None:
-        self.method, self.metric = model.method, metric
+    """`bits` is what a code spends on each coordinate: 8, or 4."""
+
+    def __init__(self, model: LinearModel, metric: Metric, bits: int = 8) -> None:
+        self.method, self.metric, self.bits = model.method, metric, bits
         self.mean = np.ascontiguousarray(model.mean, np.float32)
         self.dim = model.matrix.shape[1]
         self._panels = placed(to_panels(model.matrix))

@@ -33,13 +33,13 @@ class Index:
     def with_segments(self, segments: Sequence[Segment | None]) -> "Index":
         return replace(self, segments=tuple(segment for segment in segments if segment))
 
-    def build_segment(self, space: Space, rows: np.ndarray) -> Segment | None:
+    def build_segment(self, space: Space, rows: np.ndarray, like: GraphSegment | None = None) -> Segment | None:
         if not len(rows):
             return None
         if self.kind == "ivf" and len(rows) >= ivf.MIN_ROWS:
             return ivf.IvfSegment.build(space, self.encoder, rows)
         coded = CodedRows.encode(space, self.encoder, rows, self.residual_weight)
-        return GraphSegment.build(coded, self.encoder, self.residual_weight)
+        return GraphSegment.build(coded, self.encoder, self.residual_weight, like)
 
     def load_segment(self, arrays: Mapping[str, np.ndarray]) -> Segment:
         return ivf.IvfSegment(arrays) if "ivf" in arrays else GraphSegment(arrays, self.encoder, self.residual_weight)

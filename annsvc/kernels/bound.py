@@ -9,54 +9,72 @@ quantised r, and e at least ‖r - r̂‖ plus a margin for rounding,
 A row needs its true distance only where that bound does not exceed the k-th distance found so far.
 """
 
+from typing import Any
+
 import numpy as np
 
 from annsvc.kernels import beam
-from annsvc.kernels.codes import BLOCK_BYTES, prefetch_row, quantise_queries, twice_dot
+from annsvc.kernels.codes import GROUP, bit, multiply, pop_lowest, quantise_queries, twice_dot
 from annsvc.kernels.jit import Beams, Codes, Floats, RowList, Vectors, inline, kernel, typed_kernel
 from annsvc.kernels.rerank import IP, offer, separation
 
+_FETCH_AHEAD = 1024  # Bytes.
+
 
 @kernel
-def _query_shapes(reduced: np.ndarray, levels: np.ndarray, units: np.ndarray, extras: np.ndarray) -> np.ndarray:
-    """‖r̂‖, ρ and e for each query, from `extras`: its ρ and its margin."""
-    shapes = np.empty((len(reduced), 3), np.float32)
+def _query_shapes(reduced: np.ndarray, extras: np.ndarray) -> np.ndarray:
+    """‖r̂‖, ρ and e for each query, then the most that q·mean can be."""
+    levels, units, _ = quantise_queries(reduced, reduced.shape[1], np.float32(0.5))
+    shapes = np.empty((len(reduced), 4), np.float32)
     for i in range(len(reduced)):
         energy = error = np.float32(0)
         for t in range(reduced.shape[1]):
             rounded = units[i] * np.float32(levels[i, t])
             energy += rounded * rounded
             error += (reduced[i, t] - rounded) * (reduced[i, t] - rounded)
-        shapes[i, 0], shapes[i, 1], shapes[i, 2] = np.sqrt(energy), extras[i, 0], np.sqrt(error) + extras[i, 1]
+        shapes[i, 0], shapes[i, 1] = np.sqrt(energy), extras[i, 0]
+        shapes[i, 2], shapes[i, 3] = np.sqrt(error) + extras[i, 1], extras[i, 2]
     return shapes
 
 
 @inline
-def _survivors(
-    codes: np.ndarray,
-    shapes: np.ndarray,
-    block: np.ndarray,
-    query: tuple,
-    shape: np.ndarray,
-    ip: bool,
-    limit: float,
-    out: np.ndarray,
-) -> int:
-    """List the nodes that may lie within `limit`: a distance, or under inner product a value of -q·(x - mean)."""
-    count, length_q, residual_q, error_q = 0, shape[0], shape[1], shape[2]
-    for at in range(len(block)):
-        node = np.uint32(block[at])
-        length, residual, error = shapes[node, 0], shapes[node, 1], shapes[node, 2]
-        product = twice_dot(codes, node, query)
-        if ip:
-            slack = error_q * (length + residual) + error * (length_q + error_q + residual_q)
-            near = product * np.float32(0.5) + residual_q * residual + slack >= -limit
-        else:
-            gap, reach = residual_q - residual, limit + error_q + error
-            near = length_q * length_q + length * length - product + gap * gap <= reach * reach
-        out[np.uintp(count)] = node
-        count += near
-    return count
+def _within(ceiling: float, metric: int, query: tuple, shape: np.ndarray, dots: np.ndarray, group: np.ndarray) -> Any:
+    """A mask of the nodes whose separation may be at most `ceiling`. `group` holds their shapes, in columns."""
+    length_q, residual_q, error_q, offset = shape[0], shape[1], shape[2], shape[3]
+    mask, lengths, residuals, errors = np.uint64(0), group[0], group[1], group[2]
+    if metric == IP:
+        for at in range(len(dots)):
+            slack = error_q * (lengths[at] + residuals[at]) + errors[at] * (length_q + error_q + residual_q)
+            most = twice_dot(dots[at], query) * np.float32(0.5) + residual_q * residuals[at] + slack
+            mask |= bit(at, most >= -(ceiling + offset))
+    else:
+        distance = np.sqrt(ceiling) + error_q
+        for at in range(len(dots)):
+            gap, reach = residual_q - residuals[at], distance + errors[at]
+            between = length_q * length_q + lengths[at] * lengths[at] - twice_dot(dots[at], query)
+            mask |= bit(at, between + gap * gap <= reach * reach)
+    return mask
+
+
+@inline
+def _search(table: tuple, nodes: np.ndarray, asked: tuple, scratch: tuple, k: int, hits: np.ndarray) -> None:
+    originals, metric, codes, shapes, rows = table
+    queries, levels, scales, zeros, query_shapes, ceilings, skip = asked
+    dots, columns, vector = scratch
+    for first in range(0, len(nodes), GROUP):
+        group, due = nodes[first : first + GROUP], nodes[first + GROUP : first + 2 * GROUP]
+        for at, node in enumerate(group):
+            columns[0, at], columns[1, at], columns[2, at] = shapes[node, 0], shapes[node, 1], shapes[node, 2]
+        for i in range(len(queries)):
+            multiply(codes, group, levels[i], dots, due)
+            query, due = (levels[i], scales[i], zeros[i]), due[:0]
+            ceiling = np.float32(min(ceilings[i], beam.score_of(hits[i, k - 1])))
+            near = _within(ceiling, metric, query, query_shapes[i], dots[: len(group)], columns)
+            while near:
+                at, near = pop_lowest(near)
+                row = rows[group[at]]
+                ahead = np.intp(originals[row].ctypes.data) + _FETCH_AHEAD
+                offer(hits[i], k, separation(queries[i], originals[row], metric, vector, ahead), row, skip[i])
 
 
 @typed_kernel
@@ -82,23 +100,6 @@ def bounded_search(
     the most that q·mean can be.
     """
     levels, scales, zeros = quantise_queries(reduced, codes.shape[1], step)
-    query_shapes = _query_shapes(reduced, levels, quantise_queries(reduced, codes.shape[1], np.float32(0.5))[1], extras)
-    size = max(1, BLOCK_BYTES // codes.shape[1])
-    near, scratch = np.empty(size + 1, np.int32), np.empty(originals.shape[1], np.float32)
-    for first in range(0, len(nodes), size):
-        block = nodes[first : first + size]
-        for node in block:
-            prefetch_row(codes, node)
-        for i in range(len(queries)):
-            query, ceiling = (
-                (levels[i], scales[i], zeros[i]),
-                np.float32(min(ceilings[i], beam.score_of(hits[i, k - 1]))),
-            )
-            if metric == IP:
-                count = _survivors(codes, shapes, block, query, query_shapes[i], True, ceiling + extras[i, 2], near)
-            else:
-                count = _survivors(codes, shapes, block, query, query_shapes[i], False, np.sqrt(ceiling), near)
-            for at in range(count):
-                row, due = rows[near[at]], originals[rows[near[min(at + 1, count - 1)]]]
-                value = separation(queries[i], originals[row], metric, scratch, np.intp(due.ctypes.data))
-                offer(hits[i], k, value, row, skip[i])
+    asked = queries, levels, scales, zeros, _query_shapes(reduced, extras), ceilings, skip
+    scratch = np.empty(GROUP, np.int32), np.empty((3, GROUP), np.float32), np.empty(originals.shape[1], np.float32)
+    _search((originals, metric, codes, shapes, rows), nodes, asked, scratch, k, hits)

@@ -1,8 +1,16 @@
-"""Scoring 8-bit codes against a reduced query.
+"""Scoring codes against a reduced query.
 
-A code c stands for the reduced row x = step · (c - 128). Its score is bias - 2 q·x, where the bias
-holds ‖x‖² under L2, so scores rank like distances and compare across segments.
+An 8-bit value c stands for the coordinate step · (c - 128), and a 4-bit value for step · (c - 7.5). A code
+with fewer bytes than the query has coordinates holds two values a byte, the even coordinate in the low half.
+A row's score is bias - 2 q·x, where the bias holds ‖x‖² under L2, so scores rank like distances and
+compare across segments.
+
+Nodes are taken in groups of up to 64, and a bit mask tells which of a group need more work. That
+costs no mispredicted branch, and no store whose address hangs on a score: where the processor may
+not speculate past such stores, as in many virtual machines, they would make each node wait for the last.
 """
+
+from typing import Any
 
 import numpy as np
 
@@ -10,18 +18,19 @@ from annsvc.kernels import beam, simd
 from annsvc.kernels.jit import Beams, Codes, Floats, RowList, Vectors, inline, kernel, typed_kernel
 from annsvc.kernels.simd import LINE
 
-ZERO = 128  # The code of 0.
-BLOCK_BYTES = 16 << 10  # Codes that stay in the first-level cache while every query passes over them.
+ZERO, PACKED_ZERO = 128, 7.5
+GROUP = 64
 _QUERY_LEVELS = 63
 
 
 @kernel
 def quantise_queries(queries: np.ndarray, size: int, step: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each query as `size` small integers, with the scale and zero for which 2 q·x ≈ scale · (c·levels - zero)."""
-    levels = np.zeros((len(queries), size), np.int8)
+    """Each query as small integers, for codes of `size` bytes. Then 2 q·x ≈ scale · (c·levels - zero)."""
+    packed = queries.shape[1] > size
+    levels, rounded = np.zeros((len(queries), size << packed), np.int8), np.empty(queries.shape[1], np.int8)
     scales, zeros = np.empty(len(queries), np.float32), np.empty(len(queries), np.int32)
     for i in range(len(queries)):
-        query, rounded = queries[i], levels[i]
+        query, out = queries[i], levels[i]
         # Magnitudes order like their bits, and an integer maximum vectorises where a float one does not.
         top = np.int32(0)
         for t in range(len(query)):
@@ -32,45 +41,93 @@ def quantise_queries(queries: np.ndarray, size: int, step: float) -> tuple[np.nd
             level = np.int32(np.rint(query[t] / unit))
             rounded[t] = level
             total = np.int32(total + level)
-        scales[i], zeros[i] = np.float32(2) * step * unit, total * ZERO
+        if packed:  # Doubled, to keep the zero whole.
+            for t in range(len(query) // 2):
+                out[t], out[np.uintp(size + t)] = 2 * rounded[2 * t], 2 * rounded[2 * t + 1]
+            scales[i], zeros[i] = step * unit, total * int(2 * PACKED_ZERO)
+        else:
+            for t in range(len(query)):
+                out[t] = rounded[t]
+            scales[i], zeros[i] = np.float32(2) * step * unit, total * ZERO
     return levels, scales, zeros
 
 
 @inline
-def twice_dot(codes: np.ndarray, node: int, query: tuple) -> float:
+def bit(position: int, value: bool) -> Any:
+    return np.uint64(value) << np.uint64(position)
+
+
+@inline
+def pop_lowest(mask: Any) -> tuple[int, Any]:
+    return simd.lowest_bit(mask), mask & (mask - np.uint64(1))
+
+
+@inline
+def _four_rows(table: np.ndarray, nodes: np.ndarray, at: int) -> tuple:
+    """The addresses of four nodes' rows from `at` on; the last node stands in for any past the end."""
+    start, size, last = np.intp(table.ctypes.data), table.shape[1] * table.itemsize, len(nodes) - 1
+    return (
+        start + size * nodes[np.uintp(at)],
+        start + size * nodes[np.uintp(min(at + 1, last))],
+        start + size * nodes[np.uintp(min(at + 2, last))],
+        start + size * nodes[np.uintp(min(at + 3, last))],
+    )
+
+
+@inline
+def multiply(codes: np.ndarray, nodes: np.ndarray, levels: np.ndarray, dots: np.ndarray, due: np.ndarray) -> None:
+    """Fill `dots` with each node's code · levels, and meanwhile fetch the codes of the nodes that are `due` next."""
+    size = codes.shape[1]
+    for at in range(0, max(len(nodes), len(due)), 4):
+        if at < len(due):
+            (first, second, third, fourth), offset = _four_rows(codes, due, at), 0
+            while offset < size:
+                simd.prefetch(first + offset)
+                simd.prefetch(second + offset)
+                simd.prefetch(third + offset)
+                simd.prefetch(fourth + offset)
+                offset += LINE
+        if at < len(nodes):
+            four, query, out = _four_rows(codes, nodes, at), np.intp(levels.ctypes.data), np.intp(dots.ctypes.data)
+            if len(levels) > size:
+                simd.four_packed_dots(four, query, size, out + 4 * at)
+            else:
+                simd.four_dots(four, query, size, out + 4 * at)
+
+
+@inline
+def twice_dot(dot: int, query: tuple) -> float:
     """2 q·x, for a query given as its levels, scale and zero."""
-    (levels, scale, zero), size = query, codes.shape[1]
-    code = np.intp(codes.ctypes.data) + node * size
-    return scale * np.float32(np.int32(simd.code_dot(code, np.intp(levels.ctypes.data), size // LINE) - zero))
+    return query[1] * np.float32(np.int32(dot - query[2]))
 
 
 @inline
-def score(table: tuple, node: int, query: tuple) -> float:
-    codes, bias = table
-    return bias[node] - twice_dot(codes, node, query)
+def keep_best(table: tuple, nodes: np.ndarray, query: tuple, names: np.ndarray, skipped: int, best: np.ndarray) -> None:
+    """Merge a group of nodes into a beam, each under its name unless that is `skipped`."""
+    codes, bias, dots, due = table
+    multiply(codes, nodes, query[0], dots, due)
+    better, worst = np.uint64(0), np.float32(best[-1])
+    for at in range(len(nodes)):
+        better |= bit(at, bias[np.uint32(nodes[at])] - twice_dot(dots[at], query) < worst)
+    while better:
+        at, better = pop_lowest(better)
+        if names[at] != skipped:
+            beam.insert(best, len(best), beam.key_of(bias[nodes[at]] - twice_dot(dots[at], query), names[at]))
 
 
 @inline
-def prefetch_row(table: np.ndarray, row: int) -> None:
-    size = table.shape[1] * table.itemsize
-    start = np.intp(table.ctypes.data) + row * size
-    end = start + size
-    while start < end:
-        simd.prefetch(start)
-        start += LINE
-
-
-@inline
-def _scan_block(
-    table: tuple, query: tuple, block: np.ndarray, rows: np.ndarray, skipped: int, best: np.ndarray
+def keep_best_of_all(
+    table: tuple, nodes: np.ndarray, names: np.ndarray, queries: tuple, pending: np.ndarray, found: np.ndarray
 ) -> None:
-    worst = best[-1]
-    for at in range(len(block)):
-        node = np.uint32(block[at])
-        estimate = score(table, node, query)
-        if estimate < worst and rows[node] != skipped:
-            beam.insert(best, len(best), beam.key_of(estimate, rows[node]))
-            worst = best[-1]
+    """`keep_best` for any number of nodes. All the pending queries pass over a group while it is in the cache."""
+    codes, bias, dots = table
+    levels, scales, zeros, skip = queries
+    for first in range(0, len(nodes), GROUP):
+        group, due = nodes[first : first + GROUP], nodes[first + GROUP : first + 2 * GROUP]
+        for i in pending:
+            query = levels[i], scales[i], zeros[i]
+            keep_best((codes, bias, dots, due), group, query, names[first : first + GROUP], skip[i], found[i])
+            due = due[:0]
 
 
 @typed_kernel
@@ -78,19 +135,15 @@ def scan(
     codes: Codes,
     step: float,
     bias: Floats,
-    rows: RowList,
     nodes: RowList,
+    rows: RowList,
     queries: Vectors,
     skip: RowList,
     pending: RowList,
     found: Beams,
 ) -> None:
-    """Score every one of `nodes`, and merge the best into the beams of the `pending` queries."""
+    """Score every one of `nodes`, which hold `rows`, and merge the best into the beams of the `pending` queries."""
     levels, scales, zeros = quantise_queries(queries, codes.shape[1], step)
-    size = max(1, BLOCK_BYTES // codes.shape[1])
-    for first in range(0, len(nodes), size):
-        block = nodes[first : first + size]
-        for node in block:
-            prefetch_row(codes, node)
-        for i in pending:
-            _scan_block((codes, bias), (levels[i], scales[i], zeros[i]), block, rows, skip[i], found[i])
+    keep_best_of_all(
+        (codes, bias, np.empty(GROUP, np.int32)), nodes, rows, (levels, scales, zeros, skip), pending, found
+    )

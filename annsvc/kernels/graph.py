@@ -1,14 +1,17 @@
-"""Best-first search of a graph over 8-bit codes.
+"""Best-first search of a graph over codes.
 
 A walk spends its time waiting for memory: each step needs the links of a node, then the codes that
 they lead to. So several queries take turns, and each one's memory arrives while the others compute.
 """
 
+from typing import Any
+
 import numpy as np
 
 from annsvc.kernels import beam, simd
-from annsvc.kernels.codes import prefetch_row, quantise_queries, score
+from annsvc.kernels.codes import GROUP, bit, keep_best, keep_best_of_all, pop_lowest, quantise_queries
 from annsvc.kernels.jit import Codes, Floats, Keys, RowList, RowTable, Vectors, inline, kernel, typed_kernel
+from annsvc.kernels.simd import LINE
 
 _WALKERS = 4
 _SEEDS = 4  # The entry points that a walk starts from.
@@ -16,70 +19,43 @@ _PATIENCE = 6  # The best nodes that a walk expands even when they lie beyond it
 
 
 @inline
-def _visit(seen: np.ndarray, node: int) -> bool:
-    """Mark the node, and tell whether it is new. Bit 0 stands for the -1 that pads a list of links."""
+def _place(node: int) -> tuple[Any, Any]:
+    """The word and bit that mark a node as seen. The first bit stands for the -1 that pads a list of links."""
     position = np.uint32(node + 1)
-    word, bit = position >> 6, np.uint64(1) << np.uint64(position & 63)
-    marks = seen[word]
-    seen[word] = marks | bit
-    return marks & bit == 0
-
-
-@kernel
-def _node_of(rows: np.ndarray, row: int) -> int:
-    node = int(np.searchsorted(rows, row)) if rows[0] <= row <= rows[-1] else 0
-    return node if rows[node] == row else -1
+    return np.uintp(position >> 6), bit(position & 63, True)
 
 
 @inline
-def _start(table: tuple, query: tuple, entries: np.ndarray, skipped: int, best: np.ndarray, seen: np.ndarray) -> None:
-    """Put the best few entry points in the beam."""
+def _mark(seen: np.ndarray, node: int) -> None:
+    word, mark = _place(node)
+    seen[word] |= mark
+
+
+@inline
+def _start(seeds: np.ndarray, skipped: int, best: np.ndarray, seen: np.ndarray) -> None:
     best[:] = beam.EMPTY
     seen[:] = 0
-    for at in range(len(entries)):
-        node = np.uint32(entries[at])
-        estimate = score(table, node, query)
-        if estimate < best[_SEEDS - 1] and node != skipped:
-            beam.insert(best, _SEEDS, beam.key_of(estimate, node))
-    _visit(seen, -1)
-    _visit(seen, skipped)
-    for at in range(_SEEDS):
-        if best[at] < beam.EMPTY:
-            _visit(seen, beam.row_of(best[at]))
+    _mark(seen, -1)
+    _mark(seen, skipped)
+    for at, key in enumerate(seeds):
+        best[at] = key
+        _mark(seen, beam.row_of(key) if key < beam.EMPTY else -1)
 
 
 @inline
-def _gather(links: np.ndarray, seen: np.ndarray, fresh: np.ndarray) -> int:
-    """List the links that lead to new nodes, without a branch."""
-    count = 0
+def _gather(links: np.ndarray, seen: np.ndarray, bias: np.ndarray, fresh: np.ndarray) -> int:
+    """List the linked nodes that have not been seen, and mark them."""
+    unseen, count = np.uint64(0), 0
     for at in range(len(links)):
-        node = links[at]
-        fresh[np.uintp(count)] = node
-        count += _visit(seen, node)
+        word, mark = _place(links[at])
+        unseen |= bit(at, seen[word] & mark == 0)
+    while unseen:
+        at, unseen = pop_lowest(unseen)
+        node = fresh[np.uintp(count)] = links[np.uintp(at)]
+        simd.prefetch(np.intp(bias.ctypes.data) + 4 * node)
+        _mark(seen, node)
+        count += 1
     return count
-
-
-@inline
-def _fetch(table: tuple, node: int) -> None:
-    codes, bias = table
-    prefetch_row(codes, node)
-    simd.prefetch(np.intp(bias.ctypes.data) + 4 * node)
-
-
-@inline
-def _score_all(table: tuple, query: tuple, nodes: np.ndarray, worst: float, keys: np.ndarray, due: np.ndarray) -> int:
-    """List the keys of the nodes that beat `worst`, while fetching the nodes that are `due` next."""
-    kept = 0
-    for at in range(len(nodes)):
-        if at < len(due):
-            _fetch(table, due[at])
-        node = np.uint32(nodes[at])
-        key = beam.key_of(score(table, node, query), node)
-        keys[np.uintp(kept)] = key
-        kept += key < worst
-    for at in range(len(nodes), len(due)):
-        _fetch(table, due[np.uintp(at)])
-    return kept
 
 
 @inline
@@ -91,6 +67,55 @@ def _first_unexpanded(best: np.ndarray, width: int) -> int:
         if expanded < 16:
             break
     return at
+
+
+@inline
+def _take_turns(
+    graph: tuple, queries: tuple, walkers: tuple, dots: np.ndarray, seeds: np.ndarray, found: np.ndarray
+) -> None:
+    """On its turn a walker scores its fresh nodes and picks one to expand, while the next one's codes are fetched."""
+    codes, bias, links = graph
+    levels, scales, zeros, skip, cutoffs = queries
+    beams, seen, fresh, counts, serving, expanding = walkers
+    width = found.shape[1]
+    started = finished = turn = 0
+    while finished < len(found):
+        after = turn + 1 if turn + 1 < len(beams) else 0
+        if expanding[after] >= 0:
+            counts[after] = _gather(links[expanding[after]], seen[after], bias, fresh[after])
+            expanding[after] = -1
+        i, best = serving[turn], beams[turn]
+        if i >= 0:
+            nodes, due = fresh[turn, : counts[turn]], fresh[after, : counts[after]]
+            keep_best((codes, bias, dots, due), nodes, (levels[i], scales[i], zeros[i]), nodes, -1, best[:width])
+            counts[turn] = 0
+            at = _first_unexpanded(best, width)
+            if at < width and (at < _PATIENCE or best[at] < cutoffs[i]):
+                expanding[turn] = beam.row_of(best[at])
+                best[at] = beam.flagged(best[at])
+                start = np.intp(links[expanding[turn]].ctypes.data)
+                simd.prefetch(start)
+                simd.prefetch(start + LINE)
+            else:
+                for at in range(width):
+                    found[i, at] = best[at]
+                serving[turn] = -1
+                finished += 1
+        elif started < len(found):
+            i = serving[turn] = started
+            _start(seeds[i], skip[i], best, seen[turn])
+            started += 1
+        turn = after
+
+
+@kernel
+def _nodes_of(rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    nodes = np.full(len(wanted), -1, np.int32)
+    for i, row in enumerate(wanted):
+        if rows[0] <= row <= rows[-1]:
+            node = np.searchsorted(rows, row)
+            nodes[i] = node if rows[node] == row else -1
+    return nodes
 
 
 @typed_kernel
@@ -110,39 +135,18 @@ def walk(
 
     A walk also ends once its next node lies beyond the query's cutoff, which other segments have set.
     """
-    table, walkers = (codes, bias), min(_WALKERS, len(queries))
-    found = np.empty((len(queries), width))
+    count, found = min(_WALKERS, len(queries)), np.empty((len(queries), width))
     levels, scales, zeros = quantise_queries(queries, codes.shape[1], step)
-    beams = np.empty((walkers, width + 20))  # Vector instructions reach past the end.
-    seen = np.empty((walkers, len(codes) // 64 + 1), np.uint64)
-    fresh, counts = np.empty((walkers, links.shape[1] + 1), np.int32), np.zeros(walkers, np.int64)
-    keys = np.empty(links.shape[1] + 1)
-    serving, expanding = np.full(walkers, -1), np.full(walkers, -1)
-    started = finished = turn = 0
-    while finished < len(queries):
-        after = turn + 1 if turn + 1 < walkers else 0
-        if expanding[after] >= 0:
-            counts[after] = _gather(links[expanding[after]], seen[after], fresh[after])
-            expanding[after] = -1
-        i, best = serving[turn], beams[turn]
-        if i >= 0:
-            nodes, due = fresh[turn, : counts[turn]], fresh[after, : counts[after]]
-            for at in range(_score_all(table, (levels[i], scales[i], zeros[i]), nodes, best[width - 1], keys, due)):
-                beam.insert(best, width, keys[at])
-            counts[turn] = 0
-            at = _first_unexpanded(best, width)
-            if at < width and (at < _PATIENCE or best[at] < cutoffs[i]):
-                expanding[turn] = beam.row_of(best[at])
-                best[at] = beam.flagged(best[at])
-                prefetch_row(links, expanding[turn])
-            else:
-                for at in range(width):
-                    found[i, at] = best[at]
-                serving[turn] = -1
-                finished += 1
-        elif started < len(queries):
-            i = serving[turn] = started
-            _start(table, (levels[i], scales[i], zeros[i]), entries, _node_of(rows, skip[i]), best, seen[turn])
-            started += 1
-        turn = after
+    walkers = (
+        np.empty((count, (width + 20) & -4)),  # Vector instructions reach past the end of a beam.
+        np.empty((count, len(codes) // 64 + 1), np.uint64),
+        np.empty((count, GROUP), np.int32),
+        np.zeros(count, np.int64),
+        np.full(count, -1),
+        np.full(count, -1),
+    )
+    dots, skipped = np.empty(GROUP, np.int32), _nodes_of(rows, skip[: len(queries)])
+    seeds, everyone = np.full((len(queries), _SEEDS), beam.EMPTY), np.arange(len(queries))
+    keep_best_of_all((codes, bias, dots), entries, entries, (levels, scales, zeros, skipped), everyone, seeds)
+    _take_turns((codes, bias, links), (levels, scales, zeros, skipped, cutoffs), walkers, dots, seeds, found)
     return found

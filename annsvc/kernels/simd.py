@@ -1,9 +1,10 @@
 """Vector instructions for kernels, written in LLVM's portable vector types. Operands are raw addresses.
 
-Only `code_dot` names x86 instructions, and it falls back to the portable form on any other CPU.
+Only the products of codes name x86 instructions, and they fall back to the portable form on any other CPU.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numba
@@ -46,6 +47,7 @@ def _instruction(signature: Any) -> Callable[[Callable[..., Any]], Any]:
             lambda _, a: (signature, generate),
             lambda _, a, b: (signature, generate),
             lambda _, a, b, c: (signature, generate),
+            lambda _, a, b, c, d: (signature, generate),
         )
         return intrinsic(typers[len(signature.args) - 1])
 
@@ -74,10 +76,22 @@ def _splat(builder: Any, value: Any, kind: Any) -> Any:
     return _shuffle(builder, first, first, [0] * kind.count)
 
 
+def _halved(builder: Any, vector: Any, add: Any, lanes: int) -> Any:
+    """Add the upper half to the lower until `lanes` are left."""
+    while (half := vector.type.count // 2) >= lanes:
+        vector = add(*(_shuffle(builder, vector, vector, range(start, start + half)) for start in (0, half)))
+    return vector
+
+
+@_instruction(numba.intp(numba.uint64))
+def lowest_bit(builder: Any, mask: Any) -> Any:
+    return builder.cttz(mask, ir.IntType(1)(1))
+
+
 @_instruction(numba.void(_address))
 def prefetch(builder: Any, address: Any) -> None:
     pointer = builder.inttoptr(address, _I8.as_pointer())
-    _call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, _I32(0), _I32(2), _I32(1))
+    _call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, _I32(0), _I32(3), _I32(1))
 
 
 @_instruction(Pack(_address))
@@ -117,9 +131,7 @@ def multiply_add(builder: Any, left: Any, right: Any, addend: Any) -> Any:
 @_instruction(numba.float32(Pack))
 def total(builder: Any, pack: Any) -> Any:
     """The sum of the lanes, always in the same order."""
-    while (half := pack.type.count // 2) > 0:
-        pack = builder.fadd(*(_shuffle(builder, pack, pack, range(start, start + half)) for start in (0, half)))
-    return builder.extract_element(pack, _I32(0))
+    return builder.extract_element(_halved(builder, pack, builder.fadd, 1), _I32(0))
 
 
 @_instruction(numba.void(_address, numba.float64, numba.float64))
@@ -147,42 +159,65 @@ def register_bytes() -> int:
 
 
 def _products(builder: Any, codes: Any, query: Any) -> Any:
-    """int32 lanes whose sum is that of the unsigned `codes` times the signed `query`."""
-    size = codes.type.count
-    if not register_bytes():
-        words = ir.VectorType(_I16, size)
-        products = builder.mul(builder.zext(codes, words), builder.sext(query, words))
-        return builder.sext(products, ir.VectorType(_I32, size))
-    pairs, quads = (
-        ("avx512.pmaddubs.w.512", "avx512.pmaddw.d.512") if size == 64 else ("avx2.pmadd.ub.sw", "avx2.pmadd.wd")
-    )
-    words = ir.VectorType(_I16, size // 2)
-    sums = _call(builder, f"llvm.x86.{pairs}", words, codes, query)
-    return _call(builder, f"llvm.x86.{quads}", ir.VectorType(_I32, size // 4), sums, words([1] * words.count))
+    """int16 lanes whose sum is that of the unsigned `codes` times the signed `query`."""
+    if size := register_bytes():
+        name = "avx512.pmaddubs.w.512" if size == 64 else "avx2.pmadd.ub.sw"
+        return _call(builder, f"llvm.x86.{name}", ir.VectorType(_I16, size // 2), codes, query)
+    words = ir.VectorType(_I16, codes.type.count)
+    return builder.mul(builder.zext(codes, words), builder.sext(query, words))
 
 
-@_instruction(numba.int32(_address, _address, numba.intp))
-def code_dot(builder: Any, code: Any, query: Any, lines: Any) -> Any:
-    """Σ code[i] · query[i] over one or more lines. Query bytes lie within ±63, so no pair of products saturates."""
-    size = register_bytes() or 16
-    chunk = ir.VectorType(_I8, size)
+def _widened(builder: Any, words: Any) -> Any:
+    """int32 lanes with the same sum."""
+    if size := register_bytes():
+        name = "avx512.pmaddw.d.512" if size == 64 else "avx2.pmadd.wd"
+        return _call(builder, f"llvm.x86.{name}", ir.VectorType(_I32, size // 4), words, words.type([1] * (size // 2)))
+    return builder.sext(words, ir.VectorType(_I32, words.type.count))
+
+
+def _fold_pairs(builder: Any, left: Any, right: Any) -> Any:
+    """In each group of four lanes: the sums of neighbouring lanes, two from `left` and then two from `right`."""
+    count = left.type.count
+    evens = [group + side + lane for group in range(0, count, 4) for side in (0, count) for lane in (0, 2)]
+    return builder.add(*(_shuffle(builder, left, right, [lane + odd for lane in evens]) for odd in (0, 1)))
+
+
+def _emit_four_dots(builder: Any, codes: Any, query: Any, size: Any, out: Any, *, packed: bool) -> None:
+    step = register_bytes() or 16
+    chunk, lanes = ir.VectorType(_I8, step), ir.VectorType(_I32, step // 4 if register_bytes() else step)
+    starts = [builder.extract_value(codes, each) for each in range(4)]
     entry, loop, done = builder.block, builder.append_basic_block("line"), builder.append_basic_block("summed")
-    end = builder.mul(lines, _I64(LINE))
     builder.branch(loop)
     builder.position_at_end(loop)
     offset = builder.phi(_I64)
-    carried = sums = builder.phi(ir.VectorType(_I32, size // 4 if register_bytes() else size))
-    for start in range(0, LINE, size):
-        at = builder.add(offset, _I64(start))
-        operands = (_load(builder, builder.add(base, at), chunk) for base in (code, query))
-        sums = builder.add(sums, _products(builder, *operands))
+    carried = sums = [builder.phi(lanes) for _ in starts]
+    for within in range(0, LINE, step):
+        at = builder.add(offset, _I64(within))
+        levels, *chunks = (_load(builder, builder.add(start, at), chunk) for start in (query, *starts))
+        if packed:
+            odd_levels = _load(builder, builder.add(builder.add(query, size), at), chunk)
+            low = [_products(builder, builder.and_(each, chunk([15] * step)), levels) for each in chunks]
+            high = [_products(builder, builder.lshr(each, chunk([4] * step)), odd_levels) for each in chunks]
+            words = list(map(builder.add, low, high))
+        else:
+            words = [_products(builder, each, levels) for each in chunks]
+        sums = [builder.add(so_far, _widened(builder, each)) for so_far, each in zip(sums, words, strict=True)]
     following = builder.add(offset, _I64(LINE))
-    for node, first, later in ((offset, _I64(0), following), (carried, sums.type(None), sums)):
-        node.add_incoming(first, entry)
+    for node, later in zip([offset, *carried], [following, *sums], strict=True):
+        node.add_incoming(node.type(None), entry)
         node.add_incoming(later, loop)
-    _keep_rolled(builder, builder.cbranch(builder.icmp_signed("<", following, end), loop, done))
+    _keep_rolled(builder, builder.cbranch(builder.icmp_signed("<", following, size), loop, done))
     builder.position_at_end(done)
-    return _call(builder, f"llvm.vector.reduce.add.v{sums.type.count}i32", _I32, sums)
+    folded = _fold_pairs(builder, _fold_pairs(builder, *sums[:2]), _fold_pairs(builder, *sums[2:]))
+    _store(builder, out, _halved(builder, folded, builder.add, 4))
+
+
+# (codes, query, size, out): store Σ code[i] · query[i], as int32, for four codes of `size` bytes, a line or more.
+_four_dots = _instruction(numba.void(numba.types.UniTuple(_address, 4), _address, numba.intp, _address))
+# Query bytes must lie within ±63, so that no pair of products saturates.
+four_dots = _four_dots(partial(_emit_four_dots, packed=False))
+# For two values a byte. The query has `size` bytes for the low halves, then as many for the high ones.
+four_packed_dots = _four_dots(partial(_emit_four_dots, packed=True))
 
 
 def _keep_rolled(builder: Any, branch: Any) -> None:

@@ -15,31 +15,33 @@ from tests.support.oracle import clustered, distances, nearest, recall
 ROWS, QUERIES = clustered(4000, 131), clustered(101, 131, seed=1)
 
 
-def scope_of(rows=ROWS, metric="l2", dim=70, kind="graph", cuts=None, allowed=None, weight=0.5):
+def scope_of(rows=ROWS, metric="l2", dim=70, kind="graph", cuts=None, allowed=None, weight=0.5, bits=8):
     space, cuts = Space(rows, metric), cuts or (0, len(rows))
-    encoder = Encoder(rotated(reduce.fit("pca", space.comparable(rows), dim), 0), metric)
+    encoder = Encoder(rotated(reduce.fit("pca", space.comparable(rows), dim), 0), metric, bits)
     index = Index(encoder, kind, weight)
     parts = [np.arange(start, stop, dtype=np.int32) for start, stop in pairwise(cuts)]
     index = index.with_segments([index.build_segment(space, part) for part in parts])
     return Scope(space, index, np.ones(len(rows), bool) if allowed is None else allowed, filtered=allowed is not None)
 
 
-def test_the_walk_finds_what_faiss_finds_in_the_same_memory():
-    index = scope_of(weight=0).index
+@pytest.mark.parametrize("bits", [8, 4])
+def test_the_walk_finds_what_faiss_finds_in_the_same_memory(bits):
+    index = scope_of(dim=128, weight=0, bits=bits).index
     [segment] = index.segments
     codes = faiss.downcast_index(segment.faiss_index.storage).codes
     assert faiss.rev_swig_ptr(codes.data(), 1).ctypes.data == segment.coded.codes.ctypes.data
     assert segment.coded.codes.ctypes.data % 64 == 0
     reduced = index.encoder.queries(QUERIES)
-    levels = np.pad(reduced.vectors / segment.coded.step, ((0, 0), (0, 48))).round().clip(-127, 127)
+    levels = reduced.vectors / segment.coded.step
+    levels = levels.round().clip(-127, 127) if bits == 8 else levels
     theirs = segment.faiss_index.search(levels, 10, params=faiss.SearchParametersHNSW(efSearch=100))[1]
     ours = segment.explore(reduced, np.full(101, -1, np.int32), np.full(101, beam.EMPTY), 100)
     assert recall(beam.unpack(ours, 10)[0], theirs) >= 0.97
 
 
-@pytest.mark.parametrize("dim", [17, 64, 65, 131])
-def test_any_reduced_dimension_works(dim):
-    hits = scope_of(dim=dim).search(QUERIES, 10, Effort(35, 35))
+@pytest.mark.parametrize("dim, bits", [(17, 8), (64, 8), (65, 8), (131, 8), (65, 4), (131, 4)])
+def test_any_reduced_dimension_works(dim, bits):
+    hits = scope_of(dim=dim, bits=bits).search(QUERIES, 10, Effort(35, 35))
     assert recall(hits.rows, nearest(QUERIES, ROWS, 10)) >= 0.97
 
 
@@ -73,13 +75,13 @@ def test_a_skipped_row_is_never_found(kind):
         assert recall(hits.rows, truth) >= 0.95
 
 
-@pytest.mark.parametrize("metric", ["l2", "cosine", "ip"])
+@pytest.mark.parametrize("metric, bits", [("l2", 8), ("l2", 4), ("cosine", 8), ("ip", 8)])
 @pytest.mark.parametrize("shift, scale", [(0, 1), (1e4, 1), (0, 1e12), (0, 1e-12)])
-def test_exact_search_by_the_bound_equals_brute_force(metric, shift, scale, monkeypatch):
+def test_exact_search_by_the_bound_equals_brute_force(metric, bits, shift, scale, monkeypatch):
     rows, queries = ((part * np.float32(scale) + np.float32(shift)) for part in (ROWS.copy(), QUERIES))
     rows[:3] += 50 * (rows[:3] - rows[3:6])  # Outliers, whose codes are clipped.
     queries = np.vstack([queries, rows[:6]])
-    scope = scope_of(rows, metric)
+    scope = scope_of(rows, metric, bits=bits)
     expected = Scope(scope.space, None, scope.allowed).search(queries, 10, None)
     monkeypatch.delattr(Space, "compare_all")
     hits = scope.search(queries, 10, None)

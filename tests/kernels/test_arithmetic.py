@@ -20,14 +20,19 @@ def test_projection_matches_numpy_far_from_the_origin(count, dim, reduced):
 
 @pytest.mark.parametrize("size", [64, 192, 4096])
 @pytest.mark.parametrize("width", [4, 64, 200])
-def test_code_scores_are_exact_and_sorted_even_at_the_extremes(size, width):
+@pytest.mark.parametrize("per_byte", [1, 2])
+def test_code_scores_are_exact_and_sorted_even_at_the_extremes(size, width, per_byte):
     rng = np.random.default_rng(0)
-    codes, queries = rng.integers(256, size=(300, size), dtype="u1"), rng.integers(-63, 64, (4, size)).astype("f")
+    codes, queries = (
+        rng.integers(256, size=(300, size), dtype="u1"),
+        rng.integers(-63, 64, (4, size * per_byte)).astype("f"),
+    )
     codes[0], codes[1], queries[0], queries[1], queries[:, 0] = 255, 0, 63, -63, 63
     nodes, found = np.arange(300, dtype="i"), beam.empty(4, width)
     scan(codes, 0.5, np.zeros(300, "f"), nodes, nodes, queries, np.full(4, -1, "i"), nodes[:4], found)
     rows, scores = beam.unpack(found, width)
-    expected = (-queries.astype(np.int64) @ (codes.astype(np.int64) - 128).T).astype("f")
+    values = codes - 128.0 if per_byte == 1 else np.dstack([codes & 15, codes >> 4]).reshape(300, -1) - 7.5
+    expected = (-queries @ values.T).astype("f")
     np.testing.assert_array_equal(scores, np.sort(expected)[:, :width])
     np.testing.assert_array_equal(scores, np.take_along_axis(expected, rows, 1))
 

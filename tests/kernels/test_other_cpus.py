@@ -12,8 +12,8 @@ TESTS = Path(__file__).parents[1]
 x86 = pytest.mark.skipif(platform.machine() != "x86_64", reason="needs an x86 compiler target")
 DOT = """
 import numba
-from annsvc.kernels.simd import code_dot
-dot = numba.njit("int32(intp, intp, intp)")(lambda code, query, lines: code_dot(code, query, lines))
+from annsvc.kernels.simd import four_dots
+dot = numba.njit("void(UniTuple(intp, 4), intp, intp, intp)")(lambda a, b, c, d: four_dots(a, b, c, d))
 print(dot.inspect_asm(dot.signatures[0]))
 """
 
