@@ -14,7 +14,7 @@ from annsvc.types import QuerySource
 
 Z_95 = 1.96
 _TIE = 1e-6
-_TIMED_QUERIES = 480
+_TIMED_QUERIES = 384
 _FEWEST_HELD_OUT = 400
 
 
@@ -89,12 +89,11 @@ class Sample:
     def recalls(self, scope: Scope, effort: Effort | None) -> np.ndarray:
         return recalls(scope.search(self.queries, self.k, effort, self.skip).distances, self.truth)
 
-    def seconds(self, scope: Scope, effort: Effort | None, repeats: int = 1) -> float:
-        """The least CPU time that one query of a batch took. Unlike the clock, that ignores other work."""
-        some, times = self[:_TIMED_QUERIES], []
+    def seconds(self, scope: Scope, effort: Effort | None) -> float:
+        """The CPU time that one query of a batch takes. Unlike the clock, that ignores other work."""
+        warming, timed = self[-_TIMED_QUERIES // 2 :], self[:_TIMED_QUERIES]
         with threads.kernel_budget(1):
-            for _ in range(repeats):
-                start = time.thread_time()
-                scope.search(some.queries, self.k, effort, some.skip)
-                times.append(time.thread_time() - start)
-        return min(times) / len(some)
+            scope.search(warming.queries, self.k, effort, warming.skip)
+            start = time.thread_time()
+            scope.search(timed.queries, self.k, effort, timed.skip)
+        return (time.thread_time() - start) / len(timed)

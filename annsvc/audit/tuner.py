@@ -232,7 +232,7 @@ class _Tuner:
             return _best(trials)
         sample, k = self._split(met[0][1])[0], self._request.k
         rounds = [
-            [sample.seconds(scope, effort_at(trial.width, k, trial.rerank_share), 2) for trial, scope in met]
+            [sample.seconds(scope, effort_at(trial.width, k, trial.rerank_share)) for trial, scope in met]
             for _ in range(_TIMING_ROUNDS)
         ]
         medians = np.median(rounds, axis=0).tolist()

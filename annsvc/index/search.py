@@ -14,7 +14,7 @@ from annsvc.index.segment import Segment
 from annsvc.index.space import Space
 from annsvc.kernels import beam
 
-_CHUNK = 48  # Queries that one thread takes at once.
+_LEAST_CHUNK, _CHUNK = 24, 96  # Queries that one thread takes at once.
 _EVERY = np.arange(_CHUNK, dtype=np.int32)
 _NO_SKIP = np.full(_CHUNK, -1, np.int32)
 _SHORTFALL_SIGMAS = 2.5  # Meeting this many fewer allowed rows than expected is still chance.
@@ -100,8 +100,11 @@ class Scope:
             if len(self._tail):
                 self.space.compare_all(self._tail, queries[part], skipped, k, hits[part])
 
-        if k:
-            threads.for_each_slice(search_chunk, len(queries), _CHUNK)
+        if k and len(queries) > _LEAST_CHUNK:
+            chunks = threads.count() * math.ceil(len(queries) / (threads.count() * _CHUNK))
+            threads.for_each_slice(search_chunk, len(queries), max(_LEAST_CHUNK, math.ceil(len(queries) / chunks)))
+        elif k and len(queries):
+            search_chunk(slice(None))
         rows, separations = beam.unpack(hits, k)
         return Hits(rows, self.space.distances(separations))
 

@@ -68,6 +68,19 @@ def insert(beam: np.ndarray, size: int, key: float) -> None:
     simd.shift_in(start, -EMPTY, key)
 
 
+@inline
+def _merge(keys: np.ndarray, beam: np.ndarray, scratch: np.ndarray) -> None:
+    """Merge sorted `keys`, which end in an empty one, into the beam."""
+    for at in range(len(beam)):
+        scratch[at] = beam[at]
+    old = new = np.uintp(0)
+    for at in range(len(beam)):
+        if keys[new] < scratch[old]:
+            beam[at], new = keys[new], new + np.uintp(1)
+        else:
+            beam[at], old = scratch[old], old + np.uintp(1)
+
+
 @typed_kernel
 def admit(
     nodes: Beams, rows: RowList, allowed: Mask, skip: RowList, needed: int, pending: RowList, found: Beams
@@ -81,23 +94,19 @@ def admit(
     admitted, earlier = np.empty(nodes.shape[1] + 1), np.empty(found.shape[1])
     for j, i in enumerate(pending):
         count, last = 0, -EMPTY
-        for key in nodes[j]:
-            if key < EMPTY:
-                row, last = rows[row_of(key)], key
-                admitted[count] = key_of(score_of(key), row)
-                count += allowed[row] and row != skip[i]
+        for at in range(nodes.shape[1]):
+            if nodes[j, at] >= EMPTY:
+                break
+            row, last = rows[row_of(nodes[j, at])], nodes[j, at]
+            if allowed[row] and row != skip[i]:
+                admitted[count] = key_of(score_of(last), row)
+                count += 1
         if count < needed and last < found[i, needed - 1]:
             short[shorts] = i
             shorts += 1
-            continue
-        admitted[count] = EMPTY
-        for at in range(len(earlier)):
-            earlier[at] = found[i, at]
-        left = right = 0
-        for at in range(len(earlier)):
-            new = admitted[right] < earlier[left]
-            found[i, at] = admitted[right] if new else earlier[left]
-            left, right = left + (not new), right + new
+        else:
+            admitted[count] = EMPTY
+            _merge(admitted, found[i], earlier)
     return short[:shorts]
 
 
