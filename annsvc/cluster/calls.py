@@ -14,6 +14,7 @@ from annsvc.errors import Error, Unavailable
 
 PATIENCE_SECONDS = limits.setting("SHARD_PATIENCE_SECONDS", 5)
 _POLL_SECONDS = 0.25
+_INLINE_BYTES = 100 << 10  # Ray passes a larger argument through its object store.
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,14 @@ class Absent:
     """Stands for the answer of a shard that gave none."""
 
     reason: str
+
+
+def shared(argument: Any, nbytes: int) -> Any:
+    """An argument for every shard. A large one then travels once to each node, not once to each shard."""
+    try:
+        return ray.put(argument) if nbytes > _INLINE_BYTES else argument
+    except RayError as error:
+        raise Unavailable(f"Ray's object store did not take the request ({type(error).__name__})") from None
 
 
 class _Link:

@@ -11,7 +11,7 @@ import numpy as np
 from annsvc import progress
 from annsvc.api import Collection, Job, Result
 from annsvc.cluster import merging, routing
-from annsvc.cluster.calls import Shards
+from annsvc.cluster.calls import Shards, shared
 from annsvc.cluster.folders import Entry
 from annsvc.errors import DeadlineExceeded, Error, NotFound, Unavailable
 from annsvc.types import (
@@ -63,7 +63,9 @@ class ShardedCollection(Collection):
     def _query(self, request: QueryRequest) -> Neighbors:
         if request.ids is not None:
             request = replace(request, vectors=self._vectors_of(request.ids), ids=None)
-        outcomes = self._shards.outcomes(self._shards.send_all("_query", request)).values()
+        assert request.vectors is not None
+        sent = self._shards.send_all("_query", shared(request, request.vectors.nbytes))
+        outcomes = self._shards.outcomes(sent).values()
         parts = [outcome for outcome in outcomes if isinstance(outcome, Neighbors)]
         for outcome in outcomes:
             if isinstance(outcome, Error) and not (
@@ -72,7 +74,7 @@ class ShardedCollection(Collection):
                 raise outcome
         hits = merging.neighbors(parts, request.k, partial=len(parts) < len(outcomes))
         if request.is_default_effort and not hits.partial and time.monotonic() >= self._offer_at:
-            self._offer(request, hits)
+            self._offer(request.where, request.vectors, hits)
         return hits
 
     def _vectors_of(self, ids: np.ndarray) -> np.ndarray:
@@ -83,12 +85,11 @@ class ShardedCollection(Collection):
             raise NotFound(f'collection "{self.name}" has no row with the id {missing!r}')
         return rows.vectors
 
-    def _offer(self, request: QueryRequest, hits: Neighbors) -> None:
+    def _offer(self, where: Filter | None, queries: np.ndarray, hits: Neighbors) -> None:
         """Only a front sees merged results, and only their recall is the collection's."""
-        assert request.vectors is not None
         self._offer_at = time.monotonic() + _OFFER_SECONDS
         chosen = self._rng.choice(len(hits.ids), min(_OFFERED, len(hits.ids)), replace=False)
-        self._shards.send("offer", {0: (request.where, request.vectors[chosen], hits.distances[chosen])})
+        self._shards.send("offer", {0: (where, queries[chosen], hits.distances[chosen])})
 
     def _upsert(self, batch: Batch) -> None:
         self._store("_upsert", batch)

@@ -40,7 +40,7 @@ def prepare_new(turn: Turn, request: ReindexRequest, automatic: bool) -> None:
         if built:
             turn.scope = Scope(snapshot.space, index, turn.scope.allowed)
         model = DenseModel(index.encoder.method, index.encoder.mean, index.encoder.matrix)
-        turn.everywhere(_build, model, index.kind, index.residual_weight, built)
+        turn.everywhere(_build, model, index.encoder.bits, index.kind, index.residual_weight, built)
     with progress.stage("verifying", 0.85, 0.95):
         scope = measuring.MergedScope(turn)
         unseen = replace(unseen, truth=scope.search(unseen.queries, unseen.k, None, unseen.skip).distances)
@@ -79,10 +79,12 @@ def _next_number(turn: Turn) -> int:
     return reindexing.next_number(turn.state)
 
 
-def _build(turn: Turn, model: DenseModel, kind: IndexKind, residual_weight: float, lead_has_built: bool) -> None:
+def _build(
+    turn: Turn, model: DenseModel, bits: int, kind: IndexKind, residual_weight: float, lead_has_built: bool
+) -> None:
     if not (turn.leads and lead_has_built):
         space, live = turn.scope.space, turn.scope.allowed
-        index = Index(Encoder(model, space.metric), kind, residual_weight)
+        index = Index(Encoder(model, space.metric, bits), kind, residual_weight)
         turn.scope = Scope(space, index.with_segments([index.build_segment(space, rows_in(live))]), live)
 
 

@@ -152,9 +152,12 @@ def test_a_missing_shard_is_reported_never_replaced_and_returns_with_its_folder(
     assert items.get(alive).metadata == [{"again": True}] * len(alive)
 
     # The node returns without its volume, and the cluster has to start afresh from what is left.
-    volume = node.data.rename(node.data.with_name("volume"))
     front.server.kill()
     cluster.kill()
+    [second] = (path for path, at in map(shard_on, cluster.nodes) if at == 1)
+    with annsvc.open(second) as alone:  # A generation ahead, as a crash between two shards' swaps would leave it.
+        alone.collection("items").reindex("jl", 12)
+    volume = node.data.rename(node.data.with_name("volume"))
     cluster.start(*cluster.nodes)
     front.start()
     assert front.db.list_collections() == ["items"]
@@ -164,10 +167,8 @@ def test_a_missing_shard_is_reported_never_replaced_and_returns_with_its_folder(
         front.items.query(ids=IDS[shard_of(IDS, 2) == number][:1])
     assert not list(node.data.glob("shards/*"))
 
-    # The folder turns up on another node, a generation ahead, as a crash between two shards' swaps would leave it.
+    # The folder turns up on another node.
     staying, moved = shard_on(cluster.nodes[0])[0], volume / "shards" / folder.name
-    with annsvc.open(moved) as alone:
-        alone.collection("items").reindex("jl", 12)
     moved = moved.rename(cluster.nodes[0].data / "shards" / folder.name)
     assert front.wait_for_shards().count == before.count
 

@@ -100,6 +100,21 @@ def test_a_memory_budget_is_for_all_the_shards_together(db):
     assert items.info().index_bytes <= budget
 
 
+def test_the_jl_bound_counts_the_rows_of_every_shard(db):
+    with pytest.raises(annsvc.InvalidArgument, match="on 6,000 rows"):
+        loaded(db).reindex("jl", epsilon=0.2)
+
+
+def test_a_collection_that_has_grown_is_calibrated_again(db):
+    items = loaded(db, IDS[:1000], ROWS[:1000])
+    before = items.reindex("pca", 8, target_recall=0.95)
+    items.upsert(IDS, ROWS)
+    eventually(lambda: items.info().index != before)
+    assert items.info().index.generation == before.generation
+    assert items.info().index.width > before.width
+    assert recall(items.query(QUERIES).ids, TRUTH) >= 0.94
+
+
 def test_an_empty_shard_is_ordinary(db):
     ids = IDS[shard_of(IDS, 2) == 1]
     items = loaded(db, ids, ROWS[ids])

@@ -70,6 +70,10 @@ class Node:
                 signal_all(found, signal.SIGSTOP)
         signal_all(doomed, signal.SIGKILL)
         self._process.communicate()
+        for process in doomed:  # Until then it holds its locks.
+            with suppress(psutil.Error):
+                while process.status() != psutil.STATUS_ZOMBIE or process.num_threads() > 1:
+                    time.sleep(0.01)
         self._process = None
 
 
