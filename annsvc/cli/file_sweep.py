@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from annsvc import extras, offline, progress
+from annsvc import extras, offline
 from annsvc.audit.sweep import sweep_vectors
 from annsvc.cli import arguments, output
 from annsvc.errors import InvalidArgument
@@ -89,18 +89,5 @@ def sweep_files(
         notes.append(f"the queries are the first {len(queries):,} of the file's test set")
     request = check_sweep(schema, queries=queries, known_methods=_KNOWN_METHODS, **settings)
     vectors, _ = check_vectors(schema, np.asarray(table.vectors))
-    with output.progress_bar() as bar:
-        task = bar.add_task("sweeping", total=1)
-        with progress.watched_by(_Watcher(lambda stage, done: bar.update(task, description=stage, completed=done))):
-            return sweep_vectors(vectors, schema.metric, request, fit_other), notes
-
-
-@dataclass(frozen=True)
-class _Watcher:
-    show: Callable[[str, float], object]
-
-    def checkpoint(self) -> None:
-        """Ctrl-C needs none to stop work in this thread."""
-
-    def report(self, stage: str, fraction: float) -> None:
-        self.show(stage, fraction)
+    with output.working("sweeping"):
+        return sweep_vectors(vectors, schema.metric, request, fit_other), notes

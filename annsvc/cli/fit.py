@@ -6,15 +6,13 @@ import io
 import json
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import click
 import numpy as np
-from rich.progress import Progress, TaskID
 
-from annsvc import offline, progress, reduce, threads
+from annsvc import offline, reduce
 from annsvc.cli import arguments, output
 from annsvc.cli.files import read_options
 from annsvc.errors import InvalidArgument
@@ -102,7 +100,7 @@ def fit(
     X, colours = table.vectors, _column(table, color) if color else []
     if len(X) < 2:
         raise InvalidArgument("fitting needs at least two rows, but there is one")
-    with _working("fitting") as stage:
+    with output.working("fitting") as stage:
         start = time.perf_counter()
         model: reduce.Projection | offline.Model
         if served:
@@ -150,7 +148,7 @@ def transform(
     _check_suffix("--out", out, _SUFFIXES)
     _check_outputs([out], [model_path, *files], overwrite)
     table = _read(files, read)
-    with _working("transforming"):
+    with output.working("transforming"):
         _write_embedding(out, table.ids, model.transform(table.vectors))
     if as_json:
         output.print_json({"method": model.method, "rows": len(table.ids), "dim": model.dim, "embedding": str(out)})
@@ -229,25 +227,3 @@ def _write_embedding(path: Path, ids: np.ndarray, embedding: np.ndarray) -> None
             writer.writerow(["id", *(f"x{column}" for column in range(embedding.shape[1]))])
             writer.writerows([row_id, *row] for row_id, row in zip(ids.tolist(), embedding, strict=True))
             text.detach()  # Flushes, and leaves the file open for its sync.
-
-
-@dataclasses.dataclass(frozen=True)
-class _Stage:
-    """A `progress.Watcher` that moves a bar. Ctrl-C needs no checkpoint to stop the work."""
-
-    bar: Progress
-    task: TaskID
-
-    def checkpoint(self) -> None:
-        pass
-
-    def report(self, stage: str, fraction: float) -> None:
-        self.bar.update(self.task, description=stage, completed=fraction, total=1 if fraction else None)
-
-
-@contextmanager
-def _working(description: str) -> Iterator[_Stage]:
-    with output.progress_bar() as bar, threads.budget(threads.count()):
-        stage = _Stage(bar, bar.add_task(description, total=None))
-        with progress.watched_by(stage):
-            yield stage

@@ -13,10 +13,11 @@ import numpy as np
 from annsvc import limits
 from annsvc.api import Collection, Database
 from annsvc.cli import output
+from annsvc.cli.arguments import queries_beside_data
 from annsvc.cli.database import Location, location_options
 from annsvc.cli.files import read_options
 from annsvc.errors import Error, InvalidArgument, NotFound
-from annsvc.formats import ReadOptions, Source, open_source, read_queries
+from annsvc.formats import ReadOptions, Source, open_source
 from annsvc.formats.numbering import count_stored
 from annsvc.formats.source import FileRows
 from annsvc.formats.table import all_vectors
@@ -144,10 +145,7 @@ def _queries(path: Path | None, source: Source, read: ReadOptions) -> np.ndarray
     if path is None:
         test_set = source.test_set()
         return all_vectors(test_set)[: limits.MAX_AUDIT_QUERIES] if test_set else None
-    try:
-        return read_queries(path, dataclasses.replace(read, format=None))
-    except InvalidArgument:  # The options describe the data, and the queries may be laid out otherwise.
-        return read_queries(path)
+    return queries_beside_data(path, read)
 
 
 def _existing(

@@ -3,15 +3,17 @@
 import dataclasses
 import json
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import click
 from rich import box
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from rich.progress import BarColumn, Progress, TaskID, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
+from annsvc import progress, threads
 from annsvc.api import Job, Result
 from annsvc.types import IndexInfo
 
@@ -67,11 +69,9 @@ def size(count: float) -> str:
 
 
 def index_facts(index: IndexInfo) -> list[tuple[str, object]]:
+    codes = f"{index.reduced_dim} dimensions of {index.code_bits} bits"
     return [
-        (
-            "index",
-            f"generation {index.generation}: {index.kind} on {index.method}, {index.reduced_dim} dimensions of {index.code_bits} bits",
-        ),
+        ("index", f"generation {index.generation}: {index.kind} on {index.method}, {codes}"),
         ("search", f"width {index.width}, reranking {index.rerank_depth}, residual weight {index.residual_weight:g}"),
         (
             f"recall@{index.k}",
@@ -87,6 +87,29 @@ def progress_bar() -> Progress:
     console = _console(stderr=True)
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
     return Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Stage:
+    """A `progress.Watcher` that moves a bar. Ctrl-C needs no checkpoint to stop the work."""
+
+    bar: Progress
+    task: TaskID
+
+    def checkpoint(self) -> None:
+        pass
+
+    def report(self, stage: str, fraction: float) -> None:
+        self.bar.update(self.task, description=stage, completed=fraction, total=1 if fraction else None)
+
+
+@contextmanager
+def working(description: str) -> Iterator[_Stage]:
+    """Show the progress of work done in this thread."""
+    with progress_bar() as bar, threads.budget(threads.count()):
+        stage = _Stage(bar, bar.add_task(description, total=None))
+        with progress.watched_by(stage):
+            yield stage
 
 
 def follow(job: Job[Result]) -> Result:
