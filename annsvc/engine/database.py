@@ -8,15 +8,25 @@ import shutil
 import threading
 from pathlib import Path
 
+import numpy as np
+
+from annsvc import reduce
 from annsvc.api import Collection, Database
 from annsvc.engine import state
 from annsvc.engine.collection import LocalCollection
 from annsvc.errors import AlreadyExists, Error, FailedPrecondition, NotFound
+from annsvc.reduce import measures
 from annsvc.storage import files
 from annsvc.types import Schema
 
 log = logging.getLogger("annsvc")
 _SCRAP = ".scrap-"  # A collection half made or half removed. No collection's name starts with a dot.
+
+
+def _compile_fitting_kernels() -> None:
+    """These compile on first use, which would hold the GIL for seconds in the middle of serving."""
+    rows = np.eye(4, dtype=np.float32)
+    measures.pair_distances(rows, reduce.fit("diffred", rows, 2, k1=1).transform(rows))
 
 
 class LocalDatabase(Database):
@@ -34,8 +44,9 @@ class LocalDatabase(Database):
         atexit.register(self.close)
 
     def warm_up(self) -> None:
-        """Get ready to serve: open every collection, and from now on have jobs leave a core for queries."""
+        """Get ready to serve: compile what jobs need, open every collection, and have jobs leave a core for queries."""
         self._served = True
+        _compile_fitting_kernels()
         for name in self.list_collections():
             try:
                 self._collection(name)

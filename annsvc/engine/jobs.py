@@ -99,6 +99,9 @@ class JobQueue:
         with self._lock:
             if self._closed:
                 raise FailedPrecondition("the collection was closed or dropped")
+            if automatic and self.active():  # Someone asked for work meanwhile, which this could undo.
+                job.cancel()
+                return job
             if len(self.active()) >= limits.MAX_QUEUED_JOBS:
                 raise ResourceExhausted(f"{limits.MAX_QUEUED_JOBS} jobs are waiting already; try again when one ends")
             self._known = [*[known for known in self._known if known.ended][-_REMEMBERED:], *self.active(), job]

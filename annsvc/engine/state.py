@@ -92,12 +92,17 @@ class State:
     def writing(self) -> Iterator[Store]:
         """Exclusive use of the store. What was committed inside becomes visible on the way out."""
         with self._writing, files.typed_errors(f'write to collection "{self.schema.name}"'):
-            before = self.snapshot
+            self._catch_up()
             try:
                 yield self.store
             finally:
-                if self._snapshot is before and self.store.rows is not before.rows:
-                    self._publish(before.generation)
+                self._catch_up()
+
+    def _catch_up(self) -> None:
+        snapshot = self.snapshot
+        self.store.recover()
+        if self.store.rows is not snapshot.rows:
+            self._publish(snapshot.generation)
 
     def locate(self, ids: np.ndarray) -> tuple[Snapshot, np.ndarray]:
         """A snapshot, and the row of each id in it, or -1."""

@@ -90,7 +90,7 @@ class Scope:
     def search(self, queries: np.ndarray, k: int, effort: Effort | None, skip: np.ndarray | None = None) -> Hits:
         """The min(k, matches) nearest rows to each query; exactly those if there is no `effort`."""
         k = max(0, min(k, self.count - (skip is not None)))
-        queries, hits = self.space.comparable(queries), beam.empty(len(queries), k)
+        given, queries, hits = queries, self.space.comparable(queries), beam.empty(len(queries), k)
         if effort and self._filtered:
             effort = self._under_filter(effort, len(queries))
 
@@ -106,6 +106,8 @@ class Scope:
         elif k and len(queries):
             search_chunk(slice(None))
         rows, separations = beam.unpack(hits, k)
+        if k and len(rows) and rows[:, -1].min() < 0 and self.index:  # Scores overflowed under an extreme model.
+            return Scope(self.space, None, self.allowed).search(given, k, None, skip)
         return Hits(rows, self.space.distances(separations))
 
     def is_exhaustive(self, effort: Effort) -> bool:

@@ -129,8 +129,8 @@ class Catalogue:
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
-        self._writer.execute("BEGIN IMMEDIATE")
         try:
+            self._writer.execute("BEGIN IMMEDIATE")
             yield
             self._writer.execute("COMMIT")
         finally:

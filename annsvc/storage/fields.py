@@ -125,6 +125,7 @@ def _evaluate(clause: Clause, columns: dict[str, _Column], count: int) -> np.nda
                 mask &= _evaluate(part, columns, count)
             return mask
         case OneOf() | Range() | Exists():
+            progress.checkpoint()
             mask, rows = np.zeros(count, bool), columns[clause.field].matching_rows(clause)
             mask[rows[rows < count]] = True
             return mask

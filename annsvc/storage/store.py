@@ -1,9 +1,11 @@
 """A store of rows in one folder, and the immutable views of it that readers hold."""
 
 import json
+import sqlite3
 import sys
 import zlib
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -115,9 +117,12 @@ class Store:
         self.folder = folder
         self._originals = Originals(folder / _ORIGINALS, schema.dim)
         self._catalogue = Catalogue(folder / _CATALOGUE)
+        self._load(schema.id_type == "int")
+
+    def _load(self, integer_ids: bool) -> None:
         self._checksums = Growing(self._catalogue.checksums())
         total = len(self._checksums.array)
-        ids = np.zeros(total, np.int64) if schema.id_type == "int" else np.full(total, "", object)
+        ids = np.zeros(total, np.int64) if integer_ids else np.full(total, "", object)
         live = np.zeros(total, bool)
         try:
             for page_ids, rows in self._catalogue.live():
@@ -137,6 +142,23 @@ class Store:
             Fields(self._catalogue),
         )
         self.mark_damaged(self.rows.find_damage())
+        self._in_doubt = False
+
+    @contextmanager
+    def _changing(self) -> Iterator[None]:
+        """Ctrl-C or a lack of memory can strike between a commit and its effect on `rows`."""
+        self._in_doubt = True
+        try:
+            yield
+        except sqlite3.Error:  # It was rolled back.
+            self._in_doubt = False
+            raise
+        self._in_doubt = False
+
+    def recover(self) -> None:
+        """After an interrupted write, learn from the catalogue whether it took place."""
+        if self._in_doubt:
+            self._load(self.rows.ids.dtype != object)
 
     @property
     def nbytes(self) -> int:
@@ -158,8 +180,12 @@ class Store:
             with suppress(OSError):
                 self._originals.release(first)
             raise
-        with self._catalogue.transaction():
-            self._catalogue.add(first, batch.ids, sums, batch.metadata)
+        with self._changing():
+            with self._catalogue.transaction():
+                self._catalogue.add(first, batch.ids, sums, batch.metadata)
+            self._extend(batch, vectors, sums, replaced)
+
+    def _extend(self, batch: Batch, vectors: np.ndarray, sums: np.ndarray, replaced: np.ndarray) -> None:
         latest = np.zeros(len(batch), bool)
         latest[len(batch) - 1 - np.unique(batch.ids[::-1], return_index=True)[1]] = True
         self._ids.extend(batch.ids)
@@ -172,9 +198,10 @@ class Store:
     def delete(self, ids: np.ndarray) -> int:
         before, rows = self.rows.count, self._catalogue.rows_of(ids)
         if (rows >= 0).any():
-            with self._catalogue.transaction():
-                self._catalogue.remove(ids)
-            self._publish(rows, count=before)
+            with self._changing():
+                with self._catalogue.transaction():
+                    self._catalogue.remove(ids)
+                self._publish(rows, count=before)
         return before - self.rows.count
 
     def _publish(self, killed: np.ndarray, *, count: int, **changes: Any) -> None:

@@ -112,7 +112,7 @@ def test_a_job_reports_its_state_and_a_cancelled_one_changes_nothing(create):
 
 def test_an_audit_measures_what_queries_get(create):
     items = create(ROWS)
-    items.reindex("pca", 16)
+    items.reindex("pca", 6)
     report = items.audit(queries=QUERIES, width=14)
     assert report.recall == pytest.approx(recall(items.query(QUERIES, width=14).ids, TRUTH), abs=1e-3)
     assert (report.query_source, report.query_count, report.width) == ("given", 1000, 14)
@@ -122,7 +122,7 @@ def test_an_audit_measures_what_queries_get(create):
     assert "short of the target" in report.advice
     assert "projection" in report.advice
     values = np.linalg.svd(ROWS - ROWS.mean(0), compute_uv=False) ** 2
-    assert report.explained_variance == pytest.approx(values[:16].sum() / values.sum(), abs=0.005)
+    assert report.explained_variance == pytest.approx(values[:6].sum() / values.sum(), abs=0.005)
     assert report.m1 == pytest.approx(1 - report.explained_variance, abs=0.01)
     assert report.stable_rank == pytest.approx(values.sum() / values[0], rel=0.05)
     assert 0 < report.stress < report.m1

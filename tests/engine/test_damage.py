@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import annsvc
+from annsvc.storage.store import Store
 from tests.support.oracle import eventually, nearest, recall
 
 SEGMENT, PROJECTION = "index-*-*-*-*.npz", "index-*-projection.npz"
@@ -140,6 +141,20 @@ def test_a_newer_format_is_refused_by_name(folder, rows, name):
     with pytest.raises(annsvc.FailedPrecondition, match=f"{path.name} has format version 5.*upgrade"):
         folder.reopen(newer[path.suffix])
     assert path.exists()
+
+
+def test_an_interrupt_just_after_the_commit_leaves_the_store_whole(folder, rows, monkeypatch):
+    items = folder.fill(rows[:5])
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Store, "_extend", interrupt)
+        items.upsert([4, 5], rows[10:12])
+    items.upsert([6], rows[12:13])
+    for each in (items.page(), folder.reopen().page()):
+        np.testing.assert_array_equal(each.vectors, rows[[0, 1, 2, 3, 10, 11, 12]])
 
 
 def test_a_second_process_is_refused_and_told_about_the_server(folder):

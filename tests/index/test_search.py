@@ -10,6 +10,7 @@ from annsvc.index.layout import Index
 from annsvc.index.search import Effort, Scope
 from annsvc.index.space import Space
 from annsvc.kernels import beam
+from annsvc.types import DenseModel
 from tests.support.oracle import clustered, distances, nearest, recall
 
 ROWS, QUERIES = clustered(4000, 131), clustered(101, 131, seed=1)
@@ -95,3 +96,12 @@ def test_identical_rows_fill_the_result():
     hits = scope_of(np.ones((3000, 8), np.float32), dim=8).search(np.ones((2, 8), np.float32), 10, Effort(12, 12))
     assert (hits.distances == 0).all()
     assert len(set(hits.rows[0])) == 10
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_scores_that_overflow_still_give_the_nearest_rows():
+    rows, space = ROWS[:500] * np.float32(1e14), Space(ROWS[:500] * np.float32(1e14), "l2")
+    index = Index(Encoder(DenseModel("huge", np.zeros(131), np.eye(131, 8) * 1e15), "l2"), "graph", 0)
+    index = index.with_segments([index.build_segment(space, np.arange(500, dtype=np.int32))])
+    hits = Scope(space, index, np.ones(500, bool)).search(rows[:9], 3, Effort(5, 5))
+    np.testing.assert_array_equal(hits.rows, nearest(rows[:9], rows, 3))
