@@ -9,7 +9,6 @@ import argparse
 import contextlib
 import io
 import sys
-import time
 from collections.abc import Callable
 
 import numpy as np
@@ -17,15 +16,10 @@ import numpy as np
 from annsvc import reduce
 from annsvc.cli.output import print_table
 from loadtest import datasets
+from loadtest.measure import seconds
 from loadtest.paper_table import paper_rows
 
 Race = tuple[str, float, float, float]  # What, our seconds, the peer's, and the least ratio wanted.
-
-
-def seconds(work: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    work()
-    return time.perf_counter() - start
 
 
 def best_of(rounds: int, *works: Callable[[], object]) -> list[float]:

@@ -118,9 +118,7 @@ def _given_settings(items: annsvc.Collection, data: Dataset, built: dict, curves
     for peer, index in built.items():
         note = " (from an earlier run)" * index.cached
         size = index.stored_bytes / len(data.rows)
-        print(
-            f"  {peer.library} ({peer.settings}): built in {index.build_seconds:.1f} s{note}; {size:,.0f} B a row on disk"
-        )
+        print(f"  {peer.library} ({peer.settings}): built in {index.build_seconds:.1f} s{note}; {size:,.0f} B a row")
     quickest = min(index.build_seconds for peer, index in built.items() if peer.library != "FAISS")
     check(f"{data.name}: our {took:.1f} s build over the quickest graph peer's", took / quickest, "≤", 1)
     if data.name == "fashion":

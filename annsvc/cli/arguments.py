@@ -34,6 +34,19 @@ def named_values(_context: click.Context, _option: click.Parameter, given: Seque
     return options
 
 
+epsilon_option = click.option(
+    "--epsilon", type=float, help="For the JL methods: keep squared distances within 1 ± this."
+)
+method_options = click.option(
+    "--option",
+    "options",
+    multiple=True,
+    callback=named_values,
+    metavar="NAME=VALUE",
+    help="An option of the method; may repeat.",
+)
+
+
 def _value(text: str) -> Any:
     for parse in (int, float):
         try:

@@ -41,15 +41,8 @@ _overwrite_option = click.option("--overwrite", is_flag=True, help="Replace outp
     help=f"Served: {', '.join(SERVED_METHODS)}. Offline: {', '.join(offline.METHODS)}. The default is pca.",
 )
 @click.option("--dim", type=int, help="The reduced dimension.")
-@click.option("--epsilon", type=float, help="For the JL methods: keep squared distances within 1 ± this.")
-@click.option(
-    "--option",
-    "options",
-    multiple=True,
-    callback=arguments.named_values,
-    metavar="NAME=VALUE",
-    help="An option of the method.",
-)
+@arguments.epsilon_option
+@arguments.method_options
 @arguments.seed_option
 @_out_option
 @click.option("--model", "model_path", type=arguments.FILE, help="Where to write the model.")

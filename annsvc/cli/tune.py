@@ -26,15 +26,8 @@ from annsvc.types import INDEX_KINDS, SERVED_METHODS, IndexInfo
 @click.option("--max-index-bytes", metavar="SIZE", callback=arguments.byte_count, help="A memory budget, as 200MB.")
 @arguments.queries_option
 @click.option("--model", type=arguments.FILE, help="A linear model from `annsvc fit`, in place of a method.")
-@click.option("--epsilon", type=float, help="For the JL methods: keep squared distances within 1 ± this.")
-@click.option(
-    "--option",
-    "options",
-    multiple=True,
-    callback=arguments.named_values,
-    metavar="NAME=VALUE",
-    help="An option of the method; may repeat.",
-)
+@arguments.epsilon_option
+@arguments.method_options
 @arguments.seed_option
 @read_options
 @output.json_option

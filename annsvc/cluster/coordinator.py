@@ -3,7 +3,6 @@
 import logging
 import secrets
 import threading
-import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -16,9 +15,10 @@ from annsvc.cluster import indexing, measuring, merging
 from annsvc.cluster.calls import Shards
 from annsvc.cluster.turn import Turn
 from annsvc.engine import checking, compaction
+from annsvc.engine.backoff import Backoff
 from annsvc.engine.jobs import JobQueue
 from annsvc.engine.upkeep import Task
-from annsvc.errors import Cancelled, Error, FailedPrecondition, TargetNotMet
+from annsvc.errors import Error, FailedPrecondition, TargetNotMet
 from annsvc.reduce.fitter import check_options
 from annsvc.types import (
     AuditReport,
@@ -33,7 +33,6 @@ from annsvc.types import (
 
 log = logging.getLogger("annsvc")
 _TICK_SECONDS = 1.0
-_RETRY_SECONDS = 30
 _DISPLACING = ("reindex", "rollback", "compact")
 
 
@@ -83,8 +82,7 @@ class _Turns:
 class Coordinator:
     def __init__(self, name: str, shards: Shards) -> None:
         self._name, self._shards = name, shards
-        self.jobs, self.problem = JobQueue(), ""
-        self._resume_at = 0.0
+        self.jobs, self.backoff = JobQueue(), Backoff(name)
         self._tune_from = 0  # After a tuning that missed its target, the number of rows at which to try again.
         self._stopped = threading.Event()
         threading.Thread(target=self._watch, name="annsvc-coordinator", daemon=True).start()
@@ -137,7 +135,6 @@ class Coordinator:
 
     def _reindex(self, request: ReindexRequest, automatic: bool = False) -> IndexInfo:
         index = self._swap(lambda turns: turns.on_lead(indexing.prepare_new, request, automatic))
-        self.problem = ""
         return index
 
     def _rollback(self) -> IndexInfo:
@@ -169,11 +166,11 @@ class Coordinator:
 
     def _watch(self) -> None:
         while not self._stopped.wait(_TICK_SECONDS):
-            if self.jobs.active() or time.monotonic() < self._resume_at:
+            if self.jobs.active() or self.backoff.pausing:
                 continue
             with suppress(Error):  # Nothing is due while a shard is away.
                 if task := self._due(self._standings()):
-                    self.jobs.submit(task[0], partial(self._attempt, task[1]), automatic=True)
+                    self.jobs.submit(task[0], partial(self.backoff.run, task[1]), automatic=True)
 
     def _due(self, standings: list[Standing]) -> Task | None:
         if not self.jobs.active():  # So any turn is one that an earlier coordinator, or a lost call, left behind.
@@ -197,17 +194,6 @@ class Coordinator:
         except TargetNotMet as error:
             log.warning('collection "%s" was not tuned: %s', self._name, error)
             self._tune_from = count * 5 // 4
-
-    def _attempt(self, work: Callable[[], object]) -> None:
-        try:
-            work()
-            self.problem = ""
-        except Cancelled:
-            raise
-        except Exception as error:
-            self.problem = f"work on all shards failed, and will be tried again: {error}"
-            self._resume_at = time.monotonic() + _RETRY_SECONDS
-            raise
 
 
 def _compact(turn: Turn) -> None:

@@ -60,7 +60,7 @@ class Shard(LocalCollection):
         jobs = [job for job in info.jobs if job.kind != "turn"]
         if self._coordinator:
             jobs[:0] = [job.status() for job in self._coordinator.jobs.active()]
-            info = replace(info, problem=info.problem or self._coordinator.problem)
+            info = replace(info, problem=info.problem or self._coordinator.backoff.problem)
         return replace(info, jobs=tuple(jobs))
 
     def set_auto_retune(self, auto_retune: bool) -> None:

@@ -182,7 +182,7 @@ class LocalCollection(Collection):
             drift_ratio=ratio,
             auto_retune=state.auto_retune,
             jobs=tuple(job.status() for job in self._jobs.active()),
-            problem=str(rows.damage(rows.damaged)) if rows.damaged else self._upkeep.problem,
+            problem=str(rows.damage(rows.damaged)) if rows.damaged else self._upkeep.backoff.problem,
         )
 
     def _close(self, refusal: Error) -> None:

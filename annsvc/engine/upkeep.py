@@ -2,7 +2,6 @@
 
 import logging
 import threading
-import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -13,12 +12,13 @@ from annsvc import progress, threads
 from annsvc.audit.calibration import DEFAULT_TARGET
 from annsvc.engine import compaction, reindexing, segments
 from annsvc.engine import generation as generations
+from annsvc.engine.backoff import Backoff
 from annsvc.engine.generation import Record
 from annsvc.engine.jobs import JobQueue
 from annsvc.engine.monitor import Monitor
 from annsvc.engine.snapshot import Snapshot
 from annsvc.engine.state import State
-from annsvc.errors import Cancelled, Error, TargetNotMet
+from annsvc.errors import TargetNotMet
 from annsvc.types import ReindexRequest
 
 log = logging.getLogger("annsvc")
@@ -31,7 +31,6 @@ _WRITER_FOLD_ROWS = 1024  # A writer who leaves a longer tail folds it, so queri
 _JOB_FOLD_ROWS = 16_384  # A longer tail takes a job, which an explicit reindex can displace.
 _DEAD_SHARE, _DEAD_ROWS = 0.3, 1024
 _RECALIBRATE_GROWTH, _REFIT_GROWTH = 1.5, 4
-_RETRY_SECONDS = 30
 
 Task = tuple[str, Callable[[], object]]
 
@@ -41,10 +40,9 @@ class Upkeep:
         self._state, self._jobs, self._monitor = state, jobs, monitor
         self._loads: set[object] = set()
         self._sizes: deque[int] = deque(maxlen=_SETTLING_TICKS + 1)
-        self._resume_at = 0.0
         self._tune_from = 0  # After a failed tuning, the number of rows at which to try again.
         self._checked_drift: tuple[int, int] = (0, 0)  # The generation and row count last checked for its effect.
-        self.problem = ""
+        self.backoff = Backoff(state.schema.name)
         self._stopped = threading.Event()
         self._thread = threading.Thread(target=self._loop, name="annsvc-upkeep", daemon=True)
         self._thread.start()
@@ -73,23 +71,9 @@ class Upkeep:
                 self._attempt(self._tick)
 
     def _attempt(self, work: Callable[[], object]) -> None:
-        """Upkeep that fails, on a full disk say, fails no call."""
-        if time.monotonic() >= self._resume_at:
+        if not self.backoff.pausing:
             with suppress(Exception), progress.watched_by(None):
-                self._reporting(work)
-
-    def _reporting(self, work: Callable[[], object]) -> None:
-        try:
-            work()
-            self.problem = ""
-        except Cancelled:
-            raise
-        except Exception as error:
-            self.problem = f"background work failed, and will be tried again: {error}"
-            name, unexpected = self._state.schema.name, not isinstance(error, Error)
-            log.warning('collection "%s": %s', name, self.problem, exc_info=unexpected)
-            self._resume_at = time.monotonic() + _RETRY_SECONDS
-            raise
+                self.backoff.run(work)
 
     def _tick(self) -> None:
         self._monitor.recheck()
@@ -103,7 +87,7 @@ class Upkeep:
         if (_SETTLED_FOLD_ROWS if settled else _FOLD_ROWS) <= fresh < _JOB_FOLD_ROWS:
             segments.fold(self._state, wait=False)
         elif not self._jobs.active() and (task := self._due(snapshot, settled)):
-            self._jobs.submit(task[0], partial(self._reporting, task[1]), automatic=True)
+            self._jobs.submit(task[0], partial(self.backoff.run, task[1]), automatic=True)
 
     def _due(self, snapshot: Snapshot, settled: bool) -> Task | None:
         state, rows, record = self._state, snapshot.rows, snapshot.record
@@ -118,11 +102,13 @@ class Upkeep:
             return "fold", partial(segments.fold, state)
         if segments.due_to_merge(snapshot):
             return "merge", partial(segments.merge, state)
-        if settled and (rows.count > _RECALIBRATE_GROWTH * record.calibration.rows or self._replaced(snapshot, record)):
+        if settled and (
+            rows.count > _RECALIBRATE_GROWTH * record.calibration.rows or self._drifted_further(snapshot, record)
+        ):
             return "calibrate", partial(reindexing.recalibrate, state)
         return None
 
-    def _replaced(self, snapshot: Snapshot, record: Record) -> bool:
+    def _drifted_further(self, snapshot: Snapshot, record: Record) -> bool:
         """Whether drifted rows have come in numbers since recall was last measured."""
         number, size = self._checked_drift
         since = size if number == record.number and size <= len(snapshot.rows) else record.fitted_rows
