@@ -37,7 +37,7 @@ _RIVAL_COST = 1.4  # A candidate is timed only if its estimate is within this fa
 _RERANK_SHARES = (1.0, 0.7, 0.45, 0.3, 0.2, 0.1, 0.05)
 _HARD_WIDTH = 25  # Times k. A graph that needs more has met data on which scanning lists may win.
 _TIMING_ROUNDS = 5
-_AS_FAST = 1.03  # Timings closer than this are a tie, which the smaller index wins.
+_AS_FAST = 1.03  # Timings closer than this are a tie, which the smaller index or the deeper rerank wins.
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +71,7 @@ def _best(trials: Sequence[_Trial]) -> _Trial:
         return max(trials, key=lambda trial: trial.recall)
     fastest = min(trial.seconds for trial in met)
     tied = [trial for trial in met if trial.seconds <= fastest * _AS_FAST]
-    return min(tied, key=lambda trial: (trial.index.nbytes, trial.seconds))
+    return min(tied, key=lambda trial: (trial.index.nbytes, -trial.rerank_share))
 
 
 def unfitted_count(rows: int) -> int:
