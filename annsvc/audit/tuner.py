@@ -266,14 +266,14 @@ class _Tuner:
             return recall(share, width) >= aim
 
         for share in _RERANK_SHARES:
-            # A shallower rerank needs at least the width that a deeper one did, and is not worth twice that.
+            # A rerank so shallow that it takes much more width has little to spare when verification asks for more.
             low, high = k, widest(scope.count, k)
             if trials:
-                low, start, high = trials[-1].width, trials[-1].width, min(high, 2 * trials[-1].width)
+                low, start, high = trials[-1].width, trials[-1].width, min(high, round(1.15 * trials[0].width))
             width = narrowest(partial(reaches, share), low, start, high)
             seconds = sample.seconds(scope, effort_at(width, k, share))
             trials.append(_Trial(index, share, width, recall(share, width), reaches(share, width), seconds))
-            if not trials[-1].met or width > 1.25 * trials[0].width:
+            if not trials[-1].met:
                 break
         return self._best_in_turns(trials)
 
