@@ -86,11 +86,14 @@ def race(items: annsvc.Collection, data: Dataset, k: int, curves: Iterable[Curve
 
 
 def _two_threads(items: annsvc.Collection, data: Dataset) -> float:
+    """On a long batch: some virtual machines keep two threads on one core through their first tens of milliseconds."""
+    queries = np.tile(data.queries, (15, 1))
+
     def on(count: int) -> None:
         with threads.kernel_budget(count):
-            items.query(data.queries)
+            items.query(queries)
 
-    times = measure.in_turns({count: partial(on, count) for count in (1, 2)}, 15)
+    times = measure.in_turns({count: partial(on, count) for count in (1, 2)}, 5)
     return times[1] / times[2]
 
 

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from annsvc.kernels import beam
-from annsvc.kernels.codes import GROUP, bit, multiply, pop_lowest, quantise_queries, twice_dot
+from annsvc.kernels.codes import GROUP, bit, fetch_group, multiply, pop_lowest, quantise_queries, twice_dot
 from annsvc.kernels.jit import Beams, Codes, Floats, RowList, Vectors, inline, kernel, typed_kernel
 from annsvc.kernels.rerank import IP, offer, separation
 
@@ -62,12 +62,13 @@ def _search(table: tuple, nodes: np.ndarray, asked: tuple, scratch: tuple, k: in
     queries, levels, scales, zeros, query_shapes, ceilings, skip = asked
     dots, columns, vector = scratch
     for first in range(0, len(nodes), GROUP):
-        group, due = nodes[first : first + GROUP], nodes[first + GROUP : first + 2 * GROUP]
+        group = nodes[first : first + GROUP]
+        fetch_group(codes, nodes, first + GROUP)
         for at, node in enumerate(group):
             columns[0, at], columns[1, at], columns[2, at] = shapes[node, 0], shapes[node, 1], shapes[node, 2]
         for i in range(len(queries)):
-            multiply(codes, group, levels[i], dots, due)
-            query, due = (levels[i], scales[i], zeros[i]), due[:0]
+            multiply(codes, group, levels[i], dots)
+            query = levels[i], scales[i], zeros[i]
             ceiling = np.float32(min(ceilings[i], beam.score_of(hits[i, k - 1])))
             near = _within(ceiling, metric, query, query_shapes[i], dots[: len(group)], columns)
             while near:

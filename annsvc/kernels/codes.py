@@ -75,24 +75,29 @@ def _four_rows(table: np.ndarray, nodes: np.ndarray, at: int) -> tuple:
 
 
 @inline
-def multiply(codes: np.ndarray, nodes: np.ndarray, levels: np.ndarray, dots: np.ndarray, due: np.ndarray) -> None:
-    """Fill `dots` with each node's code · levels, and meanwhile fetch the codes of the nodes that are `due` next."""
-    size = codes.shape[1]
-    for at in range(0, max(len(nodes), len(due)), 4):
-        if at < len(due):
-            (first, second, third, fourth), offset = _four_rows(codes, due, at), 0
-            while offset < size:
-                simd.prefetch(first + offset)
-                simd.prefetch(second + offset)
-                simd.prefetch(third + offset)
-                simd.prefetch(fourth + offset)
-                offset += LINE
-        if at < len(nodes):
-            four, query, out = _four_rows(codes, nodes, at), np.intp(levels.ctypes.data), np.intp(dots.ctypes.data)
-            if len(levels) > size:
-                simd.four_packed_dots(four, query, size, out + 4 * at)
-            else:
-                simd.four_dots(four, query, size, out + 4 * at)
+def fetch(codes: np.ndarray, node: int) -> None:
+    """Send for a node's code, which is needed soon."""
+    start, offset = np.intp(codes.ctypes.data) + codes.shape[1] * node, 0
+    while offset < codes.shape[1]:
+        simd.prefetch_far(start + offset)
+        offset += LINE
+
+
+@inline
+def fetch_group(codes: np.ndarray, nodes: np.ndarray, first: int) -> None:
+    for node in nodes[first : first + GROUP]:
+        fetch(codes, node)
+
+
+@inline
+def multiply(codes: np.ndarray, nodes: np.ndarray, levels: np.ndarray, dots: np.ndarray) -> None:
+    """Fill `dots` with each node's code · levels."""
+    size, query, out = codes.shape[1], np.intp(levels.ctypes.data), np.intp(dots.ctypes.data)
+    for at in range(0, len(nodes), 4):
+        if len(levels) > size:
+            simd.four_packed_dots(_four_rows(codes, nodes, at), query, size, out + 4 * at)
+        else:
+            simd.four_dots(_four_rows(codes, nodes, at), query, size, out + 4 * at)
 
 
 @inline
@@ -104,8 +109,8 @@ def twice_dot(dot: int, query: tuple) -> float:
 @inline
 def keep_best(table: tuple, nodes: np.ndarray, query: tuple, names: np.ndarray, skipped: int, best: np.ndarray) -> None:
     """Merge a group of nodes into a beam, each under its name unless that is `skipped`."""
-    codes, bias, dots, due = table
-    multiply(codes, nodes, query[0], dots, due)
+    codes, bias, dots = table
+    multiply(codes, nodes, query[0], dots)
     better, worst = np.uint64(0), np.float32(best[-1])
     for at in range(len(nodes)):
         better |= bit(at, bias[np.uint32(nodes[at])] - twice_dot(dots[at], query) < worst)
@@ -120,14 +125,13 @@ def keep_best_of_all(
     table: tuple, nodes: np.ndarray, names: np.ndarray, queries: tuple, pending: np.ndarray, found: np.ndarray
 ) -> None:
     """`keep_best` for any number of nodes. All the pending queries pass over a group while it is in the cache."""
-    codes, bias, dots = table
     levels, scales, zeros, skip = queries
     for first in range(0, len(nodes), GROUP):
-        group, due = nodes[first : first + GROUP], nodes[first + GROUP : first + 2 * GROUP]
+        group = nodes[first : first + GROUP]
+        fetch_group(table[0], nodes, first + GROUP)
         for i in pending:
             query = levels[i], scales[i], zeros[i]
-            keep_best((codes, bias, dots, due), group, query, names[first : first + GROUP], skip[i], found[i])
-            due = due[:0]
+            keep_best(table, group, query, names[first : first + GROUP], skip[i], found[i])
 
 
 @typed_kernel

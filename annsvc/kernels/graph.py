@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from annsvc.kernels import beam, simd
-from annsvc.kernels.codes import GROUP, bit, keep_best, keep_best_of_all, pop_lowest, quantise_queries
+from annsvc.kernels.codes import GROUP, bit, fetch, keep_best, keep_best_of_all, pop_lowest, quantise_queries
 from annsvc.kernels.jit import Codes, Floats, Keys, RowList, RowTable, Vectors, inline, kernel, typed_kernel
 from annsvc.kernels.simd import LINE
 
@@ -43,8 +43,8 @@ def _start(seeds: np.ndarray, skipped: int, best: np.ndarray, seen: np.ndarray) 
 
 
 @inline
-def _gather(links: np.ndarray, seen: np.ndarray, bias: np.ndarray, fresh: np.ndarray) -> int:
-    """List the linked nodes that have not been seen, and mark them."""
+def _gather(links: np.ndarray, seen: np.ndarray, codes: np.ndarray, bias: np.ndarray, fresh: np.ndarray) -> int:
+    """List the linked nodes that have not been seen, mark them, and send for what scoring them will read."""
     unseen, count = np.uint64(0), 0
     for at in range(len(links)):
         word, mark = _place(links[at])
@@ -52,6 +52,7 @@ def _gather(links: np.ndarray, seen: np.ndarray, bias: np.ndarray, fresh: np.nda
     while unseen:
         at, unseen = pop_lowest(unseen)
         node = fresh[np.uintp(count)] = links[np.uintp(at)]
+        fetch(codes, node)
         simd.prefetch(np.intp(bias.ctypes.data) + 4 * node)
         _mark(seen, node)
         count += 1
@@ -82,12 +83,12 @@ def _take_turns(
     while finished < len(found):
         after = turn + 1 if turn + 1 < len(beams) else 0
         if expanding[after] >= 0:
-            counts[after] = _gather(links[expanding[after]], seen[after], bias, fresh[after])
+            counts[after] = _gather(links[expanding[after]], seen[after], codes, bias, fresh[after])
             expanding[after] = -1
         i, best = serving[turn], beams[turn]
         if i >= 0:
-            nodes, due = fresh[turn, : counts[turn]], fresh[after, : counts[after]]
-            keep_best((codes, bias, dots, due), nodes, (levels[i], scales[i], zeros[i]), nodes, -1, best[:width])
+            nodes = fresh[turn, : counts[turn]]
+            keep_best((codes, bias, dots), nodes, (levels[i], scales[i], zeros[i]), nodes, -1, best[:width])
             counts[turn] = 0
             at = _first_unexpanded(best, width)
             if at < width and (at < _PATIENCE or best[at] < cutoffs[i]):

@@ -16,7 +16,7 @@ from annsvc.kernels.simd import LANES, LINE
 
 L2, COSINE, IP = range(3)
 _BLOCK_BYTES = 16 << 10  # Rows that stay in the first-level cache while every query passes over them.
-_AHEAD = 2  # The rows that a rerank fetches ahead.
+_AHEAD = 4  # The rows that a rerank fetches ahead.
 
 
 @inline
@@ -47,7 +47,7 @@ def _separation(query: np.ndarray, vector: np.ndarray, differences: bool, due: i
     sums = simd.splat(0)
     for pack in range(len(query) // LANES):
         offset = pack * LINE
-        simd.prefetch(due + offset)
+        simd.prefetch_far(due + offset)
         sums = _add_term(simd.load(_address(query) + offset), simd.load(_address(vector) + offset), sums, differences)
     return _finish(sums, query, vector, differences)
 

@@ -88,10 +88,14 @@ def lowest_bit(builder: Any, mask: Any) -> Any:
     return builder.cttz(mask, ir.IntType(1)(1))
 
 
-@_instruction(numba.void(_address))
-def prefetch(builder: Any, address: Any) -> None:
+def _emit_prefetch(builder: Any, address: Any, *, locality: int) -> None:
     pointer = builder.inttoptr(address, _I8.as_pointer())
-    _call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, _I32(0), _I32(3), _I32(1))
+    _call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, _I32(0), _I32(locality), _I32(1))
+
+
+prefetch = _instruction(numba.void(_address))(partial(_emit_prefetch, locality=3))
+# Only as far as the second-level cache, which can wait for many more lines at once than the first.
+prefetch_far = _instruction(numba.void(_address))(partial(_emit_prefetch, locality=2))
 
 
 @_instruction(Pack(_address))
