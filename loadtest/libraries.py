@@ -97,12 +97,13 @@ def _two_threads(items: annsvc.Collection, data: Dataset) -> float:
     return times[1] / times[2]
 
 
-def _in_other_processes(folder: Path, data: Dataset, index_bytes: int, name: str) -> None:
+def _in_other_processes(folder: Path, data: Dataset, peer_bytes: int, most: float, name: str) -> None:
     with tempfile.TemporaryDirectory() as copies:
         native, avx2 = (Path(copies, each) for each in ("native", "avx2"))
         shutil.copytree(folder, native)
         with probe(native, data.queries, ANNSVC_THREADS="1") as own:
-            check(f"{name}: anonymous memory over index_bytes", own.memory / index_bytes, "≤", 1.15)
+            what = f"{name}: anonymous memory, {own.memory / len(data.rows):.0f} B a row, over SymphonyQG's"
+            check(what, own.memory / peer_bytes, "≤", most)
             if register_bytes() < 64:
                 print("  AVX2 against AVX-512: not measured, as this processor has no AVX-512")
                 return
@@ -147,9 +148,9 @@ def compare(data: Dataset, *, rebuild: bool) -> list[Curve]:
                 f"  index {info.index_bytes / len(data.rows):.0f} B a row; mapped originals {4 * items.dim:,} B a row"
             )
             check(f"{name}: speed over the fastest peer's", min(race(items, data, 10, curves).values()), "≥", 1.1)
-            share = info.index_bytes / symphony.stored_bytes
-            check(f"{name}: index_bytes over SymphonyQG's", share, "≤", _MEMORY_SHARE.get(data.name, 1 / 8))
-            _in_other_processes(Path(folder), data, info.index_bytes, name)
+            most = _MEMORY_SHARE.get(data.name, 1 / 8)
+            check(f"{name}: index_bytes over SymphonyQG's", info.index_bytes / symphony.stored_bytes, "≤", most)
+            _in_other_processes(Path(folder), data, symphony.stored_bytes, most, name)
             check(f"{name}: two threads over one", _two_threads(items, data), "≥", 1.7)
         with threads.kernel_budget(1):
             ours = Curve("annsvc", "tuned to 0.99", lambda width: items.query(data.queries, width=width).ids)

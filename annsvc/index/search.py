@@ -14,9 +14,10 @@ from annsvc.index.segment import Segment
 from annsvc.index.space import Space
 from annsvc.kernels import beam
 
-_LEAST_CHUNK, _CHUNK = 24, 96  # Queries that one thread takes at once.
-_EVERY = np.arange(_CHUNK, dtype=np.int32)
-_NO_SKIP = np.full(_CHUNK, -1, np.int32)
+_LEAST_CHUNK, _SCAN_CHUNK, _WALK_CHUNK = 24, 96, 512  # Queries that one thread takes at once.
+_CHUNK_CANDIDATES = 1 << 15
+_EVERY = np.arange(_WALK_CHUNK, dtype=np.int32)
+_NO_SKIP = np.full(_WALK_CHUNK, -1, np.int32)
 _SHORTFALL_SIGMAS = 2.5  # Meeting this many fewer allowed rows than expected is still chance.
 _DEEPENING = 3
 _BOUND_MIN_DIM = 96  # Below this a true distance costs no more than its bound.
@@ -101,7 +102,7 @@ class Scope:
                 self.space.compare_all(self._tail, queries[part], skipped, k, hits[part])
 
         if k and len(queries) > _LEAST_CHUNK:
-            chunks = threads.count() * math.ceil(len(queries) / (threads.count() * _CHUNK))
+            chunks = threads.count() * math.ceil(len(queries) / (threads.count() * self._chunk(effort)))
             threads.for_each_slice(search_chunk, len(queries), max(_LEAST_CHUNK, math.ceil(len(queries) / chunks)))
         elif k and len(queries):
             search_chunk(slice(None))
@@ -113,6 +114,12 @@ class Scope:
     def is_exhaustive(self, effort: Effort) -> bool:
         """Whether this effort would rerank so many of the rows that they are simply all compared."""
         return self.count - len(self._tail) <= 2 * effort.depth
+
+    def _chunk(self, effort: Effort | None) -> int:
+        """A scan needs its queries to stay in the cache. A walk needs the graph to, which each rerank flushes."""
+        if effort is None or self._filtered or len(self._tail) or self.is_exhaustive(effort):
+            return _SCAN_CHUNK
+        return min(max(_CHUNK_CANDIDATES // effort.width, _SCAN_CHUNK), _WALK_CHUNK)
 
     def _under_filter(self, effort: Effort, queries: int) -> Effort | None:
         """A filter's matches are not what the effort was calibrated on, so it leaves a margin."""

@@ -92,6 +92,8 @@ def admit(
     """
     short, shorts = np.empty(len(pending), np.int32), 0
     admitted, earlier = np.empty(nodes.shape[1] + 1), np.empty(found.shape[1])
+    for key in nodes.ravel():  # In a loop this tight, many reads wait for memory at once. An empty key names node 0.
+        simd.prefetch(np.intp(allowed.ctypes.data) + rows[row_of(key)])
     for j, i in enumerate(pending):
         count, last = 0, -EMPTY
         for at in range(nodes.shape[1]):
