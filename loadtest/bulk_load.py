@@ -4,6 +4,9 @@ python -m loadtest.bulk_load [--rows 1000000] [--dim 384] [--folder DIR]
 
 The client is the real `annsvc index --no-index` process, timed from its start to its exit. It needs Linux, to tell
 the client's own memory from mapped files, and room for four times the data.
+
+Each timed step follows a pause. A virtual machine may hand freed memory back to its host within seconds, and a write
+into memory that is still warm is then several times faster. The copy is timed that way too, and reported beside.
 """
 
 import argparse
@@ -27,6 +30,7 @@ MIN_SPEED = 0.25
 MAX_MEMORY = 500e6
 MAX_GROWTH = 12
 BLOCK_ROWS = 50_000
+PAUSE_SECONDS = 5
 
 
 def write_files(folder: Path, rows: int, dim: int) -> dict[str, Path]:
@@ -48,8 +52,9 @@ def sync(path: Path) -> None:
         os.fsync(file.fileno())
 
 
-def copy_seconds(path: Path) -> float:
+def copy_seconds(path: Path, pause: float = PAUSE_SECONDS) -> float:
     copy = path.with_name("copy")
+    time.sleep(pause)
     start = time.perf_counter()
     shutil.copyfile(path, copy)
     sync(copy)
@@ -67,6 +72,7 @@ def own_memory(pid: int) -> int:
 def load(path: Path, address: str, expected: np.ndarray) -> tuple[float, int]:
     """The seconds that the client took, and its peak memory."""
     command = [sys.executable, "-m", "annsvc", "index", "bulk", str(path), "--server", address, "--no-index", "--json"]
+    time.sleep(PAUSE_SECONDS)
     start, peak = time.perf_counter(), 0
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as client:
         while client.poll() is None:
@@ -99,14 +105,16 @@ def main() -> int:
             runs = [
                 (
                     copy_seconds(path),
+                    copy_seconds(path, pause=0),
                     load(small[format], server.address, np.load(small["npy"], mmap_mode="r"))[0],
                     *load(path, server.address, np.load(large["npy"], mmap_mode="r")),
                 )
                 for _ in range(args.repeats)
             ]
-            copy, tenth, whole, _ = np.median(runs, axis=0)
+            copy, warm, tenth, whole, _ = np.median(runs, axis=0)
             peak = max(run[-1] for run in runs)
             print(f"{format}: {args.rows:,} × {args.dim} in {whole:.2f} s, a tenth in {tenth:.2f} s, copy {copy:.2f} s")
+            print(f"  a second copy at once takes {warm:.2f} s; the load runs at {warm / whole:.2f} of its speed")
             for figure, target, ok in (
                 (f"speed {copy / whole:.2f} of the copy's", f"at least {MIN_SPEED}", copy / whole >= MIN_SPEED),
                 (f"client memory {peak / 1e6:.0f} MB", f"under {MAX_MEMORY / 1e6:.0f} MB", peak < MAX_MEMORY),

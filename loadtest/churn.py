@@ -22,8 +22,10 @@ def _filtered(items: annsvc.Collection, data: Dataset, name: str, where: dict, m
     rows, queries = np.flatnonzero(mask), data.queries[asked][:500]
     truth = rows[faiss.knn(queries, data.rows[rows], 10)[1]]
     check(f"{name}: recall", recall(items.query(queries, where=where).ids, truth), "≥", 0.95)
+    works = {exact: partial(items.query, queries, where=where, exact=exact) for exact in (False, True)}
+    rounds = 5 if len(rows) > 1000 else 51  # A millisecond's work needs many, or one stall decides.
     with threads.kernel_budget(1):
-        times = measure.in_turns({e: partial(items.query, queries, where=where, exact=e) for e in (False, True)}, 5)
+        times = measure.in_turns(works, rounds)
     what = f"{name}: {times[False] / len(queries) * 1e6:.0f} µs a query, over exact search of the matches"
     check(what, times[False] / times[True], "≤", _TIMING_NOISE)
 

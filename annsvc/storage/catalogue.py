@@ -91,15 +91,21 @@ class Catalogue:
 
     def rows_of(self, ids: np.ndarray) -> np.ndarray:
         """The live row of each id, or -1."""
+        result = np.full(len(ids), -1)
+        # A load's ids often lie beyond all stored ones, which one probe can show.
+        if len(ids) > 100 and ids.dtype.kind == "i" and not self._any_between(int(ids.min()), int(ids.max())):
+            return result
         [(found,)] = self._read(
             "SELECT json_group_array(json_array(asked.key, live.row)) "
             "FROM json_each(?) AS asked CROSS JOIN live ON live.id = +asked.value",
             to_json(ids.tolist()),
         )
         positions, rows = np.array(json.loads(found), np.int64).reshape(-1, 2).T
-        result = np.full(len(ids), -1)
         result[positions] = rows
         return result
+
+    def _any_between(self, low: int, high: int) -> bool:
+        return bool(self._read("SELECT 1 FROM live WHERE id BETWEEN ? AND ? LIMIT 1", low, high))
 
     def metadata(self, rows: np.ndarray) -> list[bytes | None]:
         """Each row's metadata as JSON: empty if it has none, and None if it is damaged."""
