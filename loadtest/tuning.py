@@ -64,6 +64,7 @@ def choice() -> None:
     """The grid's widths are fitted to the very queries that are timed, with no margin: the tuner has neither luxury."""
     for data in (datasets.fashion(), datasets.wordnet()):
         with measure.filled(data.rows) as tuned, measure.filled(data.rows) as manual:
+            tuned.reindex()  # Else its automatic first index would be built while the other is timed.
             plain = measure.seconds(partial(manual.reindex, "pca", 128))
             for target in (0.95, 0.99):
                 tuning = measure.seconds(partial(tuned.reindex, target_recall=target))

@@ -160,3 +160,12 @@ def test_a_scan_shows_one_moment_even_across_a_compaction(create):
     assert sorted(ids) == list(range(9000))
     np.testing.assert_array_equal(np.vstack([batch.vectors for batch in batches]), rows[ids])
     assert [fields["n"] for batch in batches for fields in batch.metadata] == ids.tolist()
+
+
+@pytest.mark.parametrize("first", [-299, 299])
+def test_a_long_batch_replaces_the_one_row_that_it_overlaps(create, first):
+    items = create(1)
+    items.upsert(np.arange(300), np.zeros((300, 1)))
+    items.upsert(np.arange(first, first + 300), np.ones((300, 1)))
+    assert items.count() == 599
+    assert np.count_nonzero(items.query([0], k=600, exact=True).distances == 0) == 299
