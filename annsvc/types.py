@@ -10,7 +10,7 @@ Metric = Literal["l2", "cosine", "ip"]
 IdType = Literal["int", "str"]
 IndexKind = Literal["graph", "ivf"]
 JobState = Literal["queued", "running", "done", "failed", "cancelled"]
-QuerySource = Literal["given", "held-out"]
+QuerySource = Literal["given", "live", "stand-in", "held-out"]
 Metadata = dict[str, Any]
 Filter = Mapping[str, Any]
 Option = bool | int | float | str
@@ -42,16 +42,34 @@ class Rows:
 
 @dataclass(frozen=True, eq=False)
 class Neighbors:
-    """Nearest first, with true distances: shape (queries, min(k, matches)), or 1-D for one 1-D query."""
+    """Nearest first, with true distances: shape (queries, min(k, matches)), or 1-D for one 1-D query.
+
+    Where an option leaves some queries with fewer hits than others, `counts` says how many each has. The places
+    after those hold the id -1 or "", an infinite distance, and zeros. Lists of metadata are not padded.
+    """
 
     ids: np.ndarray
     distances: np.ndarray
     metadata: list[Any] | None = None  # Dicts, nested like `ids`, if asked for.
     partial: bool = False  # Some shards did not answer.
+    vectors: np.ndarray | None = None  # One for each hit, if asked for.
+    scores: np.ndarray | None = None  # With `text`, what the hits are ordered by, highest first.
+
+    @property
+    def counts(self) -> np.ndarray:
+        """The number of hits of each query."""
+        return np.asarray((self.distances != np.inf).sum(axis=-1))
 
     def first(self) -> "Neighbors":
         """The first query's hits, in 1-D."""
-        return Neighbors(self.ids[0], self.distances[0], self.metadata and self.metadata[0], self.partial)
+        return Neighbors(
+            self.ids[0],
+            self.distances[0],
+            self.metadata and self.metadata[0],
+            self.partial,
+            None if self.vectors is None else self.vectors[0],
+            None if self.scores is None else self.scores[0],
+        )
 
 
 @dataclass(frozen=True)
@@ -98,6 +116,19 @@ class JobStatus:
 
 
 @dataclass(frozen=True)
+class RecallPoint:
+    """Live recall at one time, and what it cost."""
+
+    time: float  # Seconds since 1970.
+    recall: float
+    recall_low: float  # The 95% interval.
+    recall_high: float
+    queries: int
+    width: float  # The mean over the queries.
+    query_seconds: float  # The median time that the engine took for one.
+
+
+@dataclass(frozen=True)
 class CollectionInfo:
     name: str
     dim: int
@@ -119,6 +150,10 @@ class CollectionInfo:
     shards: int = 1
     jobs: tuple[JobStatus, ...] = ()  # Queued or running.
     problem: str = ""  # What is wrong with the collection, if anything.
+    history: tuple[RecallPoint, ...] = ()  # Oldest first, and bounded.
+    advice: str = ""  # What would make it faster or its figures surer, if anything.
+    keep_queries: bool = True
+    text_field: str | None = None
 
 
 @dataclass(frozen=True)
@@ -159,6 +194,7 @@ class AuditReport:
     spectrum: tuple[float, ...]  # Each principal direction's share of the variance, largest first.
     curve: tuple[OperatingPoint, ...]
     advice: str
+    stand_in_recall: float | None = None  # Beside held-out rows, which are easier than real queries.
 
 
 @dataclass(frozen=True)
@@ -193,6 +229,7 @@ class CheckReport:
     rows: int
     problems: tuple[str, ...]  # Damage that remains.
     repairs: tuple[str, ...]  # Damage that was mended from the originals.
+    damaged_ids: tuple[int | str, ...] = ()  # Of every row that fails its checksum.
 
     @property
     def ok(self) -> bool:
@@ -231,9 +268,27 @@ class Batch:
         return len(self.ids)
 
 
+@dataclass(frozen=True, eq=False)
+class UpdateRequest:
+    """Fields to merge into rows' metadata, as JSON objects in which null removes a field."""
+
+    ids: np.ndarray | None  # Exactly one of `ids` and `where`.
+    where: Filter | None
+    patches: list[str]  # One for each id, or one for all the rows.
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What `configure` changes. None leaves a setting as it is, and an empty `text_field` switches keywords off."""
+
+    auto_retune: bool | None = None
+    keep_queries: bool | None = None
+    text_field: str | None = None
+
+
 @dataclass(eq=False, slots=True)  # Not frozen: that would add microseconds to every query.
 class QueryRequest:
-    vectors: np.ndarray | None  # Exactly one of `vectors` and `ids`.
+    vectors: np.ndarray | None  # One of `vectors` and `ids`; neither for keywords alone.
     ids: np.ndarray | None
     k: int
     where: Filter | None = None
@@ -242,6 +297,14 @@ class QueryRequest:
     exact: bool = False
     include_metadata: bool = False
     allow_partial: bool = False
+    include_vectors: bool = False
+    max_distance: float | None = None
+    offset: int = 0
+    group_by: str | None = None
+    group_size: int = 1
+    diversity: float = 0.0
+    text: tuple[str, ...] | None = None  # One for each query.
+    monitored: bool = True  # Whether it counts as live traffic.
 
     @property
     def is_default_effort(self) -> bool:
@@ -268,6 +331,7 @@ class AuditRequest:
     queries: np.ndarray | None = None
     width: int | None = None
     seed: int = 0
+    where: Filter | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -277,3 +341,21 @@ class SweepRequest:
     k: int = 10
     queries: np.ndarray | None = None
     seed: int = 0
+
+
+@dataclass(frozen=True)
+class RollbackRequest:
+    pass
+
+
+@dataclass(frozen=True)
+class CompactRequest:
+    pass
+
+
+@dataclass(frozen=True)
+class CheckRequest:
+    pass
+
+
+JobRequest = ReindexRequest | RollbackRequest | AuditRequest | SweepRequest | CompactRequest | CheckRequest

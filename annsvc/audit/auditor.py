@@ -8,13 +8,13 @@ import numpy as np
 
 from annsvc import progress
 from annsvc.audit import reduced
-from annsvc.audit.calibration import Calibration, operating_point
 from annsvc.audit.recall import Sample, held_out_count, interval
 from annsvc.errors import FailedPrecondition
 from annsvc.index.layout import rows_in
 from annsvc.index.search import Effort, Scope
 from annsvc.index.space import RowView
 from annsvc.reduce.fitter import Fitter
+from annsvc.tuning.calibration import Calibration, operating_point
 from annsvc.types import AuditReport, AuditRequest, OperatingPoint
 
 _QUERIES = 2000

@@ -1,16 +1,13 @@
 """Recall against exact search, and how sure of it a sample lets us be."""
 
 import math
-import time
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
-from annsvc import threads
-from annsvc.index.layout import rows_in
-from annsvc.index.order import last_to_enter
-from annsvc.index.search import Effort, Scope
-from annsvc.types import QuerySource
+from annsvc.index.search import Effort, Hits
+from annsvc.types import Metric, QuerySource
 
 Z_95 = 1.96
 _TIE = 1e-6
@@ -45,11 +42,24 @@ def held_out_count(wanted: int, rows: int) -> int:
     return min(wanted, max(rows // 5, _FEWEST_HELD_OUT))
 
 
-def held_out_rows(allowed: np.ndarray, count: int, seed: int) -> np.ndarray:
-    """Up to `count` rows to use as queries, among those that no graph is built around. The most honest come last."""
-    rows = rows_in(allowed)
-    pool = last_to_enter(rows, max(count, min(2 * count, len(rows) // 16)))
-    return pool[np.sort(np.random.default_rng(seed).permutation(len(pool))[:count])[::-1]]
+class Searchable(Protocol):
+    """Rows whose recall can be measured: one `Scope`, or those of all a collection's shards together."""
+
+    @property
+    def count(self) -> int: ...
+
+    @property
+    def metric(self) -> Metric: ...
+
+    def search(self, queries: np.ndarray, k: int, effort: Effort | None, skip: np.ndarray | None = None) -> Hits: ...
+
+    def is_exhaustive(self, effort: Effort) -> bool: ...
+
+    def held_out(self, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        """Up to `count` rows that no graph is built around: the numbers by which to `skip` them, and their vectors."""
+
+    def seconds(self, queries: np.ndarray, k: int, effort: Effort | None, skip: np.ndarray | None) -> float:
+        """The CPU time of this search on one thread. Unlike the clock, that ignores other work."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,13 +72,12 @@ class Sample:
     k: int
 
     @classmethod
-    def draw(cls, scope: Scope, k: int, given: np.ndarray | None, count: int, seed: int) -> "Sample":
+    def draw(cls, scope: Searchable, k: int, given: np.ndarray | None, count: int, seed: int) -> "Sample":
         """All the given queries, or else `count` held-out rows."""
         if given is not None:
             queries, skip = np.random.default_rng(seed).permutation(given), None
         else:
-            skip = held_out_rows(scope.allowed, count, seed)
-            queries = scope.space.originals[skip]
+            skip, queries = scope.held_out(count, seed)
         return cls(queries, skip, scope.search(queries, k, None, skip).distances, k)
 
     def __len__(self) -> int:
@@ -86,14 +95,11 @@ class Sample:
         """`skip` as kernels take it."""
         return np.full(len(self), -1, np.int32) if self.skip is None else self.skip
 
-    def recalls(self, scope: Scope, effort: Effort | None) -> np.ndarray:
+    def recalls(self, scope: Searchable, effort: Effort | None) -> np.ndarray:
         return recalls(scope.search(self.queries, self.k, effort, self.skip).distances, self.truth)
 
-    def seconds(self, scope: Scope, effort: Effort | None) -> float:
-        """The CPU time that one query of a batch takes. Unlike the clock, that ignores other work."""
+    def seconds(self, scope: Searchable, effort: Effort | None) -> float:
+        """The CPU time that one query of a batch takes."""
         warming, timed = self[-_TIMED_QUERIES // 2 :], self[:_TIMED_QUERIES]
-        with threads.kernel_budget(1):
-            scope.search(warming.queries, self.k, effort, warming.skip)
-            start = time.thread_time()
-            scope.search(timed.queries, self.k, effort, timed.skip)
-        return (time.thread_time() - start) / len(timed)
+        scope.seconds(warming.queries, self.k, effort, warming.skip)
+        return scope.seconds(timed.queries, self.k, effort, timed.skip) / len(timed)

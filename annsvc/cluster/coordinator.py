@@ -14,12 +14,12 @@ from annsvc import progress
 from annsvc.cluster import indexing, measuring, merging
 from annsvc.cluster.calls import Shards
 from annsvc.cluster.turn import Turn
-from annsvc.engine import checking, compaction
 from annsvc.engine.backoff import Backoff
 from annsvc.engine.jobs import JobQueue
 from annsvc.engine.upkeep import Task
 from annsvc.errors import Error, FailedPrecondition, TargetNotMet
 from annsvc.reduce.fitter import check_options
+from annsvc.shard import checking, compaction
 from annsvc.types import (
     AuditReport,
     AuditRequest,

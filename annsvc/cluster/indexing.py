@@ -6,21 +6,21 @@ from dataclasses import replace
 import numpy as np
 
 from annsvc import progress
-from annsvc.audit import tuner
 from annsvc.cluster import measuring
 from annsvc.cluster.turn import Turn
-from annsvc.engine import generation as generations
 from annsvc.engine import reindexing
-from annsvc.engine.generation import Generation, Record
-from annsvc.engine.segments import caught_up
-from annsvc.engine.state import State
 from annsvc.errors import Error, FailedPrecondition, TargetNotMet
 from annsvc.index.encoder import Encoder
 from annsvc.index.layout import Index, rows_in
 from annsvc.index.order import last_to_enter
 from annsvc.index.search import Scope
 from annsvc.reduce import bounds, oblivious
+from annsvc.shard import generation as generations
+from annsvc.shard.generation import Generation, Record
+from annsvc.shard.segments import caught_up
+from annsvc.shard.state import State
 from annsvc.storage import files
+from annsvc.tuning import tuner
 from annsvc.types import DenseModel, IndexInfo, IndexKind, ReindexRequest
 
 _TUNING_ROWS = 200_000  # Bounds the part of a reindex that one shard does alone.

@@ -11,9 +11,7 @@ import numpy as np
 
 from annsvc.audit import auditor, reduced
 from annsvc.audit import sweep as sweeps
-from annsvc.audit.calibration import Calibration
 from annsvc.audit.recall import Sample, recalls
-from annsvc.audit.tuner import unfitted_count
 from annsvc.cluster import merging
 from annsvc.cluster.turn import Turn
 from annsvc.engine import reindexing
@@ -26,6 +24,8 @@ from annsvc.kernels import beam
 from annsvc.reduce import bounds
 from annsvc.reduce.fitter import Fitter
 from annsvc.reduce.moments import Moments
+from annsvc.tuning.calibration import Calibration
+from annsvc.tuning.tuner import unfitted_count
 from annsvc.types import AuditReport, AuditRequest, DenseModel, SweepRequest, SweepTable
 
 _FIT_ROWS, _FIT_ROWS_A_SHARD = 100_000, 2000

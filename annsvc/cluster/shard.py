@@ -16,9 +16,9 @@ from annsvc.cluster.coordinator import Coordinator, Standing
 from annsvc.cluster.folders import Entry
 from annsvc.cluster.turn import Turn
 from annsvc.cluster.upkeep import EveryShard, MergedMonitor, ShardUpkeep
-from annsvc.engine import state
 from annsvc.engine.collection import LocalCollection
 from annsvc.errors import NotFound, Unavailable
+from annsvc.shard import state
 from annsvc.types import Batch, CollectionInfo, Filter, JobStatus, Neighbors, QueryRequest, ReindexRequest, Rows
 
 _SCAN_SECONDS = 900  # A scan that is not read for so long has lost its front.

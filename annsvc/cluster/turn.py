@@ -9,10 +9,10 @@ from typing import Any
 
 from annsvc import progress, threads
 from annsvc.cluster.calls import Shards
-from annsvc.engine.generation import Generation
 from annsvc.engine.jobs import JobQueue
-from annsvc.engine.state import State
 from annsvc.index.search import Scope
+from annsvc.shard.generation import Generation
+from annsvc.shard.state import State
 
 _POLL_SECONDS = 0.02
 

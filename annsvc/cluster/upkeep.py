@@ -7,14 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from annsvc.audit.calibration import DEFAULT_TARGET, Calibration
-from annsvc.engine.generation import Record
 from annsvc.engine.jobs import JobQueue
 from annsvc.engine.monitor import Monitor
-from annsvc.engine.snapshot import Snapshot
-from annsvc.engine.state import State
 from annsvc.engine.upkeep import FIRST_INDEX_ROWS, Task, Upkeep
 from annsvc.errors import Unavailable
+from annsvc.shard.generation import Record
+from annsvc.shard.snapshot import Snapshot
+from annsvc.shard.state import State
+from annsvc.tuning.calibration import DEFAULT_TARGET, Calibration
 from annsvc.types import Neighbors, ReindexRequest
 
 _LOAD_SECONDS = 60  # A bulk load that sends nothing for so long has lost its front.

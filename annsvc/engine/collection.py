@@ -11,15 +11,16 @@ from annsvc import progress
 from annsvc.api import Collection, Job, Result
 from annsvc.audit.auditor import audit
 from annsvc.audit.sweep import sweep
-from annsvc.engine import checking, compaction, reindexing
+from annsvc.engine import reindexing
 from annsvc.engine.jobs import JobQueue
 from annsvc.engine.monitor import Monitor
-from annsvc.engine.snapshot import Snapshot
-from annsvc.engine.state import State
 from annsvc.engine.upkeep import Upkeep
 from annsvc.errors import Error, NotFound
 from annsvc.index.layout import rows_in
 from annsvc.reduce.fitter import check_options
+from annsvc.shard import checking, compaction
+from annsvc.shard.snapshot import Snapshot
+from annsvc.shard.state import State
 from annsvc.storage import files
 from annsvc.types import (
     AuditReport,
@@ -148,7 +149,13 @@ class LocalCollection(Collection):
         return self._start("compact", work, displaces=True)
 
     def _check(self) -> Job[CheckReport]:
-        return self._start("check", lambda: checking.check(self._state))
+        def work() -> CheckReport:
+            report, state = checking.check(self._state), self._state
+            if state.lost and report.ok and report.rows:
+                reindexing.reindex(state, state.lost.request(), automatic=state.lost.automatic)
+            return report
+
+        return self._start("check", work)
 
     def job(self, job_id: str) -> Job[Any]:
         return self._jobs.find(job_id)

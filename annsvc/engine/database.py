@@ -12,10 +12,10 @@ import numpy as np
 
 from annsvc import reduce
 from annsvc.api import Collection, Database
-from annsvc.engine import state
 from annsvc.engine.collection import LocalCollection
 from annsvc.errors import AlreadyExists, Error, FailedPrecondition, NotFound
 from annsvc.reduce import measures
+from annsvc.shard import state
 from annsvc.storage import files
 from annsvc.types import Schema
 

@@ -7,18 +7,18 @@ from dataclasses import replace
 import numpy as np
 
 from annsvc import progress
-from annsvc.audit import drift
-from annsvc.audit.calibration import Calibration, calibrate, sample_size
 from annsvc.audit.recall import Sample
-from annsvc.audit.tuner import Tuned, describe, tune
-from annsvc.engine import generation as generations
-from annsvc.engine.generation import Generation, Record
-from annsvc.engine.segments import caught_up
-from annsvc.engine.snapshot import Snapshot
-from annsvc.engine.state import State
 from annsvc.errors import FailedPrecondition
 from annsvc.index.layout import rows_in
 from annsvc.index.search import Scope
+from annsvc.shard import generation as generations
+from annsvc.shard.generation import Generation, Record
+from annsvc.shard.segments import caught_up
+from annsvc.shard.snapshot import Snapshot
+from annsvc.shard.state import State
+from annsvc.tuning import drift
+from annsvc.tuning.calibration import Calibration, calibrate, sample_size
+from annsvc.tuning.tuner import Tuned, describe, tune
 from annsvc.types import IndexInfo, ReindexRequest
 
 log = logging.getLogger("annsvc")

@@ -9,16 +9,17 @@ from dataclasses import replace
 from functools import partial
 
 from annsvc import progress, threads
-from annsvc.audit.calibration import DEFAULT_TARGET
-from annsvc.engine import compaction, reindexing, segments
-from annsvc.engine import generation as generations
+from annsvc.engine import reindexing
 from annsvc.engine.backoff import Backoff
-from annsvc.engine.generation import Record
 from annsvc.engine.jobs import JobQueue
 from annsvc.engine.monitor import Monitor
-from annsvc.engine.snapshot import Snapshot
-from annsvc.engine.state import State
 from annsvc.errors import TargetNotMet
+from annsvc.shard import compaction, segments
+from annsvc.shard import generation as generations
+from annsvc.shard.generation import Record
+from annsvc.shard.snapshot import Snapshot
+from annsvc.shard.state import State
+from annsvc.tuning.calibration import DEFAULT_TARGET
 from annsvc.types import ReindexRequest
 
 log = logging.getLogger("annsvc")

@@ -1,6 +1,7 @@
 """Find the nearest allowed rows: candidates from each segment, a rerank on the originals, and a scan of the tail."""
 
 import math
+import time
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby
@@ -10,9 +11,11 @@ import numpy as np
 from annsvc import threads
 from annsvc.index.encoder import Reduced
 from annsvc.index.layout import Index, rows_in
+from annsvc.index.order import last_to_enter
 from annsvc.index.segment import Segment
 from annsvc.index.space import Space
 from annsvc.kernels import beam
+from annsvc.types import Metric
 
 _LEAST_CHUNK, _SCAN_CHUNK, _WALK_CHUNK = 24, 96, 512  # Queries that one thread takes at once.
 _CHUNK_CANDIDATES = 1 << 15
@@ -114,6 +117,23 @@ class Scope:
     def is_exhaustive(self, effort: Effort) -> bool:
         """Whether this effort would rerank so many of the rows that they are simply all compared."""
         return self.count - len(self._tail) <= 2 * effort.depth
+
+    @property
+    def metric(self) -> Metric:
+        return self.space.metric
+
+    def held_out(self, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        """Up to `count` rows to use as queries, with their vectors. The most honest come last."""
+        rows = rows_in(self.allowed)
+        pool = last_to_enter(rows, max(count, min(2 * count, len(rows) // 16)))
+        chosen = pool[np.sort(np.random.default_rng(seed).permutation(len(pool))[:count])[::-1]]
+        return chosen, self.space.originals[chosen]
+
+    def seconds(self, queries: np.ndarray, k: int, effort: Effort | None, skip: np.ndarray | None) -> float:
+        with threads.kernel_budget(1):
+            start = time.thread_time()
+            self.search(queries, k, effort, skip)
+        return time.thread_time() - start
 
     def _chunk(self, effort: Effort | None) -> int:
         """A scan needs its queries to stay in the cache. A walk needs the graph to, which each rerank flushes."""

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.stats import binomtest
 
-from annsvc.audit.calibration import narrowest
 from annsvc.audit.recall import interval, recalls
+from annsvc.tuning.calibration import narrowest
 
 
 def test_ties_cost_nothing():

@@ -3,7 +3,8 @@ import time
 import numpy as np
 import pytest
 
-from annsvc.engine import monitor, segments, upkeep
+from annsvc.engine import monitor, upkeep
+from annsvc.shard import segments
 from tests.support.oracle import clustered, eventually, nearest, recall
 
 QUERIES = clustered(400, seed=1)

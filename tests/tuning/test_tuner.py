@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import annsvc
-from annsvc.audit.tuner import tune
 from annsvc.index.search import Scope
 from annsvc.index.space import Space
+from annsvc.tuning.tuner import tune
 from annsvc.types import ReindexRequest
 from tests.support.oracle import clustered, nearest, recall
 

@@ -5,12 +5,12 @@ from functools import cached_property
 import numpy as np
 
 from annsvc import filters
-from annsvc.audit import drift
-from annsvc.engine.generation import Generation
 from annsvc.index.layout import rows_in
 from annsvc.index.search import Effort, Scope
 from annsvc.index.space import Space
+from annsvc.shard.generation import Generation
 from annsvc.storage.store import RowSet
+from annsvc.tuning import drift
 from annsvc.types import Filter, Metric, QueryRequest
 
 _CACHED_FILTERS = 16

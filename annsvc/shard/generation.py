@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from annsvc.audit.calibration import Calibration
-from annsvc.audit.drift import Residual
 from annsvc.errors import DataLoss
 from annsvc.index.encoder import Encoder
 from annsvc.index.layout import Index
 from annsvc.index.segment import Segment
 from annsvc.storage import files
+from annsvc.tuning.calibration import Calibration
+from annsvc.tuning.drift import Residual
 from annsvc.types import DenseModel, IndexInfo, IndexKind, Metric, OperatingPoint, ReindexRequest
 
 log = logging.getLogger("annsvc")

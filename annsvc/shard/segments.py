@@ -5,11 +5,11 @@ Folding rebuilds only small segments and merging only large ones, so a long merg
 
 from collections.abc import Sequence
 
-from annsvc.engine.generation import Generation
-from annsvc.engine.snapshot import Snapshot
-from annsvc.engine.state import State
 from annsvc.index.layout import Index, rows_in
 from annsvc.index.segment import Segment
+from annsvc.shard.generation import Generation
+from annsvc.shard.snapshot import Snapshot
+from annsvc.shard.state import State
 
 _LARGE = 8192
 _SMALL_RATIO, _LARGE_RATIO = 2, 4  # Each segment stays this many times the size of all that follow it.

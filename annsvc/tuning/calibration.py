@@ -8,8 +8,8 @@ from functools import cache
 import numpy as np
 
 from annsvc import limits
-from annsvc.audit.recall import Z_95, Sample, held_out_count, interval
-from annsvc.index.search import Effort, Scope
+from annsvc.audit.recall import Z_95, Sample, Searchable, held_out_count, interval
+from annsvc.index.search import Effort
 from annsvc.types import OperatingPoint, QuerySource
 
 DEFAULT_TARGET = 0.95
@@ -86,12 +86,12 @@ def narrowest(passes: Callable[[int], bool], low: int, start: int, high: int) ->
     return min(passing, high)
 
 
-def operating_point(scope: Scope, sample: Sample, effort: Effort, each: np.ndarray) -> OperatingPoint:
+def operating_point(scope: Searchable, sample: Sample, effort: Effort, each: np.ndarray) -> OperatingPoint:
     low = 1.0 if scope.is_exhaustive(effort) else interval(each)[0]
     return OperatingPoint(effort.width, float(each.mean()), low, sample.seconds(scope, effort))
 
 
-def calibrate(scope: Scope, sample: Sample, target: float, rerank_share: float, start: int) -> Calibration:
+def calibrate(scope: Searchable, sample: Sample, target: float, rerank_share: float, start: int) -> Calibration:
     """Find the narrowest width whose lower confidence bound meets the target, and the curve around it."""
     k, high = sample.k, widest(scope.count, sample.k)
     z = _Z_CHOOSING if len(sample) >= 1000 else Z_95

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from annsvc.audit.tuner import unfitted_count
 from annsvc.index.encoder import Encoder
 from annsvc.index.order import last_to_enter
 from annsvc.index.space import Space
+from annsvc.tuning.tuner import unfitted_count
 from annsvc.types import DenseModel
 
 _SAMPLE = 2000

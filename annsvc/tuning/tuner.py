@@ -13,9 +13,7 @@ from typing import cast
 import numpy as np
 
 from annsvc import progress
-from annsvc.audit.calibration import DEFAULT_TARGET, Calibration, calibrate, effort_at, narrowest, sample_size, widest
-from annsvc.audit.recall import Sample, interval
-from annsvc.audit.shortlist import Candidate, Pilot
+from annsvc.audit.recall import Sample, Searchable, interval
 from annsvc.errors import FailedPrecondition, TargetNotMet
 from annsvc.index import graph, ivf
 from annsvc.index.layout import Index, rows_in
@@ -23,6 +21,8 @@ from annsvc.index.order import entry_order
 from annsvc.index.search import Scope
 from annsvc.index.space import RowView, Space
 from annsvc.reduce.fitter import Fitter
+from annsvc.tuning.calibration import DEFAULT_TARGET, Calibration, calibrate, effort_at, narrowest, sample_size, widest
+from annsvc.tuning.shortlist import Candidate, Pilot
 from annsvc.types import IndexKind, LinearModel, ReindexRequest
 
 _DIMS = {
@@ -95,7 +95,7 @@ def choose(
     return _Tuner(space, live, request, other_bytes, fitter).run()
 
 
-def verify(scope: Scope, choice: Choice, request: ReindexRequest) -> Tuned:
+def verify(scope: Searchable, choice: Choice, request: ReindexRequest) -> Tuned:
     target = request.target_recall or DEFAULT_TARGET
     calibration = calibrate(scope, choice.unseen, target, choice.rerank_share, choice.width)
     summary = describe(choice.index, calibration, request)

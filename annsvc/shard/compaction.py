@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from annsvc import progress
-from annsvc.engine import generation as generations
-from annsvc.engine.generation import Generation, Record
-from annsvc.engine.segments import caught_up
-from annsvc.engine.snapshot import Snapshot
-from annsvc.engine.state import State, new_store_folder, save_records
 from annsvc.index.layout import rows_in
+from annsvc.shard import generation as generations
+from annsvc.shard.generation import Generation, Record
+from annsvc.shard.segments import caught_up
+from annsvc.shard.snapshot import Snapshot
+from annsvc.shard.state import State, new_store_folder, save_records
 from annsvc.storage import files
 from annsvc.storage.store import RowSet, Store
 

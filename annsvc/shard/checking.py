@@ -3,11 +3,11 @@
 from dataclasses import replace
 
 from annsvc import progress
-from annsvc.engine import generation as generations
-from annsvc.engine import reindexing, segments
-from annsvc.engine.generation import Record
-from annsvc.engine.state import State
 from annsvc.errors import DataLoss
+from annsvc.shard import generation as generations
+from annsvc.shard import segments
+from annsvc.shard.generation import Record
+from annsvc.shard.state import State
 from annsvc.storage import files
 from annsvc.types import CheckReport
 
@@ -24,8 +24,6 @@ def check(state: State) -> CheckReport:
     with progress.stage("verifying the index", 0.6, 1.0):
         _mend_files(state)
         if state.repairs and not problems and rows.count:
-            if state.lost:
-                reindexing.reindex(state, state.lost.request(), automatic=state.lost.automatic)
             segments.fold(state)
     repairs, state.repairs = state.repairs, []
     return CheckReport(state.schema.name, rows.count, tuple(problems), tuple(repairs))

@@ -11,10 +11,10 @@ from pathlib import Path
 
 import numpy as np
 
-from annsvc.engine import generation as generations
-from annsvc.engine.generation import Generation, Record
-from annsvc.engine.snapshot import Snapshot
 from annsvc.errors import DataLoss, Error
+from annsvc.shard import generation as generations
+from annsvc.shard.generation import Generation, Record
+from annsvc.shard.snapshot import Snapshot
 from annsvc.storage import files
 from annsvc.storage.store import Store
 from annsvc.types import Schema

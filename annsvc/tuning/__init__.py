@@ -1,0 +1,1 @@
+"""Choose an index and an effort for a recall target."""
