@@ -11,10 +11,10 @@ from rich.progress import Progress
 
 from annsvc import limits
 from annsvc.api import Collection, Database
+from annsvc.backup import Archive, Entry, write
 from annsvc.cli import arguments, output, signals, unfinished
 from annsvc.cli.database import Location, location_options
 from annsvc.errors import AlreadyExists, Error, FailedPrecondition, NotFound, ResourceExhausted
-from annsvc.formats.backup import Archive, Entry, write
 from annsvc.inputs.requests import check_name
 from annsvc.storage.files import replacing, typed_errors
 from annsvc.types import SERVED_METHODS, CollectionInfo, IndexInfo, Rows

@@ -20,10 +20,9 @@ import numpy as np
 
 from annsvc import limits
 from annsvc.errors import DataLoss, FailedPrecondition, InvalidArgument
-from annsvc.formats.source import FileRows
 from annsvc.inputs import requests
 from annsvc.inputs.rows import check_batch, check_ids, to_json
-from annsvc.types import CollectionInfo, IndexKind, Rows, Schema
+from annsvc.types import CollectionInfo, IndexKind, Metadata, Rows, Schema
 
 FORMAT_VERSION = 1
 _FORMAT = "annsvc-backup"
@@ -99,7 +98,7 @@ class Archive:
                 )
             self.entries = {entry.schema.name: entry for entry in map(_entry, manifest["collections"])}
 
-    def batches(self, entry: Entry) -> Iterator[FileRows]:
+    def batches(self, entry: Entry) -> Iterator[tuple[np.ndarray, np.ndarray, list[Metadata]]]:
         """The rows, each block checked against its checksum. They are all there only if this ends without error."""
         schema, count = entry.schema, 0
         with self._reading():
@@ -108,7 +107,7 @@ class Archive:
                 ids, _ = check_ids(schema, fields["ids"])
                 vectors = np.frombuffer(self._member(f"{schema.name}/{block}.vectors"), "<f4")
                 count += len(ids)
-                yield FileRows(ids, vectors.reshape(len(ids), schema.dim), fields["metadata"])
+                yield ids, vectors.reshape(len(ids), schema.dim), fields["metadata"]
             if count != entry.rows:
                 raise ValueError(f'collection "{schema.name}" has {count:,} of its {entry.rows:,} rows')
 

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import annsvc
-from annsvc.formats.backup import Archive, IndexSettings, write
+from annsvc.backup import Archive, IndexSettings, write
 from annsvc.types import CollectionInfo, Rows, Schema
 
-V1 = (Path(__file__).parents[1] / "fixtures" / "backup" / "v1.annsvc").read_bytes()
+V1 = (Path(__file__).parent / "fixtures" / "backup" / "v1.annsvc").read_bytes()
 
 
 def read(content):
