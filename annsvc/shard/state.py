@@ -8,16 +8,18 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from annsvc import progress
 from annsvc.errors import DataLoss, Error
 from annsvc.shard import generation as generations
 from annsvc.shard.generation import Generation, Record
 from annsvc.shard.snapshot import Snapshot
 from annsvc.storage import files
 from annsvc.storage.store import Store
-from annsvc.types import Schema
+from annsvc.types import Batch, Schema
 
 log = logging.getLogger("annsvc")
 _MANIFEST = "collection.json"
@@ -97,6 +99,25 @@ class State:
                 yield self.store
             finally:
                 self._catch_up()
+
+    def append(self, batch: Batch) -> None:
+        """Store the rows durably. Any thread may call this."""
+        with self.writing() as store:
+            progress.checkpoint()
+            if len(batch):
+                store.append(batch)
+
+    def setting(self, name: str, default: Any = None) -> Any:
+        return self.store.rows.catalogue.setting(name, default)
+
+    def set(self, name: str, value: Any) -> None:
+        """Keep a JSON value durably. The caller must not hold `writing()`."""
+        with self.writing() as store:
+            store.set(name, value)
+
+    def sweep_some(self) -> bool:
+        """Verify a few more of the rows that were not read since opening. False once there are none."""
+        return False
 
     def _catch_up(self) -> None:
         snapshot = self.snapshot

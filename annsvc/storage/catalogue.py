@@ -153,6 +153,10 @@ class Catalogue:
             "INSERT INTO metadata VALUES (?, ?, ?)", ((row, text, zlib.crc32(text)) for row, text in encoded)
         )
 
+    def revise(self, texts: dict[int, bytes]) -> None:
+        values = ((row, text, zlib.crc32(text)) for row, text in texts.items())
+        self._writer.executemany("INSERT OR REPLACE INTO metadata VALUES (?, ?, ?)", values)
+
     def remove(self, ids: np.ndarray) -> None:
         self._writer.execute("DELETE FROM live WHERE id IN (SELECT +value FROM json_each(?))", (to_json(ids.tolist()),))
 

@@ -4,17 +4,19 @@ import json
 import sqlite3
 import sys
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from annsvc import threads
-from annsvc.errors import DataLoss, ResourceExhausted
+from annsvc import limits, threads
+from annsvc.errors import DataLoss, InvalidArgument, ResourceExhausted
 from annsvc.filters import Clause
+from annsvc.inputs.rows import to_json
 from annsvc.kernels.beam import MAX_ROWS
 from annsvc.kernels.checksum import checksums
 from annsvc.storage import files
@@ -26,6 +28,7 @@ from annsvc.types import Batch, Metadata, Rows, Schema
 
 _ORIGINALS, _CATALOGUE = "originals.f32", "catalogue.sqlite"
 _BLOCK_BYTES = 8 << 20
+ALIVE = np.iinfo(np.int32).max
 
 
 def _checksums(ids: np.ndarray, vectors: np.ndarray) -> np.ndarray:
@@ -44,14 +47,47 @@ class RowSet:
     vectors: np.ndarray
     ids: np.ndarray
     checksums: np.ndarray
-    live: np.ndarray
+    died: np.ndarray  # The version at which each row died, or ALIVE. Later writes change it in place.
+    revised: np.ndarray  # The rows whose metadata was updated, in commit order and with repeats.
+    folder: Path
     count: int  # Of the live rows.
     damaged: tuple[int, ...]  # Live rows known to fail their checksum.
     catalogue: Catalogue
     fields: Fields
 
     def __len__(self) -> int:
-        return len(self.live)
+        return len(self.ids)
+
+    @property
+    def version(self) -> int:
+        """A row is live if `died[row] > version`. It counts the dead rows, so it rises only when a write kills one."""
+        return len(self.ids) - self.count
+
+    @cached_property
+    def live(self) -> np.ndarray:
+        """A mask of every row, for work that passes over them all."""
+        return self.died > self.version
+
+    def is_live(self, rows: Any) -> np.ndarray:
+        return self.died[rows] > self.version
+
+    def rows_of(self, ids: np.ndarray) -> np.ndarray:
+        """The live row of each id, or -1."""
+        rows = self.catalogue.rows_of(ids)
+        return np.where(rows < len(self), rows, -1)
+
+    def page_rows(self, after: int | str | None, limit: int) -> np.ndarray:
+        """The first `limit` live rows, in the order of their ids, whose ids come after `after`."""
+        rows = np.flatnonzero(self.live if after is None else self.live & (self.ids > after))
+        return rows[np.argsort(self.ids[rows])[:limit]].astype(np.int32)
+
+    def texts(self, rows: np.ndarray) -> list[bytes | None]:
+        """Each row's metadata as JSON: empty if it has none, and None if it is damaged."""
+        return self.catalogue.metadata(rows)
+
+    def metadata_between(self, start: int, stop: int) -> Iterator[list[tuple[int, bytes | None]]]:
+        """The rows in the range that have metadata, live or dead, with their `texts`, in pages."""
+        return self.catalogue.metadata_between(start, min(stop, len(self)))
 
     @property
     def block_rows(self) -> int:
@@ -129,13 +165,15 @@ class Store:
                 ids[rows], live[rows] = page_ids, True
         except (IndexError, ValueError, TypeError) as error:
             raise DataLoss(f"the ids in {_CATALOGUE} are damaged") from error
-        self._ids, self._live = Growing(ids), Growing(live)
+        self._ids, self._died = Growing(ids), Growing(np.where(live, ALIVE, 0).astype(np.int32))
         self._text_bytes = _text_bytes(ids[live])
         self.rows = RowSet(
             self._originals.view(total),
             ids,
             self._checksums.array,
-            live,
+            self._died.array,
+            np.empty(0, np.int32),
+            self.folder,
             int(live.sum()),
             (),
             self._catalogue,
@@ -164,7 +202,7 @@ class Store:
     def nbytes(self) -> int:
         """What the store holds in RAM."""
         rows = self.rows
-        return rows.ids.nbytes + self._text_bytes + rows.checksums.nbytes + rows.live.nbytes + rows.fields.nbytes
+        return rows.ids.nbytes + self._text_bytes + rows.checksums.nbytes + rows.died.nbytes + rows.fields.nbytes
 
     def append(self, batch: Batch) -> None:
         """Sync the vectors, then commit. Where an id comes twice, its last row is the live one."""
@@ -190,7 +228,7 @@ class Store:
         latest[len(batch) - 1 - np.unique(batch.ids[::-1], return_index=True)[1]] = True
         self._ids.extend(batch.ids)
         self._checksums.extend(sums)
-        self._live.extend(latest)
+        self._died.extend(np.where(latest, ALIVE, 0))
         self._text_bytes += _text_bytes(batch.ids)
         count = self.rows.count + int(latest.sum())
         self._publish(replaced, vectors=vectors, ids=self._ids.array, checksums=self._checksums.array, count=count)
@@ -206,12 +244,26 @@ class Store:
 
     def _publish(self, killed: np.ndarray, *, count: int, **changes: Any) -> None:
         killed = np.unique(killed[killed >= 0])
-        if len(killed):
-            self._live = Growing(self._live.array.copy())  # Readers still hold the old mask.
-            self._live.array[killed] = False
-        live = self._live.array
-        damaged = tuple(row for row in self.rows.damaged if live[row])
-        self.rows = replace(self.rows, live=live, count=count - len(killed), damaged=damaged, **changes)
+        died, count = self._died.array, count - len(killed)
+        died[killed] = len(died) - count
+        damaged = tuple(row for row in self.rows.damaged if died[row] == ALIVE)
+        self.rows = replace(self.rows, died=died, count=count, damaged=damaged, **changes)
+
+    def update(self, rows: np.ndarray, patches: Sequence[str]) -> int:
+        """Merge a JSON object into each live row's metadata, or one into them all. Returns how many rows that is."""
+        merged = dict(zip(rows.tolist(), self.rows.metadata(rows), strict=True))
+        for at, row in enumerate(rows.tolist()):
+            patch = json.loads(patches[at % len(patches)])
+            merged[row] = {
+                name: value for name, value in (merged[row] | patch).items() if patch.get(name, 0) is not None
+            }
+        texts = {row: to_json(fields).encode() for row, fields in merged.items()}
+        if max(map(len, texts.values()), default=0) > limits.MAX_METADATA_BYTES:
+            raise InvalidArgument(f"the update would take a row's metadata past {limits.MAX_METADATA_BYTES:,} bytes")
+        with self._catalogue.transaction():
+            self._catalogue.revise(texts)
+        self.rows = replace(self.rows, revised=np.append(self.rows.revised, np.array(list(texts), np.int32)))
+        return len(texts)
 
     def mark_damaged(self, rows: tuple[int, ...]) -> None:
         self.rows = replace(self.rows, damaged=tuple(row for row in rows if self.rows.live[row]))
