@@ -1,13 +1,14 @@
 """Recall against exact search, and how sure of it a sample lets us be."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
-from annsvc.index.search import Effort, Hits
-from annsvc.types import Metric, QuerySource
+from annsvc.index.effort import Effort
+from annsvc.index.search import Hits
+from annsvc.types import Metric, OperatingPoint, QuerySource
 
 Z_95 = 1.96
 _TIE = 1e-6
@@ -70,25 +71,28 @@ class Sample:
     skip: np.ndarray | None
     truth: np.ndarray
     k: int
+    source: QuerySource = "given"
+
+    @classmethod
+    def of(
+        cls, scope: Searchable, queries: np.ndarray, k: int, source: QuerySource, skip: np.ndarray | None = None
+    ) -> "Sample":
+        return cls(queries, skip, scope.search(queries, k, None, skip).distances, k, source)
 
     @classmethod
     def draw(cls, scope: Searchable, k: int, given: np.ndarray | None, count: int, seed: int) -> "Sample":
         """All the given queries, or else `count` held-out rows."""
         if given is not None:
-            queries, skip = np.random.default_rng(seed).permutation(given), None
-        else:
-            skip, queries = scope.held_out(count, seed)
-        return cls(queries, skip, scope.search(queries, k, None, skip).distances, k)
+            return cls.of(scope, np.random.default_rng(seed).permutation(given), k, "given")
+        skip, queries = scope.held_out(count, seed)
+        return cls.of(scope, queries, k, "held-out", skip)
 
     def __len__(self) -> int:
         return len(self.queries)
 
-    def __getitem__(self, part: slice) -> "Sample":
-        return Sample(self.queries[part], None if self.skip is None else self.skip[part], self.truth[part], self.k)
-
-    @property
-    def source(self) -> QuerySource:
-        return "given" if self.skip is None else "held-out"
+    def __getitem__(self, part: slice | np.ndarray) -> "Sample":
+        skip = None if self.skip is None else self.skip[part]
+        return replace(self, queries=self.queries[part], skip=skip, truth=self.truth[part])
 
     @property
     def skipped(self) -> np.ndarray:
@@ -103,3 +107,8 @@ class Sample:
         warming, timed = self[-_TIMED_QUERIES // 2 :], self[:_TIMED_QUERIES]
         scope.seconds(warming.queries, self.k, effort, warming.skip)
         return scope.seconds(timed.queries, self.k, effort, timed.skip) / len(timed)
+
+
+def operating_point(scope: Searchable, sample: Sample, effort: Effort, each: np.ndarray) -> OperatingPoint:
+    low = 1.0 if scope.is_exhaustive(effort) else interval(each)[0]
+    return OperatingPoint(effort.width, float(each.mean()), low, sample.seconds(scope, effort))

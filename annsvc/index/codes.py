@@ -98,8 +98,9 @@ class CodedRows:
         offsets = np.einsum("ij,j->i", queries, encoder.mean) + margins / 100 * np.linalg.norm(encoder.mean)
         extras = np.column_stack([reduced.residuals, margins, offsets]).astype(np.float32)
         table = space.originals, space.kernel_metric, self.codes, self.step, self.shapes, self.rows
-        for part in space.in_parts(nodes):
-            bounded_search(*table, part, queries, reduced.vectors, extras, ceilings, skip, k, hits)
+        for part, some in space.tiles(nodes, len(queries)):
+            asked = (each[some] for each in (queries, reduced.vectors, extras, ceilings, skip))
+            bounded_search(*table, part, *asked, k, hits[some])
 
 
 def bias_of(shapes: np.ndarray, encoder: Encoder, residual_weight: float) -> np.ndarray:

@@ -9,6 +9,7 @@ from itertools import groupby
 import numpy as np
 
 from annsvc import threads
+from annsvc.index.effort import Effort
 from annsvc.index.encoder import Reduced
 from annsvc.index.layout import Index, rows_in
 from annsvc.index.order import last_to_enter
@@ -17,10 +18,11 @@ from annsvc.index.space import Space
 from annsvc.kernels import beam
 from annsvc.types import Metric
 
-_LEAST_CHUNK, _SCAN_CHUNK, _WALK_CHUNK = 24, 96, 512  # Queries that one thread takes at once.
-_CHUNK_CANDIDATES = 1 << 15
-_EVERY = np.arange(_WALK_CHUNK, dtype=np.int32)
-_NO_SKIP = np.full(_WALK_CHUNK, -1, np.int32)
+# Queries that one thread takes at once. Many walk before any is reranked, which flushes the graph from the cache.
+_LEAST_CHUNK, _MOST_CHUNK = 24, 512
+_CHUNK_CANDIDATES = 1 << 16
+_EVERY = np.arange(_MOST_CHUNK, dtype=np.int32)
+_NO_SKIP = np.full(_MOST_CHUNK, -1, np.int32)
 _SHORTFALL_SIGMAS = 2.5  # Meeting this many fewer allowed rows than expected is still chance.
 _DEEPENING = 3
 _BOUND_MIN_DIM = 96  # Below this a true distance costs no more than its bound.
@@ -28,16 +30,18 @@ _BOUND_MAX_RESIDUAL = 0.4  # With more of the energy left out, the bound rules o
 _COMPARISONS_A_RERANK = 8  # Brute force shares each row between queries; a rerank fetches it for one.
 
 
-@dataclass(frozen=True)
-class Effort:
-    width: int  # Candidates that the search of a segment keeps.
-    depth: int  # The best of them, which are reranked.
-
-
 @dataclass(frozen=True, eq=False)
 class Hits:
     rows: np.ndarray
     distances: np.ndarray
+    widths: np.ndarray | None = None  # What each query spent. None if the search was exact.
+
+
+def _chunk(queries: int, width: int) -> int:
+    """As many queries as have their candidates fit the cache, evened out between the threads."""
+    most = min(max(_CHUNK_CANDIDATES // width, _LEAST_CHUNK), _MOST_CHUNK)
+    chunks = threads.count() * math.ceil(queries / (threads.count() * most))
+    return max(_LEAST_CHUNK, math.ceil(queries / chunks))
 
 
 class _Part:
@@ -95,6 +99,8 @@ class Scope:
         """The min(k, matches) nearest rows to each query; exactly those if there is no `effort`."""
         k = max(0, min(k, self.count - (skip is not None)))
         given, queries, hits = queries, self.space.comparable(queries), beam.empty(len(queries), k)
+        if effort and effort.depth < k:
+            effort = Effort(max(effort.width, k), k)
         if effort and self._filtered:
             effort = self._under_filter(effort, len(queries))
 
@@ -105,14 +111,13 @@ class Scope:
                 self.space.compare_all(self._tail, queries[part], skipped, k, hits[part])
 
         if k and len(queries) > _LEAST_CHUNK:
-            chunks = threads.count() * math.ceil(len(queries) / (threads.count() * self._chunk(effort)))
-            threads.for_each_slice(search_chunk, len(queries), max(_LEAST_CHUNK, math.ceil(len(queries) / chunks)))
+            threads.for_each_slice(search_chunk, len(queries), _chunk(len(queries), effort.width if effort else k))
         elif k and len(queries):
             search_chunk(slice(None))
         rows, separations = beam.unpack(hits, k)
         if k and len(rows) and rows[:, -1].min() < 0 and self.index:  # Scores overflowed under an extreme model.
             return Scope(self.space, None, self.allowed).search(given, k, None, skip)
-        return Hits(rows, self.space.distances(separations))
+        return Hits(rows, self.space.distances(separations), np.full(len(rows), effort.width) if effort else None)
 
     def is_exhaustive(self, effort: Effort) -> bool:
         """Whether this effort would rerank so many of the rows that they are simply all compared."""
@@ -134,12 +139,6 @@ class Scope:
             start = time.thread_time()
             self.search(queries, k, effort, skip)
         return time.thread_time() - start
-
-    def _chunk(self, effort: Effort | None) -> int:
-        """A scan needs its queries to stay in the cache. A walk needs the graph to, which each rerank flushes."""
-        if effort is None or self._filtered or len(self._tail) or self.is_exhaustive(effort):
-            return _SCAN_CHUNK
-        return min(max(_CHUNK_CANDIDATES // effort.width, _SCAN_CHUNK), _WALK_CHUNK)
 
     def _under_filter(self, effort: Effort, queries: int) -> Effort | None:
         """A filter's matches are not what the effort was calibrated on, so it leaves a margin."""

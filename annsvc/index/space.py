@@ -11,6 +11,7 @@ from annsvc.types import Metric
 
 _KERNEL_METRIC = {"l2": rerank.L2, "cosine": rerank.COSINE, "ip": rerank.IP}
 _VALUES_A_CALL = 1 << 24  # Keeps each kernel call short, so that a deadline or a cancel is noticed soon.
+_QUERIES_A_CALL = 96  # They stay in the cache while the rows pass.
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,15 +45,17 @@ class Space:
         return rerank.rerank(self.originals, self.kernel_metric, queries, found, depth, k, hits)
 
     def compare_all(self, rows: np.ndarray, queries: np.ndarray, skip: np.ndarray, k: int, hits: np.ndarray) -> None:
-        for part in self.in_parts(rows):
-            rerank.compare_all(self.originals, self.kernel_metric, part, queries, skip, k, hits)
+        for part, some in self.tiles(rows, len(queries)):
+            rerank.compare_all(self.originals, self.kernel_metric, part, queries[some], skip[some], k, hits[some])
 
-    def in_parts(self, rows: np.ndarray) -> Iterator[np.ndarray]:
+    def tiles(self, rows: np.ndarray, queries: int) -> Iterator[tuple[np.ndarray, slice]]:
+        """A scan, cut into kernel calls: some of the rows, and some of the queries."""
         step = max(1, _VALUES_A_CALL // self.dim)
-        for first in range(0, len(rows), step):
-            if first:
-                progress.checkpoint()
-            yield rows[first : first + step]
+        for query in range(0, queries, _QUERIES_A_CALL):
+            for first in range(0, len(rows), step):
+                if first or query:
+                    progress.checkpoint()
+                yield rows[first : first + step], slice(query, query + _QUERIES_A_CALL)
 
 
 @dataclass(frozen=True, eq=False)

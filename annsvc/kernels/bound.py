@@ -62,8 +62,7 @@ def _search(table: tuple, nodes: np.ndarray, asked: tuple, scratch: tuple, k: in
     queries, levels, scales, zeros, query_shapes, ceilings, skip = asked
     dots, columns, vector = scratch
     for first in range(0, len(nodes), GROUP):
-        group = nodes[first : first + GROUP]
-        fetch_group(codes, nodes, first + GROUP)
+        group = fetch_group(codes, nodes, first)
         for at, node in enumerate(group):
             columns[0, at], columns[1, at], columns[2, at] = shapes[node, 0], shapes[node, 1], shapes[node, 2]
         for i in range(len(queries)):

@@ -1,15 +1,16 @@
 """How much effort gives how much recall, for one index."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass
 from functools import cache
+from typing import Any
 
 import numpy as np
 
 from annsvc import limits
-from annsvc.audit.recall import Z_95, Sample, Searchable, held_out_count, interval
-from annsvc.index.search import Effort
+from annsvc.audit.recall import Z_95, Sample, Searchable, held_out_count, interval, operating_point
+from annsvc.index.effort import Effort
 from annsvc.types import OperatingPoint, QuerySource
 
 DEFAULT_TARGET = 0.95
@@ -39,6 +40,14 @@ class Calibration:
     query_count: int
     curve: tuple[OperatingPoint, ...]
     rows: int  # In the collection when this was measured.
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_json(cls, fields: Mapping[str, Any]) -> "Calibration":
+        """Fields that an earlier format lacks take their defaults."""
+        return cls(**{**fields, "curve": tuple(OperatingPoint(**point) for point in fields["curve"])})
 
     @property
     def met(self) -> bool:
@@ -84,11 +93,6 @@ def narrowest(passes: Callable[[int], bool], low: int, start: int, high: int) ->
         width = max((failing + passing) // 2, math.floor(passing / step))
         failing, passing = (failing, width) if passes(width) else (width, passing)
     return min(passing, high)
-
-
-def operating_point(scope: Searchable, sample: Sample, effort: Effort, each: np.ndarray) -> OperatingPoint:
-    low = 1.0 if scope.is_exhaustive(effort) else interval(each)[0]
-    return OperatingPoint(effort.width, float(each.mean()), low, sample.seconds(scope, effort))
 
 
 def calibrate(scope: Searchable, sample: Sample, target: float, rerank_share: float, start: int) -> Calibration:
