@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from annsvc.kernels import beam
-from annsvc.kernels.codes import GROUP, bit, fetch_group, multiply, pop_lowest, quantise_queries, twice_dot
+from annsvc.kernels.codes import GROUP, bit, fetch_all, multiply, pop_lowest, quantise_queries, twice_dot
 from annsvc.kernels.jit import Beams, Codes, Floats, RowList, Vectors, inline, kernel, typed_kernel
 from annsvc.kernels.rerank import IP, offer, separation
 
@@ -62,7 +62,8 @@ def _search(table: tuple, nodes: np.ndarray, asked: tuple, scratch: tuple, k: in
     queries, levels, scales, zeros, query_shapes, ceilings, skip = asked
     dots, columns, vector = scratch
     for first in range(0, len(nodes), GROUP):
-        group = fetch_group(codes, nodes, first)
+        group = nodes[first : first + GROUP]
+        fetch_all(codes, nodes[first + GROUP : first + 2 * GROUP])
         for at, node in enumerate(group):
             columns[0, at], columns[1, at], columns[2, at] = shapes[node, 0], shapes[node, 1], shapes[node, 2]
         for i in range(len(queries)):

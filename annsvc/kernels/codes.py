@@ -84,11 +84,9 @@ def fetch(codes: np.ndarray, node: int) -> None:
 
 
 @inline
-def fetch_group(codes: np.ndarray, nodes: np.ndarray, first: int) -> np.ndarray:
-    """The group of nodes from `first` on, having sent for the codes of the one after it."""
-    for node in nodes[first + GROUP : first + 2 * GROUP]:
+def fetch_all(codes: np.ndarray, nodes: np.ndarray) -> None:
+    for node in nodes:
         fetch(codes, node)
-    return nodes[first : first + GROUP]
 
 
 @inline
@@ -129,7 +127,8 @@ def keep_best_of_all(
     """`keep_best` for any number of nodes. All the pending queries pass over a group while it is in the cache."""
     levels, scales, zeros, skip = queries
     for first in range(0, len(nodes), GROUP):
-        group = fetch_group(table[0], nodes, first)
+        group = nodes[first : first + GROUP]
+        fetch_all(table[0], nodes[first + GROUP : first + 2 * GROUP])
         for i in pending:
             query = levels[i], scales[i], zeros[i]
             keep_best(table, group, query, names[first : first + GROUP], skip[i], found[i])
