@@ -24,24 +24,53 @@ from annsvc.errors import (
 
 if TYPE_CHECKING:
     from annsvc.api import Collection, Database, Job
-    from annsvc.rpc.aio import connect_async
+    from annsvc.rpc.aio import AsyncCollection, AsyncDatabase, AsyncJob, connect_async
     from annsvc.rpc.client import connect
+    from annsvc.types import (
+        AuditReport,
+        CheckReport,
+        CollectionInfo,
+        Distortion,
+        IndexInfo,
+        JobStatus,
+        Neighbors,
+        OperatingPoint,
+        RecallPoint,
+        Rows,
+        SweepCell,
+        SweepTable,
+    )
 
 __version__ = "0.1.0"
 __all__ = [
     "AlreadyExists",
+    "AsyncCollection",
+    "AsyncDatabase",
+    "AsyncJob",
+    "AuditReport",
     "Cancelled",
+    "CheckReport",
     "Collection",
+    "CollectionInfo",
     "DataLoss",
     "Database",
     "DeadlineExceeded",
+    "Distortion",
     "Error",
     "FailedPrecondition",
+    "IndexInfo",
     "InvalidArgument",
     "Job",
+    "JobStatus",
+    "Neighbors",
     "NotFound",
+    "OperatingPoint",
     "PermissionDenied",
+    "RecallPoint",
     "ResourceExhausted",
+    "Rows",
+    "SweepCell",
+    "SweepTable",
     "TargetNotMet",
     "Unauthenticated",
     "Unavailable",
@@ -51,7 +80,11 @@ __all__ = [
 ]
 
 # Loaded on first use, so that a client never pays for FAISS and Numba, nor `--help` for NumPy.
-_LAZY = {"Collection": "api", "Database": "api", "Job": "api", "connect": "rpc.client", "connect_async": "rpc.aio"}
+_LAZY = {
+    **dict.fromkeys(("Collection", "Database", "Job"), "api"),
+    **dict.fromkeys(("AsyncCollection", "AsyncDatabase", "AsyncJob", "connect_async"), "rpc.aio"),
+    "connect": "rpc.client",
+}
 
 
 def open(path: str | os.PathLike[str]) -> Database:
@@ -64,6 +97,6 @@ def open(path: str | os.PathLike[str]) -> Database:
 def __getattr__(name: str) -> Any:
     if name == "reduce":
         return importlib.import_module("annsvc.reduce")
-    if name in _LAZY:
-        return getattr(importlib.import_module(f"annsvc.{_LAZY[name]}"), name)
+    if name in __all__:  # The rest are the types of results.
+        return getattr(importlib.import_module(f"annsvc.{_LAZY.get(name, 'types')}"), name)
     raise AttributeError(f"module 'annsvc' has no attribute {name!r}")

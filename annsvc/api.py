@@ -5,33 +5,41 @@ The public methods check their arguments. A back end supplies the underscored on
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Generic, Literal, Self, TypeVar, overload
 
 import numpy as np
 
 from annsvc import limits
+from annsvc.errors import AlreadyExists, InvalidArgument
 from annsvc.inputs import requests
 from annsvc.inputs.rows import check_batch, check_ids
 from annsvc.types import (
     AuditReport,
-    AuditRequest,
     Batch,
     CheckReport,
+    CheckRequest,
     CollectionInfo,
+    CompactRequest,
     Filter,
+    IdType,
     IndexInfo,
+    JobRequest,
+    JobResult,
     JobStatus,
     LinearModel,
+    Metric,
     Neighbors,
     QueryRequest,
-    ReindexRequest,
+    RollbackRequest,
     Rows,
     Schema,
-    SweepRequest,
+    Settings,
     SweepTable,
+    UpdateRequest,
 )
 
 Result = TypeVar("Result")
+Checked = TypeVar("Checked")
 
 
 class Job(ABC, Generic[Result]):
@@ -56,14 +64,29 @@ class Collection(ABC):
 
     def __init__(self, schema: Schema) -> None:
         self._schema = schema
-        self.name, self.dim, self.metric, self.id_type = schema.name, schema.dim, schema.metric, schema.id_type
+
+    @property
+    def name(self) -> str:
+        return self._schema.name
+
+    @property
+    def dim(self) -> int:
+        return self._schema.dim
+
+    @property
+    def metric(self) -> Metric:
+        return self._schema.metric
+
+    @property
+    def id_type(self) -> IdType:
+        return self._schema.id_type
 
     def __repr__(self) -> str:
         return f"<annsvc.Collection {self.name!r}, {self.dim} dimensions, {self.metric}>"
 
     def upsert(self, ids: Any, vectors: Any, metadata: Any = None) -> None:
         """Store rows, durably and visibly on return. A row replaces any other of its id, metadata included."""
-        self._upsert(check_batch(self._schema, ids, vectors, metadata))
+        self._upsert(self._checked(check_batch, ids, vectors, metadata))
 
     def bulk_upsert(self, batches: Iterable[Sequence[Any]], on_stored: Callable[[int], object] | None = None) -> int:
         """Stream `(ids, vectors)` or `(ids, vectors, metadata)` batches, and return the number of rows written.
@@ -71,23 +94,35 @@ class Collection(ABC):
         Each batch is stored whole or not at all, in order, and indexing waits until the stream ends.
         `on_stored` hears the running total whenever more rows are durable.
         """
-        checked = (check_batch(self._schema, *batch) for batch in batches)
+        checked = (self._checked(check_batch, *batch) for batch in batches)
         return self._bulk_upsert(checked, on_stored or (lambda _: None))
+
+    def update(self, ids: Any = None, metadata: Any = None, *, where: Filter | None = None) -> int:
+        """Merge fields into the metadata of rows, by id or by filter, and return how many rows that reached.
+
+        `metadata` is one dict for all the rows, or a list with one for each id. None removes a field.
+        Ids that do not exist are passed over, and an empty filter updates nothing.
+        """
+        return self._update(self._checked(requests.check_update, ids, where, metadata))
 
     def delete(self, ids: Any = None, *, where: Filter | None = None) -> int:
         """Delete by id or by filter, and return how many rows went. An empty list or filter deletes nothing."""
-        return self._delete(*requests.check_delete(self._schema, ids, where))
+        return self._delete(*self._checked(requests.check_delete, ids, where))
 
     def get(self, ids: Any) -> Rows:
         """The rows that exist among `ids`, in the order asked."""
-        return self._get(check_ids(self._schema, ids)[0])
+        return self._get(self._checked(check_ids, ids)[0])
 
     def count(self, where: Filter | None = None) -> int:
         return self._count(requests.check_filter(where))
 
     def page(self, where: Filter | None = None, *, after: int | str | None = None, limit: int = 100) -> Rows:
         """Up to `limit` rows in id order. Pass a page's last id as `after` for the next; an empty page is the end."""
-        return self._page(requests.check_filter(where), *requests.check_page(self._schema, after, limit))
+        return self._page(requests.check_filter(where), *self._checked(requests.check_page, after, limit))
+
+    def sample(self, count: int = 1000, where: Filter | None = None, *, seed: int = 0) -> Rows:
+        """Up to `count` matching rows, drawn uniformly at random."""
+        return self._sample(requests.check_filter(where), *requests.check_sample(count, seed))
 
     def scan(self, where: Filter | None = None) -> Iterator[Rows]:
         """Every matching row, in batches, as of one moment: writes during the scan do not show."""
@@ -104,19 +139,51 @@ class Collection(ABC):
         target_recall: float | None = None,
         exact: bool = False,
         include_metadata: bool = False,
+        include_vectors: bool = False,
         allow_partial: bool = False,
+        max_distance: float | None = None,
+        offset: int = 0,
+        group_by: str | None = None,
+        group_size: int = 1,
+        diversity: float = 0.0,
+        text: str | Sequence[str] | None = None,
+        monitored: bool = True,
     ) -> Neighbors:
         """The k nearest rows to each vector, or to each stored row in `ids`, which is then among its own results.
 
         The effort is the index's tuned one unless `width`, `target_recall` or `exact` sets another.
+        `max_distance` leaves out farther hits and `offset` the first ones. `group_by` names a field, and allows
+        `group_size` hits for each of its values. `diversity`, from 0 to 1, trades nearness for variety.
+        `text` searches the text field by keyword: alone, or fused with the nearest rows.
         `allow_partial` lets a sharded collection answer without the shards that are down.
+        With `monitored=False` the query plays no part in live recall or in tuning.
         """
-        request, single = requests.check_query(
-            self._schema, vectors, ids, k, where, width, target_recall, exact, include_metadata, allow_partial
+        # fmt: off
+        given = QueryRequest(
+            vectors, ids, k, where, width, target_recall, exact, include_metadata, allow_partial, include_vectors,
+            max_distance, offset, group_by, group_size, diversity, None, monitored,
         )
+        # fmt: on
+        request, single = self._checked(requests.check_query, given, text)
         hits = self._query(request)
         return hits.first() if single else hits
 
+    # fmt: off
+    @overload
+    def reindex(
+        self, method: str | None = ..., reduced_dim: int | None = ..., *, kind: str | None = ...,
+        target_recall: float | None = ..., k: int = ..., max_index_bytes: int | None = ..., queries: Any = ...,
+        model: LinearModel | None = ..., seed: int = ..., wait: Literal[True] = ..., **options: Any,
+    ) -> IndexInfo: ...
+    @overload
+    def reindex(
+        self, method: str | None = ..., reduced_dim: int | None = ..., *, kind: str | None = ...,
+        target_recall: float | None = ..., k: int = ..., max_index_bytes: int | None = ..., queries: Any = ...,
+        model: LinearModel | None = ..., seed: int = ..., wait: Literal[False], **options: Any,
+    ) -> Job[IndexInfo]: ...
+    @overload
+    def reindex(self, *args: Any, wait: bool, **options: Any) -> IndexInfo | Job[IndexInfo]: ...
+    # fmt: on
     def reindex(
         self,
         method: str | None = None,
@@ -131,28 +198,67 @@ class Collection(ABC):
         seed: int = 0,
         wait: bool = True,
         **options: Any,
-    ) -> Any:
-        """Build, verify and swap in a new generation while reads and writes go on. Gives its `IndexInfo`, or a job.
+    ) -> IndexInfo | Job[IndexInfo]:
+        """Build, verify and swap in a new generation while reads and writes go on.
 
         The tuner chooses whatever is not given. If a given `target_recall` is out of reach, it raises
         `TargetNotMet` and the old index stays; without one it aims at 0.95 and keeps the best it finds.
         `model` is a projection fitted elsewhere, and `options` go to the method, as in `annsvc.reduce.fit`.
         """
-        request = requests.check_reindex(
-            self._schema, method, reduced_dim, kind, target_recall, k, max_index_bytes, queries, model, seed, options
-        )
-        return _outcome(self._reindex(request), wait)
+        given = method, reduced_dim, kind, target_recall, k, max_index_bytes, queries, model, seed, options
+        return self._run(self._checked(requests.check_reindex, *given), wait)
 
-    def rollback(self, *, wait: bool = True) -> Any:
-        """Return to the previous generation, with every later write intact. Gives its `IndexInfo`, or a job."""
-        return _outcome(self._rollback(), wait)
+    @overload
+    def rollback(self, *, wait: Literal[True] = ...) -> IndexInfo: ...
+    @overload
+    def rollback(self, *, wait: Literal[False]) -> Job[IndexInfo]: ...
+    @overload
+    def rollback(self, *, wait: bool) -> IndexInfo | Job[IndexInfo]: ...
+    def rollback(self, *, wait: bool = True) -> IndexInfo | Job[IndexInfo]:
+        """Return to the previous generation, with every later write intact."""
+        return self._run(RollbackRequest(), wait)
 
+    # fmt: off
+    @overload
     def audit(
-        self, k: int = 10, queries: Any = None, *, width: int | None = None, seed: int = 0, wait: bool = True
-    ) -> Any:
-        """Measure the live index against exact search. Gives an `AuditReport`, or a job."""
-        return _outcome(self._audit(requests.check_audit(self._schema, k, queries, width, seed)), wait)
+        self, k: int = ..., queries: Any = ..., *, width: int | None = ..., where: Filter | None = ..., seed: int = ...,
+        wait: Literal[True] = ...,
+    ) -> AuditReport: ...
+    @overload
+    def audit(
+        self, k: int = ..., queries: Any = ..., *, width: int | None = ..., where: Filter | None = ..., seed: int = ...,
+        wait: Literal[False],
+    ) -> Job[AuditReport]: ...
+    @overload
+    def audit(self, *args: Any, wait: bool, **options: Any) -> AuditReport | Job[AuditReport]: ...
+    # fmt: on
+    def audit(
+        self,
+        k: int = 10,
+        queries: Any = None,
+        *,
+        width: int | None = None,
+        where: Filter | None = None,
+        seed: int = 0,
+        wait: bool = True,
+    ) -> AuditReport | Job[AuditReport]:
+        """Measure the live index against exact search, among the rows that match `where` if it is given."""
+        return self._run(self._checked(requests.check_audit, k, queries, width, seed, where), wait)
 
+    # fmt: off
+    @overload
+    def sweep(
+        self, methods: Sequence[str] | None = ..., dims: Sequence[int] | None = ..., *, k: int = ...,
+        queries: Any = ..., seed: int = ..., wait: Literal[True] = ...,
+    ) -> SweepTable: ...
+    @overload
+    def sweep(
+        self, methods: Sequence[str] | None = ..., dims: Sequence[int] | None = ..., *, k: int = ...,
+        queries: Any = ..., seed: int = ..., wait: Literal[False],
+    ) -> Job[SweepTable]: ...
+    @overload
+    def sweep(self, *args: Any, wait: bool, **options: Any) -> SweepTable | Job[SweepTable]: ...
+    # fmt: on
     def sweep(
         self,
         methods: Sequence[str] | None = None,
@@ -162,28 +268,64 @@ class Collection(ABC):
         queries: Any = None,
         seed: int = 0,
         wait: bool = True,
-    ) -> Any:
-        """Compare methods × dimensions, leaving the live index alone. Gives a `SweepTable`, or a job."""
-        return _outcome(self._sweep(requests.check_sweep(self._schema, methods, dims, k, queries, seed)), wait)
+    ) -> SweepTable | Job[SweepTable]:
+        """Compare methods × dimensions, leaving the live index alone."""
+        return self._run(self._checked(requests.check_sweep, methods, dims, k, queries, seed), wait)
 
-    def compact(self, *, wait: bool = True) -> Any:
-        """Give back the disk and memory of dead rows now. Gives the `CollectionInfo` afterwards, or a job."""
-        return _outcome(self._compact(), wait)
+    @overload
+    def compact(self, *, wait: Literal[True] = ...) -> CollectionInfo: ...
+    @overload
+    def compact(self, *, wait: Literal[False]) -> Job[CollectionInfo]: ...
+    @overload
+    def compact(self, *, wait: bool) -> CollectionInfo | Job[CollectionInfo]: ...
+    def compact(self, *, wait: bool = True) -> CollectionInfo | Job[CollectionInfo]:
+        """Give back the disk and memory of dead rows now."""
+        return self._run(CompactRequest(), wait)
 
-    def check(self, *, wait: bool = True) -> Any:
-        """Verify every checksum, and rebuild a damaged index. Gives a `CheckReport`, or a job."""
-        return _outcome(self._check(), wait)
+    @overload
+    def check(self, *, wait: Literal[True] = ...) -> CheckReport: ...
+    @overload
+    def check(self, *, wait: Literal[False]) -> Job[CheckReport]: ...
+    @overload
+    def check(self, *, wait: bool) -> CheckReport | Job[CheckReport]: ...
+    def check(self, *, wait: bool = True) -> CheckReport | Job[CheckReport]:
+        """Verify every checksum, and rebuild a damaged index."""
+        return self._run(CheckRequest(), wait)
 
     @abstractmethod
     def info(self) -> CollectionInfo: ...
 
-    @abstractmethod
-    def configure(self, *, auto_retune: bool) -> None:
-        """Set whether the collection tunes a new index by itself once it no longer meets its target."""
+    def configure(
+        self, *, auto_retune: bool | None = None, keep_queries: bool | None = None, text_field: str | None = None
+    ) -> None:
+        """Change the settings that are given.
+
+        `auto_retune`: tune a new index unasked once the target is no longer met. `keep_queries`: whether a sample of
+        live queries may be written to disk. `text_field`: the field that `query(text=)` searches, or "" for none.
+        """
+        self._configure(requests.check_settings(auto_retune, keep_queries, text_field))
 
     @abstractmethod
-    def job(self, job_id: str) -> Job[Any]:
+    def job(self, job_id: str) -> Job[JobResult]:
         """A running or recently finished job of this collection."""
+
+    def _checked(self, check: Callable[..., Checked], *arguments: Any) -> Checked:
+        """The arguments, checked against the schema. A back end whose schema can be out of date overrides this."""
+        return check(self._schema, *arguments)
+
+    def _run(self, request: JobRequest, wait: bool) -> Any:
+        if hasattr(self, "_reindex"):  # A back end with a hook for each kind of job.
+            hook = getattr(self, "_" + type(request).__name__.removesuffix("Request").lower())
+            job = hook(request) if vars(request) else hook()
+        else:
+            job = self._start(request)
+        if not wait:
+            return job
+        try:
+            return job.wait()
+        except KeyboardInterrupt:
+            job.cancel()
+            raise
 
     @abstractmethod
     def _upsert(self, batch: Batch) -> None: ...
@@ -201,46 +343,66 @@ class Collection(ABC):
     def _scan(self, where: Filter | None) -> Iterator[Rows]: ...
     @abstractmethod
     def _query(self, request: QueryRequest) -> Neighbors: ...
-    @abstractmethod
-    def _reindex(self, request: ReindexRequest) -> Job[IndexInfo]: ...
-    @abstractmethod
-    def _rollback(self) -> Job[IndexInfo]: ...
-    @abstractmethod
-    def _audit(self, request: AuditRequest) -> Job[AuditReport]: ...
-    @abstractmethod
-    def _sweep(self, request: SweepRequest) -> Job[SweepTable]: ...
-    @abstractmethod
-    def _compact(self) -> Job[CollectionInfo]: ...
-    @abstractmethod
-    def _check(self) -> Job[CheckReport]: ...
+    def _sample(self, where: Filter | None, count: int, seed: int) -> Rows:
+        raise NotImplementedError
 
+    def _update(self, request: UpdateRequest) -> int:
+        raise NotImplementedError
 
-def _outcome(job: Job[Result], wait: bool) -> Result | Job[Result]:
-    if not wait:
-        return job
-    try:
-        return job.wait()
-    except KeyboardInterrupt:
-        job.cancel()
-        raise
+    def _configure(self, settings: Settings) -> None:
+        raise NotImplementedError
+
+    def _start(self, request: JobRequest) -> Job[Any]:
+        raise NotImplementedError
 
 
 class Database(ABC):
     """Named collections. Use it as a context manager, or call `close`."""
 
     def create_collection(
-        self, name: str, dim: int, metric: str = "l2", id_type: str = "int", *, shards: int = 1
+        self, name: str, dim: int, metric: str = "l2", id_type: str = "int", *, shards: int = 1, exist_ok: bool = False
     ) -> Collection:
-        """`metric` is "l2", "cosine" or "ip"; `id_type` is "int" or "str". Several shards need a server on Ray."""
+        """`metric` is "l2", "cosine" or "ip"; `id_type` is "int" or "str". Several shards need a server on Ray.
+
+        With `exist_ok`, a collection of that name is given as it is, provided that it has the same schema.
+        """
         schema = requests.check_schema(name, dim, metric, id_type)
-        return self._create_collection(schema, requests.check_integer("shards", shards, 1, limits.MAX_SHARDS))
+        try:
+            return self._create_collection(schema, requests.check_integer("shards", shards, 1, limits.MAX_SHARDS))
+        except AlreadyExists:
+            if not exist_ok:
+                raise
+        existing = self._collection(name)
+        requests.check_same_schema(existing._schema, schema)
+        return existing
 
     def collection(self, name: str) -> Collection:
+        """The collection of this name or alias. A handle got by an alias follows the alias when it is switched."""
         return self._collection(requests.check_name(name))
 
     def drop_collection(self, name: str) -> None:
         """Delete the collection and its files for good."""
         self._drop_collection(requests.check_name(name))
+
+    def set_alias(self, alias: str, name: str) -> None:
+        """Make `alias` stand for the collection `name`, in one step, whatever it stood for before."""
+        if requests.check_name(alias) == requests.check_name(name):
+            raise InvalidArgument(f'the alias "{alias}" cannot stand for itself')
+        self._set_alias(alias, name)
+
+    def delete_alias(self, alias: str) -> None:
+        """Remove the alias. Its collection stays."""
+        self._delete_alias(requests.check_name(alias))
+
+    def list_aliases(self) -> dict[str, str]:
+        """Each alias, with the name of its collection."""
+        return {}
+
+    def _set_alias(self, alias: str, name: str) -> None:
+        raise NotImplementedError
+
+    def _delete_alias(self, alias: str) -> None:
+        raise NotImplementedError
 
     def __enter__(self) -> Self:
         return self

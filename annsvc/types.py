@@ -359,3 +359,4 @@ class CheckRequest:
 
 
 JobRequest = ReindexRequest | RollbackRequest | AuditRequest | SweepRequest | CompactRequest | CheckRequest
+JobResult = IndexInfo | AuditReport | SweepTable | CollectionInfo | CheckReport

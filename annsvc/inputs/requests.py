@@ -1,14 +1,15 @@
 """The arguments of each call, checked against the schema and the limits."""
 
 import re
+import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from annsvc import filters, limits
-from annsvc.errors import InvalidArgument, ResourceExhausted
-from annsvc.inputs.rows import check_ids, check_vectors
+from annsvc.errors import AlreadyExists, InvalidArgument, ResourceExhausted
+from annsvc.inputs.rows import check_ids, check_metadata, check_vectors
 from annsvc.types import (
     INDEX_KINDS,
     METRICS,
@@ -19,11 +20,15 @@ from annsvc.types import (
     QueryRequest,
     ReindexRequest,
     Schema,
+    Settings,
     SweepRequest,
+    UpdateRequest,
 )
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,127}")
 _MAX_SEED = 2**63 - 1
+_HUGE = sys.float_info.max
+_ZERO, _ONE = 0, 1
 
 
 def check_name(name: object) -> str:
@@ -56,6 +61,45 @@ def check_schema(name: object, dim: object, metric: object, id_type: object) -> 
     )
 
 
+def check_same_schema(existing: Schema, wanted: Schema) -> None:
+    for part, has, wants in (
+        ("dim", existing.dim, wanted.dim),
+        ("metric", existing.metric, wanted.metric),
+        ("id_type", existing.id_type, wanted.id_type),
+    ):
+        if has != wants:
+            raise AlreadyExists(f'collection "{existing.name}" already exists with {part} {has}, not {wants}')
+
+
+def _is_unicode(value: object) -> bool:
+    """A str may hold lone surrogates, which can be neither stored nor sent."""
+    return isinstance(value, str) and value.encode(errors="ignore").decode() == value
+
+
+def _field(name: str, value: Any) -> str:
+    if not _is_unicode(value) or not 0 < len(value) <= limits.MAX_FIELD_CHARACTERS or value.startswith("$"):
+        raise InvalidArgument(f"{name} must be the name of a metadata field, not {value!r:.40}")
+    return str(value)
+
+
+def _flag(name: str, value: object) -> bool | None:
+    if value is None:
+        return None
+    if not isinstance(value, int | np.integer | np.bool_) or value not in (0, 1):
+        raise InvalidArgument(f"{name} must be true or false, not {value!r:.40}")
+    return bool(value)
+
+
+def check_settings(auto_retune: object, keep_queries: object, text_field: object) -> Settings:
+    if text_field is not None and text_field != "":
+        text_field = _field("text_field", text_field)
+    return Settings(
+        _flag("auto_retune", auto_retune),
+        _flag("keep_queries", keep_queries),
+        None if text_field is None else str(text_field),
+    )
+
+
 def check_filter(where: Filter | None) -> Filter | None:
     """The filter, or None for an empty one."""
     if where is None:
@@ -64,13 +108,30 @@ def check_filter(where: Filter | None) -> Filter | None:
     return where or None
 
 
-def check_delete(schema: Schema, ids: Any, where: Filter | None) -> tuple[np.ndarray | None, Filter | None]:
-    """Exactly one of the two. An empty filter becomes an empty list of ids: it deletes nothing."""
+def _selection(call: str, schema: Schema, ids: Any, where: Filter | None) -> tuple[np.ndarray | None, Filter | None]:
+    """Exactly one of the two. An empty filter becomes an empty list of ids, lest a slip reach every row."""
     if (ids is None) == (where is None):
-        raise InvalidArgument("delete takes either ids or a filter")
+        raise InvalidArgument(f"{call} takes either ids or a filter")
     if where := check_filter(where):
         return None, where
     return check_ids(schema, [] if ids is None else ids)[0], None
+
+
+def check_delete(schema: Schema, ids: Any, where: Filter | None) -> tuple[np.ndarray | None, Filter | None]:
+    return _selection("delete", schema, ids, where)
+
+
+def check_update(schema: Schema, ids: Any, where: Filter | None, metadata: Any) -> UpdateRequest:
+    chosen, matching = _selection("update", schema, ids, where)
+    if metadata is None:
+        raise InvalidArgument("update needs metadata: the fields to set, with None for those to remove")
+    if isinstance(metadata, Mapping):
+        patches = check_metadata([metadata], 1)
+    elif ids is None or chosen is None:
+        raise InvalidArgument(f"with a filter, metadata must be one dict for all the rows, not {metadata!r:.40}")
+    else:
+        patches = check_metadata(metadata, len(chosen))
+    return UpdateRequest(chosen, matching, [patch or "{}" for patch in patches or ()])
 
 
 def check_page(schema: Schema, after: Any, limit: object) -> tuple[Any, int]:
@@ -78,6 +139,10 @@ def check_page(schema: Schema, after: Any, limit: object) -> tuple[Any, int]:
         None if after is None else check_ids(schema, [after])[0].tolist()[0],
         check_integer("limit", limit, 1, limits.MAX_PAGE_ROWS),
     )
+
+
+def check_sample(count: object, seed: object) -> tuple[int, int]:
+    return check_integer("count", count, 1, limits.MAX_PAGE_ROWS), check_integer("seed", seed, 0, _MAX_SEED)
 
 
 def _target(value: object) -> float | None:
@@ -92,45 +157,99 @@ def _width(value: object) -> int | None:
     return None if value is None else check_integer("width", value, 1, limits.MAX_WIDTH)
 
 
-def _check_work(queries: int, k: int, width: int | None) -> None:
-    for name, each, limit in (("k", k, limits.MAX_RESULTS), ("width", width or 0, limits.MAX_CANDIDATES)):
+def _check_work(queries: int, k: int, width: int | None, what: str = "k") -> None:
+    for name, each, limit in ((what, k, limits.MAX_RESULTS), ("width", width or 0, limits.MAX_CANDIDATES)):
         if queries * each > limit:
             raise ResourceExhausted(
                 f"{queries:,} queries × {name} {each:,} is more than the limit of {limit:,} a call; send fewer at once"
             )
 
 
-def check_query(
-    schema: Schema,
-    vectors: Any,
-    ids: Any,
-    k: object,
-    where: Filter | None,
-    width: object,
-    target_recall: object,
-    exact: bool,
-    include_metadata: bool,
-    allow_partial: bool,
-) -> tuple[QueryRequest, bool]:
-    """The request, and whether it is one bare query whose result is 1-D."""
-    if (vectors is None) == (ids is None):
-        raise InvalidArgument("query takes either vectors or the ids of stored rows")
-    if (width is not None) + (target_recall is not None) + bool(exact) > 1:
-        raise InvalidArgument("width, target_recall and exact each set the search effort: give at most one")
-    start, single = check_vectors(schema, vectors) if ids is None else check_ids(schema, ids)
-    request = QueryRequest(
-        start if ids is None else None,
-        None if ids is None else start,
-        check_integer("k", k, 1, limits.MAX_K),
-        check_filter(where),
-        _width(width),
-        _target(target_recall),
-        bool(exact),
-        bool(include_metadata),
-        bool(allow_partial),
-    )
-    _check_work(len(start), request.k, request.width)
+def _real(name: str, value: Any, low: float, high: float, wanted: str) -> float:
+    number = not isinstance(value, bool) and isinstance(value, int | float | np.integer | np.floating)
+    if not (number and low <= value <= high):
+        raise InvalidArgument(f"{name} must be {wanted}, not {value!r:.40}")
+    return float(value)
+
+
+def _texts(text: Any) -> tuple[str, ...]:
+    several = hasattr(text, "__len__") and not isinstance(text, str | bytes | Mapping)
+    texts = tuple(text) if several else (text,)
+    for each in texts:
+        if not _is_unicode(each):
+            raise InvalidArgument(f"text must be a string, or a list with one for each query, not {each!r:.40}")
+        if len(each) > limits.MAX_TEXT_CHARACTERS:
+            raise InvalidArgument(f"text has {len(each):,} characters; the limit is {limits.MAX_TEXT_CHARACTERS:,}")
+    return tuple(map(str, texts))
+
+
+def check_query(schema: Schema, request: QueryRequest, text: Any) -> tuple[QueryRequest, bool]:
+    """Turn a request of raw arguments into a checked one, in place. Also says whether the result is 1-D."""
+    if request.vectors is not None and request.ids is None:
+        vectors, single = check_vectors(schema, request.vectors)
+        request.vectors, queries = vectors, len(vectors)
+    elif request.ids is not None and request.vectors is None:
+        ids, single = check_ids(schema, request.ids)
+        request.ids, queries = ids, len(ids)
+    elif request.ids is None and text is not None:
+        queries, single = len(_texts(text)), isinstance(text, str)
+    else:
+        raise InvalidArgument("query takes either vectors or the ids of stored rows, or else text alone")
+    request.k, request.where = check_integer("k", request.k, 1, limits.MAX_K), check_filter(request.where)
+    if not request.is_default_effort:
+        request.width, request.target_recall = _width(request.width), _target(request.target_recall)
+        if (request.width is not None) + (request.target_recall is not None) + bool(request.exact) > 1:
+            raise InvalidArgument("width, target_recall and exact each set the search effort: give at most one")
+    request.exact, request.monitored = bool(request.exact), bool(request.monitored)
+    request.include_metadata, request.include_vectors = bool(request.include_metadata), bool(request.include_vectors)
+    request.allow_partial = bool(request.allow_partial)
+    # By identity, so that only the defaults themselves skip the checks: one query would feel them.
+    plain = request.offset is _ZERO and request.group_size is _ONE and type(request.diversity) is float
+    if not (plain and not request.diversity and request.max_distance is request.group_by is text is None):
+        _check_shaping(schema, request, text, queries)
+    _check_work(queries, request.k + request.offset, request.width)
+    if request.include_vectors and (size := 4 * queries * request.k * schema.dim) > limits.MAX_HIT_VECTOR_BYTES:
+        raise ResourceExhausted(
+            f"with include_vectors the hits would take {size:,} bytes, and the limit is "
+            f"{limits.MAX_HIT_VECTOR_BYTES:,} a call; send fewer queries at once, or lower k"
+        )
     return request, single
+
+
+def _check_shaping(schema: Schema, request: QueryRequest, text: Any, queries: int) -> None:
+    request.offset = check_integer("offset", request.offset, 0, limits.MAX_K)
+    if request.offset + request.k > limits.MAX_K:
+        raise InvalidArgument(f"offset + k must be at most {limits.MAX_K:,}, not {request.offset + request.k:,}")
+    request.group_size = check_integer("group_size", request.group_size, 1, limits.MAX_K)
+    if request.group_by is not None:
+        request.group_by = _field("group_by", request.group_by)
+    elif request.group_size != 1:
+        raise InvalidArgument("group_size needs group_by, the field to group by")
+    request.diversity = _real("diversity", request.diversity, 0, 1, "a number from 0 to 1")
+    wanted_hits = request.offset + request.k
+    if request.diversity and wanted_hits > limits.MAX_DIVERSE_HITS:
+        raise InvalidArgument(
+            f"with diversity, offset + k must be at most {limits.MAX_DIVERSE_HITS:,}, not {wanted_hits:,}"
+        )
+    if request.diversity or request.group_by or text is not None:
+        _check_work(queries, max(100, 2 * wanted_hits), None, "candidates")
+    if request.max_distance is not None:
+        low, wanted = (-_HUGE, "a finite number") if schema.metric == "ip" else (0, "a finite number, 0 or more")
+        request.max_distance = _real("max_distance", request.max_distance, low, _HUGE, wanted)
+    if text is None:
+        return
+    request.text = _texts(text)
+    if len(request.text) != queries:
+        raise InvalidArgument(f"text needs one string for each query: got {len(request.text):,} for {queries:,}")
+    if request.vectors is None and request.ids is None:
+        for name, value in (
+            ("max_distance", request.max_distance),
+            ("diversity", request.diversity or None),
+            ("width", request.width),
+            ("target_recall", request.target_recall),
+        ):
+            if value is not None:
+                raise InvalidArgument(f"{name} needs vectors or ids; it has no meaning for text alone")
 
 
 def _sample(schema: Schema, queries: Any, k: object, width: int | None = None) -> tuple[np.ndarray | None, int]:
@@ -197,10 +316,12 @@ def check_reindex(
     )
 
 
-def check_audit(schema: Schema, k: object, queries: Any, width: object, seed: object) -> AuditRequest:
+def check_audit(
+    schema: Schema, k: object, queries: Any, width: object, seed: object, where: Filter | None = None
+) -> AuditRequest:
     width = _width(width)
     sample, k = _sample(schema, queries, k, width)
-    return AuditRequest(k, sample, width, check_integer("seed", seed, 0, _MAX_SEED))
+    return AuditRequest(k, sample, width, check_integer("seed", seed, 0, _MAX_SEED), check_filter(where))
 
 
 def check_sweep(

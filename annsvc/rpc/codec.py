@@ -24,7 +24,10 @@ def encode(value: Any) -> Any:
     if isinstance(value, tuple | list):
         return [encode(item) for item in value]
     if isinstance(value, Mapping):
-        return json.dumps(dict(value))
+        return encode_filter(value)
+    if isinstance(value, types.CheckReport):
+        ids = value.damaged_ids
+        return {**vars(value), "damaged_ids": {"strings" if ids and isinstance(ids[0], str) else "ints": ids}}
     if dataclasses.is_dataclass(value):
         return {field.name: encode(getattr(value, field.name)) for field in dataclasses.fields(value)}
     return value.item() if isinstance(value, np.generic) else value
@@ -34,6 +37,8 @@ def decode(message: Any) -> Any:
     """The dataclass that `message` stands for."""
     if isinstance(message, rows_pb2.Vectors):
         return decode_vectors(message)
+    if isinstance(message, rows_pb2.Ids):
+        return tuple(message.ints or message.strings)
     values: dict[str, Any] = {}
     for field in message.DESCRIPTOR.fields:
         value = getattr(message, field.name)
@@ -133,6 +138,8 @@ def encode_neighbors(hits: Neighbors) -> dict[str, Any]:
         "distances": hits.distances.ravel().tolist(),
         "metadata": metadata and encode_metadata(metadata),
         "partial": hits.partial,
+        "vectors": None if hits.vectors is None else encode_vectors(hits.vectors.reshape(-1, hits.vectors.shape[-1])),
+        "scores": None if hits.scores is None else hits.scores.ravel().tolist(),
     }
 
 
@@ -158,6 +165,7 @@ _ARGUMENTS: dict[str, Callable[[Any], Any]] = {
     "model": decode,
     "methods": list,
     "dims": list,
+    "text": list,
     "where": lambda text: _decode_object(text, "the filter") if text else {},
     "options": lambda text: _decode_object(text, "options") if text else {},
 }

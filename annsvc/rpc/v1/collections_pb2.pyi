@@ -20,18 +20,20 @@ class Schema(_message.Message):
     def __init__(self, name: _Optional[str] = ..., dim: _Optional[int] = ..., metric: _Optional[str] = ..., id_type: _Optional[str] = ...) -> None: ...
 
 class CreateCollectionRequest(_message.Message):
-    __slots__ = ("name", "dim", "metric", "id_type", "shards")
+    __slots__ = ("name", "dim", "metric", "id_type", "shards", "exist_ok")
     NAME_FIELD_NUMBER: _ClassVar[int]
     DIM_FIELD_NUMBER: _ClassVar[int]
     METRIC_FIELD_NUMBER: _ClassVar[int]
     ID_TYPE_FIELD_NUMBER: _ClassVar[int]
     SHARDS_FIELD_NUMBER: _ClassVar[int]
+    EXIST_OK_FIELD_NUMBER: _ClassVar[int]
     name: str
     dim: int
     metric: str
     id_type: str
     shards: int
-    def __init__(self, name: _Optional[str] = ..., dim: _Optional[int] = ..., metric: _Optional[str] = ..., id_type: _Optional[str] = ..., shards: _Optional[int] = ...) -> None: ...
+    exist_ok: bool
+    def __init__(self, name: _Optional[str] = ..., dim: _Optional[int] = ..., metric: _Optional[str] = ..., id_type: _Optional[str] = ..., shards: _Optional[int] = ..., exist_ok: _Optional[bool] = ...) -> None: ...
 
 class CreateCollectionResponse(_message.Message):
     __slots__ = ("schema", "max_message_bytes")
@@ -48,12 +50,14 @@ class GetCollectionRequest(_message.Message):
     def __init__(self, name: _Optional[str] = ...) -> None: ...
 
 class GetCollectionResponse(_message.Message):
-    __slots__ = ("schema", "max_message_bytes")
+    __slots__ = ("schema", "max_message_bytes", "is_alias")
     SCHEMA_FIELD_NUMBER: _ClassVar[int]
     MAX_MESSAGE_BYTES_FIELD_NUMBER: _ClassVar[int]
+    IS_ALIAS_FIELD_NUMBER: _ClassVar[int]
     schema: Schema
     max_message_bytes: int
-    def __init__(self, schema: _Optional[_Union[Schema, _Mapping]] = ..., max_message_bytes: _Optional[int] = ...) -> None: ...
+    is_alias: bool
+    def __init__(self, schema: _Optional[_Union[Schema, _Mapping]] = ..., max_message_bytes: _Optional[int] = ..., is_alias: _Optional[bool] = ...) -> None: ...
 
 class ListCollectionsRequest(_message.Message):
     __slots__ = ()
@@ -75,6 +79,45 @@ class DropCollectionResponse(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...
 
+class SetAliasRequest(_message.Message):
+    __slots__ = ("alias", "name")
+    ALIAS_FIELD_NUMBER: _ClassVar[int]
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    alias: str
+    name: str
+    def __init__(self, alias: _Optional[str] = ..., name: _Optional[str] = ...) -> None: ...
+
+class SetAliasResponse(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class DeleteAliasRequest(_message.Message):
+    __slots__ = ("alias",)
+    ALIAS_FIELD_NUMBER: _ClassVar[int]
+    alias: str
+    def __init__(self, alias: _Optional[str] = ...) -> None: ...
+
+class DeleteAliasResponse(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class ListAliasesRequest(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class ListAliasesResponse(_message.Message):
+    __slots__ = ("aliases",)
+    class AliasesEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: str
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[str] = ...) -> None: ...
+    ALIASES_FIELD_NUMBER: _ClassVar[int]
+    aliases: _containers.ScalarMap[str, str]
+    def __init__(self, aliases: _Optional[_Mapping[str, str]] = ...) -> None: ...
+
 class InfoRequest(_message.Message):
     __slots__ = ("collection",)
     COLLECTION_FIELD_NUMBER: _ClassVar[int]
@@ -88,12 +131,16 @@ class InfoResponse(_message.Message):
     def __init__(self, info: _Optional[_Union[_reports_pb2.CollectionInfo, _Mapping]] = ...) -> None: ...
 
 class ConfigureRequest(_message.Message):
-    __slots__ = ("collection", "auto_retune")
+    __slots__ = ("collection", "auto_retune", "keep_queries", "text_field")
     COLLECTION_FIELD_NUMBER: _ClassVar[int]
     AUTO_RETUNE_FIELD_NUMBER: _ClassVar[int]
+    KEEP_QUERIES_FIELD_NUMBER: _ClassVar[int]
+    TEXT_FIELD_FIELD_NUMBER: _ClassVar[int]
     collection: str
     auto_retune: bool
-    def __init__(self, collection: _Optional[str] = ..., auto_retune: _Optional[bool] = ...) -> None: ...
+    keep_queries: bool
+    text_field: str
+    def __init__(self, collection: _Optional[str] = ..., auto_retune: _Optional[bool] = ..., keep_queries: _Optional[bool] = ..., text_field: _Optional[str] = ...) -> None: ...
 
 class ConfigureResponse(_message.Message):
     __slots__ = ()

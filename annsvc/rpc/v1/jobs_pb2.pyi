@@ -63,18 +63,20 @@ class RollbackResponse(_message.Message):
     def __init__(self, job: _Optional[_Union[_reports_pb2.JobStatus, _Mapping]] = ...) -> None: ...
 
 class AuditRequest(_message.Message):
-    __slots__ = ("collection", "k", "queries", "width", "seed")
+    __slots__ = ("collection", "k", "queries", "width", "seed", "where")
     COLLECTION_FIELD_NUMBER: _ClassVar[int]
     K_FIELD_NUMBER: _ClassVar[int]
     QUERIES_FIELD_NUMBER: _ClassVar[int]
     WIDTH_FIELD_NUMBER: _ClassVar[int]
     SEED_FIELD_NUMBER: _ClassVar[int]
+    WHERE_FIELD_NUMBER: _ClassVar[int]
     collection: str
     k: int
     queries: _rows_pb2.Vectors
     width: int
     seed: int
-    def __init__(self, collection: _Optional[str] = ..., k: _Optional[int] = ..., queries: _Optional[_Union[_rows_pb2.Vectors, _Mapping]] = ..., width: _Optional[int] = ..., seed: _Optional[int] = ...) -> None: ...
+    where: str
+    def __init__(self, collection: _Optional[str] = ..., k: _Optional[int] = ..., queries: _Optional[_Union[_rows_pb2.Vectors, _Mapping]] = ..., width: _Optional[int] = ..., seed: _Optional[int] = ..., where: _Optional[str] = ...) -> None: ...
 
 class AuditResponse(_message.Message):
     __slots__ = ("job",)

@@ -1,3 +1,4 @@
+from annsvc.rpc.v1 import rows_pb2 as _rows_pb2
 from google.protobuf.internal import containers as _containers
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
@@ -72,8 +73,26 @@ class JobStatus(_message.Message):
     error: str
     def __init__(self, id: _Optional[str] = ..., kind: _Optional[str] = ..., state: _Optional[str] = ..., stage: _Optional[str] = ..., progress: _Optional[float] = ..., error: _Optional[str] = ...) -> None: ...
 
+class RecallPoint(_message.Message):
+    __slots__ = ("time", "recall", "recall_low", "recall_high", "queries", "width", "query_seconds")
+    TIME_FIELD_NUMBER: _ClassVar[int]
+    RECALL_FIELD_NUMBER: _ClassVar[int]
+    RECALL_LOW_FIELD_NUMBER: _ClassVar[int]
+    RECALL_HIGH_FIELD_NUMBER: _ClassVar[int]
+    QUERIES_FIELD_NUMBER: _ClassVar[int]
+    WIDTH_FIELD_NUMBER: _ClassVar[int]
+    QUERY_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    time: float
+    recall: float
+    recall_low: float
+    recall_high: float
+    queries: int
+    width: float
+    query_seconds: float
+    def __init__(self, time: _Optional[float] = ..., recall: _Optional[float] = ..., recall_low: _Optional[float] = ..., recall_high: _Optional[float] = ..., queries: _Optional[int] = ..., width: _Optional[float] = ..., query_seconds: _Optional[float] = ...) -> None: ...
+
 class CollectionInfo(_message.Message):
-    __slots__ = ("name", "dim", "metric", "id_type", "count", "fresh_rows", "dead_rows", "segments", "index_bytes", "disk_bytes", "index", "can_rollback", "live_recall", "live_queries", "drift", "drift_ratio", "auto_retune", "shards", "jobs", "problem")
+    __slots__ = ("name", "dim", "metric", "id_type", "count", "fresh_rows", "dead_rows", "segments", "index_bytes", "disk_bytes", "index", "can_rollback", "live_recall", "live_queries", "drift", "drift_ratio", "auto_retune", "shards", "jobs", "problem", "history", "advice", "keep_queries", "text_field")
     NAME_FIELD_NUMBER: _ClassVar[int]
     DIM_FIELD_NUMBER: _ClassVar[int]
     METRIC_FIELD_NUMBER: _ClassVar[int]
@@ -94,6 +113,10 @@ class CollectionInfo(_message.Message):
     SHARDS_FIELD_NUMBER: _ClassVar[int]
     JOBS_FIELD_NUMBER: _ClassVar[int]
     PROBLEM_FIELD_NUMBER: _ClassVar[int]
+    HISTORY_FIELD_NUMBER: _ClassVar[int]
+    ADVICE_FIELD_NUMBER: _ClassVar[int]
+    KEEP_QUERIES_FIELD_NUMBER: _ClassVar[int]
+    TEXT_FIELD_FIELD_NUMBER: _ClassVar[int]
     name: str
     dim: int
     metric: str
@@ -114,7 +137,11 @@ class CollectionInfo(_message.Message):
     shards: int
     jobs: _containers.RepeatedCompositeFieldContainer[JobStatus]
     problem: str
-    def __init__(self, name: _Optional[str] = ..., dim: _Optional[int] = ..., metric: _Optional[str] = ..., id_type: _Optional[str] = ..., count: _Optional[int] = ..., fresh_rows: _Optional[int] = ..., dead_rows: _Optional[int] = ..., segments: _Optional[int] = ..., index_bytes: _Optional[int] = ..., disk_bytes: _Optional[int] = ..., index: _Optional[_Union[IndexInfo, _Mapping]] = ..., can_rollback: _Optional[bool] = ..., live_recall: _Optional[float] = ..., live_queries: _Optional[int] = ..., drift: _Optional[bool] = ..., drift_ratio: _Optional[float] = ..., auto_retune: _Optional[bool] = ..., shards: _Optional[int] = ..., jobs: _Optional[_Iterable[_Union[JobStatus, _Mapping]]] = ..., problem: _Optional[str] = ...) -> None: ...
+    history: _containers.RepeatedCompositeFieldContainer[RecallPoint]
+    advice: str
+    keep_queries: bool
+    text_field: str
+    def __init__(self, name: _Optional[str] = ..., dim: _Optional[int] = ..., metric: _Optional[str] = ..., id_type: _Optional[str] = ..., count: _Optional[int] = ..., fresh_rows: _Optional[int] = ..., dead_rows: _Optional[int] = ..., segments: _Optional[int] = ..., index_bytes: _Optional[int] = ..., disk_bytes: _Optional[int] = ..., index: _Optional[_Union[IndexInfo, _Mapping]] = ..., can_rollback: _Optional[bool] = ..., live_recall: _Optional[float] = ..., live_queries: _Optional[int] = ..., drift: _Optional[bool] = ..., drift_ratio: _Optional[float] = ..., auto_retune: _Optional[bool] = ..., shards: _Optional[int] = ..., jobs: _Optional[_Iterable[_Union[JobStatus, _Mapping]]] = ..., problem: _Optional[str] = ..., history: _Optional[_Iterable[_Union[RecallPoint, _Mapping]]] = ..., advice: _Optional[str] = ..., keep_queries: _Optional[bool] = ..., text_field: _Optional[str] = ...) -> None: ...
 
 class Distortion(_message.Message):
     __slots__ = ("pairs", "levels", "quantiles", "bin_edges", "bin_counts", "jl_epsilon")
@@ -133,7 +160,7 @@ class Distortion(_message.Message):
     def __init__(self, pairs: _Optional[int] = ..., levels: _Optional[_Iterable[float]] = ..., quantiles: _Optional[_Iterable[float]] = ..., bin_edges: _Optional[_Iterable[float]] = ..., bin_counts: _Optional[_Iterable[int]] = ..., jl_epsilon: _Optional[float] = ...) -> None: ...
 
 class AuditReport(_message.Message):
-    __slots__ = ("collection", "rows", "dim", "method", "reduced_dim", "k", "width", "query_source", "query_count", "recall", "recall_low", "recall_high", "worst_decile_recall", "projection_loss", "index_loss", "stress", "m1", "distortion", "explained_variance", "stable_rank", "residual_stable_rank", "spectrum", "curve", "advice")
+    __slots__ = ("collection", "rows", "dim", "method", "reduced_dim", "k", "width", "query_source", "query_count", "recall", "recall_low", "recall_high", "worst_decile_recall", "projection_loss", "index_loss", "stress", "m1", "distortion", "explained_variance", "stable_rank", "residual_stable_rank", "spectrum", "curve", "advice", "stand_in_recall")
     COLLECTION_FIELD_NUMBER: _ClassVar[int]
     ROWS_FIELD_NUMBER: _ClassVar[int]
     DIM_FIELD_NUMBER: _ClassVar[int]
@@ -158,6 +185,7 @@ class AuditReport(_message.Message):
     SPECTRUM_FIELD_NUMBER: _ClassVar[int]
     CURVE_FIELD_NUMBER: _ClassVar[int]
     ADVICE_FIELD_NUMBER: _ClassVar[int]
+    STAND_IN_RECALL_FIELD_NUMBER: _ClassVar[int]
     collection: str
     rows: int
     dim: int
@@ -182,7 +210,8 @@ class AuditReport(_message.Message):
     spectrum: _containers.RepeatedScalarFieldContainer[float]
     curve: _containers.RepeatedCompositeFieldContainer[OperatingPoint]
     advice: str
-    def __init__(self, collection: _Optional[str] = ..., rows: _Optional[int] = ..., dim: _Optional[int] = ..., method: _Optional[str] = ..., reduced_dim: _Optional[int] = ..., k: _Optional[int] = ..., width: _Optional[int] = ..., query_source: _Optional[str] = ..., query_count: _Optional[int] = ..., recall: _Optional[float] = ..., recall_low: _Optional[float] = ..., recall_high: _Optional[float] = ..., worst_decile_recall: _Optional[float] = ..., projection_loss: _Optional[float] = ..., index_loss: _Optional[float] = ..., stress: _Optional[float] = ..., m1: _Optional[float] = ..., distortion: _Optional[_Union[Distortion, _Mapping]] = ..., explained_variance: _Optional[float] = ..., stable_rank: _Optional[float] = ..., residual_stable_rank: _Optional[float] = ..., spectrum: _Optional[_Iterable[float]] = ..., curve: _Optional[_Iterable[_Union[OperatingPoint, _Mapping]]] = ..., advice: _Optional[str] = ...) -> None: ...
+    stand_in_recall: float
+    def __init__(self, collection: _Optional[str] = ..., rows: _Optional[int] = ..., dim: _Optional[int] = ..., method: _Optional[str] = ..., reduced_dim: _Optional[int] = ..., k: _Optional[int] = ..., width: _Optional[int] = ..., query_source: _Optional[str] = ..., query_count: _Optional[int] = ..., recall: _Optional[float] = ..., recall_low: _Optional[float] = ..., recall_high: _Optional[float] = ..., worst_decile_recall: _Optional[float] = ..., projection_loss: _Optional[float] = ..., index_loss: _Optional[float] = ..., stress: _Optional[float] = ..., m1: _Optional[float] = ..., distortion: _Optional[_Union[Distortion, _Mapping]] = ..., explained_variance: _Optional[float] = ..., stable_rank: _Optional[float] = ..., residual_stable_rank: _Optional[float] = ..., spectrum: _Optional[_Iterable[float]] = ..., curve: _Optional[_Iterable[_Union[OperatingPoint, _Mapping]]] = ..., advice: _Optional[str] = ..., stand_in_recall: _Optional[float] = ...) -> None: ...
 
 class SweepCell(_message.Message):
     __slots__ = ("method", "dim", "recall_before_rerank", "recall", "recall_low", "recall_high", "stress", "m1", "bytes_per_vector", "query_seconds")
@@ -229,13 +258,15 @@ class SweepTable(_message.Message):
     def __init__(self, rows: _Optional[int] = ..., dim: _Optional[int] = ..., k: _Optional[int] = ..., rerank_depth: _Optional[int] = ..., query_source: _Optional[str] = ..., query_count: _Optional[int] = ..., spectrum: _Optional[_Iterable[float]] = ..., cells: _Optional[_Iterable[_Union[SweepCell, _Mapping]]] = ...) -> None: ...
 
 class CheckReport(_message.Message):
-    __slots__ = ("collection", "rows", "problems", "repairs")
+    __slots__ = ("collection", "rows", "problems", "repairs", "damaged_ids")
     COLLECTION_FIELD_NUMBER: _ClassVar[int]
     ROWS_FIELD_NUMBER: _ClassVar[int]
     PROBLEMS_FIELD_NUMBER: _ClassVar[int]
     REPAIRS_FIELD_NUMBER: _ClassVar[int]
+    DAMAGED_IDS_FIELD_NUMBER: _ClassVar[int]
     collection: str
     rows: int
     problems: _containers.RepeatedScalarFieldContainer[str]
     repairs: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, collection: _Optional[str] = ..., rows: _Optional[int] = ..., problems: _Optional[_Iterable[str]] = ..., repairs: _Optional[_Iterable[str]] = ...) -> None: ...
+    damaged_ids: _rows_pb2.Ids
+    def __init__(self, collection: _Optional[str] = ..., rows: _Optional[int] = ..., problems: _Optional[_Iterable[str]] = ..., repairs: _Optional[_Iterable[str]] = ..., damaged_ids: _Optional[_Union[_rows_pb2.Ids, _Mapping]] = ...) -> None: ...

@@ -68,6 +68,24 @@ class BulkIndexResponse(_message.Message):
     stored: int
     def __init__(self, stored: _Optional[int] = ...) -> None: ...
 
+class UpdateRequest(_message.Message):
+    __slots__ = ("collection", "ids", "where", "metadata")
+    COLLECTION_FIELD_NUMBER: _ClassVar[int]
+    IDS_FIELD_NUMBER: _ClassVar[int]
+    WHERE_FIELD_NUMBER: _ClassVar[int]
+    METADATA_FIELD_NUMBER: _ClassVar[int]
+    collection: str
+    ids: Ids
+    where: str
+    metadata: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, collection: _Optional[str] = ..., ids: _Optional[_Union[Ids, _Mapping]] = ..., where: _Optional[str] = ..., metadata: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class UpdateResponse(_message.Message):
+    __slots__ = ("updated",)
+    UPDATED_FIELD_NUMBER: _ClassVar[int]
+    updated: int
+    def __init__(self, updated: _Optional[int] = ...) -> None: ...
+
 class DeleteRequest(_message.Message):
     __slots__ = ("collection", "ids", "where")
     COLLECTION_FIELD_NUMBER: _ClassVar[int]
@@ -132,6 +150,24 @@ class PageResponse(_message.Message):
     truncated: bool
     def __init__(self, rows: _Optional[_Union[Rows, _Mapping]] = ..., truncated: _Optional[bool] = ...) -> None: ...
 
+class SampleRequest(_message.Message):
+    __slots__ = ("collection", "where", "count", "seed")
+    COLLECTION_FIELD_NUMBER: _ClassVar[int]
+    WHERE_FIELD_NUMBER: _ClassVar[int]
+    COUNT_FIELD_NUMBER: _ClassVar[int]
+    SEED_FIELD_NUMBER: _ClassVar[int]
+    collection: str
+    where: str
+    count: int
+    seed: int
+    def __init__(self, collection: _Optional[str] = ..., where: _Optional[str] = ..., count: _Optional[int] = ..., seed: _Optional[int] = ...) -> None: ...
+
+class SampleResponse(_message.Message):
+    __slots__ = ("rows",)
+    ROWS_FIELD_NUMBER: _ClassVar[int]
+    rows: Rows
+    def __init__(self, rows: _Optional[_Union[Rows, _Mapping]] = ...) -> None: ...
+
 class ScanRequest(_message.Message):
     __slots__ = ("collection", "where")
     COLLECTION_FIELD_NUMBER: _ClassVar[int]
@@ -147,7 +183,7 @@ class ScanResponse(_message.Message):
     def __init__(self, rows: _Optional[_Union[Rows, _Mapping]] = ...) -> None: ...
 
 class QueryRequest(_message.Message):
-    __slots__ = ("collection", "vectors", "ids", "k", "where", "width", "target_recall", "exact", "include_metadata", "allow_partial")
+    __slots__ = ("collection", "vectors", "ids", "k", "where", "width", "target_recall", "exact", "include_metadata", "allow_partial", "include_vectors", "max_distance", "offset", "group_by", "group_size", "diversity", "text", "monitored")
     COLLECTION_FIELD_NUMBER: _ClassVar[int]
     VECTORS_FIELD_NUMBER: _ClassVar[int]
     IDS_FIELD_NUMBER: _ClassVar[int]
@@ -158,6 +194,14 @@ class QueryRequest(_message.Message):
     EXACT_FIELD_NUMBER: _ClassVar[int]
     INCLUDE_METADATA_FIELD_NUMBER: _ClassVar[int]
     ALLOW_PARTIAL_FIELD_NUMBER: _ClassVar[int]
+    INCLUDE_VECTORS_FIELD_NUMBER: _ClassVar[int]
+    MAX_DISTANCE_FIELD_NUMBER: _ClassVar[int]
+    OFFSET_FIELD_NUMBER: _ClassVar[int]
+    GROUP_BY_FIELD_NUMBER: _ClassVar[int]
+    GROUP_SIZE_FIELD_NUMBER: _ClassVar[int]
+    DIVERSITY_FIELD_NUMBER: _ClassVar[int]
+    TEXT_FIELD_NUMBER: _ClassVar[int]
+    MONITORED_FIELD_NUMBER: _ClassVar[int]
     collection: str
     vectors: Vectors
     ids: Ids
@@ -168,27 +212,41 @@ class QueryRequest(_message.Message):
     exact: bool
     include_metadata: bool
     allow_partial: bool
-    def __init__(self, collection: _Optional[str] = ..., vectors: _Optional[_Union[Vectors, _Mapping]] = ..., ids: _Optional[_Union[Ids, _Mapping]] = ..., k: _Optional[int] = ..., where: _Optional[str] = ..., width: _Optional[int] = ..., target_recall: _Optional[float] = ..., exact: _Optional[bool] = ..., include_metadata: _Optional[bool] = ..., allow_partial: _Optional[bool] = ...) -> None: ...
+    include_vectors: bool
+    max_distance: float
+    offset: int
+    group_by: str
+    group_size: int
+    diversity: float
+    text: _containers.RepeatedScalarFieldContainer[str]
+    monitored: bool
+    def __init__(self, collection: _Optional[str] = ..., vectors: _Optional[_Union[Vectors, _Mapping]] = ..., ids: _Optional[_Union[Ids, _Mapping]] = ..., k: _Optional[int] = ..., where: _Optional[str] = ..., width: _Optional[int] = ..., target_recall: _Optional[float] = ..., exact: _Optional[bool] = ..., include_metadata: _Optional[bool] = ..., allow_partial: _Optional[bool] = ..., include_vectors: _Optional[bool] = ..., max_distance: _Optional[float] = ..., offset: _Optional[int] = ..., group_by: _Optional[str] = ..., group_size: _Optional[int] = ..., diversity: _Optional[float] = ..., text: _Optional[_Iterable[str]] = ..., monitored: _Optional[bool] = ...) -> None: ...
 
 class QueryResponse(_message.Message):
-    __slots__ = ("hits_per_query", "ids", "distances", "metadata", "partial")
+    __slots__ = ("hits_per_query", "ids", "distances", "metadata", "partial", "vectors", "scores")
     HITS_PER_QUERY_FIELD_NUMBER: _ClassVar[int]
     IDS_FIELD_NUMBER: _ClassVar[int]
     DISTANCES_FIELD_NUMBER: _ClassVar[int]
     METADATA_FIELD_NUMBER: _ClassVar[int]
     PARTIAL_FIELD_NUMBER: _ClassVar[int]
+    VECTORS_FIELD_NUMBER: _ClassVar[int]
+    SCORES_FIELD_NUMBER: _ClassVar[int]
     hits_per_query: int
     ids: Ids
     distances: _containers.RepeatedScalarFieldContainer[float]
     metadata: _containers.RepeatedScalarFieldContainer[str]
     partial: bool
-    def __init__(self, hits_per_query: _Optional[int] = ..., ids: _Optional[_Union[Ids, _Mapping]] = ..., distances: _Optional[_Iterable[float]] = ..., metadata: _Optional[_Iterable[str]] = ..., partial: _Optional[bool] = ...) -> None: ...
+    vectors: Vectors
+    scores: _containers.RepeatedScalarFieldContainer[float]
+    def __init__(self, hits_per_query: _Optional[int] = ..., ids: _Optional[_Union[Ids, _Mapping]] = ..., distances: _Optional[_Iterable[float]] = ..., metadata: _Optional[_Iterable[str]] = ..., partial: _Optional[bool] = ..., vectors: _Optional[_Union[Vectors, _Mapping]] = ..., scores: _Optional[_Iterable[float]] = ...) -> None: ...
 
 class QueryStreamRequest(_message.Message):
-    __slots__ = ("query",)
+    __slots__ = ("query", "timeout_seconds")
     QUERY_FIELD_NUMBER: _ClassVar[int]
+    TIMEOUT_SECONDS_FIELD_NUMBER: _ClassVar[int]
     query: QueryRequest
-    def __init__(self, query: _Optional[_Union[QueryRequest, _Mapping]] = ...) -> None: ...
+    timeout_seconds: float
+    def __init__(self, query: _Optional[_Union[QueryRequest, _Mapping]] = ..., timeout_seconds: _Optional[float] = ...) -> None: ...
 
 class QueryStreamResponse(_message.Message):
     __slots__ = ("answer",)
