@@ -1,0 +1,186 @@
+"""Compiled kernels on disk, named by a digest of all that went into them.
+
+Numba's own cache watches the time stamp of a kernel's own file, so it goes stale when a piece in another file
+changes, and it fails on a damaged entry. Here an entry is found only by the code that would compile to it, from
+any folder, and one that fails its checksum is compiled again. An entry is the SHA-256 of its key and its payload,
+then the payload. That is a pickle and machine code, so it is read only if no other user could have written it.
+"""
+
+import contextlib
+import errno
+import fcntl
+import hashlib
+import os
+import pickle
+import stat
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from functools import cache
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import llvmlite
+import numba
+import numpy as np
+from numba.core import caching, compiler, config, registry, serialize, sigutils
+
+_FORMAT = 1
+_SETTINGS = ("BOUNDSCHECK", "CPU_NAME", "DEBUGINFO_DEFAULT", "LOOP_VECTORIZE", "OPT", "SLP_VECTORIZE", "USING_SVML")
+_UNUSED_SECONDS = 30 * 24 * 3600  # An entry that nothing has read for so long is deleted.
+_CLAIM_SECONDS = 60  # The longest wait for another process, which may have been suspended.
+
+held: dict[str, bytes] = {}  # The payloads that could not be written to disk.
+
+
+def folder() -> Path:
+    if config.CACHE_DIR:
+        return Path(config.CACHE_DIR, "annsvc")
+    usual = "~/Library/Caches" if sys.platform == "darwin" else "~/.cache"
+    return Path(os.path.expanduser(os.environ.get("XDG_CACHE_HOME") or usual), "annsvc", "kernels")
+
+
+def read(key: str) -> bytes | None:
+    if key in held:
+        return held[key]
+    try:
+        with open(folder() / f"{key}.kernel", "rb") as file:
+            status = os.fstat(file.fileno())
+            if status.st_uid not in (0, os.geteuid()) or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
+                return None
+            checksum, payload = file.read(32), file.read()
+            with contextlib.suppress(OSError):
+                os.utime(file.fileno())
+    except OSError:
+        return None
+    return payload if checksum == _checksum(key, payload) else None
+
+
+def write(key: str, payload: bytes) -> None:
+    """Not synced: an entry torn by a crash fails its checksum."""
+    try:
+        descriptor, temporary = tempfile.mkstemp(".part", dir=_made_folder())
+        try:
+            with open(descriptor, "wb") as file:
+                file.write(_checksum(key, payload) + payload)
+            os.replace(temporary, folder() / f"{key}.kernel")
+        finally:
+            Path(temporary).unlink(missing_ok=True)
+    except OSError:
+        held[key] = payload
+    with contextlib.suppress(OSError):
+        for path in folder().iterdir():
+            if path.suffix in (".kernel", ".part") and path.stat().st_mtime < time.time() - _UNUSED_SECONDS:
+                path.unlink()
+
+
+@contextlib.contextmanager
+def claim(key: str) -> Iterator[None]:
+    """Wait while another process compiles this entry, and keep others waiting meanwhile. It only saves work."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError):
+            claims = stack.enter_context(open(_made_folder() / "claims", "ab"))
+            give_up = time.monotonic() + _CLAIM_SECONDS
+            while not _lock_byte(claims.fileno(), int(key[-7:], 16)) and time.monotonic() < give_up:
+                time.sleep(0.05)
+        yield
+
+
+def _lock_byte(descriptor: int, position: int) -> bool:
+    try:
+        fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB, 1, position)
+    except OSError as error:
+        if error.errno in (errno.EACCES, errno.EAGAIN):
+            return False
+        raise
+    return True
+
+
+def _made_folder() -> Path:
+    if not config.CACHE_DIR and not folder().is_absolute():
+        raise FileNotFoundError("this user has no home folder")
+    folder().mkdir(mode=0o700, parents=True, exist_ok=True)
+    return folder()
+
+
+def _checksum(key: str, payload: bytes) -> bytes:
+    return hashlib.sha256(key.encode() + payload).digest()
+
+
+class KernelCache(caching.NullCache):
+    """What Numba asks before it compiles a kernel, and tells afterwards."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+        # Read as the kernel is defined: an upgrade may replace the files before it is first called.
+        self._sources = _sources(function.__module__)
+
+    def key(self, signature: Any) -> str:
+        function = self._function
+        enclosed = [_constant(cell.cell_contents) for cell in function.__closure__ or ()]
+        modules = [(name, source, _constants(name)) for name, source in sorted(self._sources.items())]
+        arguments = [str(each) for each in sigutils.normalize_signature(signature)[0]]
+        what = function.__module__, function.__qualname__, function.__code__.co_firstlineno, arguments, enclosed
+        return f"{function.__name__}-{hashlib.sha256(repr((what, modules, _toolchain())).encode()).hexdigest()[:32]}"
+
+    def load_overload(self, signature: Any, target_context: Any) -> Any:
+        if not self._identifiable or (payload := read(self.key(signature))) is None:
+            return None
+        target_context.refresh()
+        return compiler.CompileResult._rebuild(target_context, *pickle.loads(payload))
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        if self._identifiable and not result.library.has_dynamic_globals:  # Those are addresses in this process.
+            write(self.key(signature), serialize.dumps(result._reduce()))
+
+    @property
+    def _identifiable(self) -> bool:
+        cells = self._function.__closure__ or ()
+        return all(self._sources.values()) and all(_constant(cell.cell_contents) for cell in cells)
+
+
+def _sources(start: str) -> dict[str, str | None]:
+    """The digests of a module and of all that it uses from its own package, directly or not."""
+    package, found, pending = start.partition(".")[0], dict[str, str | None](), [start]
+    while pending:
+        if (name := pending.pop()) in found:
+            continue
+        found[name] = _source(name)
+        if name != "annsvc.kernels.jit":  # Its options shape every kernel, but what it imports does not.
+            for value in vars(sys.modules[name]).values():
+                home = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", None)
+                if isinstance(home, str) and home.partition(".")[0] == package and home in sys.modules:
+                    pending.append(home)
+    return found
+
+
+@cache
+def _source(module: str) -> str | None:
+    try:
+        loaded: Any = sys.modules[module]
+        return hashlib.sha256(loaded.__loader__.get_data(loaded.__file__)).hexdigest()
+    except (AttributeError, OSError):
+        return None
+
+
+def _constants(module: str) -> list[tuple[str, str]]:
+    """Numba freezes these into the code, and one that was imported or computed does not show in the source."""
+    names = sorted(vars(sys.modules[module]).items())
+    return [(name, text) for name, value in names if not name.startswith("__") and (text := _constant(value))]
+
+
+def _constant(value: Any) -> str | None:
+    if isinstance(value, np.ndarray):
+        return f"{value.dtype}{value.shape}{hashlib.sha256(value.tobytes()).hexdigest()}"
+    if isinstance(value, tuple):
+        return repr([_constant(each) for each in value])
+    return repr(value) if isinstance(value, int | float | str | bytes | np.generic | np.dtype | None) else None
+
+
+@cache
+def _toolchain() -> tuple[Any, ...]:
+    versions = _FORMAT, sys.implementation.cache_tag, sys.abiflags, numba.__version__, llvmlite.__version__
+    processor = registry.cpu_target.target_context.codegen().magic_tuple()
+    return versions, np.__version__, processor, [str(getattr(config, name, None)) for name in _SETTINGS]
