@@ -9,15 +9,42 @@ from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import Any
 
-from annsvc import limits, progress
+from annsvc import limits, progress, quota
 
-_CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+_VISIBLE = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+_CORES = min(_VISIBLE, quota.cores() or _VISIBLE)
+_inherited = threading.local()  # Has `forked` set on the thread that came through a fork.
 _budget: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
 def count() -> int:
-    """The threads that the current work may use: every core, capped by ANNSVC_THREADS and `budget`."""
+    """The threads that the current work may use: every core, capped by a CPU quota, ANNSVC_THREADS and `budget`."""
     return _budget.get() or min(_CORES, limits.setting("THREADS", _CORES))
+
+
+def for_openmp(wanted: int) -> int:
+    """The threads that OpenMP can safely be given here.
+
+    GNU's OpenMP keeps a team for each calling thread. The thread that came through a fork still has its team on the
+    books but not in the process, and would wait for it for ever. Threads started since get teams of their own.
+    """
+    return 1 if getattr(_inherited, "forked", False) else wanted
+
+
+@contextmanager
+def loading_openmp() -> Iterator[None]:
+    """Import a library that brings OpenMP inside this. Under a CPU quota, its idle threads then sleep.
+
+    By default they spin, which spends the quota. OpenMP reads the variable once, as it loads.
+    """
+    if _CORES == _VISIBLE or {"OMP_WAIT_POLICY", "GOMP_SPINCOUNT"} & os.environ.keys():
+        yield
+        return
+    os.environ["OMP_WAIT_POLICY"] = "PASSIVE"
+    try:
+        yield
+    finally:
+        del os.environ["OMP_WAIT_POLICY"]
 
 
 class _BlasLimit:
@@ -41,6 +68,12 @@ class _BlasLimit:
                 if not self._users:
                     self._held[0].restore_original_limits()
                     self._held.clear()
+
+    def after_fork(self) -> "_BlasLimit":
+        """A fresh limit for a child, in which the threads that held this one will never let go."""
+        for limit in self._held[:1]:
+            limit.restore_original_limits()
+        return _BlasLimit()
 
 
 @cache
@@ -73,6 +106,16 @@ def budget(threads: int) -> Iterator[None]:
 @cache
 def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(_CORES, thread_name_prefix="annsvc-kernel")
+
+
+def _after_fork() -> None:
+    global _blas
+    _inherited.forked = True
+    _pool.cache_clear()
+    _blas = _blas.after_fork()
+
+
+os.register_at_fork(after_in_child=_after_fork)
 
 
 def for_each_slice(work: Callable[[slice], object], total: int, step: int) -> None:
