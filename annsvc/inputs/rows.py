@@ -2,12 +2,15 @@
 
 import json
 from collections.abc import Mapping
+from datetime import date
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 
 from annsvc import limits
 from annsvc.errors import InvalidArgument
+from annsvc.filters import as_text
 from annsvc.types import Batch, Schema
 
 _INT64 = np.iinfo(np.int64)
@@ -62,8 +65,10 @@ def _check_values(schema: Schema, array: np.ndarray) -> None:
 def _to_array(schema: Schema, vectors: Any) -> np.ndarray:
     if np.ma.is_masked(vectors):
         raise InvalidArgument("vectors have masked values; fill or drop them first")
+    if isinstance(vectors, list | tuple) and len(vectors) and hasattr(vectors[0], "detach"):
+        vectors = [_from_tensor(vector) for vector in vectors]
     try:
-        array = np.asarray(vectors)
+        array = np.asarray(_from_tensor(vectors))
         if array.dtype != object:
             return array
         # A pandas or Arrow column of vectors arrives as an array of arrays.
@@ -71,7 +76,7 @@ def _to_array(schema: Schema, vectors: Any) -> np.ndarray:
         array = np.array(vectors)
         if array.dtype != object:
             return array
-    except (ValueError, TypeError):
+    except (ValueError, TypeError, RuntimeError):
         pass
     if isinstance(vectors, list | tuple):
         for row, vector in enumerate(vectors):
@@ -84,6 +89,14 @@ def _to_array(schema: Schema, vectors: Any) -> np.ndarray:
     raise InvalidArgument(f"cannot read vectors from this {type(vectors).__name__}; pass an array or lists of numbers")
 
 
+def _from_tensor(value: Any) -> Any:
+    """NumPy refuses a PyTorch tensor that requires a gradient, lies on an accelerator or holds bfloat16."""
+    if not (hasattr(value, "detach") and hasattr(value, "is_floating_point")):
+        return value
+    value = value.detach().cpu()
+    return value.float() if value.is_floating_point() else value
+
+
 def _wrong_length(schema: Schema, row: int, length: int) -> InvalidArgument:
     return InvalidArgument(
         f'row {row} has {length} values, but collection "{schema.name}" holds {schema.dim}-dimensional vectors'
@@ -92,6 +105,8 @@ def _wrong_length(schema: Schema, row: int, length: int) -> InvalidArgument:
 
 def check_ids(schema: Schema, ids: Any) -> tuple[np.ndarray, bool]:
     """An int64 array or an object array of str, and whether the input was one bare id."""
+    if isinstance(ids, Mapping):
+        raise InvalidArgument("ids must be one id or a list of them, not a dict; a filter is passed as where=")
     if hasattr(ids, "__array__"):
         array = np.asarray(ids)
         if schema.id_type == "int" and array.dtype.kind == "i" and array.ndim <= 1:
@@ -115,7 +130,7 @@ def _int_problem(value: object) -> str:
 
 def _str_problem(value: object) -> str:
     if not isinstance(value, str):
-        return "string ids"
+        return "" if isinstance(value, UUID) else "string ids"
     try:
         fits = 0 < len(value.encode()) <= limits.MAX_ID_BYTES and "\0" not in value
     except UnicodeEncodeError:
@@ -140,6 +155,10 @@ def check_metadata(metadata: Any, count: int) -> list[str] | None:
 def _plain(value: object) -> Any:
     if isinstance(value, np.generic | np.ndarray) and value.dtype.kind in "fiubUO":
         return value.tolist()
+    if isinstance(value, date | np.datetime64 | UUID):
+        return as_text(value)
+    if isinstance(value, np.ndarray) and value.dtype.kind == "M":
+        return list(value) if value.ndim else value[()]
     if isinstance(value, set | frozenset):
         return list(value)
     if isinstance(value, Mapping):

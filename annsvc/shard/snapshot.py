@@ -13,8 +13,6 @@ from annsvc.storage.store import RowSet
 from annsvc.tuning import drift
 from annsvc.types import Filter, Metric, QueryRequest
 
-_CACHED_FILTERS = 16
-
 
 class Snapshot:
     def __init__(self, rows: RowSet, generation: Generation | None, metric: Metric) -> None:
@@ -23,20 +21,33 @@ class Snapshot:
         self.index = generation.index if generation else None
         self.record = generation.record if generation else None
         self.calibration = generation.record.calibration if generation else None
-        self._scopes: dict[filters.Clause | None, Scope] = {}
 
     def scope(self, where: Filter | None = None) -> Scope:
         """The live rows that match. Refused while any live row is damaged, since it could belong in the answer."""
         clause = filters.parse(where) if where else None
-        scope = self._scopes.get(clause)
-        if scope is None:
-            if self.rows.damaged:
-                raise self.rows.damage(self.rows.damaged)
-            allowed = self.rows.matching(clause) if clause else self.rows.live
-            scope = Scope(self.space, self.index, allowed, filtered=clause is not None)
-            # Replaced, not changed, so that other threads may read it meanwhile.
-            self._scopes = dict([*self._scopes.items(), (clause, scope)][-_CACHED_FILTERS:])
-        return scope
+        if self.rows.damaged:
+            raise self.rows.damage(self.rows.damaged)
+        if clause is None:
+            return self._whole
+        allowed = self.rows.fields.matching(clause, len(self.rows), self.rows.ids) & self.rows.live
+        return Scope(self.space, self.index, allowed, filtered=True)
+
+    @cached_property
+    def _whole(self) -> Scope:
+        return Scope(self.space, self.index, self.rows.live)
+
+    def matching(self, where: Filter | None) -> np.ndarray:
+        """The live rows that match, ascending."""
+        return rows_in(self.scope(where).allowed)
+
+    def page(self, where: Filter | None, after: int | str | None, limit: int) -> np.ndarray:
+        """The first `limit` live rows that match and whose ids come after `after`, in id order."""
+        rows, ids = self.matching(where), self.rows.ids
+        if after is not None:
+            rows = rows[ids[rows] > after]
+        if len(rows) > limit:
+            rows = rows[np.argpartition(ids[rows], limit)[:limit]]
+        return rows[np.argsort(ids[rows])]
 
     def effort(self, request: QueryRequest) -> Effort | None:
         if request.exact or self.calibration is None:

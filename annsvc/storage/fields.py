@@ -14,13 +14,23 @@ from typing import Any, assert_never
 import numpy as np
 
 from annsvc import filters, progress
-from annsvc.filters import All, Clause, Exists, Key, Not, OneOf, Range
+from annsvc.filters import All, Clause, Either, Exists, Not, OneOf, Range
 from annsvc.storage.catalogue import Catalogue
 from annsvc.storage.growing import Growing
 
 _MAX_COLUMNS = 64
-_COMPARE = dict(zip(filters.RANGES, (operator.lt, operator.le, operator.gt, operator.ge), strict=True))
+Key = tuple[str, Any]
+_COMPARE: dict[str, Any] = {"$lt": operator.lt, "$lte": operator.le, "$gt": operator.gt, "$gte": operator.ge}
+_COMPARE["$prefix"] = str.startswith
 _PRESENT = ("present", None)  # Stands for a value that no comparison matches, such as a dict or an empty list.
+
+
+def _key(value: object) -> Key:
+    if isinstance(value, bool):
+        return "bool", value
+    if isinstance(value, int | float):
+        return "number", value
+    return ("text", value) if isinstance(value, str) else _PRESENT
 
 
 def _as_float(number: float) -> float:
@@ -46,7 +56,7 @@ class _Column:
             if value is None or row < self.covered:
                 continue
             for item in value if isinstance(value, list) and value else (value,):
-                key = filters.key_of(item) or _PRESENT
+                key = _key(item)
                 code = self._code_of.setdefault(key, len(self._keys))
                 if code == len(self._keys):
                     self._keys.append(key)
@@ -62,9 +72,9 @@ class _Column:
             return self.rows.array
         if isinstance(clause, OneOf):
             wanted = np.zeros(len(self._keys), bool)
-            wanted[[self._code_of[key] for key in clause.keys if key in self._code_of]] = True
+            wanted[[self._code_of[key] for key in map(_key, clause.values) if key in self._code_of]] = True
         else:
-            wanted = np.logical_and.reduce([self._compare(name, *key) for name, key in clause.bounds])
+            wanted = np.logical_and.reduce([self._compare(name, *_key(bound)) for name, bound in clause.bounds])
         return self.rows.array[wanted[self.codes.array]]
 
     def _compare(self, name: str, kind: str, bound: Any) -> np.ndarray:
@@ -83,7 +93,7 @@ class _Column:
 
 
 def _fields(clause: Clause) -> set[str]:
-    if isinstance(clause, All):
+    if isinstance(clause, All | Either):
         return set().union(*map(_fields, clause.clauses))
     return _fields(clause.clause) if isinstance(clause, Not) else {clause.field}
 
@@ -94,17 +104,23 @@ class Fields:
         self._columns: dict[str, _Column] = {}  # The most recently used comes last.
         self._lock = threading.Lock()
 
-    def matching(self, clause: Clause, count: int) -> np.ndarray:
+    def matching(self, clause: Clause, count: int, ids: Any = None) -> np.ndarray:
         """Which of the first `count` rows match, whether live or dead."""
         with self._lock:
             columns = {name: self._columns.pop(name, _Column()) for name in _fields(clause)}
             self._columns = dict(list({**self._columns, **columns}.items())[-_MAX_COLUMNS:])
+            if (column := columns.get(filters.ID)) and ids is not None:
+                column.extend(enumerate(ids[column.covered :].tolist(), column.covered), count)
             start = min((column.covered for column in columns.values()), default=count)
             for page in self._catalogue.metadata_between(start, count):
                 progress.checkpoint()
                 parsed = json.loads(b"[%b]" % b",".join(text or b"{}" for _, text in page))
                 for name, column in columns.items():
-                    values = ((row, fields.get(name)) for (row, _), fields in zip(page, parsed, strict=True))
+                    values = (
+                        (row, value)
+                        for (row, _), fields in zip(page, parsed, strict=True)
+                        for value in filters.found_at(fields, name)
+                    )
                     column.extend(values, page[-1][0] + 1)
             for column in columns.values():
                 column.covered = max(column.covered, count)
@@ -124,6 +140,8 @@ def _evaluate(clause: Clause, columns: dict[str, _Column], count: int) -> np.nda
             for part in clause.clauses:
                 mask &= _evaluate(part, columns, count)
             return mask
+        case Either():
+            return np.logical_or.reduce([_evaluate(part, columns, count) for part in clause.clauses])
         case OneOf() | Range() | Exists():
             progress.checkpoint()
             mask, rows = np.zeros(count, bool), columns[clause.field].matching_rows(clause)

@@ -1,3 +1,6 @@
+import uuid
+from datetime import UTC, date, datetime, timedelta, timezone
+
 import numpy as np
 import pytest
 
@@ -39,6 +42,12 @@ CASES = [
     ({"tags": "red", "x": 2}, [0]),
     ({"$or": [{"x": 2.5}, {"$and": [{"tags": "red"}, {"$not": {"tags": "blue"}}]}]}, [1, 2]),
     ({ODD_NAME: "' OR 1=1 --"}, [4]),
+    ({"tags.red": 1}, [7]),
+    ({"tags": {"$prefix": "bl"}}, [0]),
+    ({"x": {"$prefix": ""}}, [4]),
+    ({"$id": 3}, [3]),
+    ({"$id": {"$in": np.array([8, 1, 99])}}, [1, 8]),
+    ({"$id": {"$gt": 5, "$ne": 7}}, [6, 8]),
     ({"unknown": 1}, []),
     ({}, list(range(9))),
 ]
@@ -49,6 +58,69 @@ def test_each_operator_matches_exactly(create):
     for where, ids in CASES:
         assert items.query([0], where=where).ids.tolist() == ids, where
         assert items.count(where) == len(ids), where
+
+
+def test_a_path_reaches_through_objects_and_lists_unless_a_field_has_that_very_name(create):
+    metadata = [
+        {"source": {"page": 3, "notes": {}}},
+        {"source": [{"page": 1}, {"page": [3, 4]}, "loose"]},
+        {"source.page": 5, "source": {"page": 3}},
+        {"source": {"page": None, "file.name": "a"}},
+        {"source": 3},
+    ]
+    items = create(np.zeros((5, 1)), metadata)
+    for where, ids in [
+        ({"source.page": 3}, [0, 1]),
+        ({"source.page": {"$gte": 4}}, [1, 2]),
+        ({"source.page": {"$exists": False}}, [3, 4]),
+        ({"source.notes": {"$exists": True}}, [0]),
+        ({"source.file.name": "a"}, [3]),
+    ]:
+        assert items.page(where).ids.tolist() == ids, where
+
+
+def test_moments_of_every_kind_share_one_form_in_the_order_of_time(create):
+    moments = [
+        date(999, 12, 31),
+        datetime(2024, 3, 1, 1, 30, tzinfo=timezone(timedelta(hours=2))),
+        date(2024, 3, 1),
+        np.datetime64("2024-03-01T00:00:00.000000999"),
+        np.datetime64("2024-03-01T00:00:00.000001", "ns"),
+        datetime(2024, 3, 1, 0, 0, 1),
+    ]
+    items = create(np.zeros((6, 1)), [{"at": moment} for moment in moments])
+    texts = [fields["at"] for fields in items.page().metadata]
+    assert texts == sorted(set(texts))
+    assert texts[1] == "2024-02-29T23:30:00"
+    for position, moment in enumerate(moments):
+        assert items.page({"at": moment}).ids.tolist() == [position]
+        assert items.count({"at": {"$lt": moment}}) == position
+    assert items.count({"at": datetime(2024, 3, 1, tzinfo=UTC)}) == 1
+    assert items.count({"at": {"$in": np.array(["2024-03-01", "2025-01-01"], "datetime64[ns]")}}) == 1
+
+
+def test_a_date_and_its_midnight_are_one_moment(create):
+    days = [date(2024, 3, 1), datetime(2024, 3, 1)]
+    items = create(np.zeros((2, 1)), [{"at": day} for day in days])
+    for day in days:
+        counts = [items.count({"at": {name: day}}) for name in ("$eq", "$gte", "$lte", "$ne", "$gt", "$lt")]
+        assert counts == [2, 2, 2, 0, 0, 0]
+
+
+def test_a_uuid_serves_as_an_id_and_as_a_value(create):
+    items, first, second = create(1, id_type="str"), uuid.UUID(int=1), uuid.UUID(int=2**127)
+    items.upsert([first, second], [[0], [1]], [{"parent": second}, {}])
+    assert items.get(first).metadata == [{"parent": str(second)}]
+    assert items.page({"parent": second}).ids.tolist() == [str(first)]
+    assert items.page({"$id": second}, after=first).ids.tolist() == [str(second)]
+
+
+def test_a_filter_given_as_ids_is_refused(create):
+    items = create(1, id_type="str")
+    items.upsert(["a"], [[0]], [{"a": "blue"}])
+    with pytest.raises(annsvc.InvalidArgument, match="where="):
+        items.delete({"a": "red"})
+    assert items.count() == 1
 
 
 def test_a_repeated_filter_sees_later_writes(create):
@@ -74,6 +146,13 @@ def test_a_bad_filter_is_refused_by_name_and_deletes_nothing(create):
         ({"x": [1, 2]}, "\\$in"),
         ({"x": {"$in": 1}}, "takes a list"),
         ({"x": {"$gt": 1, "$lt": "z"}}, "all numbers or all strings"),
+        ({"x": {"$gt": True}}, "all numbers or all strings"),
+        ({"x": {"$prefix": 1}}, "takes a string"),
+        ({"x": {"page": 3}}, '"x.page" for a nested field'),
+        ({"x": {"$gt": np.datetime64("NaT", "s")}}, "NaT"),
+        ({"x": {"$gt": np.datetime64("600000", "Y")}}, "years 1 to 9999"),
+        ({"x": {"$gt": np.timedelta64(1, "ns")}}, "timedelta64"),
+        ({"$id": 1.5}, "an id is an integer or a string"),
         (deep, "more than 32 deep"),
     ]:
         with pytest.raises(annsvc.InvalidArgument, match=cause):
