@@ -47,12 +47,17 @@ class _Commands(click.Group):
             formatter.write_dl([(name, summary) for name, (_, summary) in _COMMANDS.items()])
 
     def invoke(self, ctx: click.Context) -> Any:
+        from annsvc.notices import inert
+
         try:
             return super().invoke(ctx)
+        except click.ClickException as error:
+            error.message = inert(error.message)
+            raise
         except BrokenPipeError:
             raise  # Click ends quietly, as `annsvc ... | head` expects.
         except (annsvc.Error, OSError) as error:
-            click.echo(f"Error: {error}", err=True)
+            click.echo(inert(f"Error: {error}"), err=True)
             sys.exit(2)
 
 

@@ -33,7 +33,7 @@ def bound(rows: int, epsilon: float | None, dim: int | None, delta: float, as_js
         answers = {name: {"dim": d, "epsilon": e} for name, (d, e) in found.items()}
         output.print_json({"rows": rows, "delta": delta, **answers})
         return
-    click.echo(f"All squared distances among {rows:,} points stay within 1 ± ε, with probability {1 - delta:.10g}:\n")
+    output.echo(f"All squared distances among {rows:,} points stay within 1 ± ε, with probability {1 - delta:.10g}:\n")
     output.print_table(
         ["bound", "methods", "dimension", "ε"],
         [(name, _METHODS[name], f"{d:,}", f"{e:.4g}" if e else "no promise") for name, (d, e) in found.items()],

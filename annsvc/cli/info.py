@@ -51,13 +51,13 @@ def _describe_all(db: Database) -> Iterator[CollectionInfo | _Unopened]:
 
 def _print_list(collections: list[CollectionInfo | _Unopened]) -> None:
     if not collections:
-        click.echo("There are no collections. `annsvc index NAME FILE` makes one.")
+        output.echo("There are no collections. `annsvc index NAME FILE` makes one.")
         return
     headers = ["name", "rows", "dim", "metric", "index", "recall", "memory", "disk", "state"]
     output.print_table(headers, map(_line, collections), left=(0, 3, 4, 8))
     for each in collections:
         if each.problem:
-            click.echo(f"{each.name}: {each.problem}")
+            output.echo(f"{each.name}: {each.problem}")
 
 
 def _line(found: CollectionInfo | _Unopened) -> list[object]:

@@ -1,4 +1,7 @@
-"""Results go to standard output, as tables or JSON; progress and remarks go to standard error."""
+"""Results go to standard output, as tables or JSON; progress and remarks go to standard error.
+
+All of it may quote a stranger's file, so it is printed from here, with its escape sequences made inert.
+"""
 
 import dataclasses
 import json
@@ -15,6 +18,7 @@ from rich.table import Table
 
 from annsvc import progress, threads
 from annsvc.api import Job, Result
+from annsvc.notices import inert
 from annsvc.types import IndexInfo
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
@@ -28,8 +32,13 @@ def _console(*, stderr: bool = False) -> Console:
     return console
 
 
+def echo(text: str = "", *, nl: bool = True, err: bool = False) -> None:
+    """In place of `click.echo`. JSON keeps its meaning."""
+    click.echo(inert(text), nl=nl, err=err)
+
+
 def remark(text: str) -> None:
-    click.echo(text, err=True)
+    echo(text, err=True)
 
 
 def _plain(value: Any) -> Any:
@@ -40,16 +49,16 @@ def _plain(value: Any) -> Any:
 
 def print_json(value: Any) -> None:
     """Print any mix of JSON values, dataclasses and NumPy arrays."""
-    click.echo(json.dumps(value, default=_plain, ensure_ascii=False))
+    echo(json.dumps(value, default=_plain, ensure_ascii=False))
 
 
 def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]], *, left: Sequence[int] = (0,)) -> None:
     """Columns are right-aligned, but for those numbered in `left`."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for column, header in enumerate(headers):
-        table.add_column(header, justify="left" if column in left else "right", overflow="fold")
+        table.add_column(inert(header), justify="left" if column in left else "right", overflow="fold")
     for row in rows:
-        table.add_row(*map(str, row))
+        table.add_row(*(inert(str(cell)) for cell in row))
     _console().print(table)
 
 
@@ -57,7 +66,7 @@ def print_facts(facts: Iterable[tuple[str, object]]) -> None:
     lines = list(facts)
     indent = max(len(name) for name, _ in lines) + 2
     for name, value in lines:
-        click.echo(f"{name:{indent}}{value}")
+        echo(f"{name:{indent}}{value}")
 
 
 def size(count: float) -> str:
@@ -100,14 +109,14 @@ class _Stage:
         pass
 
     def report(self, stage: str, fraction: float) -> None:
-        self.bar.update(self.task, description=stage, completed=fraction, total=1 if fraction else None)
+        self.bar.update(self.task, description=inert(stage), completed=fraction, total=1 if fraction else None)
 
 
 @contextmanager
 def working(description: str) -> Iterator[_Stage]:
     """Show the progress of work done in this thread."""
     with progress_bar() as bar, threads.budget(threads.count()):
-        stage = _Stage(bar, bar.add_task(description, total=None))
+        stage = _Stage(bar, bar.add_task(inert(description), total=None))
         with progress.watched_by(stage):
             yield stage
 
@@ -118,7 +127,7 @@ def follow(job: Job[Result]) -> Result:
         with progress_bar() as bar:
             task = bar.add_task("", total=1)
             while not bar.disable and (status := job.status()).state in ("queued", "running"):
-                bar.update(task, description=status.stage or status.state, completed=status.progress)
+                bar.update(task, description=inert(status.stage or status.state), completed=status.progress)
                 time.sleep(0.1)
         return job.wait()
     except KeyboardInterrupt:
