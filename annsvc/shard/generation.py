@@ -16,7 +16,7 @@ from annsvc.index.segment import Segment
 from annsvc.storage import files
 from annsvc.tuning.calibration import Calibration
 from annsvc.tuning.drift import Residual
-from annsvc.types import DenseModel, IndexInfo, IndexKind, Metric, OperatingPoint, ReindexRequest
+from annsvc.types import DenseModel, IndexInfo, IndexKind, Metric, ReindexRequest
 
 log = logging.getLogger("annsvc")
 _PREFIX = "index-"
@@ -58,13 +58,12 @@ class Record:
         return ReindexRequest(**self.asked, queries=queries)
 
     def to_json(self) -> dict[str, Any]:
-        return dataclasses.asdict(self)
+        return dataclasses.asdict(self) | {"calibration": self.calibration.to_json()}
 
     @classmethod
     def from_json(cls, fields: Mapping[str, Any]) -> "Record":
-        curve = tuple(OperatingPoint(**point) for point in fields["calibration"]["curve"])
         nested = {
-            "calibration": Calibration(**{**fields["calibration"], "curve": curve}),
+            "calibration": Calibration.from_json(fields["calibration"]),
             "baseline": Residual(**fields["baseline"]),
             "segments": tuple(fields["segments"]),
         }
@@ -89,7 +88,7 @@ class Generation:
             code_bits=4 if record.kind == "ivf" else record.code_bits,
             residual_weight=record.residual_weight,
             width=calibration.width,
-            rerank_depth=calibration.effort(calibration.k).depth,
+            rerank_depth=calibration.effort(calibration.k, calibration.width).depth,
             k=calibration.k,
             target_recall=calibration.target,
             recall=calibration.recall,

@@ -107,6 +107,11 @@ class State:
             if len(batch):
                 store.append(batch)
 
+    def delete(self, ids: np.ndarray) -> int:
+        with self.writing() as store:
+            progress.checkpoint()
+            return store.delete(ids)
+
     def setting(self, name: str, default: Any = None) -> Any:
         return self.store.rows.catalogue.setting(name, default)
 

@@ -1,13 +1,18 @@
-"""Files that survive power loss, carry a format version, and fail with typed errors."""
+"""Files that survive power loss, carry a format version, and fail with typed errors.
+
+Every change to a data folder goes through this module, so that tests can fail each call in turn and cut the power.
+Only `DataLoss` means that something is damaged. An `OSError` may pass, and is never a reason to delete anything.
+"""
 
 import errno
 import fcntl
+import io
 import json
 import os
-import sqlite3
+import weakref
 import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -16,6 +21,9 @@ import numpy as np
 from annsvc.errors import DataLoss, Error, FailedPrecondition, PermissionDenied, ResourceExhausted
 
 FORMAT_VERSION = 1
+_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_READ_ONLY = (errno.EACCES, errno.EPERM, errno.EROFS)
+_UNSUPPORTED = (errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL, errno.ENOTTY)
 
 
 def check_version(name: str, version: int) -> None:
@@ -27,34 +35,112 @@ def check_version(name: str, version: int) -> None:
 
 @contextmanager
 def typed_errors(action: str) -> Iterator[None]:
-    """Turn a failure of the disk or of SQLite into the error that names its cause."""
+    """Turn a failure of the disk into the error that names its cause."""
     try:
         yield
     except Error:
         raise
-    except (OSError, sqlite3.Error) as error:
-        code, name = getattr(error, "errno", None), getattr(error, "sqlite_errorname", "")
-        cause = getattr(error, "strerror", None) or error
-        if code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) or name in ("SQLITE_FULL", "SQLITE_IOERR_SHMSIZE"):
+    except OSError as error:
+        cause = error.strerror or error
+        if error.errno in _FULL:
             raise ResourceExhausted(f"cannot {action}: the disk is full. Make room and try again") from error
-        if code in (errno.EACCES, errno.EPERM, errno.EROFS) or name.startswith("SQLITE_READONLY"):
+        if error.errno in (errno.EMFILE, errno.ENFILE):
+            raise ResourceExhausted(f"cannot {action}: too many files are open. Raise `ulimit -n`") from error
+        if error.errno in _READ_ONLY:
             raise PermissionDenied(f"cannot {action}: {cause}") from error
-        if name.startswith(("SQLITE_CORRUPT", "SQLITE_NOTADB")):
-            raise DataLoss(f"cannot {action}: its catalogue is damaged ({cause}). Restore it from a backup") from error
-        raise FailedPrecondition(f"cannot {action}: {cause}") from error
+        place = f" in {Path(error.filename).name}" if error.errno == errno.EIO and error.filename else ""
+        raise FailedPrecondition(f"cannot {action}: {cause}{place}") from error
 
 
-def sync(descriptor: int) -> None:
+class Owner:
+    """The process that opened something. A forked child shares its files, but none of its locks or threads."""
+
+    def __init__(self) -> None:
+        self._process = os.getpid()
+
+    @property
+    def inherited(self) -> bool:
+        return os.getpid() != self._process
+
+    def check(self) -> None:
+        if os.getpid() != self._process:
+            raise FailedPrecondition(
+                "this database was opened before a fork, and belongs to the parent process. "
+                "To share it between processes, run `annsvc serve` and have each call annsvc.connect"
+            )
+
+
+def _sync(descriptor: int, *, folder: bool = False) -> None:
     if hasattr(fcntl, "F_FULLFSYNC"):  # On macOS, fsync stops short of the drive's own cache.
-        fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+        try:
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+        except OSError as error:
+            if error.errno not in _UNSUPPORTED:  # After a real failure, a second sync could succeed in vain.
+                raise
+    if folder or not hasattr(os, "fdatasync"):
+        os.fsync(descriptor)
     else:
         os.fdatasync(descriptor)
+
+
+class File:
+    """A file that is read and written in place. It closes when the last reader lets go of it."""
+
+    def __init__(self, path: Path, *, create: bool = False) -> None:
+        self.path, self._writable = path, create
+        self._raw = io.FileIO(os.open(path, os.O_RDWR | os.O_CREAT if create else os.O_RDONLY, 0o666), closefd=False)
+        self._close = weakref.finalize(self, os.close, self._raw.fileno())
+        self._close.atexit = False  # A database that is closed at exit still needs it.
+
+    def fileno(self) -> int:
+        if self._raw.closed:
+            raise FailedPrecondition("the collection was closed or dropped")
+        return self._raw.fileno()
+
+    def _for_writing(self) -> int:
+        """Reading never asks for more than it needs, so it works on a read-only disk."""
+        if not self._writable:
+            descriptor = os.open(self.path, os.O_RDWR)
+            os.dup2(descriptor, self.fileno(), inheritable=False)
+            os.close(descriptor)
+            self._writable = True
+        return self.fileno()
+
+    def size(self) -> int:
+        return os.fstat(self.fileno()).st_size
+
+    def read(self, offset: int, size: int) -> bytes:
+        """Fewer bytes only where the file ends."""
+        data = os.pread(self.fileno(), size, offset)
+        while len(data) < size and (more := os.pread(self.fileno(), size - len(data), offset + len(data))):
+            data += more
+        return data
+
+    def write(self, offset: int, data: bytes | bytearray | memoryview) -> None:
+        descriptor, rest = self._for_writing(), memoryview(data)
+        while rest:
+            written = os.pwrite(descriptor, rest, offset)
+            rest, offset = rest[written:], offset + written
+
+    def resize(self, size: int) -> None:
+        os.ftruncate(self._for_writing(), size)
+
+    def sync(self) -> None:
+        _sync(self.fileno())
+
+    def close(self) -> None:
+        self._raw.close()
+        self._close()
 
 
 def sync_folder(folder: Path) -> None:
     descriptor = os.open(folder, os.O_RDONLY)
     try:
-        os.fsync(descriptor)
+        _sync(descriptor, folder=True)
+    except OSError as error:
+        if error.errno not in _UNSUPPORTED:  # Some shared volumes cannot sync a folder, and need not.
+            raise
     finally:
         os.close(descriptor)
 
@@ -63,8 +149,30 @@ def make_folder(folder: Path) -> None:
     """Create the folder and any missing parents, durably."""
     if not folder.is_dir():
         make_folder(folder.parent)
-        folder.mkdir(exist_ok=True)
+        with suppress(FileExistsError):
+            os.mkdir(folder)
         sync_folder(folder.parent)
+
+
+def names_in(folder: Path) -> list[str]:
+    return sorted(os.listdir(folder))
+
+
+def rename(source: Path, target: Path) -> None:
+    """Durably, within one folder. After an error, either name may be the one that lasts."""
+    os.replace(source, target)
+    sync_folder(target.parent)
+
+
+def remove(path: Path) -> None:
+    """Delete a file or a folder that is no longer needed, as far as the disk allows. A power cut may bring it back."""
+    with suppress(OSError):
+        if path.is_dir() and not path.is_symlink():
+            for name in names_in(path):
+                remove(path / name)
+            os.rmdir(path)
+        else:
+            os.unlink(path)
 
 
 @contextmanager
@@ -72,28 +180,26 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     """A file to write, which takes the place of `path` whole and durably, or not at all."""
     partial = path.with_name(path.name + ".tmp")
     try:
-        with partial.open("wb") as file:
+        with open(partial, "wb") as file:
             yield file
             file.flush()
-            sync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
-    sync_folder(path.parent)
+            _sync(file.fileno())
+        rename(partial, path)
+    except BaseException:
+        with suppress(OSError):
+            os.unlink(partial)
+        raise
 
 
-def lock_folder(folder: Path) -> BinaryIO:
-    """Hold the folder for this process until the returned file is closed, or the process ends."""
-    file = (folder / "lock").open("ab")
+def read(path: Path) -> bytes:
     try:
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        file.close()
-        raise FailedPrecondition(
-            f"the data folder {folder} is already open. If a server has it, go through that with --server or "
-            "annsvc.connect"
-        ) from None
-    return file
+        with open(path, "rb") as file:
+            return file.read()
+    except FileNotFoundError as error:
+        raise DataLoss(f"{path.name} is missing or damaged") from error
+    except OSError as error:
+        error.filename = path
+        raise
 
 
 def _checksum(content: Any) -> int:
@@ -107,29 +213,35 @@ def save_json(path: Path, content: Mapping[str, Any]) -> None:
 
 
 def load_json(path: Path) -> Any:
+    data = read(path)
     try:
-        record = json.loads(path.read_bytes())
+        record = json.loads(data)
         check_version(path.name, record["format_version"])
         if record["checksum"] != _checksum(record["content"]):
             raise ValueError("wrong checksum")
-    except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
+    except (ValueError, KeyError, TypeError) as error:
         raise DataLoss(f"{path.name} is missing or damaged") from error
     return record["content"]
 
 
 def save_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
     with replacing(path) as file:
-        np.savez(file, format_version=FORMAT_VERSION, **arrays)
+        np.savez(file, format_version=FORMAT_VERSION, array_count=len(arrays), **arrays)
 
 
 def load_arrays(path: Path) -> dict[str, np.ndarray]:
     """The arrays, each verified against the CRC that its zip entry carries."""
+    data = io.BytesIO(read(path))  # Read first, since zipfile takes a failing disk for a bad archive.
     try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+        with np.load(data, allow_pickle=False) as archive:
             if damaged := archive.zip.testzip():
                 raise ValueError(f"wrong checksum for {damaged}")
-            check_version(path.name, int(archive["format_version"]))
-            return {name: archive[name] for name in archive.files}
+            version = int(archive["format_version"])
+            check_version(path.name, version)
+            arrays = {name: archive[name] for name in archive.files if name not in ("format_version", "array_count")}
+            if version > 1 and len(arrays) != archive["array_count"]:  # No CRC covers the list of entries.
+                raise ValueError("an array is missing")
+            return arrays
     except (Error, MemoryError):
         raise
     except Exception as error:  # A damaged archive fails in many ways, and they all mean the same.
@@ -146,3 +258,62 @@ def folder_bytes(folder: Path) -> int:
             except FileNotFoundError:
                 continue
     return total
+
+
+class FolderLock:
+    """Holds a folder for this process until it is closed or the process ends. A forked child does not keep it."""
+
+    def __init__(self, folder: Path, *, create: bool = True) -> None:
+        self._owner, self._file = Owner(), _lock_file(folder, create)
+        self.closed = False
+        _locks.add(self)
+        try:
+            try:
+                fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except OSError as error:
+                if error.errno != errno.EBADF:
+                    raise
+                fcntl.flock(self._file, fcntl.LOCK_SH | fcntl.LOCK_NB)  # All that NFS grants on a read-only file.
+        except BlockingIOError:
+            self.close()
+            raise FailedPrecondition(
+                f"the data folder {folder} is already open. If a server has it, go through that with --server or "
+                "annsvc.connect"
+            ) from None
+
+    def close(self) -> None:
+        if not self.closed:
+            self.closed = True
+            if not self._owner.inherited:  # Closing is not enough while a child that was just forked has a copy.
+                with suppress(OSError):
+                    fcntl.flock(self._file, fcntl.LOCK_UN)
+            os.close(self._file)
+
+    def __del__(self) -> None:
+        if hasattr(self, "closed"):
+            self.close()
+
+    def __enter__(self) -> "FolderLock":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def _lock_file(folder: Path, create: bool) -> int:
+    try:
+        return os.open(folder / "lock", os.O_RDWR | os.O_CREAT * create, 0o666)
+    except OSError as error:
+        if error.errno not in (*_FULL, *_READ_ONLY, errno.ENOENT):
+            raise
+    return os.open(folder / "lock" if (folder / "lock").exists() else folder, os.O_RDONLY)
+
+
+def _drop_inherited_locks() -> None:
+    for lock in list(_locks):
+        lock.close()
+
+
+_locks: weakref.WeakSet[FolderLock] = weakref.WeakSet()
+os.register_at_fork(after_in_child=_drop_inherited_locks)
+lock_folder = FolderLock

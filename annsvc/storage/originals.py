@@ -45,7 +45,7 @@ class Originals:
             data, offset = data[written:], offset + written
 
     def sync(self) -> None:
-        files.sync(self._file.fileno())
+        files._sync(self._file.fileno())
 
     def release(self, count: int) -> None:
         """Give back the space after the first `count` rows, which a failed write may have taken."""

@@ -111,6 +111,17 @@ class RowSet:
             raise self.damage(wrong)
         return ids, vectors
 
+    def vectors_of(self, rows: np.ndarray) -> np.ndarray:
+        return self._verified(rows)[1]
+
+    all_verified, waste = True, 0.0
+
+    def verify(self, rows: np.ndarray) -> None:
+        """Raise `DataLoss` if any of the rows is damaged. Opening has verified them all."""
+
+    def prefetch(self, rows: np.ndarray) -> None:
+        """Ask for the rows' pages together. Opening has read them all."""
+
     def _texts(self, rows: np.ndarray) -> list[bytes]:
         texts = self.catalogue.metadata(rows)
         if wrong := [row for row, text in zip(rows, texts, strict=True) if text is None]:
