@@ -87,7 +87,7 @@ class _Shaper:
             found = self._ranked(self._source.keywords, plain)
         if self._is_hybrid:
             nearest = self._ranked(self._source.nearest, replace(plain, text=None))
-            found = [self._capped(_fused(*sides)) for sides in zip(found, nearest, strict=True)]
+            found = [self._capped(_fused(*sides))[: self._wanted] for sides in zip(found, nearest, strict=True)]
         if request.diversity:
             found = [_diversified(hits, self._end, request.diversity, self._source.metric) for hits in found]
         unasked = ["metadata"] * (not request.include_metadata) + ["vectors"] * (not request.include_vectors)

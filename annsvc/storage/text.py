@@ -1,0 +1,230 @@
+"""Keyword search over one text field: FTS5 keeps where each word occurs, and BM25 ranks the rows.
+
+The index is derived. It catches up with the rows when it is asked, and its files only spare it that work.
+"""
+
+import json
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from itertools import accumulate, count
+from pathlib import Path
+
+import numpy as np
+
+from annsvc import filters, progress
+from annsvc.errors import DataLoss, FailedPrecondition
+from annsvc.storage import files, text_words
+from annsvc.storage.growing import Growing
+from annsvc.storage.store import RowSet
+from annsvc.storage.text_parts import TEXT, Mark, Part, digest
+from annsvc.storage.text_scores import Corpus, Query
+
+_PART_WORDS = 2_000_000  # A full part never changes, so this bounds what a save writes and a write uncaches.
+_UNSAVED = 2048  # So many rows or revisions are worth a save.
+_STEP = 1024  # Rows between two checkpoints.
+_NO_TEXT = digest(b"")
+_SAVED = "text.json"  # How far the files go, so that `due` need not load them.
+
+
+class TextIndex:
+    """Of one field of one store, for any thread."""
+
+    def __init__(self, folder: Path, field: str) -> None:
+        self._folder, self.field = folder, field
+        self._root = digest(json.dumps([field, text_words.RULES]).encode())
+        self._lock, self._saving = threading.Lock(), threading.Lock()
+        self._saved_mark: Mark | None = None
+        self._revised = np.empty(0, np.int32)  # The longest that any reader has brought.
+        self._forget()
+
+    @staticmethod
+    def remove(folder: Path) -> None:
+        for path in [folder / _SAVED, *folder.glob("text-*.npz")]:
+            path.unlink(missing_ok=True)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(part.nbytes for part in self._parts) + 2 * self._texts.array.nbytes + self._latest.array.nbytes
+
+    def statistics(self, rows: RowSet, texts: Sequence[str]) -> np.ndarray:
+        """What BM25 needs to know of these rows to score these texts, as counts that add up over shards."""
+        corpus = self._corpus_of(rows)
+        counts = (corpus.statistics(corpus.postings(Query(text))) for text in texts)
+        return np.concatenate([np.empty(0, np.int64), *counts])
+
+    def search(
+        self,
+        rows: RowSet,
+        texts: Sequence[str],
+        k: int,
+        allows: Callable[[np.ndarray], np.ndarray] | None = None,
+        statistics: np.ndarray | None = None,
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each text, the k best of the allowed rows that hold any of its terms, with their scores. Ties go by id.
+
+        `statistics` is the sum over all shards, if there are others.
+        """
+        corpus, results = self._corpus_of(rows), []
+        for query in map(Query, texts):
+            postings = corpus.postings(query)
+            if statistics is None:
+                totals = corpus.statistics(postings)
+            else:
+                totals, statistics = np.split(statistics, [2 + len(postings)])
+            found, scores = corpus.scored(query, postings, totals)
+            if allows:
+                found, scores = found[kept := allows(found)], scores[kept]
+            if len(found) > k:
+                found, scores = found[kept := scores >= np.partition(scores, -k)[-k]], scores[kept]
+            best = np.lexsort((rows.ids[found], -scores))[:k]
+            results.append((found[best], scores[best]))
+        return results
+
+    def due(self, rows: RowSet) -> bool:
+        if self._saved_mark is None:
+            self._saved_mark = self._noted_mark()
+        behind = len(rows) + len(rows.revised) - sum(self._saved_mark)
+        return behind >= _UNSAVED and os.access(self._folder, os.W_OK)
+
+    def save(self, rows: RowSet) -> None:
+        with self._saving, files.typed_errors("save the text index"):
+            with self._caught_up(rows):
+                parts, mark = list(self._parts), self._parts[-1].mark
+                unsaved = {at: part.arrays() for at, part in enumerate(parts) if self._on_disk.get(part) != part.mark}
+            for at, arrays in unsaved.items():
+                files.save_arrays(self._path(at), arrays)
+                self._on_disk[parts[at]] = Mark(*arrays["mark"].tolist())
+            for path in set(self._folder.glob("text-*.npz")) - set(map(self._path, range(len(parts)))):
+                path.unlink(missing_ok=True)
+            files.save_json(self._folder / _SAVED, {"root": self._root, "mark": mark})
+            self._saved_mark = mark
+
+    def _path(self, number: int) -> Path:
+        return self._folder / f"text-{number}.npz"
+
+    def _noted_mark(self) -> Mark:
+        with suppress(DataLoss, FailedPrecondition, OSError):
+            if (noted := files.load_json(self._folder / _SAVED))["root"] == self._root:
+                return Mark(*noted["mark"])
+        return Mark()
+
+    def _corpus_of(self, rows: RowSet) -> Corpus:
+        with self._caught_up(rows):
+            moment = len(rows), rows.version, len(rows.revised)
+            if self._corpus is None or self._corpus[0] != moment:
+                self._corpus = moment, self._new_corpus(rows)
+            return self._corpus[1]
+
+    def _new_corpus(self, rows: RowSet) -> Corpus:
+        texts, latest = self._texts.array, self._latest.array[: len(rows)].copy()
+        parts = list(zip(self._parts, accumulate(len(part.texts.array) for part in self._parts), strict=True))
+        # Another reader may have brought the index past these rows. What was updated since gets a part of its own.
+        later = np.unique(self._revised[len(rows.revised) :])
+        earlier, words = self._differing(rows, later[later < len(rows)])
+        if words:
+            part = Part(0, Mark())
+            part.add(len(texts), earlier, words)
+            latest[earlier["row"]] = np.arange(len(texts), len(texts) + len(earlier))
+            texts = np.concatenate([texts, earlier])
+            parts.append((part, len(texts)))
+        counted = np.zeros(len(texts), bool)
+        counted[latest[rows.live & (latest >= 0)]] = True
+        counted &= texts["length"] > 0
+        return Corpus(parts, texts, counted, (int(counted.sum()), int(texts["length"][counted].sum())))
+
+    @contextmanager
+    def _caught_up(self, rows: RowSet) -> Iterator[None]:
+        while not self._lock.acquire(timeout=0.1):  # Another thread may be building it all.
+            progress.checkpoint()
+        try:
+            with files.typed_errors("search by keyword"):
+                if not self._parts:
+                    self._load(rows)
+                if len(self._texts.array) > 2 * len(self._latest.array) + _UNSAVED:  # Updates left mostly old texts.
+                    self._forget()
+                    self._parts, self._saved_mark = [Part(self._root, Mark())], Mark()
+                self._revised = max(self._revised, rows.revised, key=len)
+                while self._advance(rows):
+                    progress.checkpoint()
+                yield
+        finally:
+            self._lock.release()
+
+    def _forget(self) -> None:
+        self._parts: list[Part] = []
+        self._on_disk: dict[Part, Mark] = {}
+        self._texts = Growing(np.empty(0, TEXT))  # Of all the parts.
+        self._latest = Growing(np.empty(0, np.int32))  # Each row's text, or -1.
+        self._corpus: tuple[tuple[int, int, int], Corpus] | None = None
+
+    @contextmanager
+    def _changing(self) -> Iterator[None]:
+        """Ctrl-C or a lack of memory can strike halfway."""
+        try:
+            yield
+        except BaseException:
+            self._forget()
+            raise
+
+    def _load(self, rows: RowSet) -> None:
+        """Take the files up to the first that is missing, damaged, of a later release or not of these rows."""
+        with self._changing():
+            for number in count():
+                follows = self._parts[-1].identity() if self._parts else self._root
+                try:
+                    stored = files.load_arrays(self._path(number))
+                except (DataLoss, FailedPrecondition, OSError):
+                    break
+                mark = Mark(*stored["mark"].tolist())
+                if int(stored["follows"]) != follows or mark.rows > len(rows) or mark.revisions > len(rows.revised):
+                    break
+                self._parts.append(Part(follows, mark, stored))
+                self._on_disk[self._parts[-1]] = mark
+                self._note(stored["texts"], mark)
+            self._parts = self._parts or [Part(self._root, Mark())]
+            self._saved_mark = self._parts[-1].mark
+
+    def _advance(self, rows: RowSet) -> bool:
+        """Take in some revisions, or else some rows. Dead ones too: an earlier snapshot may yet ask for them."""
+        mark = self._parts[-1].mark
+        if mark.revisions < len(rows.revised):
+            revised = rows.revised[mark.revisions : mark.revisions + _STEP if mark.rows else None]
+            pending = np.unique(revised[revised < mark.rows])
+            self._take_in(rows, pending, Mark(mark.rows, mark.revisions + len(revised)))
+        elif mark.rows < len(rows):
+            stop = min(mark.rows + _STEP, len(rows))
+            self._take_in(rows, np.arange(mark.rows, stop), Mark(stop, len(rows.revised)))
+        else:
+            return False
+        return True
+
+    def _differing(self, rows: RowSet, asked: np.ndarray) -> tuple[np.ndarray, list[str]]:
+        """The texts of those rows that do not read as the index has them, and their words."""
+        entries, spaced, latest, digests = [], [], self._latest.array, self._texts.array["digest"]
+        for row, stored in zip(asked.tolist(), rows.texts(asked), strict=True):
+            values = filters.values_at(json.loads(stored), self.field) if stored else []
+            text = " ".join(value for value in values if isinstance(value, str))
+            fingerprint = digest(text.encode(errors="replace"))
+            if fingerprint != (int(digests[latest[row]]) if row < len(latest) and latest[row] >= 0 else _NO_TEXT):
+                words = text_words.words(text)
+                entries.append((row, len(words), fingerprint))
+                spaced.append(" ".join(words))
+        return np.array(entries, TEXT), spaced
+
+    def _take_in(self, rows: RowSet, pending: np.ndarray, mark: Mark) -> None:
+        (texts, words), last = self._differing(rows, pending), self._parts[-1]
+        with self._changing():
+            if words and last.words >= _PART_WORDS:
+                self._parts.append(last := Part(last.identity(), last.mark))
+            if words:
+                last.add(len(self._texts.array), texts, words)
+            last.mark = mark
+            self._note(texts, mark)
+
+    def _note(self, texts: np.ndarray, mark: Mark) -> None:
+        first = len(self._texts.array)
+        self._texts.extend(texts)
+        self._latest.extend(np.full(mark.rows - len(self._latest.array), -1, np.int32))
+        np.maximum.at(self._latest.array, texts["row"], np.arange(first, first + len(texts), dtype=np.int32))

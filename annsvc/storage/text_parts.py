@@ -1,0 +1,119 @@
+"""One part of a text index: an FTS5 table in memory, and the file that keeps it.
+
+SQLite does not checksum its pages, and a flipped bit in a list of rows reads as other rows. So the table is never
+searched on disk: its file is verified whole as it is loaded.
+"""
+
+import hashlib
+import sqlite3
+import threading
+import weakref
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from annsvc import progress
+from annsvc.storage.growing import Growing
+from annsvc.storage.text_words import Term
+
+# A text is one row's words at one time. A row whose text was updated has several, of which the last counts.
+TEXT = np.dtype([("row", "<i4"), ("length", "<i4"), ("digest", "<u8")])
+
+# The words arrive folded and with spaces between them, and the "ascii" tokenizer leaves all else alone.
+_TABLES = """
+CREATE VIRTUAL TABLE texts USING fts5(words, content='', columnsize=0, tokenize='ascii');
+CREATE VIRTUAL TABLE places USING fts5vocab(texts, instance);
+"""
+_CACHED_TERMS = 256
+
+
+class Mark(NamedTuple):
+    """How many of a store's rows, and of its revisions, an index has taken in."""
+
+    rows: int = 0
+    revisions: int = 0
+
+
+class Postings(NamedTuple):
+    texts: np.ndarray  # The numbers of the texts that hold a term,
+    counts: np.ndarray  # and how often each does.
+
+
+def digest(data: bytes) -> int:
+    return int.from_bytes(hashlib.blake2b(data, digest_size=8).digest())
+
+
+class Part:
+    """Any thread may ask for postings. `follows` is the `identity` of the part before, which exposes a stale file."""
+
+    def __init__(self, follows: int, mark: Mark, stored: dict[str, np.ndarray] | None = None) -> None:
+        self.follows, self.mark = follows, mark
+        self.texts = Growing(np.empty(0, TEXT) if stored is None else stored["texts"])
+        self.words = int(self.texts.array["length"].sum())
+        self._cached: dict[Term, Postings] = {}  # The most recently used comes last.
+        self._lock, self._added = threading.Lock(), 0
+        self._connection = sqlite3.connect(":memory:", check_same_thread=False)
+        weakref.finalize(self, self._connection.close)
+        if stored is None:
+            self._connection.executescript(_TABLES)
+        else:
+            self._connection.deserialize(stored["table"].data)
+        self._measure()
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        with self._lock:
+            table = np.frombuffer(self._connection.serialize(), np.uint8)
+        return {
+            "follows": np.array(self.follows, np.uint64),
+            "mark": np.array(self.mark),
+            "texts": self.texts.array,
+            "table": table,
+        }
+
+    def identity(self) -> int:
+        return digest(repr((self.follows, *self.mark)).encode() + self.texts.array.tobytes())
+
+    def _measure(self) -> None:
+        [(pages,)], [(size,)] = (self._connection.execute(f"PRAGMA page_{name}") for name in ("count", "size"))
+        self.nbytes = pages * size
+
+    def add(self, first: int, texts: np.ndarray, words: Sequence[str]) -> None:
+        """The texts are numbered from `first`."""
+        with self._lock:
+            with self._connection:
+                self._connection.executemany("INSERT INTO texts (rowid, words) VALUES (?, ?)", enumerate(words, first))
+            self._cached.clear()
+            self._added += 1
+            self._measure()
+        self.texts.extend(texts)
+        self.words += int(texts["length"].sum())
+
+    def postings(self, terms: Sequence[Term]) -> list[Postings]:
+        """They may name texts that were added meanwhile, and are sure only of those that were there before."""
+        places, found, added = cache(self._places), [], self._added
+        for term in terms:
+            progress.checkpoint()
+            with self._lock:
+                found.append(self._cached.pop(term, None) or _postings(term, places))
+                if self._added == added:
+                    self._cached[term] = found[-1]
+                if len(self._cached) > _CACHED_TERMS:
+                    del self._cached[next(iter(self._cached))]
+        return found
+
+    def _places(self, word: str) -> np.ndarray:
+        """Each occurrence, as its text's number × 2³² + its position. One string crosses into Python fastest."""
+        query = 'SELECT group_concat(doc << 32 | "offset") FROM places WHERE term = ?'
+        [(listed,)] = self._connection.execute(query, (word,))
+        return np.fromstring(listed or "", np.int64, sep=",")
+
+
+def _postings(term: Term, places: Callable[[str], np.ndarray]) -> Postings:
+    ends = places(term[0])
+    for word in term[1:]:
+        if len(ends):
+            ends = np.intersect1d(ends + 1, places(word), assume_unique=True)
+    texts, counts = np.unique(ends >> 32, return_counts=True)
+    return Postings(texts.astype(np.int32), counts.astype(np.int32))

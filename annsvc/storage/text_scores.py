@@ -1,0 +1,60 @@
+"""BM25 over the texts of one moment.
+
+FTS5's own `bm25()` would count dead rows and know one shard only. With the statistics of the live rows of the whole
+collection, a result depends neither on the sharding nor on the history of writes.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import chain
+
+import numpy as np
+
+from annsvc.storage import text_words
+from annsvc.storage.text_parts import Part, Postings
+from annsvc.storage.text_words import Term
+
+_K1, _B = 1.2, 0.75
+
+
+class Query:
+    def __init__(self, text: str) -> None:
+        self._terms = text_words.terms(text)
+        self.lookups: list[Term] = list(dict.fromkeys(chain(self._terms, *self._terms.values())))
+
+    def weights(self, texts: int, holders: np.ndarray) -> np.ndarray:
+        """Lucene's inverse document frequency for each lookup, or 0 for a stand-in that is not needed."""
+        held = dict(zip(self.lookups, holders.tolist(), strict=True))
+        used = {each for term, stand_ins in self._terms.items() for each in ([term] if held[term] else stand_ins)}
+        return np.log1p((texts - holders + 0.5) / (holders + 0.5)) * [term in used for term in self.lookups]
+
+
+@dataclass(frozen=True, eq=False)
+class Corpus:
+    """The texts that count at one moment: that of each live row, if it has words."""
+
+    parts: Sequence[tuple[Part, int]]  # Each with the number at which its texts ended then.
+    texts: np.ndarray
+    counted: np.ndarray
+    totals: tuple[int, int]  # Of the counted texts, and of their words.
+
+    def postings(self, query: Query) -> list[Postings]:
+        by_term: list[list[Postings]] = [[] for _ in query.lookups]
+        for part, end in self.parts:
+            for pieces, (texts, counts) in zip(by_term, part.postings(query.lookups), strict=True):
+                kept = np.flatnonzero(self.counted[texts[texts < end]])
+                pieces.append(Postings(texts[kept], counts[kept]))
+        return [Postings(*map(np.concatenate, zip(*pieces, strict=True))) for pieces in by_term]
+
+    def statistics(self, postings: Sequence[Postings]) -> np.ndarray:
+        """Counts that add up over shards: the texts, their words, and the texts that hold each term."""
+        return np.array([*self.totals, *(len(each.texts) for each in postings)], np.int64)
+
+    def scored(self, query: Query, postings: Sequence[Postings], totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rows with any term, and for each Σ weight × n (k₁ + 1) / (n + k₁ (1 - b + b × length / mean length))."""
+        scores, mean_length = np.zeros(len(self.texts)), totals[1] / max(totals[0], 1) or 1
+        for (texts, counts), weight in zip(postings, query.weights(totals[0], totals[2:]), strict=True):
+            lengths = self.texts["length"][texts] / mean_length
+            scores[texts] += weight * counts * (_K1 + 1) / (counts + _K1 * (1 - _B + _B * lengths))
+        found = np.flatnonzero(scores > 0)
+        return self.texts["row"][found], scores[found].astype(np.float32)

@@ -1,0 +1,88 @@
+"""Every query option by brute force over a dict, in plain Python."""
+
+import math
+import re
+from collections import Counter
+
+import numpy as np
+
+from tests.support import oracle
+
+
+def bm25(texts, query):
+    """The ids among `texts` that hold a word of the query with their scores, best first. For plain ASCII words."""
+    counts = {row_id: own for row_id, text in texts.items() if (own := Counter(re.findall(r"\w+", text.lower())))}
+    mean_length, scores = sum(own.total() for own in counts.values()) / max(len(counts), 1), Counter()
+    for word in dict.fromkeys(re.findall(r"\w+", query.lower())):
+        holders = {row_id: own for row_id, own in counts.items() if word in own}
+        weight = math.log(1 + (len(counts) - len(holders) + 0.5) / (len(holders) + 0.5))
+        for row_id, own in holders.items():
+            scores[row_id] += weight * own[word] * 2.2 / (own[word] + 1.2 * (0.25 + 0.75 * own.total() / mean_length))
+    return sorted(scores.items(), key=lambda item: (-np.float32(item[1]), item[0]))
+
+
+def prose(rng, most=12):
+    """Words of very different frequencies."""
+    return " ".join(f"w{rank}" for rank in rng.zipf(1.4, rng.integers(1, most)) % 200)
+
+
+class Model:
+    """`rows` maps each id to its vector and metadata. The text field is "body"."""
+
+    def __init__(self, metric):
+        self.metric, self.rows = metric, {}
+
+    def upsert(self, ids, vectors, metadata):
+        self.rows.update(zip(ids, zip(vectors, metadata, strict=True), strict=True))
+
+    def update(self, ids, patches):
+        for row_id, patch in zip(ids, patches, strict=True):
+            if row_id in self.rows:
+                vector, fields = self.rows[row_id]
+                self.rows[row_id] = vector, {name: new for name, new in (fields | patch).items() if new is not None}
+
+    def _distances(self, vector, ids):
+        others = [self.rows[row_id][0] for row_id in ids]
+        return dict(zip(ids, oracle.distances(vector, others, self.metric)[0], strict=True)) if ids else {}
+
+    def _capped(self, ids, groups_of, size):
+        members, kept = Counter(), []
+        for row_id in ids:
+            groups = set(groups_of(self.rows[row_id][1]))
+            if all(members[group] < size for group in groups):
+                members.update(groups)
+                kept.append(row_id)
+        return kept
+
+    def _diverse(self, ids, distance, count, diversity):
+        relevance = dict(zip(ids, sorted(distance[row_id] for row_id in ids), strict=True))
+        chosen, apart = ids[:1], []
+        while len(chosen) < min(count, len(ids)):
+            apart.append(self._distances(self.rows[chosen[-1]][0], ids))
+            rest = [row_id for row_id in ids if row_id not in chosen]
+            costs = [(1 - diversity) * relevance[one] - diversity * min(each[one] for each in apart) for one in rest]
+            chosen.append(rest[np.argmin(costs)])
+        return chosen
+
+    def query(self, vector, text, k, matches, groups_of, group_size=1, max_distance=math.inf, offset=0, diversity=0):
+        """The id, distance and score of each hit. `matches` and `groups_of` are functions of a row."""
+        allowed = [row_id for row_id, (_, fields) in self.rows.items() if matches(row_id, fields)]
+        distance = dict.fromkeys(allowed, math.nan) if vector is None else self._distances(vector, allowed)
+        pool, scores, sides = max(100, 2 * (offset + k)), {}, []
+        if text is not None:
+            scores = dict(bm25({row_id: fields.get("body", "") for row_id, (_, fields) in self.rows.items()}, text))
+            sides.append([row_id for row_id in scores if row_id in distance])
+        if vector is not None:
+            sides.append(sorted(allowed, key=distance.get))
+        sides = [self._capped(side, groups_of, group_size)[:pool] for side in sides]
+        sides = [[row_id for row_id in side if not distance[row_id] > max_distance] for side in sides]
+        ids = sides[0]
+        if len(sides) == 2:
+            scores = Counter()
+            for side in sides:
+                scores.update({row_id: 1 / (60 + rank) for rank, row_id in enumerate(side, 1)})
+            ids = sorted(scores, key=lambda row_id: -np.float32(scores[row_id]))
+            ids = self._capped(ids, groups_of, group_size)
+        if diversity:
+            ids = self._diverse(ids[:pool], distance, offset + k, diversity)
+        return [(row_id, distance[row_id], scores.get(row_id)) for row_id in ids[offset : offset + k]]
