@@ -16,11 +16,10 @@ from annsvc.cli.database import Location, location_options
 from annsvc.cli.files import read_options
 from annsvc.errors import Error, NotFound
 from annsvc.formats import ReadOptions, read_queries
-from annsvc.report import page, plots, wording
+from annsvc.report import page, plots, sheets, wording
 from annsvc.storage.files import replacing, typed_errors
 from annsvc.types import METRICS, SERVED_METHODS, AuditReport, Metric, SweepTable
 
-_TARGET = 0.95
 _FIT_ROWS = 2000
 _SMALL_SWEEP_QUERIES = 500
 
@@ -85,15 +84,11 @@ def audit(
             _print_audit(report)
         if html:
             others = None if no_sweep else _small_sweep(collection, report, given, seed)
-            _write_page(html, page.audit_page(report, _tuned_target(collection), others))
+            index = collection.info().index
+            _write_page(html, sheets.audit(report, index.target_recall if index else None, others))
     if min_recall is not None and report.recall < min_recall:
         output.remark(f"recall@{k} is {report.recall:.4f}, below --min-recall {min_recall:g}")
         sys.exit(1)
-
-
-def _tuned_target(collection: Collection) -> float | None:
-    index = collection.info().index
-    return index.target_recall if index else None
 
 
 def _small_sweep(
@@ -122,7 +117,8 @@ def _print_audit(report: AuditReport) -> None:
     click.echo(f"\n{report.advice}")
 
 
-def _write_page(path: Path, text: str) -> None:
+def _write_page(path: Path, sheet: sheets.Sheet) -> None:
+    text = page.render(sheet)
     with typed_errors(f"write {path}"), replacing(path) as file:
         file.write(text.encode(errors="replace"))  # A file's name need not be valid Unicode.
     output.remark(f"wrote {path}")
@@ -139,7 +135,7 @@ def _write_page(path: Path, text: str) -> None:
     "--target-recall",
     type=float,
     callback=arguments.recall_level,
-    help=f"Point out the cheapest way to this recall.  [default: the index's, or {_TARGET}]",
+    help=f"Point out the fewest dimensions for this recall.  [default: the index's, or {wording.DEFAULT_TARGET}]",
 )
 @_html_option
 @arguments.seed_option
@@ -185,7 +181,7 @@ def sweep(
         with location.open() as db:
             collection = db.collection(subjects[0])
             table = output.follow(collection.sweep(queries=given, wait=False, **settings))
-            target_recall = target_recall or _tuned_target(collection)
+            index = collection.info().index
     else:
         for missing in (each for each in subjects if each != "-" and not Path(each).exists()):
             raise NotFound(f"there is no file or folder at {missing}; for a collection, give --data or --server")
@@ -193,7 +189,8 @@ def sweep(
 
         fit_other = OfflineFit.checked(settings["methods"] or (), fit_rows or _FIT_ROWS, options)
         table, notes = sweep_files(subjects, read, metric, queries, fit_other, settings)
-    target = target_recall or _TARGET
+        index = None
+    target = target_recall or (index.target_recall if index else wording.DEFAULT_TARGET)
     if as_json:
         verdict = {"target_recall": target, "cheapest": wording.cheapest(table, target), "notes": notes}
         output.print_json(dataclasses.asdict(table) | verdict)
@@ -203,7 +200,7 @@ def sweep(
         )
         click.echo()
         output.print_table(*wording.sweep_table(table))
-        click.echo(f"\n{wording.sweep_advice(table, target)}")
+        click.echo(f"\n{wording.sweep_advice(table, target)} {wording.beside_the_tuner(table, target, index)}".rstrip())
     if html:
         more = f" and {len(subjects) - 1} more" if subjects[1:] else ""
-        _write_page(html, page.sweep_page(Path(subjects[0]).absolute().name + more, table, target, notes))
+        _write_page(html, sheets.sweep(Path(subjects[0]).absolute().name + more, table, target, index, notes))

@@ -88,7 +88,7 @@ def demo(file: str | None, rows: int | None, metric: Metric | None, read: ReadOp
         shape = {"data": data.description, "rows": count, "dim": dim, "metric": data.metric}
         output.print_json({**shape, "index": index, "queries": queried, "sweep": table})
     else:
-        _print_recalls(table, index.target_recall)
+        _print_recalls(table, index)
 
 
 def _choose_data(file: str | None, rows: int | None, metric: Metric | None, read: ReadOptions) -> _Data:
@@ -150,11 +150,12 @@ def _query(collection: Collection, queries: np.ndarray) -> _Queried:
     return _Queried(recall, len(queries) / seconds, len(queries) / exact_seconds, alone)
 
 
-def _print_recalls(table: SweepTable, target: float) -> None:
+def _print_recalls(table: SweepTable, index: IndexInfo) -> None:
     click.echo(f"\nRecall@{table.k} against dimension, before → after a rerank of {table.rerank_depth} candidates:\n")
     lines: dict[int, list[str]] = {}
     for cell in table.cells:
         lines.setdefault(cell.dim, []).append(f"{cell.recall_before_rerank:.3f} → {cell.recall:.3f}")
     output.print_table(["dimension", *_METHODS], ([dim, *recalls] for dim, recalls in lines.items()), left=())
-    click.echo(f"\n{wording.sweep_advice(table, target)}")
+    target = index.target_recall
+    click.echo(f"\n{wording.sweep_advice(table, target)} {wording.beside_the_tuner(table, target, index)}".rstrip())
     click.echo("Next: `annsvc index NAME FILE --data DIR` loads and tunes vectors of your own.")

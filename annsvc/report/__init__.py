@@ -1,1 +1,1 @@
-"""Audits and sweeps for people to read: the words that the terminal and the page share, the plots and the page."""
+"""Audits and sweeps for people to read: the words, charts and layout that the terminal, page and console share."""

@@ -1,39 +1,34 @@
-"""Each plot of the report, as a function that draws on matplotlib axes. Only `svg` imports matplotlib."""
+"""A chart as SVG, drawn by matplotlib, in the colours of the page that holds it."""
 
 import io
 import re
-from collections.abc import Callable, Sequence
-from itertools import cycle
 from types import ModuleType
 from typing import Any
 
-import numpy as np
-
 from annsvc import extras
-from annsvc.report.wording import cheapest, per_second
-from annsvc.types import AuditReport, Distortion, SweepCell, SweepTable
+from annsvc.report.drawing import COLOURS, Axis, Chart, Series
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart. Markers differ too.
-_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
-_MARKERS = "os^Dv<>P"
-_INK, _GREY = "#1c2430", "#6b7480"
+# matplotlib knows no CSS variables, so each is drawn as a colour that nothing else uses, and replaced in the SVG.
+_MARK = {name: f"#0102{number:02x}" for number, name in enumerate((*COLOURS, "ink", "muted", "line"))}
+_VARIABLE = {mark: f"var(--{name})" for name, mark in _MARK.items()}
+_MARKERS = dict(zip(COLOURS, "os^Dv<>P", strict=True))  # Lines differ in more than colour.
 _STYLE = {
     "text.parse_math": False,  # Two $ signs in a user's text are no formula.
     "svg.fonttype": "none",
     "svg.hashsalt": "annsvc",
     "font.sans-serif": ["Helvetica", "Arial", "Liberation Sans", "DejaVu Sans"],
     "font.size": 10,
-    "text.color": _INK,
-    "axes.edgecolor": _GREY,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
+    "axes.labelcolor": _MARK["muted"],
+    "xtick.color": _MARK["muted"],
+    "ytick.color": _MARK["muted"],
+    "xtick.major.size": 0,
+    "ytick.major.size": 0,
+    **{f"axes.spines.{side}": False for side in ("top", "right", "bottom", "left")},
     "axes.grid": True,
     "axes.axisbelow": True,
     "axes.formatter.useoffset": False,
-    "grid.color": "#e8ebef",
-    "lines.markersize": 4.5,
-    "legend.frameon": False,
-    "legend.fontsize": 9,
+    "grid.color": _MARK["line"],
+    "lines.markersize": 4,
 }
 
 
@@ -41,134 +36,56 @@ def require_matplotlib() -> ModuleType:
     return extras.require("matplotlib", "plot", "--html")
 
 
-def svg(draw: Callable[..., None], *values: Any, size: tuple[float, float] = (5.4, 3.9)) -> str:
-    """An <svg> element with what `draw(axes, *values)` draws, whatever the user's matplotlibrc says."""
+def svg(chart: Chart) -> str:
+    """An <svg> element, whatever the user's matplotlibrc says."""
     require_matplotlib()
     from matplotlib import style
     from matplotlib.figure import Figure
 
     text = io.StringIO()
     with style.context(["default", _STYLE]):
-        figure = Figure(figsize=size, layout="constrained")
-        draw(figure.add_subplot(), *values)
-        figure.savefig(text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+        figure = Figure(figsize=(4.9, 3.3), layout="constrained")  # Its text is still legible at a phone's width.
+        draw(figure.add_subplot(), chart)
+        nothing = dict.fromkeys(("Creator", "Date", "Format", "Type"))
+        figure.savefig(text, format="svg", transparent=True, metadata=nothing)
     # Every figure names its groups alike, and ids in one page must differ.
-    return re.sub(r'<g id="[^"]*"', "<g", "<svg" + text.getvalue().partition("<svg")[2])
+    element = re.sub(r'<g id="[^"]*"', "<g", "<svg" + text.getvalue().partition("<svg")[2])
+    return re.sub(r"(?<=: )#0102[0-9a-f]{2}", lambda found: _VARIABLE.get(found[0], found[0]), element)
 
 
-def recall_by_dimension(axes: Any, table: SweepTable, target: float | None = None) -> None:
-    for cells, style in _by_method(table):
-        dims = [cell.dim for cell in cells]
-        lows, highs = [cell.recall_low for cell in cells], [cell.recall_high for cell in cells]
-        axes.plot(dims, [cell.recall for cell in cells], label=cells[0].method, **style)
-        axes.fill_between(dims, lows, highs, color=style["color"], alpha=0.18, linewidth=0)
-        axes.vlines(dims, lows, highs, color=style["color"], linewidth=1)
-        before = [cell.recall_before_rerank for cell in cells]
-        axes.plot(dims, before, "--", linewidth=1, markerfacecolor="white", **style)
-    axes.plot([], [], color=_GREY, label=f"after reranking {table.rerank_depth:,}")
-    axes.plot([], [], "--", color=_GREY, linewidth=1, label="before the rerank")
-    _target(axes, target)
-    _dimension_axis(axes, table)
-    axes.set(ylabel=f"recall@{table.k}", ylim=(0, 1.03))
-    _legend(axes)
+def draw(axes: Any, chart: Chart) -> None:
+    for series in chart.series:
+        _series(axes, series)
+    for rule in chart.rules:
+        line = axes.axvline if rule.axis == "x" else axes.axhline
+        line(rule.place, color=_MARK["ink"], linestyle=":", linewidth=1.2)
+    _axis(axes.xaxis, axes.set_xlim, chart.x)
+    _axis(axes.yaxis, axes.set_ylim, chart.y)
 
 
-def recall_by_speed(axes: Any, table: SweepTable, target: float) -> None:
-    for cells, style in _by_method(table):
-        points = [(per_second(cell.query_seconds), cell.recall) for cell in cells]
-        axes.plot(*zip(*points, strict=True), label=cells[0].method, linewidth=1, **style)
-        _label(axes, str(cells[0].dim), points[0], style["color"])  # The others crowd together near a recall of 1.
-    _target(axes, target)
-    if cell := cheapest(table, target):
-        _ring(axes, per_second(cell.query_seconds), cell.recall, f"cheapest: {cell.method} at {cell.dim:,}")
-    _speed_axes(axes, table.k, "queries a second, scanning on one thread")
+def _series(axes: Any, series: Series) -> None:
+    x, y, colour = series.x, series.y, _MARK[series.colour]
+    if series.band:
+        axes.fill_between(x, *series.band, color=colour, alpha=0.18, linewidth=0)
+        axes.vlines(x, *series.band, color=colour, linewidth=0.8)
+    if series.style == "steps":
+        axes.fill_between(x, y, step="post", color=colour, alpha=0.85, linewidth=0)
+    else:
+        looks: dict[str, Any] = {
+            "line": {"marker": _MARKERS.get(series.colour, "o")},
+            "curve": {},
+            "dashed": {"linestyle": "--", "linewidth": 1, "marker": "." if len(x) == 1 else ""},
+            "dots": {"linestyle": "", "marker": "."},
+            "ring": {"marker": "o", "markersize": 12, "markerfacecolor": "none", "markeredgewidth": 1.4},
+        }
+        axes.plot(x, y, color=colour, label=series.name, **looks[series.style])
+    for label, *place in zip(series.labels, x, y, strict=False):
+        axes.annotate(label, place, (6, 6), textcoords="offset points", fontsize=9, color=_MARK["muted"])
 
 
-def recall_by_width(axes: Any, report: AuditReport, target: float | None) -> None:
-    points = [(per_second(point.query_seconds), point.recall) for point in report.curve]
-    speeds, recalls = zip(*points, strict=True)
-    axes.plot(speeds, recalls, marker="o", color=_COLOURS[0], label="recall, down to its lower bound")
-    axes.vlines(speeds, [point.recall_low for point in report.curve], recalls, color=_COLOURS[0], linewidth=1)
-    for point, place in zip(report.curve, points, strict=True):
-        _label(axes, str(point.width), place, _GREY)
-        if point.width == report.width:
-            _ring(axes, *place, f"audited: width {point.width:,}")
-    _target(axes, target)
-    _speed_axes(axes, report.k, "queries a second, on one thread")
-
-
-def stress_by_dimension(axes: Any, table: SweepTable) -> None:
-    for cells, style in _by_method(table):
-        axes.plot([cell.dim for cell in cells], [cell.stress for cell in cells], label=cells[0].method, **style)
-    _dimension_axis(axes, table)
-    axes.set(ylabel="Stress", ylim=(0, None))
-    _legend(axes)
-
-
-def distortion_histogram(axes: Any, distortion: Distortion) -> None:
-    shares = 100 * np.array(distortion.bin_counts) / max(1, sum(distortion.bin_counts))
-    axes.stairs(shares, distortion.bin_edges, fill=True, color=_COLOURS[0], alpha=0.85, label="pairs")
-    axes.axvline(1, color=_INK, linewidth=1, label="no distortion")
-    if epsilon := distortion.jl_epsilon:
-        axes.axvspan(1 - epsilon, 1 + epsilon, color=_COLOURS[4], alpha=0.15, zorder=0, label="JL bound")
-    axes.set(xlabel="reduced / original squared distance", ylabel="% of pairs")
-    _legend(axes)
-
-
-def spectrum(axes: Any, shares: Sequence[float], dim: int | None) -> None:
-    directions, marker = np.arange(1, len(shares) + 1), "o" if len(shares) <= 32 else ""
-    axes.plot(directions, 100 * np.cumsum(shares), color=_COLOURS[0], marker=marker, label="cumulative")
-    axes.plot(directions, 100 * np.array(shares), color=_COLOURS[1], marker=marker, label="each direction")
-    if dim:
-        axes.axvline(dim, color=_GREY, linestyle=":", label=f"{dim:,} dimensions")
-    _log_axis(axes, [4**power for power in range(9) if 4**power <= len(shares)])
-    axes.set(xlabel="principal direction", ylabel="% of the variance", ylim=(0, 103))
-    _legend(axes)
-
-
-def _by_method(table: SweepTable) -> list[tuple[list[SweepCell], dict[str, str]]]:
-    methods: dict[str, list[SweepCell]] = {}
-    for cell in table.cells:
-        methods.setdefault(cell.method, []).append(cell)
-    looks = zip(methods.values(), cycle(_COLOURS), cycle(_MARKERS))
-    return [(cells, {"color": colour, "marker": marker}) for cells, colour, marker in looks]
-
-
-def _log_axis(axes: Any, ticks: Sequence[int]) -> None:
-    axes.set_xscale("log")
-    axes.set_xticks(ticks, [f"{tick:,}" for tick in ticks])
-    axes.minorticks_off()
-
-
-def _dimension_axis(axes: Any, table: SweepTable) -> None:
-    dims = sorted({cell.dim for cell in table.cells})
-    _log_axis(axes, dims[:: -(-len(dims) // 10)])
-    axes.set_xlabel(f"reduced dimension, of {table.dim:,}")
-
-
-def _speed_axes(axes: Any, k: int, label: str) -> None:
-    axes.margins(0.08, 0.12)
-    axes.xaxis.set_major_formatter("{x:,.0f}")
-    axes.locator_params(axis="x", nbins=6)
-    low, high = axes.get_ylim()
-    axes.set_yticks([tick for tick in axes.get_yticks() if max(low, -1e-9) <= tick <= min(high, 1 + 1e-9)])
-    axes.set(xlabel=label, ylabel=f"recall@{k}")
-    _legend(axes)
-
-
-def _target(axes: Any, target: float | None) -> None:
-    if target is not None:
-        axes.axhline(target, color=_GREY, linestyle=":", linewidth=1.2, label=f"target {target:g}")
-
-
-def _ring(axes: Any, x: float, y: float, label: str) -> None:
-    axes.plot(x, y, "o", markersize=13, markerfacecolor="none", markeredgewidth=1.6, color=_INK, label=label)
-
-
-def _label(axes: Any, text: str, place: tuple[float, float], colour: str) -> None:
-    axes.annotate(text, place, (7, 7), textcoords="offset points", fontsize=8, color=colour)
-
-
-def _legend(axes: Any) -> None:
-    """Below the axes, where it can cover no data."""
-    axes.figure.legend(loc="outside lower center", ncols=3, columnspacing=1.4)
+def _axis(drawn: Any, set_limits: Any, axis: Axis) -> None:
+    drawn.set_label_text(axis.title)
+    if axis.ticks is not None:
+        drawn.set_ticks([place for place, _ in axis.ticks], [label for _, label in axis.ticks])
+    if axis.limits:
+        set_limits(axis.limits)

@@ -1,36 +1,45 @@
 """The figures of an audit and a sweep, in words and tables."""
 
-from annsvc.types import AuditReport, Distortion, QuerySource, SweepCell, SweepTable
+from annsvc.types import AuditReport, Distortion, IndexInfo, QuerySource, RecallPoint, SweepCell, SweepTable
 
 Facts = list[tuple[str, str]]
 Table = tuple[list[str], list[list[str]]]  # Headers and rows.
+
+DEFAULT_TARGET = 0.95  # For a sweep of rows that have no index.
+_SOURCES = {
+    "given": "given queries",
+    "live": "live queries",
+    "stand-in": "stand-ins for real queries",
+    "held-out": "held-out rows, each hidden from its own search",
+}
 
 
 def per_second(seconds: float) -> float:
     return 1 / max(seconds, 1e-9)  # A coarse clock can read zero.
 
 
-def _queries(count: int, source: QuerySource) -> str:
-    if source == "given":
-        return f"{count:,} given queries"
-    return f"{count:,} held-out rows, each hidden from its own search"
+def queries(count: int, source: QuerySource) -> str:
+    return f"{count:,} {_SOURCES[source]}"
 
 
-def _interval(measured: AuditReport | SweepCell) -> str:
+def interval(measured: AuditReport | SweepCell | IndexInfo | RecallPoint) -> str:
     return f"{measured.recall_low:.3f} to {measured.recall_high:.3f}"
 
 
 def recall_facts(report: AuditReport) -> Facts:
     index = f"{report.method} to {report.reduced_dim:,} dimensions, width {report.width:,}"
-    return [
+    facts = [
         ("collection", f"{report.collection}: {report.rows:,} rows of {report.dim:,} dimensions"),
         ("index", "none, so every query is exact" if report.method == "none" else index),
-        ("queries", _queries(report.query_count, report.query_source)),
-        (f"recall@{report.k}", f"{report.recall:.3f} (95% interval {_interval(report)})"),
+        ("queries", queries(report.query_count, report.query_source)),
+        (f"recall@{report.k}", f"{report.recall:.3f} (95% interval {interval(report)})"),
         ("worst tenth", f"{report.worst_decile_recall:.3f} recall"),
         ("lost to projection", f"{report.projection_loss:.4f}"),
         ("lost to index", f"{report.index_loss:.4f}, by its search and quantisation"),
     ]
+    if report.stand_in_recall is not None:
+        facts.append(("on stand-ins", f"{report.stand_in_recall:.3f} recall; real queries are often as hard as these"))
+    return facts
 
 
 def geometry_facts(report: AuditReport) -> Facts:
@@ -79,7 +88,7 @@ def curve_table(report: AuditReport) -> Table:
 def sweep_facts(table: SweepTable) -> Facts:
     return [
         ("rows", f"{table.rows:,}, of {table.dim:,} dimensions"),
-        ("queries", _queries(table.query_count, table.query_source)),
+        ("queries", queries(table.query_count, table.query_source)),
     ]
 
 
@@ -124,10 +133,36 @@ def cheapest(table: SweepTable, target: float) -> SweepCell | None:
 def sweep_advice(table: SweepTable, target: float) -> str:
     goal = f"recall@{table.k} of {target:g}"
     if cell := cheapest(table, target):
-        return f"The cheapest way here to {goal} is {cell.method} at {cell.dim:,} dimensions, with {cell.recall:.3f}."
+        return (
+            f"The fewest dimensions that reach {goal} after a rerank of {table.rerank_depth:,} "
+            f"are {cell.dim:,}, by {cell.method}, with {cell.recall:.3f}."
+        )
     best = max(table.cells, key=lambda cell: (cell.recall, -cell.dim))
     remedy = "More queries would narrow the interval" if best.recall >= target else "Try more dimensions"
     return (
         f"Nothing here is sure to reach {goal}: the best is {best.method} at {best.dim:,} dimensions, "
-        f"with {best.recall:.3f} ({_interval(best)}). {remedy}."
+        f"with {best.recall:.3f} ({interval(best)}). {remedy}."
+    )
+
+
+def beside_the_tuner(table: SweepTable, target: float, index: IndexInfo | None) -> str:
+    """Why the tuner chose, or may choose, another cell than the advice names. Empty where they agree."""
+    cell, depth = cheapest(table, target), table.rerank_depth
+    if index is None:
+        return (
+            "The tuner may choose otherwise: it looks for the fastest whole index, with a rerank of any depth, "
+            f"while a sweep holds the rerank at {depth:,}."
+        )
+    if cell and (cell.method, cell.dim) == (index.method, index.reduced_dim):
+        return ""
+    differences = [f"it reranks {index.rerank_depth:,} candidates, not {depth:,}"] * (index.rerank_depth != depth)
+    if all((each.method, each.dim) != (index.method, index.reduced_dim) for each in table.cells):
+        differences.append("its projection is not among these cells")
+    if (index.k, index.target_recall) != (table.k, target):
+        differences.append(f"it aims at recall@{index.k} of {index.target_recall:g}")
+    if index.query_source != table.query_source:
+        differences.append(f"it was tuned on {index.query_source} queries, not {table.query_source} ones")
+    return (
+        f"The live index is {index.method} at {index.reduced_dim:,}. The tuner looks for the fastest index, not the "
+        f"fewest dimensions, and counts what codes and search lose{''.join(f'; {each}' for each in differences)}."
     )

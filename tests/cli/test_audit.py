@@ -18,7 +18,7 @@ def indexed(data):
 
 
 def headings(path):
-    return re.findall("<h3>(.*?)</h3>", Path(path).read_text())
+    return re.findall("<figcaption><h2>(.*?)</h2>", Path(path).read_text())
 
 
 def test_an_audit_prints_its_evidence_and_ends_with_advice(indexed):
@@ -63,7 +63,7 @@ def test_a_file_and_a_collection_of_its_rows_sweep_alike(data):
     assert stored == filed
     assert [cell[:2] for cell in stored] == [("pca", 4), ("pca", 16), ("jl", 4), ("jl", 16)]
     assert tables[0]["cheapest"]["recall_low"] >= 0.95
-    assert "The cheapest way" in run("sweep", "rows.npy", *grid, "--html", "s.html").stdout.splitlines()[-1]
+    assert "The fewest dimensions" in run("sweep", "rows.npy", *grid, "--html", "s.html").stdout.splitlines()[-1]
     assert len(headings("s.html")) == 4
 
 

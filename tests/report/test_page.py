@@ -8,7 +8,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import annsvc
-from annsvc.report import page, plots, wording
+from annsvc.report import charts, drawing, page, plots, sheets, wording
 from annsvc.types import SweepCell
 
 HOSTILE = r'</title><script>alert("x")</script> & $\frac{1}{$ <img src=x>'
@@ -34,7 +34,7 @@ def measure(folder, rows, indexed=True):
         items.upsert(range(len(rows)), rows)
         if indexed:
             items.reindex("pca", min(8, items.dim))
-        return items.audit(), items.sweep()
+        return items.audit(), items.sweep(), items.info().index
 
 
 @pytest.fixture(scope="module")
@@ -42,39 +42,64 @@ def measured(tmp_path_factory):
     return measure(tmp_path_factory.mktemp("db"), np.random.default_rng(0).normal(size=(1200, 40)) / np.arange(1, 41))
 
 
-def drawn(plot, *values):
-    """The labelled lines of a plot, as their points."""
+def drawn(chart):
+    """The labelled lines that matplotlib draws, as their points, and the place of each label on the y axis."""
     axes = Figure().add_subplot()
-    plot(axes, *values)
-    return {line.get_label(): line.get_xydata().tolist() for line in axes.lines}
+    plots.draw(axes, chart)
+    ticks = {label.get_text(): label.get_position()[1] for label in axes.get_yticklabels()}
+    return {line.get_label(): line.get_xydata() for line in axes.lines}, ticks
 
 
 def test_pages_are_self_contained_and_users_text_stays_text(measured):
-    report, table = measured
+    report, table, _ = measured
     report = replace(report, collection=HOSTILE, method=HOSTILE, advice=HOSTILE)
     table = replace(table, cells=tuple(replace(cell, method=HOSTILE) for cell in table.cells[:2]))
     with matplotlib.rc_context({"text.usetex": True}):
-        pages = page.audit_page(report, 0.95, table), page.sweep_page(HOSTILE, table, 0.5, [HOSTILE])
+        both = sheets.audit(report, 0.95, table), sheets.sweep(HOSTILE, table, 0.5, None, [HOSTILE])
+        pages = list(map(page.render, both))
     for html in pages:
         parsed = Parsed(html)
         assert parsed.tags.count("svg") == 4
         assert not {"script", "img", "link", "image"} & set(parsed.tags)
         assert all(value.startswith("#") for name, value in parsed.attributes if name.endswith(("href", "src")))
-        assert HOSTILE in Parsed(re.search(r"<svg.*</svg>", html, re.DOTALL)[0]).texts
+        assert HOSTILE in Parsed(re.search(r"<figure.*</figure>", html, re.DOTALL)[0]).texts
+        assert not re.search(r": #[0-9a-f]{6}", html.partition("<main>")[2])  # No colour that would fail in the dark.
         assert "mathdefault" not in html
 
 
-def test_plots_show_the_measured_values_and_mark_the_choice(measured):
-    report, table = measured
-    pca = [cell for cell in table.cells if cell.method == "pca"]
-    lines = drawn(plots.recall_by_dimension, table)
-    assert lines["pca"] == [[cell.dim, cell.recall] for cell in pca]
-    assert [[cell.dim, cell.recall_before_rerank] for cell in pca] in lines.values()
-    assert drawn(plots.stress_by_dimension, table)["pca"] == [[cell.dim, cell.stress] for cell in pca]
-    best = wording.cheapest(table, 0.95)
-    marked = drawn(plots.recall_by_speed, table, 0.95)[f"cheapest: {best.method} at {best.dim}"]
-    assert marked == [[1 / best.query_seconds, best.recall]]
-    assert drawn(plots.recall_by_width, report, 0.95)[f"audited: width {report.width}"][0][1] == report.recall
+def test_plots_put_the_measured_values_at_their_ticks_and_mark_the_choice(measured):
+    recalls = {8: 0.5, 16: 0.9, 32: 0.99}
+    cells = tuple(SweepCell("pca", dim, 0.4, value, value, value, 1 / dim, 0, 9, dim) for dim, value in recalls.items())
+    report, table = measured[0], replace(measured[1], cells=cells)
+    for chart in (charts.recall_by_dimension(table, 0.95), charts.recall_by_speed(table, 0.95)):
+        lines, ticks = drawn(chart)
+        assert lines["pca"][:, 1].tolist() == [ticks["0.5"], ticks["0.9"], ticks["0.99"]]
+        assert lines["fewest dimensions for the target: pca at 32"].tolist() == lines["pca"][2:].tolist()
+        assert chart.rules[0].place == ticks["0.95"]
+    assert drawn(charts.stress_by_dimension(table))[0]["pca"][:, 1].tolist() == [1 / 8, 1 / 16, 1 / 32]
+    lines, _ = drawn(charts.recall_by_width(report, 0.95))
+    audited = [point.width for point in report.curve].index(report.width)
+    assert (lines[f"audited: width {report.width}"] == lines["recall, down to its lower bound"][audited]).all()
+
+
+@pytest.mark.parametrize(("target", "near"), [(0.95, (0.93, 0.97)), (0.99, (0.98, 0.995)), (0.999, (0.998, 1))])
+def test_differences_near_the_target_show_even_beside_a_hopeless_cell(target, near):
+    axis, scale = drawing.recall_axis(10, [0.02, *near, 1], target)
+    low, high = axis.limits
+    assert low < scale(0.02) < scale(1) < high
+    assert scale(near[1]) - scale(near[0]) > 0.1 * (high - low)
+
+
+def test_a_sweep_says_why_it_differs_from_the_tuner(measured):
+    _, table, index = measured
+    best = wording.cheapest(table, index.target_recall)
+    same = replace(index, method=best.method, reduced_dim=best.dim)
+    assert not sheets.sweep("items", table, index.target_recall, same).remark
+    other = replace(same, reduced_dim=23, rerank_depth=17, query_source="live")
+    remark = sheets.sweep("items", table, index.target_recall, other).remark
+    for reason in (f"{best.method} at 23", "reranks 17 candidates, not 100", "not among these cells", "live queries"):
+        assert reason in remark
+    assert "may choose otherwise" in sheets.sweep("rows.npy", table, 0.95).remark
 
 
 def test_the_cheapest_cell_is_sure_of_the_target_and_a_tie_goes_to_recall(measured):
@@ -91,6 +116,6 @@ def test_the_cheapest_cell_is_sure_of_the_target_and_a_tie_goes_to_recall(measur
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(("rows", "indexed"), [(np.ones((1, 1)), False), (np.ones((30, 3)), True), (np.eye(3), True)])
 def test_the_smallest_collections_get_pages(tmp_path, rows, indexed):
-    report, table = measure(tmp_path, rows, indexed)
-    assert report.advice in Parsed(page.audit_page(report, 0.95 if indexed else None, table)).texts
-    assert Parsed(page.sweep_page("items", table, 0.95)).tags.count("svg") == 3 + bool(table.spectrum)
+    report, table, _ = measure(tmp_path, rows, indexed)
+    assert report.advice in Parsed(page.render(sheets.audit(report, 0.95 if indexed else None, table))).texts
+    assert Parsed(page.render(sheets.sweep("items", table, 0.95))).tags.count("svg") == 3 + bool(table.spectrum)

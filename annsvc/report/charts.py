@@ -1,0 +1,176 @@
+"""The charts of an audit, a sweep and live recall."""
+
+from collections.abc import Iterator, Sequence
+from itertools import accumulate, cycle
+
+from annsvc.report import wording
+from annsvc.report.drawing import COLOURS, Axis, Chart, Rule, Scale, Series, from_zero, log_axis, recall_axis
+from annsvc.types import AuditReport, RecallPoint, SweepCell, SweepTable
+
+
+def recall_by_dimension(table: SweepTable, target: float | None) -> Chart:
+    cells = table.cells
+    y, up = recall_axis(
+        table.k, [end for cell in cells for end in (cell.recall_before_rerank, cell.recall_high)], target
+    )
+    x, across = _dimension_axis(table)
+    series = []
+    for own, colour in _by_method(table):
+        places = [across(cell.dim) for cell in own]
+        band = [up(cell.recall_low) for cell in own], [up(cell.recall_high) for cell in own]
+        series += [
+            Series("", places, [up(cell.recall_before_rerank) for cell in own], colour, "dashed"),
+            Series(own[0].method, places, [up(cell.recall) for cell in own], colour, band=band, **_pickable(own)),
+        ]
+    series.append(Series("before the rerank", (), (), "muted", "dashed"))
+    if target is not None and (best := wording.cheapest(table, target)):
+        series.append(Series(_fewest(best), [across(best.dim)], [up(best.recall)], "ink", "ring"))
+    caption = (
+        f"What each projection allows after a rerank of {table.rerank_depth:,}, with 95% intervals. "
+        "The scale stretches towards 1."
+    )
+    return Chart("Recall against dimension", caption, x, y, series, _target(target, up))
+
+
+def recall_by_speed(table: SweepTable, target: float) -> Chart:
+    speed = {cell: wording.per_second(cell.query_seconds) for cell in table.cells}
+    y, up = recall_axis(table.k, [cell.recall for cell in table.cells], target)
+    x, across = log_axis("queries a second, scanning on one thread", speed.values())
+    series = [
+        Series(
+            own[0].method,
+            [across(speed[cell]) for cell in own],
+            [up(cell.recall) for cell in own],
+            colour,
+            labels=[str(own[0].dim)],  # The others crowd together near a recall of 1.
+            **_pickable(own),
+        )
+        for own, colour in _by_method(table)
+    ]
+    if best := wording.cheapest(table, target):
+        series.append(Series(_fewest(best), [across(speed[best])], [up(best.recall)], "ink", "ring"))
+    caption = "Each line starts at the dimension shown. A scan compares the cells; an index is faster."
+    return Chart("Recall against speed", caption, x, y, series, _target(target, up))
+
+
+def stress_by_dimension(table: SweepTable) -> Chart:
+    x, across = _dimension_axis(table)
+    series = [
+        Series(own[0].method, [across(cell.dim) for cell in own], [cell.stress for cell in own], colour)
+        for own, colour in _by_method(table)
+    ]
+    caption = "The relative error of pairwise distances. Less Stress does not always mean more neighbours found."
+    return Chart("Stress against dimension", caption, x, from_zero("Stress", (c.stress for c in table.cells)), series)
+
+
+def recall_by_width(report: AuditReport, target: float | None) -> Chart:
+    curve = report.curve
+    speeds = [wording.per_second(point.query_seconds) for point in curve]
+    y, up = recall_axis(report.k, [end for point in curve for end in (point.recall_low, point.recall)], target)
+    x, across = log_axis("queries a second, on one thread", speeds)
+    places, heights = [across(speed) for speed in speeds], [up(point.recall) for point in curve]
+    series = [
+        Series(
+            "recall, down to its lower bound",
+            places,
+            heights,
+            band=([up(point.recall_low) for point in curve], heights),
+            labels=[str(point.width) for point in curve],
+            hints=[f"width {point.width:,}: {point.recall:.3f}" for point in curve],
+        ),
+        *(
+            Series(f"audited: width {point.width:,}", [place], [height], "ink", "ring")
+            for point, place, height in zip(curve, places, heights, strict=True)
+            if point.width == report.width
+        ),
+    ]
+    caption = "The live index as its search widens. Each point carries its width."
+    return Chart("Recall against speed", caption, x, y, series, _target(target, up))
+
+
+def distortion(report: AuditReport) -> Chart:
+    edges, counts = report.distortion.bin_edges, report.distortion.bin_counts
+    shares = [100 * count / max(1, sum(counts)) for count in counts]
+    rules = [Rule("no distortion", "x", 1)]
+    bound = []
+    if epsilon := report.distortion.jl_epsilon:
+        bound = [Series("JL bound", [1 - epsilon, 1 + epsilon], [1.05 * max(shares)] * 2, COLOURS[1], "dashed")]
+    series = [Series("pairs", edges, [*shares, *shares[-1:]], style="steps"), *bound]
+    x, y = Axis("reduced / original squared distance"), from_zero("% of pairs", shares)
+    return Chart("Distortion", wording.distortion_caption(report), x, y, series, rules)
+
+
+def spectrum(shares: Sequence[float], dim: int | None) -> Chart:
+    if not shares:
+        return Chart("Spectrum", "The rows are all alike, so there is no variance to show.", Axis(""), Axis(""), ())
+    x, across = log_axis("principal direction", (1, len(shares), dim or 1), [4**power for power in range(9)])
+    places = [across(direction) for direction in range(1, len(shares) + 1)]
+    percents = [100 * share for share in shares]
+    series = [
+        Series(name, places, values, colour, "line" if len(shares) <= 32 else "curve")
+        for name, values, colour in (
+            ("cumulative", list(accumulate(percents)), COLOURS[0]),
+            ("each direction", percents, COLOURS[1]),
+        )
+    ]
+    caption = "How the variance spreads over the principal directions. The earlier the rise, the more reduction pays."
+    rules = [Rule(f"{dim:,} dimensions", "x", across(dim))] if dim else []
+    return Chart("Spectrum", caption, x, Axis("% of the variance", (0, 103)), series, rules)
+
+
+def live(history: Sequence[RecallPoint], k: int, target: float | None) -> list[Chart]:
+    """Recall over time, and the effort and latency that it took."""
+    times, x = [point.time for point in history], Axis("", is_time=True)
+    style = "line" if len(history) <= 40 else "curve"
+    y, up = recall_axis(k, [end for point in history for end in (point.recall_low, point.recall_high)], target)
+    recall = Series(
+        "live recall, with its 95% interval",
+        times,
+        [up(point.recall) for point in history],
+        style=style,
+        band=([up(point.recall_low) for point in history], [up(point.recall_high) for point in history]),
+        hints=[f"{point.recall:.3f} ({wording.interval(point)}) on {point.queries:,} queries" for point in history],
+    )
+
+    def cost(title: str, caption: str, unit: str, values: list[float], colour: str) -> Chart:
+        series = Series("", times, values, colour, style, hints=[f"{value:,.4g}" for value in values])
+        return Chart(title, caption, x, from_zero(unit, values), [series])
+
+    widths, milliseconds = [point.width for point in history], [1000 * point.query_seconds for point in history]
+    return [
+        Chart("Live recall", "Recent queries, rechecked by exact search.", x, y, [recall], _target(target, up)),
+        cost("Effort", "The mean width of those queries.", "width", widths, COLOURS[2]),
+        cost("Latency", "The median time that the engine took for one.", "ms", milliseconds, COLOURS[1]),
+    ]
+
+
+def _by_method(table: SweepTable) -> Iterator[tuple[list[SweepCell], str]]:
+    methods: dict[str, list[SweepCell]] = {}
+    for cell in table.cells:
+        methods.setdefault(cell.method, []).append(cell)
+    return zip(methods.values(), cycle(COLOURS))
+
+
+def _pickable(cells: Sequence[SweepCell]) -> dict[str, list]:
+    return {
+        "hints": [f"{cell.method} at {cell.dim:,}: {cell.recall:.3f}" for cell in cells],
+        "picks": [pick(cell) for cell in cells],
+    }
+
+
+def pick(cell: SweepCell) -> dict[str, object]:
+    """The arguments of a reindex that builds this cell."""
+    return {"method": cell.method, "reduced_dim": cell.dim}
+
+
+def _fewest(cell: SweepCell) -> str:
+    return f"fewest dimensions for the target: {cell.method} at {cell.dim:,}"
+
+
+def _dimension_axis(table: SweepTable) -> tuple[Axis, Scale]:
+    dims = sorted({cell.dim for cell in table.cells})
+    return log_axis(f"reduced dimension, of {table.dim:,}", dims, dims)
+
+
+def _target(target: float | None, up: Scale) -> list[Rule]:
+    return [] if target is None else [Rule(f"target {target:g}", "y", up(target))]
