@@ -108,13 +108,13 @@ def _small_sweep(
 
 def _print_audit(report: AuditReport) -> None:
     output.print_facts([*wording.recall_facts(report), *wording.geometry_facts(report)])
-    click.echo(f"\n{wording.distortion_caption(report)}")
+    output.echo(f"\n{wording.distortion_caption(report)}")
     headers, [ratios] = wording.distortion_table(report.distortion)
     output.print_table([headers[0], ratios[0]], zip(headers[1:], ratios[1:], strict=True))
     if report.curve:
-        click.echo("\nRecall against speed, on one thread.")
+        output.echo("\nRecall against speed, on one thread.")
         output.print_table(*wording.curve_table(report), left=())
-    click.echo(f"\n{report.advice}")
+    output.echo(f"\n{report.advice}")
 
 
 def _write_page(path: Path, sheet: sheets.Sheet) -> None:
@@ -198,9 +198,11 @@ def sweep(
         output.print_facts(
             [*wording.sweep_facts(table), *wording.sweep_key(table), *(("note", note) for note in notes)]
         )
-        click.echo()
+        output.echo()
         output.print_table(*wording.sweep_table(table))
-        click.echo(f"\n{wording.sweep_advice(table, target)} {wording.beside_the_tuner(table, target, index)}".rstrip())
+        output.echo(
+            f"\n{wording.sweep_advice(table, target)} {wording.beside_the_tuner(table, target, index)}".rstrip()
+        )
     if html:
         more = f" and {len(subjects) - 1} more" if subjects[1:] else ""
         _write_page(html, sheets.sweep(Path(subjects[0]).absolute().name + more, table, target, index, notes))

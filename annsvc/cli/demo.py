@@ -58,7 +58,7 @@ def demo(file: str | None, rows: int | None, metric: Metric | None, read: ReadOp
     started = time.monotonic()
 
     def say(text: str) -> None:
-        click.echo(f"[{time.monotonic() - started:3.0f} s] {text}", err=as_json)
+        output.echo(f"[{time.monotonic() - started:3.0f} s] {text}", err=as_json)
 
     data = _choose_data(file, rows, metric, read)
     count, dim = data.rows.shape
@@ -151,11 +151,11 @@ def _query(collection: Collection, queries: np.ndarray) -> _Queried:
 
 
 def _print_recalls(table: SweepTable, index: IndexInfo) -> None:
-    click.echo(f"\nRecall@{table.k} against dimension, before → after a rerank of {table.rerank_depth} candidates:\n")
+    output.echo(f"\nRecall@{table.k} against dimension, before → after a rerank of {table.rerank_depth} candidates:\n")
     lines: dict[int, list[str]] = {}
     for cell in table.cells:
         lines.setdefault(cell.dim, []).append(f"{cell.recall_before_rerank:.3f} → {cell.recall:.3f}")
     output.print_table(["dimension", *_METHODS], ([dim, *recalls] for dim, recalls in lines.items()), left=())
     target = index.target_recall
-    click.echo(f"\n{wording.sweep_advice(table, target)} {wording.beside_the_tuner(table, target, index)}".rstrip())
-    click.echo("Next: `annsvc index NAME FILE --data DIR` loads and tunes vectors of your own.")
+    output.echo(f"\n{wording.sweep_advice(table, target)} {wording.beside_the_tuner(table, target, index)}".rstrip())
+    output.echo("Next: `annsvc index NAME FILE --data DIR` loads and tunes vectors of your own.")

@@ -2,6 +2,7 @@
 
 import io
 import re
+from collections.abc import Mapping
 from types import ModuleType
 from typing import Any
 
@@ -53,18 +54,18 @@ def svg(chart: Chart) -> str:
     return re.sub(r"(?<=: )#0102[0-9a-f]{2}", lambda found: _VARIABLE.get(found[0], found[0]), element)
 
 
-def draw(axes: Any, chart: Chart) -> None:
+def draw(axes: Any, chart: Chart, colours: Mapping[str, str] = _MARK) -> None:
     for series in chart.series:
-        _series(axes, series)
+        _series(axes, series, colours)
     for rule in chart.rules:
         line = axes.axvline if rule.axis == "x" else axes.axhline
-        line(rule.place, color=_MARK["ink"], linestyle=":", linewidth=1.2)
+        line(rule.place, color=colours["ink"], linestyle=":", linewidth=1.2, label=rule.name)
     _axis(axes.xaxis, axes.set_xlim, chart.x)
     _axis(axes.yaxis, axes.set_ylim, chart.y)
 
 
-def _series(axes: Any, series: Series) -> None:
-    x, y, colour = series.x, series.y, _MARK[series.colour]
+def _series(axes: Any, series: Series, colours: Mapping[str, str]) -> None:
+    x, y, colour = series.x, series.y, colours[series.colour]
     if series.band:
         axes.fill_between(x, *series.band, color=colour, alpha=0.18, linewidth=0)
         axes.vlines(x, *series.band, color=colour, linewidth=0.8)
@@ -80,7 +81,7 @@ def _series(axes: Any, series: Series) -> None:
         }
         axes.plot(x, y, color=colour, label=series.name, **looks[series.style])
     for label, *place in zip(series.labels, x, y, strict=False):
-        axes.annotate(label, place, (6, 6), textcoords="offset points", fontsize=9, color=_MARK["muted"])
+        axes.annotate(label, place, (6, 6), textcoords="offset points", fontsize=9, color=colours["muted"])
 
 
 def _axis(drawn: Any, set_limits: Any, axis: Axis) -> None:
