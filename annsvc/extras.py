@@ -1,6 +1,8 @@
 """Import an optional dependency, or say how to install it."""
 
 import importlib
+import shlex
+import sys
 from types import ModuleType
 
 from annsvc.errors import FailedPrecondition
@@ -10,7 +12,21 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        package = module.partition(".")[0]
+        broken = "" if isinstance(error, ModuleNotFoundError) else f" (it failed to load: {error})"
         raise FailedPrecondition(
-            f'{purpose} needs {module.partition(".")[0]}, from the "{extra}" extra: '
-            f'run pip install ".[{extra}]" in the annsvc checkout'
+            f'{purpose} needs {package}{broken}, from the "{extra}" extra: run {install_line(extra)}'
         ) from error
+
+
+def install_line(extra: str) -> str:
+    """The command that adds an extra. pip takes the installed annsvc as it is, whatever it was installed from."""
+    from importlib import metadata
+
+    try:
+        provided = metadata.metadata("annsvc").get_all("Provides-Extra") or ()
+    except metadata.PackageNotFoundError:
+        provided = ()
+    # Unless this Python has annsvc with that extra on offer, the bare name could fetch somebody else's package.
+    target = f'"annsvc[{extra}]"' if extra in provided else f'".[{extra}]" in the annsvc checkout'
+    return f"{shlex.quote(sys.executable or 'python')} -m pip install {target}"

@@ -6,6 +6,9 @@ import re
 import sys
 import threading
 import time
+from typing import Any
+
+from annsvc.errors import DeadlineExceeded
 
 PATIENCE = 2.0  # The seconds that anyone waits without being told why.
 
@@ -28,9 +31,38 @@ def attended() -> bool:
         return False
 
 
+def follow(job: Any) -> Any:
+    """`job.wait()`, under a progress bar once it has taken `PATIENCE`. A line that is rewritten suits notebooks too."""
+    if not attended():
+        return job.wait()
+    began, drawn = time.monotonic(), 0
+    try:
+        while True:
+            try:
+                return job.wait(0.25 if drawn else PATIENCE)
+            except DeadlineExceeded:
+                status = job.status()
+            if status.state not in ("queued", "running"):
+                return job.wait()
+            bar = f"[{'#' * round(20 * status.progress):20}] {status.progress:4.0%} {time.monotonic() - began:3.0f} s"
+            line = inert(f"{status.kind} {bar}  {status.stage or status.state}")[: _columns() - 1]
+            print(f"\r{line:{drawn}}", end="", file=sys.stderr, flush=True)
+            drawn = len(line)
+    finally:
+        if drawn:
+            print(f"\r{'':{drawn}}\r", end="", file=sys.stderr, flush=True)
+
+
+def _columns() -> int:
+    try:
+        return os.get_terminal_size(sys.stderr.fileno()).columns or 80
+    except (OSError, ValueError):
+        return 100
+
+
 def say(message: str) -> None:
     if attended():
-        print(f"annsvc: {inert(message)}", file=sys.stderr, flush=True)
+        print(f"\rannsvc: {inert(message)}", file=sys.stderr, flush=True)
     else:
         logging.getLogger("annsvc").info("%s", message)
 
