@@ -36,7 +36,8 @@ def test_no_example_hides_under_another_label(page):
 @pages
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!\w+:)([^)#\s]*)#?([^)\s]*)\)", prose(page)):
-        assert (path := page.parent / target if target else page).exists(), f"{page.name} links to {target}"
+        path = page.parent / target if target else page
+        assert path.exists(), f"{page.name} links to {target}"
         if anchor:
             headings = re.findall(r"^#+ (.+)$", prose(path), re.MULTILINE)
             anchors = [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
