@@ -9,9 +9,12 @@ from annsvc.index.layout import rows_in
 from annsvc.index.search import Effort, Scope
 from annsvc.index.space import Space
 from annsvc.shard.generation import Generation
+from annsvc.storage.fields import Selection
 from annsvc.storage.store import RowSet
 from annsvc.tuning import drift
 from annsvc.types import Filter, Metric, QueryRequest
+
+_PAGED_COST = 4  # Taking a row from the order of ids costs about as much as sorting out so many listed ones.
 
 
 class Snapshot:
@@ -21,16 +24,17 @@ class Snapshot:
         self.index = generation.index if generation else None
         self.record = generation.record if generation else None
         self.calibration = generation.record.calibration if generation else None
+        self._fields = rows.fields.follow(rows)  # The writer updates the indexes, so that no query has to.
 
-    def scope(self, where: Filter | None = None) -> Scope:
+    def selection(self, where: Filter | None) -> Selection:
         """The live rows that match. Refused while any live row is damaged, since it could belong in the answer."""
-        clause = filters.parse(where) if where else None
         if self.rows.damaged:
             raise self.rows.damage(self.rows.damaged)
-        if clause is None:
-            return self._whole
-        allowed = self.rows.fields.matching(clause, len(self.rows), self.rows.ids) & self.rows.live
-        return Scope(self.space, self.index, allowed, filtered=True)
+        return self._fields.select(filters.parse(where) if where else None)
+
+    def scope(self, where: Filter | None = None) -> Scope:
+        selection = self.selection(where)
+        return Scope(self.space, self.index, selection.mask(), filtered=True) if where else self._whole
 
     @cached_property
     def _whole(self) -> Scope:
@@ -38,16 +42,28 @@ class Snapshot:
 
     def matching(self, where: Filter | None) -> np.ndarray:
         """The live rows that match, ascending."""
-        return rows_in(self.scope(where).allowed)
+        return np.sort(self.selection(where).rows())
 
     def page(self, where: Filter | None, after: int | str | None, limit: int) -> np.ndarray:
         """The first `limit` live rows that match and whose ids come after `after`, in id order."""
-        rows, ids = self.matching(where), self.rows.ids
+        selection, ids = self.selection(where), self.rows.ids
+        if not where:
+            return self.rows.page_rows(after, limit)
+        # Common matches soon turn up in the order of ids. That is tried until listing them all would have cost less.
+        found, budget = np.empty(0, np.int32), selection.bound // _PAGED_COST
+        step = (limit + 16) * self.rows.count // max(selection.bound, 1)
+        while 0 < step <= budget:
+            rows = self.rows.page_rows(after, step).astype(np.int32)
+            found = np.concatenate([found, rows[selection.test(rows)]])
+            if len(found) >= limit or len(rows) < step:
+                return found[:limit]
+            after, budget, step = ids[rows[-1:]].item(), budget - step, 2 * step
+        rows, limit = selection.rows(), limit - len(found)
         if after is not None:
             rows = rows[ids[rows] > after]
         if len(rows) > limit:
             rows = rows[np.argpartition(ids[rows], limit)[:limit]]
-        return rows[np.argsort(ids[rows])]
+        return np.concatenate([found, rows[np.argsort(ids[rows])]])
 
     def effort(self, request: QueryRequest) -> Effort | None:
         if request.exact or self.calibration is None:
@@ -59,7 +75,7 @@ class Snapshot:
     @cached_property
     def fresh_rows(self) -> np.ndarray:
         """The live rows that are in no segment."""
-        return rows_in(self.rows.live, self.index.end if self.index else 0)
+        return self._fields.select(None).between(self.index.end if self.index else 0, len(self.rows))
 
     @cached_property
     def drift(self) -> tuple[float | None, bool]:

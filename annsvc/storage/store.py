@@ -15,7 +15,6 @@ import numpy as np
 
 from annsvc import limits, threads
 from annsvc.errors import DataLoss, InvalidArgument, ResourceExhausted
-from annsvc.filters import Clause
 from annsvc.inputs.rows import to_json
 from annsvc.kernels.beam import MAX_ROWS
 from annsvc.kernels.checksum import checksums
@@ -93,9 +92,6 @@ class RowSet:
     def block_rows(self) -> int:
         """How many rows to handle at once when passing over many."""
         return min(4096, max(1, _BLOCK_BYTES // (4 * self.vectors.shape[1])))
-
-    def matching(self, clause: Clause) -> np.ndarray:
-        return self.fields.matching(clause, len(self)) & self.live
 
     def damage(self, rows: Any) -> DataLoss:
         ids = self.ids[list(rows)].tolist()
@@ -188,7 +184,7 @@ class Store:
             int(live.sum()),
             (),
             self._catalogue,
-            Fields(self._catalogue),
+            Fields(self.folder),
         )
         self.mark_damaged(self.rows.find_damage())
         self._in_doubt = False

@@ -1,0 +1,106 @@
+"""The index of one field at one moment. `kernels/postings.py` explains its arrays."""
+
+import math
+from collections.abc import Iterable
+from itertools import accumulate, chain
+from typing import NamedTuple
+
+import numpy as np
+
+from annsvc.kernels import postings
+
+_LEAST_RECENT = 2048  # So many recent entries are always tolerated.
+
+
+class Run(NamedTuple):
+    heap: np.ndarray
+    ends: np.ndarray
+    offsets: np.ndarray
+    rows: np.ndarray
+
+    @staticmethod
+    def of(keyed_rows: Iterable[tuple[int, list[bytes]]]) -> "Run":
+        rows_with: dict[bytes, list[int]] = {}
+        for row, keys in keyed_rows:
+            for key in keys:
+                rows_with.setdefault(key, []).append(row)
+        keys = sorted(rows_with)
+        lists = [rows_with[key] for key in keys]
+        return Run(
+            np.frombuffer(b"".join(keys), np.uint8),
+            np.fromiter(accumulate(map(len, keys), initial=0), np.int64),
+            np.fromiter(accumulate(map(len, lists), initial=0), np.int32),
+            np.fromiter(chain.from_iterable(lists), np.int32),
+        )
+
+    def merged(self, newer: "Run", replaced: np.ndarray) -> "Run":
+        """With the newer run's entries, and without its own for the `replaced` rows."""
+        kept = np.isin(self.rows, replaced, invert=True) if len(replaced) else np.ones(len(self.rows), bool)
+        return Run(*postings.merge(*self, kept, *newer))
+
+
+class Mark(NamedTuple):
+    """How far a store has come: the rows written, and the updates to them."""
+
+    rows: int
+    revised: int
+
+    def since(self, other: "Mark") -> int:
+        return self.rows - other.rows + self.revised - other.revised
+
+    def reaches(self, other: "Mark") -> bool:
+        return self.rows >= other.rows and self.revised >= other.revised
+
+
+class Base:
+    """The bulk of a column, which many of its versions share."""
+
+    def __init__(self, run: Run, covered: int) -> None:
+        self.run, self.covered, self.reverse = run, covered, postings.invert(run.rows, covered)
+
+
+_NO_ENTRIES, _NO_ROWS = Run.of(()), np.empty(0, np.int32)
+
+
+class Column:
+    """Immutable, so readers need no lock. A write makes a new one, which copies only the short run of recent rows."""
+
+    def __init__(self, mark: Mark, base: Base, recent: Run = _NO_ENTRIES, members: np.ndarray = _NO_ROWS) -> None:
+        self.mark, self.base, self.recent, self._members = mark, base, recent, members
+        self._changed = members[: members.searchsorted(base.covered)]
+        hints = np.zeros(1 << (8 * len(self._changed)).bit_length(), bool)
+        hints[self._changed & (len(hints) - 1)] = True
+        reverse = postings.invert(members.searchsorted(recent.rows).astype(np.int32), len(members))
+        self.entries = len(base.run.rows) + len(recent.rows)
+        # The arguments of the kernels, gathered once and not for each query.
+        self.dictionaries = (*base.run[:3], *recent[:3])
+        self.reverses = (base.covered, base.reverse, reverse, members, hints)
+
+    @staticmethod
+    def empty(revised: int) -> "Column":
+        return Column(Mark(0, revised), Base(_NO_ENTRIES, 0))
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in (*self.base.run, *self.recent, *self.reverses[1:]))
+
+    def with_rows(self, mark: Mark, rows: np.ndarray, run: Run) -> "Column":
+        """With new entries for these ascending rows: either the next ones, or some that it has already."""
+        if len(rows) and rows[0] < self.mark.rows:
+            recent, members = self.recent.merged(run, rows), np.union1d(self._members, rows)
+        else:
+            recent, members = self.recent.merged(run, _NO_ROWS), np.concatenate([self._members, rows])
+        column = Column(mark, self.base, recent, members)
+        # Each write copies the recent run, and a fold copies the base. This length makes the sum about the least.
+        longest = _LEAST_RECENT + 2 * math.isqrt(len(run.rows) * len(self.base.run.rows))
+        return column.folded() if len(recent.rows) > longest else column
+
+    @property
+    def is_crowded(self) -> bool:
+        """Whether to fold it in the background now, before a write has to."""
+        return len(self.recent.rows) > _LEAST_RECENT // 2
+
+    def folded(self) -> "Column":
+        if not len(self._members):
+            return self
+        return Column(self.mark, Base(self.base.run.merged(self.recent, self._changed), self.mark.rows))

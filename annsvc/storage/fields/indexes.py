@@ -1,0 +1,222 @@
+"""A store's field indexes: made when a filter first names a field, kept up by writes, and saved beside the rows.
+
+They are derived from the rows. Each carries a mark of how far it has come and can be brought from there to any
+moment, so a file that is behind, missing or damaged costs only time, and threads that race lose only work.
+"""
+
+import hashlib
+import json
+import logging
+import threading
+import weakref
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from annsvc import filters, progress
+from annsvc.errors import DataLoss, Error
+from annsvc.storage import files
+from annsvc.storage.fields.column import Base, Column, Mark, Run
+from annsvc.storage.fields.keys import key_of, keys_at
+from annsvc.storage.fields.selection import Selection, bind
+
+if TYPE_CHECKING:
+    from annsvc.storage.store import RowSet
+
+log = logging.getLogger("annsvc")
+MAX_FIELDS = 64  # Beyond so many, the index that was made first is dropped.
+_LISTING, _PREFIX = "fields.json", "field-"
+_STEP_ROWS = 16_384  # Indexed at once. A query that runs out of time leaves its whole steps to the next one.
+_MOST_BEHIND = 1024  # A write makes up for so many rows besides its own.
+_PARSED_ROWS = 1024  # Parsing JSON holds the interpreter, so other threads get a turn after so many.
+_LEAST_UNSAVED, _UNSAVED_SHARE = 1024, 64  # A file is written once it lacks so many rows, and one in so many.
+
+
+def _mark_of(rows: "RowSet") -> Mark:
+    return Mark(len(rows), len(rows.revised))
+
+
+def _runs(rows: "RowSet", which: np.ndarray, names: Iterable[str]) -> dict[str, Run]:
+    """The entries of some rows for each field. Their JSON is parsed once for all the fields."""
+    keys: dict[str, list[list[bytes]]] = {name: [] for name in names}
+    paths = [name for name in keys if name != filters.ID]
+    for first in range(0, len(which) if paths else 0, _PARSED_ROWS):
+        texts = rows.texts(which[first : first + _PARSED_ROWS])
+        parsed = json.loads(b"[%b]" % b",".join([text or b"{}" for text in texts]))
+        for name in paths:
+            keys[name] += [keys_at(metadata, name) for metadata in parsed]
+    if filters.ID in keys:
+        keys[filters.ID] = [[key_of(value)] for value in rows.ids[which].tolist()]
+    return {name: Run.of(zip(which.tolist(), each, strict=True)) for name, each in keys.items()}
+
+
+class View(dict[str, Column]):
+    """The indexes as of one `RowSet`, by field."""
+
+    def __init__(self, rows: "RowSet", columns: dict[str, Column]) -> None:
+        super().__init__(columns)
+        self._rows = rows
+
+    def __missing__(self, name: str) -> Column:
+        if len(self) >= MAX_FIELDS:
+            self.clear()
+        column = self[name] = self._rows.fields.column(name, self._rows)
+        return column
+
+    def select(self, clause: filters.Clause | None) -> Selection:
+        rows = self._rows
+        return Selection(rows.died, rows.version, rows.count, clause and bind(clause, self))
+
+
+class Fields:
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._columns: dict[str, Column] = {}
+        self._saved: dict[str, Mark] = {}
+        self._latest, self._revised, self._checksums = Mark(0, 0), np.empty(0, np.int32), np.empty(0, np.uint32)
+        # Only those who need the same index wait for the one who is making it.
+        self._making: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
+        self._saving = threading.Lock()
+
+    @property
+    def nbytes(self) -> int:
+        return sum(column.nbytes for column in self._columns.copy().values())
+
+    def follow(self, rows: "RowSet") -> View:
+        """Take in a write. An index that is still being made is left to its maker."""
+        mark, written = _mark_of(rows), self._note(rows)
+        behind: dict[Mark, dict[str, Column]] = {}
+        for name, column in self._columns.copy().items():
+            if mark.reaches(column.mark) and mark.since(column.mark) <= written + _MOST_BEHIND:
+                behind.setdefault(column.mark, {})[name] = column
+        current: dict[str, Column] = {}
+        # The write has taken place, so nothing here may fail it. A filter that needs the index meets the error.
+        with suppress(Error, OSError), progress.watched_by(None):
+            for columns in behind.values():
+                current |= self._brought_to(rows, columns)
+        return View(rows, current)
+
+    def column(self, name: str, rows: "RowSet") -> Column:
+        """The index of a field as of these rows: from memory, from its file or from the rows' JSON."""
+        self._note(rows)
+        lock = self._making.setdefault(name, threading.Lock())
+        while not lock.acquire(timeout=0.02):
+            progress.checkpoint()
+        try:
+            with files.typed_errors(f"index the field {name!r:.80}"):
+                column = self._columns.get(name) or self._load(name) or Column.empty(len(rows.revised))
+                self._columns.setdefault(name, column)
+                for oldest in list(self._columns)[:-MAX_FIELDS]:
+                    self._columns.pop(oldest, None)
+                    self._saved.pop(oldest, None)
+                column = self._brought_to(rows, {name: column})[name]
+        finally:
+            lock.release()
+        if column.is_crowded and column.mark == _mark_of(rows) == self._latest:
+            self._keep(name, column := column.folded())
+        return column
+
+    def _note(self, rows: "RowSet") -> int:
+        """Remember the latest moment seen. Returns how far that moved."""
+        moved = max(_mark_of(rows).since(self._latest), 0)
+        if moved:
+            self._revised, self._checksums, self._latest = rows.revised, rows.checksums, _mark_of(rows)
+        return moved
+
+    def _brought_to(self, rows: "RowSet", columns: dict[str, Column]) -> dict[str, Column]:
+        """Columns of one mark as of these rows, which may be older than they are."""
+        start, goal = next(iter(columns.values())).mark, _mark_of(rows)
+        for which, mark, whole in self._steps(start, goal):
+            runs = _runs(rows, which, columns)
+            columns = {name: column.with_rows(mark, which, runs[name]) for name, column in columns.items()}
+            for name in columns if whole and goal.reaches(start) else ():
+                self._keep(name, columns[name])
+            progress.checkpoint()
+        return columns
+
+    def _steps(self, start: Mark, goal: Mark) -> Iterator[tuple[np.ndarray, Mark, bool]]:
+        """Rows to read, the mark that they lead to, and whether a column is then true to that mark."""
+        if start.revised != goal.revised:
+            changed = np.unique(self._revised[min(start.revised, goal.revised) : max(start.revised, goal.revised)])
+            changed = changed[changed < min(start.rows, goal.rows)]
+            for first in range(0, len(changed) or 1, _STEP_ROWS):
+                last = first + _STEP_ROWS >= len(changed)
+                yield changed[first : first + _STEP_ROWS], Mark(start.rows, goal.revised), last
+        for first in range(start.rows, goal.rows, _STEP_ROWS):
+            stop = min(first + _STEP_ROWS, goal.rows)
+            yield np.arange(first, stop, dtype=np.int32), Mark(stop, goal.revised), True
+
+    def _keep(self, name: str, column: Column) -> None:
+        if (held := self._columns.get(name)) and column.mark.reaches(held.mark):
+            self._columns[name] = column
+
+    def names(self) -> list[str]:
+        """The fields that have an index, in memory or in a file, the oldest first."""
+        try:
+            listed = files.load_json(self._folder / _LISTING)["fields"]
+        except (Error, OSError):
+            listed = []
+        held = self._columns.copy()
+        return [*(name for name in listed if name not in held), *held][-MAX_FIELDS:]
+
+    def prepare(self, names: Iterable[str], rows: "RowSet") -> None:
+        """Make these indexes now, so that no query has to."""
+        for name in names:
+            self.column(name, rows)
+
+    def _is_unsaved(self, name: str, column: Column) -> bool:
+        lacking = column.mark.since(self._saved.get(name, Mark(0, 0)))
+        return lacking >= max(_LEAST_UNSAVED, column.mark.rows // _UNSAVED_SHARE)
+
+    def due(self, rows: "RowSet") -> bool:
+        return any(column.is_crowded or self._is_unsaved(name, column) for name, column in self._columns.copy().items())
+
+    def save(self, rows: "RowSet") -> None:
+        """Fold and write the indexes that are due. A failure to write costs only time at the next start."""
+        with self._saving:
+            unsaved = {}
+            for name, column in self._columns.copy().items():
+                if self._is_unsaved(name, column):
+                    unsaved[name] = column = column.folded()
+                elif column.is_crowded:
+                    column = column.folded()
+                else:
+                    continue
+                self._columns[name] = column  # Even if a write came between: the next one makes up for it.
+            if unsaved:
+                self._write(unsaved)
+
+    def _path(self, name: str) -> Path:
+        return self._folder / f"{_PREFIX}{hashlib.sha256(key_of(name)).hexdigest()[:32]}.npz"
+
+    def _write(self, columns: dict[str, Column]) -> None:
+        self._saved |= {name: column.mark for name, column in columns.items()}  # After a failure too, not to spin.
+        try:
+            files.save_json(self._folder / _LISTING, {"fields": (names := self.names())})
+            for name, column in columns.items():
+                stamp = [*column.mark, *self._fingerprint(column.mark)]
+                files.save_arrays(self._path(name), {"stamp": np.array(stamp), **column.base.run._asdict()})
+            for file in set(files.names_in(self._folder)) - {self._path(name).name for name in names}:
+                if file.startswith(_PREFIX):
+                    files.remove(self._folder / file)
+        except (Error, OSError) as error:
+            log.warning("the index of a field could not be saved in %s: %s", self._folder, error)
+
+    def _fingerprint(self, mark: Mark) -> list[int]:
+        """Tells a file from one that was copied in from another history of the store."""
+        return [*self._checksums[mark.rows - 1 : mark.rows].tolist(), *self._revised[: mark.revised][-1:].tolist()]
+
+    def _load(self, name: str) -> Column | None:
+        try:
+            arrays = files.load_arrays(self._path(name))
+        except DataLoss:
+            return None
+        count, revised, *fingerprint = arrays["stamp"].tolist()
+        mark = Mark(count, revised)
+        if not self._latest.reaches(mark) or fingerprint != self._fingerprint(mark):
+            return None
+        self._saved[name] = mark
+        return Column(mark, Base(Run(*(arrays[part] for part in Run._fields)), count))
