@@ -1,6 +1,6 @@
 FROM python:3.12-slim AS build
-# Such as --build-arg EXTRAS=formats,ray
-ARG EXTRAS=formats
+# Such as --build-arg EXTRAS=formats,web,ray
+ARG EXTRAS=formats,web
 WORKDIR /src
 COPY pyproject.toml README.md ./
 COPY annsvc annsvc
@@ -10,18 +10,21 @@ FROM python:3.12-slim
 RUN useradd --uid 10001 --user-group --no-create-home --home-dir /data annsvc \
     && install -d -o annsvc -g annsvc /data
 COPY --from=build /opt/annsvc /opt/annsvc
-# Kernels are compiled for the CPU that runs them, so their cache belongs on the volume and not in the image.
 # The volume is all that the server writes to, which lets the root file system be read-only.
 ENV PATH=/opt/annsvc/bin:$PATH \
     ANNSVC_DATA=/data/collections \
     ANNSVC_LISTEN=0.0.0.0:50051 \
     ANNSVC_HEALTH_LISTEN=127.0.0.1:50052 \
-    NUMBA_CACHE_DIR=/data/kernels \
+    NUMBA_CACHE_DIR=/opt/kernels \
     TMPDIR=/data
+# The kernel cache is code, so it belongs to root and stays out of the volume. It suits the processor that builds the
+# image. On another kind, the server compiles in the background at each start, and keeps the result in memory.
+RUN python -m annsvc.kernels.warmup && chmod -R a+rX /opt/kernels
 USER 10001:10001
 WORKDIR /data
 VOLUME /data
-EXPOSE 50051
+# gRPC, and HTTP if ANNSVC_HTTP_LISTEN is set.
+EXPOSE 50051 8080
 HEALTHCHECK --interval=15s --timeout=10s --start-period=180s CMD ["annsvc", "health", "--server", "127.0.0.1:50052"]
 ENTRYPOINT ["annsvc"]
 CMD ["serve"]

@@ -7,7 +7,7 @@ demo: .venv/base
 	$(BIN)/annsvc demo
 
 test: .venv/test
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup --no-loadscope-reorder $(ARGS)
 
 lint: .venv/lint .venv/test
 	$(BIN)/ruff check

@@ -1,0 +1,29 @@
+"""How `make test` shares the tests out among processes."""
+
+import os
+
+import pytest
+
+# Each core has a process of its own, which another's idle threads must not spin on.
+os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+
+_LONGEST = ("ray", "tests/kernels/test_other_cpus.py")  # They start first, so that no process ends long after the rest.
+
+
+def _group(item):
+    """Tests that share a costly fixture run in one process, which then builds it once. Only one process runs Ray."""
+    back_end = getattr(item, "callspec", None) and item.callspec.params.get("back_end")
+    if back_end == "sharded" or item.nodeid.startswith("tests/cluster/"):
+        return "ray"
+    return back_end or item.nodeid.partition("::")[0]
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_itemcollected(item):
+    item.add_marker(pytest.mark.xdist_group(_group(item)))
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: _group(item) not in _LONGEST)
