@@ -5,7 +5,7 @@ from dataclasses import replace
 from annsvc import progress
 from annsvc.errors import DataLoss
 from annsvc.shard import generation as generations
-from annsvc.shard import segments
+from annsvc.shard import manifest, segments
 from annsvc.shard.generation import Record
 from annsvc.shard.state import State
 from annsvc.storage import files
@@ -13,20 +13,31 @@ from annsvc.types import CheckReport
 
 
 def check(state: State) -> CheckReport:
+    with files.typed_errors(f'check collection "{state.schema.name}"'):
+        return _check(state)
+
+
+def _check(state: State) -> CheckReport:
     with progress.stage("verifying rows", 0.0, 0.6):
+        problems, store = [], state.store
+        mended = [manifest.NAME] * state.mend_manifest()
+        try:
+            mended += store.mend()
+        except DataLoss as error:
+            problems.append(str(error))
+        state.repairs += [f"{name} was damaged, and is mended" for name in mended]
+        store.examine_all()
         rows = state.snapshot.rows
-        problems = [f"the catalogue is damaged: {line}" for line in rows.catalogue.problems()]
-        damaged = rows.find_damage()
-        with state.writing() as store:
-            store.mark_damaged(damaged)
-            if store.rows.damaged:
-                problems.append(str(rows.damage(store.rows.damaged)))
+        if damaged := list(rows.damaged):
+            problems.append(str(rows.damage(damaged)))
     with progress.stage("verifying the index", 0.6, 1.0):
         _mend_files(state)
         if state.repairs and not problems and rows.count:
             segments.fold(state)
     repairs, state.repairs = state.repairs, []
-    return CheckReport(state.schema.name, rows.count, tuple(problems), tuple(repairs))
+    return CheckReport(
+        state.schema.name, rows.count, tuple(problems), tuple(repairs), tuple(rows.ids[damaged].tolist())
+    )
 
 
 def _damaged_files(state: State, record: Record) -> list[str]:
@@ -36,7 +47,7 @@ def _damaged_files(state: State, record: Record) -> list[str]:
         try:
             files.load_arrays(state.store.folder / name)
         except DataLoss:
-            (state.store.folder / name).unlink(missing_ok=True)
+            files.remove(state.store.folder / name)
             damaged.append(name)
     return damaged
 

@@ -1,34 +1,37 @@
-"""Give back the space of dead rows: copy the live ones to a new store, index them, and switch over."""
+"""Give back the space of dead rows and superseded metadata: copy what is live to a new store, index it, and switch."""
 
-import shutil
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from annsvc import progress
+from annsvc.errors import DataLoss
 from annsvc.index.layout import rows_in
 from annsvc.shard import generation as generations
+from annsvc.shard import manifest
 from annsvc.shard.generation import Generation, Record
 from annsvc.shard.segments import caught_up
 from annsvc.shard.snapshot import Snapshot
-from annsvc.shard.state import State, new_store_folder, save_records
+from annsvc.shard.state import State, save_records
 from annsvc.storage import files
-from annsvc.storage.store import RowSet, Store
+from annsvc.storage.rows import RowSet
+from annsvc.storage.store import DAMAGED, Store
+
+_OF_ONE_STORE = ("generations", manifest.SETTING, DAMAGED)  # Settings that do not carry over.
 
 
 def compact(state: State) -> None:
-    start = state.snapshot
-    if start.rows.count == len(start.rows):
+    rows = state.snapshot.rows
+    if rows.count == len(rows) and not len(rows.revised) and not rows.waste and not state.store.journal_damaged:
         return
-    store = None
+    with state.writing():  # Settles an earlier switch, which would take the new store for its leftover.
+        start, folder = state.snapshot, manifest.new_store_folder(state.folder)
     try:
         with files.typed_errors(f'compact collection "{state.schema.name}"'):
-            store = Store(new_store_folder(state.folder, state.schema), state.schema)
-            _fill_and_switch(state, start, store)
+            _fill_and_switch(state, start, Store.create(folder, state.schema))
     finally:
-        if store and store is not state.store:
-            store.close()
-        state.remove_other_stores()
+        state.discard(folder)
 
 
 def _fill_and_switch(state: State, start: Snapshot, store: Store) -> None:
@@ -42,12 +45,14 @@ def _fill_and_switch(state: State, start: Snapshot, store: Store) -> None:
             generation = caught_up(Generation(current, start.index.with_segments([])), copied)
             generations.save(store.folder, generation)
         save_records(store, generation.record if generation else state.lost, previous)
+        store.rows.fields.prepare(start.rows.fields.names(), store.rows)
     with progress.stage("catching up with later writes", 0.95, 1.0):
         nearly = state.snapshot.rows
         _replay(start.rows, nearly, store)
         with state.indexing, state.writing() as old:
             _replay(nearly, old.rows, store)
-            store.set("auto_retune", state.auto_retune)
+            if settings := {name: text for name, text in old.settings.items() if name not in _OF_ONE_STORE}:
+                store.set_all(settings)
             state.replace_store(store, generation, previous)
 
 
@@ -55,10 +60,9 @@ def _carried(state: State, record: Record | None, start: Snapshot, store: Store)
     """A generation in the new store. Rows are renumbered, so it keeps its projection but no segment."""
     if record is None:
         return None
-    source = state.store.folder / record.projection_file
-    if source.exists():
-        with source.open("rb") as old, files.replacing(store.folder / source.name) as new:
-            shutil.copyfileobj(old, new)
+    with suppress(DataLoss):  # A projection that is in use is written again from memory.
+        arrays = files.load_arrays(state.store.folder / record.projection_file)
+        files.save_arrays(store.folder / record.projection_file, arrays)
     unmeasured = replace(record.calibration, rows=0)  # It will get a new graph, so upkeep calibrates it again.
     fitted_rows = int(start.rows.live[: record.fitted_rows].sum())
     return replace(record, segments=(), fitted_rows=fitted_rows, calibration=unmeasured)
@@ -73,4 +77,7 @@ def _copy(source: RowSet, rows: np.ndarray, store: Store) -> None:
 def _replay(before: RowSet, after: RowSet, store: Store) -> None:
     """Bring a copy of `before` up to `after`."""
     store.delete(before.ids[before.live & ~after.live[: len(before)]])
+    revised = np.unique(after.revised[len(before.revised) :])
+    revised = revised[(revised < len(before)) & after.is_live(revised)]
+    store.revise(dict(zip(store.rows.rows_of(after.ids[revised]).tolist(), after.texts(revised), strict=True)))
     _copy(after, rows_in(after.live, len(before)), store)

@@ -3,7 +3,7 @@
 import dataclasses
 import logging
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +24,7 @@ _PREFIX = "index-"
 
 @dataclass(frozen=True)
 class Record:
-    """A generation as the catalogue holds it. The arrays are in files that it names."""
+    """A generation as the journal holds it. The arrays are in files that it names."""
 
     number: int
     token: str  # Makes its file names unique.
@@ -41,6 +41,7 @@ class Record:
     fitted_count: int  # The live rows at the time of the fit.
     tuned_width: int
     segments: tuple[str, ...] = ()
+    factors: Mapping[str, float] = field(default_factory=dict)  # The effort that each kind of query was found to need.
 
     @property
     def projection_file(self) -> str:
@@ -122,17 +123,23 @@ def load(folder: Path, record: Record, metric: Metric) -> Generation:
     index, segments = Index(encoder, record.kind, record.residual_weight), []
     try:
         for name in record.segments:
-            segments.append(index.load_segment(files.load_arrays(folder / name)))
+            segments.append(_load_segment(index, folder / name))
     except DataLoss as error:
         log.warning("%s; it will be rebuilt from the originals", error)
         for name in record.segments[len(segments) :]:
-            (folder / name).unlink(missing_ok=True)
+            files.remove(folder / name)
     return Generation(record, index).with_index(index.with_segments(segments))
 
 
+def _load_segment(index: Index, path: Path) -> Segment:
+    arrays = files.load_arrays(path)
+    try:
+        return index.load_segment(arrays)
+    except (RuntimeError, LookupError, ValueError, AttributeError) as error:  # Perhaps a newer FAISS wrote it.
+        raise DataLoss(f"{path.name} is damaged, or not for this version of FAISS ({error!s:.200})") from error
+
+
 def given_queries(folder: Path, record: Record) -> np.ndarray | None:
-    if record.calibration.query_source != "given":
-        return None
     try:
         return files.load_arrays(folder / record.projection_file).get("queries")
     except DataLoss:
@@ -141,6 +148,6 @@ def given_queries(folder: Path, record: Record) -> np.ndarray | None:
 
 def remove_others(folder: Path, *records: Record | None) -> None:
     keep = {name for record in records if record for name in record.file_names}
-    for path in folder.glob(f"{_PREFIX}*"):
-        if path.name not in keep:
-            path.unlink(missing_ok=True)
+    for name in files.names_in(folder):
+        if name.startswith(_PREFIX) and name not in keep:
+            files.remove(folder / name)

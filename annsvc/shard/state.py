@@ -1,43 +1,35 @@
 """A collection's folder and its current snapshot: every change to either goes through here."""
 
-import dataclasses
 import logging
-import secrets
-import shutil
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from annsvc import progress
 from annsvc.errors import DataLoss, Error
 from annsvc.shard import generation as generations
 from annsvc.shard.generation import Generation, Record
+from annsvc.shard.manifest import STORE_PREFIX, Manifest, new_store_folder
 from annsvc.shard.snapshot import Snapshot
-from annsvc.storage import files
+from annsvc.shard.writes import WriteQueue
+from annsvc.storage import files, version1
+from annsvc.storage.forks import Owner
 from annsvc.storage.store import Store
 from annsvc.types import Batch, Schema
 
 log = logging.getLogger("annsvc")
-_MANIFEST = "collection.json"
-_STORE_PREFIX = "rows-"
-
-
-def new_store_folder(folder: Path, schema: Schema) -> Path:
-    store_folder = folder / f"{_STORE_PREFIX}{secrets.token_hex(4)}"
-    Store.create(store_folder, schema)
-    return store_folder
-
-
-def _save_manifest(folder: Path, schema: Schema, store_folder: Path) -> None:
-    files.save_json(folder / _MANIFEST, {**dataclasses.asdict(schema), "store": store_folder.name})
+_SWEEP_DELAY, _SWEEP_PAUSE = 60.0, 1.0  # In seconds: after opening, and between blocks.
 
 
 def create(folder: Path, schema: Schema) -> None:
-    _save_manifest(folder, schema, new_store_folder(folder, schema))
+    store = Store.create(new_store_folder(folder), schema)
+    Manifest(schema, store.folder.name, 1).save(folder, store)
 
 
 def save_records(store: Store, current: Record | None, previous: Record | None) -> None:
@@ -48,28 +40,79 @@ class State:
     """Take `indexing` to change the generation, and only then `writing()`, which is held but briefly."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder = folder
-        manifest = files.load_json(folder / _MANIFEST)
-        self.schema = Schema(folder.name, manifest["dim"], manifest["metric"], manifest["id_type"])
-        self.store = Store(folder / manifest["store"], self.schema)
+        self.folder, self._manifest = folder, Manifest.load(folder)
+        self.schema = self._manifest.schema
         self.indexing, self._writing = threading.Lock(), threading.Lock()
+        self._owner, self._queue = Owner(), WriteQueue()
         self._refusal: Error | None = None
+        self._sweep_at = time.monotonic() + _SWEEP_DELAY
         self.previous: Record | None = None
         self.lost: Record | None = None  # A generation to build again, because its projection is damaged.
         self.repairs: list[str] = []  # Damage found on opening, for the next check to report.
-        try:
-            self.auto_retune = self.store.rows.catalogue.setting("auto_retune") is True
-            self._publish(self._load_generation())
-        except BaseException:
-            self.store.close()
-            raise
-        self.remove_other_stores()
+        self._store: Store | None = self._open_store()
+        # Whether the disk is known to hold `_manifest`. A switch may have been cut off if anything is left of one.
+        self._manifest_settled = not self._leftovers()
+        self._publish(self._load_generation())
+        self.auto_retune = self.setting("auto_retune") is True
+        with suppress(OSError):  # Reading goes on without it.
+            if self._manifest.serial:
+                self._settle_manifest()
+            for name in files.names_in(self.store.folder):
+                if name.endswith(".tmp"):
+                    files.remove(self.store.folder / name)
+        self.remove_unused()
+
+    def _open_store(self) -> Store:
+        folder = self.folder / self._manifest.store
+        if not self._manifest.serial:
+            try:
+                self._migrate()
+            except OSError as error:
+                log.warning('collection "%s" stays in format version 1 for now: %s', self.schema.name, error)
+                return Store(folder, self.schema, partial(version1.in_memory, id_type=self.schema.id_type))
+        return Store(folder, self.schema)
+
+    def _migrate(self) -> None:
+        version1.migrate(self.folder / self._manifest.store, self.schema.id_type)
+        self._manifest = replace(self._manifest, serial=1)
+
+    def _leftovers(self) -> list[Path]:
+        current = self.store.folder
+        stores = [self.folder / name for name in files.names_in(self.folder) if name.startswith(STORE_PREFIX)]
+        catalogue = [current / name for name in files.names_in(current) if name.startswith(version1.CATALOGUE)]
+        return [path for path in stores if path != current] + catalogue
+
+    def _settle_manifest(self) -> None:
+        """Until this succeeds, a restart could find either store, so nothing is written to one or deleted."""
+        if self._manifest_settled:
+            return
+        if not self._manifest.serial:
+            self._migrate()
+        if self.store.in_memory:
+            self._store = Store(self.store.folder, self.schema)
+        if self._manifest.is_saved(self.folder):
+            files.sync_folder(self.folder)
+        else:
+            self._manifest.save(self.folder, self.store)
+        self._manifest_settled = True
+        with suppress(OSError):
+            for path in self._leftovers():
+                files.remove(path)
+
+    def mend_manifest(self) -> bool:
+        """Write it again if it was damaged since opening."""
+        self._owner.check()
+        with self._writing:
+            if not self._manifest_settled or self._manifest.is_saved(self.folder):
+                return False
+            self._manifest.save(self.folder, self.store)
+            return True
 
     def _load_generation(self) -> Generation | None:
         record: Record | None = None
         generation: Generation | None = None
         try:
-            stored = self.store.rows.catalogue.setting("generations", [None, None])
+            stored = self.setting("generations", [None, None])
             record, self.previous = (fields and Record.from_json(fields) for fields in stored)
             generation = generations.load(self.store.folder, record, self.schema.metric) if record else None
         except (DataLoss, KeyError, TypeError, ValueError) as error:
@@ -78,42 +121,59 @@ class State:
             self.repairs.append(f"the index was damaged ({error}), and is built again from the originals")
         if record and generation and generation.record.segments != record.segments:
             self.repairs.append("a segment was damaged, and is built again from the originals")
-        generations.remove_others(self.store.folder, generation.record if generation else None, self.previous)
         return generation
+
+    def _closed(self) -> Error:
+        assert self._refusal
+        return type(self._refusal)(*self._refusal.args)
+
+    @property
+    def store(self) -> Store:
+        if (store := self._store) is None:
+            raise self._closed()
+        return store
 
     @property
     def snapshot(self) -> Snapshot:
-        if self._refusal:
-            raise type(self._refusal)(*self._refusal.args)
-        return self._snapshot
+        if (snapshot := self._snapshot) is None:
+            raise self._closed()
+        self._owner.check_reading()
+        snapshot.rows.notice_cut()
+        return snapshot
 
     def _publish(self, generation: Generation | None) -> None:
-        self._snapshot = Snapshot(self.store.rows, generation, self.schema.metric)
+        self._snapshot: Snapshot | None = Snapshot(self.store.rows, generation, self.schema.metric)
 
     @contextmanager
     def writing(self) -> Iterator[Store]:
         """Exclusive use of the store. What was committed inside becomes visible on the way out."""
+        self._owner.check()
         with self._writing, files.typed_errors(f'write to collection "{self.schema.name}"'):
+            self._settle_manifest()
             self._catch_up()
             try:
                 yield self.store
             finally:
                 self._catch_up()
 
+    def _catch_up(self) -> None:
+        snapshot, store = self.snapshot, self.store
+        store.recover()
+        if store.rows is not snapshot.rows:
+            self._publish(snapshot.generation)
+
     def append(self, batch: Batch) -> None:
-        """Store the rows durably. Any thread may call this."""
-        with self.writing() as store:
-            progress.checkpoint()
-            if len(batch):
-                store.append(batch)
+        """Store the rows durably. Any thread may call this, and those that do so together share a sync."""
+        self._owner.check()
+        self._queue.submit(batch, self.writing)
 
     def delete(self, ids: np.ndarray) -> int:
-        with self.writing() as store:
-            progress.checkpoint()
-            return store.delete(ids)
+        """Like `append`. Returns how many of the ids there were."""
+        self._owner.check()
+        return self._queue.submit(ids, self.writing)
 
     def setting(self, name: str, default: Any = None) -> Any:
-        return self.store.rows.catalogue.setting(name, default)
+        return self.store.setting(name, default)
 
     def set(self, name: str, value: Any) -> None:
         """Keep a JSON value durably. The caller must not hold `writing()`."""
@@ -121,29 +181,25 @@ class State:
             store.set(name, value)
 
     def sweep_some(self) -> bool:
-        """Verify a few more of the rows that were not read since opening. False once there are none."""
-        return False
-
-    def _catch_up(self) -> None:
-        snapshot = self.snapshot
-        self.store.recover()
-        if self.store.rows is not snapshot.rows:
-            self._publish(snapshot.generation)
+        """Verify a few more of the stored rows, if it is time to. False once all have been."""
+        store = self.store
+        if store.swept or time.monotonic() < self._sweep_at:
+            return not store.swept
+        with files.typed_errors(f'verify collection "{self.schema.name}"'), suppress(FileNotFoundError):  # Compacted.
+            store.sweep_some()
+        self._sweep_at = time.monotonic() + _SWEEP_PAUSE
+        return True
 
     def locate(self, ids: np.ndarray) -> tuple[Snapshot, np.ndarray]:
         """A snapshot, and the row of each id in it, or -1."""
         snapshot = self.snapshot
-        rows = snapshot.rows.catalogue.rows_of(ids)
-        if (rows >= len(snapshot.rows)).any():  # Committed, but a moment away from being published.
-            with self.writing():
-                snapshot = self._snapshot
-                rows = snapshot.rows.catalogue.rows_of(ids)
-        return snapshot, rows
+        return snapshot, snapshot.rows.rows_of(ids)
 
     def install(
         self, generation: Generation | None, previous: Record | None, queries: np.ndarray | None = None
     ) -> None:
         """Make the generation durable, then current. The caller holds `indexing`."""
+        self._owner.check()
         try:
             with files.typed_errors(f'save the index of collection "{self.schema.name}"'):
                 if generation:
@@ -153,27 +209,38 @@ class State:
                 self.previous, self.lost = previous, None
                 self._publish(generation)
         finally:
+            self.remove_unused()
+
+    def remove_unused(self) -> None:
+        """Delete the index files that no generation names. The caller holds `indexing`."""
+        store, snapshot = self._store, self._snapshot
+        if store and snapshot and store.settled and self._manifest_settled:
             with suppress(OSError):
-                generations.remove_others(self.store.folder, self._snapshot.record, self.previous)
+                generations.remove_others(store.folder, snapshot.record, self.previous)
 
     def replace_store(self, store: Store, generation: Generation | None, previous: Record | None) -> None:
         """Switch to a compacted store, which holds every write so far. The caller holds both locks."""
+        manifest = Manifest(self.schema, store.folder.name, self._manifest.serial + 1)
+        self._manifest_settled = False
         try:
-            _save_manifest(self.folder, self.schema, store.folder)
+            manifest.save(self.folder, store)
+            self._manifest, self._store, self.previous = manifest, store, previous
+            self._publish(generation)
         finally:
-            # If only the last sync failed, the manifest names the new store all the same, and so must we.
-            if files.load_json(self.folder / _MANIFEST)["store"] == store.folder.name:
-                retired, self.store, self.previous = self.store, store, previous
-                self._publish(generation)
-                retired.retire()
+            with suppress(OSError):
+                self._settle_manifest()
 
-    def remove_other_stores(self) -> None:
-        for path in self.folder.glob(f"{_STORE_PREFIX}*"):
-            if path != self.store.folder:
-                shutil.rmtree(path, ignore_errors=True)
+    def discard(self, store_folder: Path) -> None:
+        """Delete a new store, unless the manifest names it or may."""
+        if self._manifest_settled and store_folder.name != self._manifest.store:
+            files.remove(store_folder)
 
     def close(self, refusal: Error) -> None:
-        """Answer every later call with `refusal`."""
+        """Answer every later call with `refusal`. The files close once no reader holds their rows."""
+        if self._owner.inherited:
+            return
         with self.indexing, self._writing:
-            self._refusal = refusal
-            self.store.close()
+            if self._store and self._manifest_settled:
+                with suppress(OSError):
+                    self._store.finish()
+            self._refusal, self._store, self._snapshot = refusal, None, None

@@ -1,1 +1,1 @@
-"""Durable rows: the originals in an append-only file, ids and metadata in SQLite."""
+"""Durable rows: the originals in one append-only file, and ids, deletes and metadata in a journal."""

@@ -19,8 +19,9 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from annsvc.errors import DataLoss, Error, FailedPrecondition, PermissionDenied, ResourceExhausted
+from annsvc.storage.forks import Owner
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _READ_ONLY = (errno.EACCES, errno.EPERM, errno.EROFS)
 _UNSUPPORTED = (errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL, errno.ENOTTY)
@@ -52,24 +53,6 @@ def typed_errors(action: str) -> Iterator[None]:
         raise FailedPrecondition(f"cannot {action}: {cause}{place}") from error
 
 
-class Owner:
-    """The process that opened something. A forked child shares its files, but none of its locks or threads."""
-
-    def __init__(self) -> None:
-        self._process = os.getpid()
-
-    @property
-    def inherited(self) -> bool:
-        return os.getpid() != self._process
-
-    def check(self) -> None:
-        if os.getpid() != self._process:
-            raise FailedPrecondition(
-                "this database was opened before a fork, and belongs to the parent process. "
-                "To share it between processes, run `annsvc serve` and have each call annsvc.connect"
-            )
-
-
 def _sync(descriptor: int, *, folder: bool = False) -> None:
     if hasattr(fcntl, "F_FULLFSYNC"):  # On macOS, fsync stops short of the drive's own cache.
         try:
@@ -85,18 +68,15 @@ def _sync(descriptor: int, *, folder: bool = False) -> None:
 
 
 class File:
-    """A file that is read and written in place. It closes when the last reader lets go of it."""
+    """A file that is read and written in place. It closes when its last user lets go, so never under a reader."""
 
     def __init__(self, path: Path, *, create: bool = False) -> None:
         self.path, self._writable = path, create
-        self._raw = io.FileIO(os.open(path, os.O_RDWR | os.O_CREAT if create else os.O_RDONLY, 0o666), closefd=False)
-        self._close = weakref.finalize(self, os.close, self._raw.fileno())
-        self._close.atexit = False  # A database that is closed at exit still needs it.
+        self._descriptor = os.open(path, os.O_RDWR | os.O_CREAT if create else os.O_RDONLY, 0o666)
+        weakref.finalize(self, os.close, self._descriptor).atexit = False  # Closing a database at exit needs it.
 
     def fileno(self) -> int:
-        if self._raw.closed:
-            raise FailedPrecondition("the collection was closed or dropped")
-        return self._raw.fileno()
+        return self._descriptor
 
     def _for_writing(self) -> int:
         """Reading never asks for more than it needs, so it works on a read-only disk."""
@@ -129,9 +109,28 @@ class File:
     def sync(self) -> None:
         _sync(self.fileno())
 
-    def close(self) -> None:
-        self._raw.close()
-        self._close()
+
+class MemoryFile(File):
+    """Stands in for a file that cannot be created."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self._data = path, bytearray()
+
+    def size(self) -> int:
+        return len(self._data)
+
+    def read(self, offset: int, size: int) -> bytes:
+        return bytes(self._data[offset : offset + size])
+
+    def write(self, offset: int, data: bytes | bytearray | memoryview) -> None:
+        self.resize(max(self.size(), offset))
+        self._data[offset : offset + len(data)] = data
+
+    def resize(self, size: int) -> None:
+        self._data[size:] = bytes(max(0, size - self.size()))
+
+    def sync(self) -> None:
+        pass
 
 
 def sync_folder(folder: Path) -> None:

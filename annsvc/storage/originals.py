@@ -1,69 +1,113 @@
 """The originals: an append-only file of little-endian float32 rows, read through a memory map."""
 
 import mmap
-import os
 import struct
+import zlib
 from pathlib import Path
 
 import numpy as np
 
 from annsvc.errors import DataLoss
-from annsvc.storage import files
+from annsvc.kernels.checksum import checksums
+from annsvc.storage import files, forks, pages
+from annsvc.storage.files import File
 
+ORIGINALS = "originals.f32"
 _MAGIC = b"annsvcV\n"
 _HEADER = struct.Struct("<8sII48x")  # Magic, format version and dimension, padded to a cache line.
 
 
+def row_checksums(ids: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Each row's checksum covers its id too, so a vector is never served under another's name."""
+    if ids.dtype == object:
+        of_ids = np.fromiter((zlib.crc32(text.encode()) for text in ids), np.uint32, len(ids))
+    else:
+        of_ids = (ids ^ ids >> 32).astype(np.uint32)
+    return checksums(vectors.view(np.uint32)) ^ of_ids
+
+
+def read_vectors(file: File, dim: int, start: int, stop: int) -> np.ndarray:
+    """A range of rows without the map, with zeros where the file ends too soon."""
+    size = (stop - start) * dim * 4
+    data = file.read(_HEADER.size + start * dim * 4, size)
+    return np.frombuffer(data.ljust(size, b"\0"), np.float32).reshape(-1, dim)
+
+
 class Originals:
-    """The file does not know how many of its rows count; the catalogue does. Anything after them is overwritten."""
+    """The file does not know how many of its rows count; the journal does. Anything after them is overwritten."""
 
     @staticmethod
-    def create(path: Path, dim: int) -> None:
-        with files.replacing(path) as file:
-            file.write(_HEADER.pack(_MAGIC, files.FORMAT_VERSION, dim))
+    def create(folder: Path, dim: int) -> None:
+        """The caller syncs the folder."""
+        file = File(folder / ORIGINALS, create=True)
+        file.write(0, _HEADER.pack(_MAGIC, files.FORMAT_VERSION, dim))
+        file.sync()
 
-    def __init__(self, path: Path, dim: int) -> None:
-        if not path.is_file():
-            raise DataLoss(f"{path.name} is missing")
-        self._file = path.open("r+b", buffering=0)
+    def __init__(self, folder: Path, dim: int) -> None:
+        try:
+            self.file = File(folder / ORIGINALS)
+        except FileNotFoundError:
+            raise DataLoss(f"{ORIGINALS} is missing") from None
         self._dim = dim
         self._mapped = np.empty((0, dim), np.float32)
-        magic, version, stored_dim = _HEADER.unpack(self._file.read(_HEADER.size).ljust(_HEADER.size))
+        self._resizing = forks.reader_lock()
+        self._header = self.file.read(0, _HEADER.size)
+        magic, version, stored_dim = _HEADER.unpack(self._header.ljust(_HEADER.size))
         if magic == _MAGIC:
-            files.check_version(path.name, version)
+            files.check_version(ORIGINALS, version)
         if (magic, stored_dim) != (_MAGIC, dim):
-            raise DataLoss(f"the header of {path.name} is damaged")
+            raise DataLoss(f"the header of {ORIGINALS} is damaged")
+
+    def mend_header(self) -> bool:
+        """Write it again if it was damaged since opening."""
+        if damaged := self.file.read(0, _HEADER.size) != self._header:
+            self.file.write(0, self._header)
+        return damaged
 
     def _offset(self, row: int) -> int:
         return _HEADER.size + row * self._dim * 4
 
     def write(self, first_row: int, vectors: np.ndarray) -> None:
-        """Write rows, which are durable once `sync` returns."""
-        data, offset = vectors.reshape(-1).view(np.uint8).data, self._offset(first_row)
-        while data:
-            written = os.pwrite(self._file.fileno(), data, offset)
-            data, offset = data[written:], offset + written
-
-    def sync(self) -> None:
-        files._sync(self._file.fileno())
+        """Write rows durably."""
+        count = first_row + len(vectors)
+        with self._resizing:
+            if pages.length(self.file) < self._offset(count):
+                # A new map has to fault in every page again, so it reaches ahead into a hole that takes no disk.
+                self.file.resize(self._offset(count + count // 4 + 16))
+        self.file.write(self._offset(first_row), vectors.reshape(-1).view(np.uint8).data)
+        self.file.sync()
 
     def release(self, count: int) -> None:
         """Give back the space after the first `count` rows, which a failed write may have taken."""
-        size = os.fstat(self._file.fileno()).st_size
-        self._file.truncate(self._offset(count))
-        self._file.truncate(size)
+        self.file.resize(self._offset(count))
+
+    def fill_cut(self, count: int) -> int:
+        """How many of `count` rows the file still has. Zeros take the others' place, or reading them would be fatal."""
+        if not 0 <= pages.length(self.file) < self._offset(count):
+            return count
+        with self._resizing:
+            size = self.file.size()
+            try:
+                self.file.resize(max(size, self._offset(max(count, len(self._mapped)))))
+            except OSError as error:
+                raise DataLoss(f"{ORIGINALS} is damaged: it has been cut short") from error
+        return min(count, max(0, size - _HEADER.size) // (self._dim * 4))
 
     def view(self, count: int) -> np.ndarray:
-        """The first `count` rows. The view stays valid through later writes, and after `close`."""
+        """The first `count` rows. The view stays valid through later writes, and once the file is deleted."""
         if count > len(self._mapped):
-            # A new map has to fault in every page again, so it reaches ahead into a hole that takes no disk.
-            capacity = count + count // 4 + 16
-            size = self._offset(capacity)
-            if os.fstat(self._file.fileno()).st_size < size:
-                self._file.truncate(size)
-            memory = mmap.mmap(self._file.fileno(), size, access=mmap.ACCESS_READ)
+            capacity = (self.file.size() - _HEADER.size) // (self._dim * 4)
+            memory = mmap.mmap(self.file.fileno(), self._offset(capacity), access=mmap.ACCESS_READ)
+            memory.madvise(mmap.MADV_RANDOM)  # Or a cold rerank reads a thousand times what it needs.
+            self._memory = memory
             self._mapped = np.frombuffer(memory, np.float32, offset=_HEADER.size).reshape(capacity, self._dim)
         return self._mapped[:count]
 
-    def close(self) -> None:
-        self._file.close()
+    def prefetch(self, rows: np.ndarray) -> None:
+        if len(rows):
+            starts = _HEADER.size + np.sort(rows, axis=None).astype(np.int64) * (self._dim * 4)
+            pages.fetch(self._memory, starts, self._dim * 4)
+
+    def cached(self, rows: np.ndarray) -> float:
+        mapped = self._mapped
+        return pages.cached_share(mapped.ctypes.data + rows.astype(np.int64) * (self._dim * 4)) if len(rows) else 1.0

@@ -1,293 +1,254 @@
-"""A store of rows in one folder, and the immutable views of it that readers hold."""
+"""A store of rows in one folder: the one writer of its originals and its journal."""
 
 import json
-import sqlite3
-import sys
-import zlib
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from annsvc import limits, threads
+from annsvc import limits, progress
 from annsvc.errors import DataLoss, InvalidArgument, ResourceExhausted
 from annsvc.inputs.rows import to_json
 from annsvc.kernels.beam import MAX_ROWS
-from annsvc.kernels.checksum import checksums
-from annsvc.storage import files
-from annsvc.storage.catalogue import Catalogue
+from annsvc.storage import files, records
 from annsvc.storage.fields import Fields
 from annsvc.storage.growing import Growing
-from annsvc.storage.originals import Originals
-from annsvc.types import Batch, Metadata, Rows, Schema
+from annsvc.storage.ids import IdIndex
+from annsvc.storage.journal import Journal
+from annsvc.storage.metadata import MetadataPlaces
+from annsvc.storage.originals import ORIGINALS, Originals, row_checksums
+from annsvc.storage.pages import uncached
+from annsvc.storage.records import NO_ROWS, Change, Replay
+from annsvc.storage.rows import ALIVE, RowSet, Shared, Soundness
+from annsvc.types import Batch, Schema
 
-_ORIGINALS, _CATALOGUE = "originals.f32", "catalogue.sqlite"
-_BLOCK_BYTES = 8 << 20
-ALIVE = np.iinfo(np.int32).max
-
-
-def _checksums(ids: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """Each row's checksum covers its id too, so a vector is never served under another's name."""
-    if ids.dtype == object:
-        of_ids = np.fromiter((zlib.crc32(text.encode()) for text in ids), np.uint32, len(ids))
-    else:
-        of_ids = (ids ^ ids >> 32).astype(np.uint32)
-    return checksums(vectors.view(np.uint32)) ^ of_ids
-
-
-@dataclass(frozen=True, eq=False)
-class RowSet:
-    """The store at one moment. Rows are numbered as they were written, and a write only adds rows or kills them."""
-
-    vectors: np.ndarray
-    ids: np.ndarray
-    checksums: np.ndarray
-    died: np.ndarray  # The version at which each row died, or ALIVE. Later writes change it in place.
-    revised: np.ndarray  # The rows whose metadata was updated, in commit order and with repeats.
-    folder: Path
-    count: int  # Of the live rows.
-    damaged: tuple[int, ...]  # Live rows known to fail their checksum.
-    catalogue: Catalogue
-    fields: Fields
-
-    def __len__(self) -> int:
-        return len(self.ids)
-
-    @property
-    def version(self) -> int:
-        """A row is live if `died[row] > version`. It counts the dead rows, so it rises only when a write kills one."""
-        return len(self.ids) - self.count
-
-    @cached_property
-    def live(self) -> np.ndarray:
-        """A mask of every row, for work that passes over them all."""
-        return self.died > self.version
-
-    def is_live(self, rows: Any) -> np.ndarray:
-        return self.died[rows] > self.version
-
-    def rows_of(self, ids: np.ndarray) -> np.ndarray:
-        """The live row of each id, or -1."""
-        rows = self.catalogue.rows_of(ids)
-        return np.where(rows < len(self), rows, -1)
-
-    def page_rows(self, after: int | str | None, limit: int) -> np.ndarray:
-        """The first `limit` live rows, in the order of their ids, whose ids come after `after`."""
-        rows = np.flatnonzero(self.live if after is None else self.live & (self.ids > after))
-        return rows[np.argsort(self.ids[rows])[:limit]].astype(np.int32)
-
-    def texts(self, rows: np.ndarray) -> list[bytes | None]:
-        """Each row's metadata as JSON: empty if it has none, and None if it is damaged."""
-        return self.catalogue.metadata(rows)
-
-    def metadata_between(self, start: int, stop: int) -> Iterator[list[tuple[int, bytes | None]]]:
-        """The rows in the range that have metadata, live or dead, with their `texts`, in pages."""
-        return self.catalogue.metadata_between(start, min(stop, len(self)))
-
-    @property
-    def block_rows(self) -> int:
-        """How many rows to handle at once when passing over many."""
-        return min(4096, max(1, _BLOCK_BYTES // (4 * self.vectors.shape[1])))
-
-    def damage(self, rows: Any) -> DataLoss:
-        ids = self.ids[list(rows)].tolist()
-        named = ", ".join(map(repr, ids[:10])) + ", ..." * (len(ids) > 10)
-        return DataLoss(
-            f"{len(ids):,} stored row(s) fail their checksum, with ids {named}. "
-            "Upsert or delete those ids, or restore the collection from a backup"
-        )
-
-    def _verified(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        ids, vectors = self.ids[rows], self.vectors[rows]
-        if len(wrong := rows[_checksums(ids, vectors) != self.checksums[rows]]):
-            raise self.damage(wrong)
-        return ids, vectors
-
-    def vectors_of(self, rows: np.ndarray) -> np.ndarray:
-        return self._verified(rows)[1]
-
-    all_verified, waste = True, 0.0
-
-    def verify(self, rows: np.ndarray) -> None:
-        """Raise `DataLoss` if any of the rows is damaged. Opening has verified them all."""
-
-    def prefetch(self, rows: np.ndarray) -> None:
-        """Ask for the rows' pages together. Opening has read them all."""
-
-    def _texts(self, rows: np.ndarray) -> list[bytes]:
-        texts = self.catalogue.metadata(rows)
-        if wrong := [row for row, text in zip(rows, texts, strict=True) if text is None]:
-            raise self.damage(wrong)
-        return [text or b"" for text in texts]
-
-    def metadata(self, rows: np.ndarray) -> list[Metadata]:
-        return json.loads(b"[%b]" % b",".join(text or b"{}" for text in self._texts(rows)))
-
-    def read(self, rows: np.ndarray) -> Rows:
-        return Rows(*self._verified(rows), self.metadata(rows))
-
-    def batch(self, rows: np.ndarray) -> Batch:
-        return Batch(*self._verified(rows), [text.decode() for text in self._texts(rows)])
-
-    def find_damage(self) -> tuple[int, ...]:
-        """Read everything, and return the live rows whose vector, id or metadata fails its checksum."""
-        wrong = np.zeros(len(self), bool)
-
-        def verify(part: slice) -> None:
-            wrong[part] = _checksums(self.ids[part], self.vectors[part]) != self.checksums[part]
-
-        threads.for_each_slice(verify, len(self), self.block_rows)
-        for page in self.catalogue.metadata_between(0, len(self)):
-            wrong[[row for row, text in page if text is None]] = True
-        return tuple(np.flatnonzero(wrong & self.live).tolist())
+SMALL_BYTES = 1 << 20  # A store up to this size is verified as it opens, and less waste than this is none.
+_STRING_BYTES = 48  # What Python spends on a string besides its text.
+DAMAGED = "damaged"  # The setting that lists the blocks of rows known to be.
 
 
 class Store:
-    """Owns the files. Its writing methods are for one thread at a time; `rows` may be read from any."""
+    """Its writing methods are for one thread at a time; `rows` may be read from any.
 
-    @staticmethod
-    def create(folder: Path, schema: Schema) -> None:
+    It is never closed: its files close when the last reader lets go of its rows, even if they were deleted meanwhile.
+    """
+
+    @classmethod
+    def create(cls, folder: Path, schema: Schema) -> "Store":
         files.make_folder(folder)
-        Originals.create(folder / _ORIGINALS, schema.dim)
-        Catalogue.create(folder / _CATALOGUE)
+        Originals.create(folder, schema.dim)
+        Journal.create(folder)
         files.sync_folder(folder)
+        return cls(folder, schema)
 
-    def __init__(self, folder: Path, schema: Schema) -> None:
-        self.folder = folder
-        self._originals = Originals(folder / _ORIGINALS, schema.dim)
-        self._catalogue = Catalogue(folder / _CATALOGUE)
-        self._load(schema.id_type == "int")
+    def __init__(self, folder: Path, schema: Schema, open_journal: Callable[[Path], Journal] = Journal.open) -> None:
+        self.folder, self._schema, self._open_journal = folder, schema, open_journal
+        self.journal_damaged = False  # In both copies, so that only memory still holds the rows whole.
+        self._load()
+        self.in_memory = isinstance(self._journal.file, files.MemoryFile)
 
-    def _load(self, integer_ids: bool) -> None:
-        self._checksums = Growing(self._catalogue.checksums())
-        total = len(self._checksums.array)
-        ids = np.zeros(total, np.int64) if integer_ids else np.full(total, "", object)
-        live = np.zeros(total, bool)
-        try:
-            for page_ids, rows in self._catalogue.live():
-                ids[rows], live[rows] = page_ids, True
-        except (IndexError, ValueError, TypeError) as error:
-            raise DataLoss(f"the ids in {_CATALOGUE} are damaged") from error
-        self._ids, self._died = Growing(ids), Growing(np.where(live, ALIVE, 0).astype(np.int32))
-        self._text_bytes = _text_bytes(ids[live])
-        self.rows = RowSet(
-            self._originals.view(total),
-            ids,
-            self._checksums.array,
-            self._died.array,
-            np.empty(0, np.int32),
-            self.folder,
-            int(live.sum()),
-            (),
-            self._catalogue,
-            Fields(self.folder),
-        )
-        self.mark_damaged(self.rows.find_damage())
+    def _load(self) -> None:
+        self._originals, self._journal = Originals(self.folder, self._schema.dim), self._open_journal(self.folder)
+        replay, places = Replay(self._journal.commits()), MetadataPlaces()
+        places.add(replay.first_texts)
+        places.revise(replay.revisions)
+        ids = replay.ids(self._schema.id_type)
+        self._ids, self._checksums = Growing(ids), Growing(replay.checksums)
+        self._died = Growing(replay.live * np.int32(ALIVE))
+        self.settings, self._setting_bytes, self._id_bytes = replay.settings, replay.setting_bytes, _string_bytes(ids)
+        self._fields, self._swept = Fields(self.folder), 0
+        index, soundness = IdIndex(self._schema.id_type), Soundness(replay.live)
+        self._shared = Shared(self._originals, self._journal.file, places, index, soundness)
+        soundness.note(np.arange(self._originals.fill_cut(len(ids)), len(ids)))
+        self._publish(self._originals.view(len(ids)), int(replay.live.sum()))
+        self._look_for_damage()
         self._in_doubt = False
+        with suppress(OSError):  # Reading goes on without it.
+            self._journal.settle()
 
-    @contextmanager
-    def _changing(self) -> Iterator[None]:
-        """Ctrl-C or a lack of memory can strike between a commit and its effect on `rows`."""
-        self._in_doubt = True
+    def _look_for_damage(self) -> None:
+        """All that is cheap to find: in a small store, past the end of the journal, and where it was before."""
+        rows, journal = self.rows, self._journal
+        if self._is_small():
+            while not self.swept:
+                self.sweep_some(cached=True)
+            return
+        if (size := journal.file.size()) < journal.end:
+            every, offsets, lengths = self._shared.places.find(np.arange(len(rows)), len(rows.revised))
+            self._shared.soundness.note(every[(lengths > 0) & (offsets + lengths > size)])
+        for block in self.setting(DAMAGED, []):
+            self._examine(block, self._originals.file, journal.file)
+
+    def _examine(self, block: int, originals: files.File, journal: files.File) -> None:
+        rows = self.rows
+        if (start := block * rows.block_rows) < len(rows):
+            rows.examine(start, min(start + rows.block_rows, len(rows)), originals, journal)
+
+    @property
+    def swept(self) -> bool:
+        """Whether every row that was there at opening has been examined."""
+        return self._swept * self.rows.block_rows >= len(self._shared.soundness.verified) - 1
+
+    def sweep_some(self, *, cached: bool = False) -> None:
+        block, pair = self._swept, (self._originals.file, self._journal.file)
+        self._examine(block, *(pair if cached else map(uncached, pair)))
+        self._swept = max(self._swept, block + 1)
+        self._shared.soundness.complete |= self.swept
+
+    def examine_all(self) -> None:
+        """Read every row from the disk itself, so that `rows.damaged` is complete."""
+        pair = uncached(self._originals.file), uncached(self._journal.file)
+        blocks = -(-len(self.rows) // self.rows.block_rows)
+        for block in range(blocks):
+            progress.advance(block / blocks)
+            self._examine(block, *pair)
+        self._swept, self._shared.soundness.complete = max(self._swept, blocks), True
+
+    def mend(self) -> list[str]:
+        """Write again whatever damaged part of a file is also held elsewhere. Returns those files' names."""
         try:
-            yield
-        except sqlite3.Error:  # It was rolled back.
-            self._in_doubt = False
+            return [ORIGINALS] * self._originals.mend_header() + self._journal.mend(self._journal.end)
+        except DataLoss:
+            self.journal_damaged = True
             raise
-        self._in_doubt = False
+
+    def finish(self) -> None:
+        """Undo a failed write, if that is still to do, and note where the next opening should look for damage."""
+        self.recover()
+        self._journal.settle()
+        blocks = sorted({row // self.rows.block_rows for row in self.rows.damaged})
+        if blocks != self.setting(DAMAGED, []) and not self._is_small():
+            self.set(DAMAGED, blocks)
+
+    def _is_small(self) -> bool:
+        return self.rows.vectors.nbytes + self._journal.end <= SMALL_BYTES
 
     def recover(self) -> None:
-        """After an interrupted write, learn from the catalogue whether it took place."""
+        """Ctrl-C or a lack of memory can strike between a commit and its effect on `rows`. Then the disk knows."""
         if self._in_doubt:
-            self._load(self.rows.ids.dtype != object)
+            self._load()
+
+    @property
+    def settled(self) -> bool:
+        """Whether the disk is known to say what `rows` and `settings` do. If not, nothing may be deleted."""
+        return self._journal.settled and not self._in_doubt
 
     @property
     def nbytes(self) -> int:
         """What the store holds in RAM."""
-        rows = self.rows
-        return rows.ids.nbytes + self._text_bytes + rows.checksums.nbytes + rows.died.nbytes + rows.fields.nbytes
+        shared = self._shared
+        tables = shared.places.nbytes + shared.index.nbytes + shared.soundness.verified.nbytes + self._fields.nbytes
+        return 16 * len(self.rows) + self._id_bytes + tables
 
-    def append(self, batch: Batch) -> None:
-        """Sync the vectors, then commit. Where an id comes twice, its last row is the live one."""
+    def setting(self, name: str, default: Any = None) -> Any:
+        return json.loads(self.settings[name]) if name in self.settings else default
+
+    def set(self, name: str, value: Any) -> None:
+        self.set_all({name: json.dumps(value)})
+
+    def set_all(self, settings: Mapping[str, str]) -> None:
+        self._commit(Change(settings=settings))
+
+    def append(self, batch: Batch, killed: np.ndarray = NO_ROWS) -> None:
+        """Add rows, and kill these live ones, in one commit. Where an id comes twice, its last row is the live one."""
         first, total = len(self.rows), len(self.rows) + len(batch)
         if total > MAX_ROWS:
             raise ResourceExhausted(f"one collection or shard holds at most {MAX_ROWS:,} rows; use more shards")
-        sums, replaced = _checksums(batch.ids, batch.vectors), self._catalogue.rows_of(batch.ids)
-        try:
-            self._originals.write(first, batch.vectors)
-            vectors = self._originals.view(total)
-            self._originals.sync()
-        except OSError:
-            with suppress(OSError):
-                self._originals.release(first)
-            raise
-        with self._changing():
-            with self._catalogue.transaction():
-                self._catalogue.add(first, batch.ids, sums, batch.metadata)
-            self._extend(batch, vectors, sums, replaced)
-
-    def _extend(self, batch: Batch, vectors: np.ndarray, sums: np.ndarray, replaced: np.ndarray) -> None:
-        latest = np.zeros(len(batch), bool)
-        latest[len(batch) - 1 - np.unique(batch.ids[::-1], return_index=True)[1]] = True
-        self._ids.extend(batch.ids)
-        self._checksums.extend(sums)
-        self._died.extend(np.where(latest, ALIVE, 0))
-        self._text_bytes += _text_bytes(batch.ids)
-        count = self.rows.count + int(latest.sum())
-        self._publish(replaced, vectors=vectors, ids=self._ids.array, checksums=self._checksums.array, count=count)
+        replaced = self.rows.rows_of(batch.ids)
+        replaced = replaced[replaced >= 0]
+        latest = dict(zip(batch.ids.tolist(), range(first, total), strict=True))
+        if len(latest) < len(batch):
+            killed = np.append(killed, np.setdiff1d(np.arange(first, total), list(latest.values())))
+        killed = np.union1d(killed, replaced) if len(killed) else replaced
+        texts = {
+            row: records.sealed(row, text.encode()) for row, text in enumerate(batch.metadata or (), first) if text
+        }
+        sums = row_checksums(batch.ids, batch.vectors)
+        self._commit(Change(batch.ids, sums, killed, list(texts), list(texts.values())), batch.vectors)
 
     def delete(self, ids: np.ndarray) -> int:
-        before, rows = self.rows.count, self._catalogue.rows_of(ids)
-        if (rows >= 0).any():
-            with self._changing():
-                with self._catalogue.transaction():
-                    self._catalogue.remove(ids)
-                self._publish(rows, count=before)
-        return before - self.rows.count
+        rows = self.rows.rows_of(ids)
+        return self.kill(np.unique(rows[rows >= 0]))
 
-    def _publish(self, killed: np.ndarray, *, count: int, **changes: Any) -> None:
-        killed = np.unique(killed[killed >= 0])
-        died, count = self._died.array, count - len(killed)
-        died[killed] = len(died) - count
-        damaged = tuple(row for row in self.rows.damaged if died[row] == ALIVE)
-        self.rows = replace(self.rows, died=died, count=count, damaged=damaged, **changes)
+    def kill(self, rows: np.ndarray) -> int:
+        """Delete these distinct live rows."""
+        if len(rows):
+            self._commit(Change(killed=rows))
+        return len(rows)
 
     def update(self, rows: np.ndarray, patches: Sequence[str]) -> int:
         """Merge a JSON object into each live row's metadata, or one into them all. Returns how many rows that is."""
-        merged = dict(zip(rows.tolist(), self.rows.metadata(rows), strict=True))
-        for at, row in enumerate(rows.tolist()):
-            patch = json.loads(patches[at % len(patches)])
-            merged[row] = {
-                name: value for name, value in (merged[row] | patch).items() if patch.get(name, 0) is not None
-            }
-        texts = {row: to_json(fields).encode() for row, fields in merged.items()}
-        if max(map(len, texts.values()), default=0) > limits.MAX_METADATA_BYTES:
-            raise InvalidArgument(f"the update would take a row's metadata past {limits.MAX_METADATA_BYTES:,} bytes")
-        with self._catalogue.transaction():
-            self._catalogue.revise(texts)
-        self.rows = replace(self.rows, revised=np.append(self.rows.revised, np.array(list(texts), np.int32)))
+        parsed = json.loads(f"[{','.join(patch or '{}' for patch in patches)}]")
+        texts: dict[int, bytes] = {}
+        for first in range(0, len(rows), self.rows.block_rows):
+            progress.checkpoint()
+            some = rows[first : first + self.rows.block_rows]
+            for at, (row, fields) in enumerate(zip(some.tolist(), self.rows.metadata(some), strict=True), first):
+                texts[row] = _patched(json.loads(texts[row]) if row in texts else fields, parsed[at % len(parsed)])
+                if len(texts[row]) > limits.MAX_METADATA_BYTES:
+                    raise InvalidArgument(
+                        f"the metadata of the row with id {self.rows.ids[[row]].tolist()[0]!r} would take "
+                        f"{len(texts[row]):,} bytes; the limit is {limits.MAX_METADATA_BYTES:,}"
+                    )
+        self.revise(texts)
         return len(texts)
 
-    def mark_damaged(self, rows: tuple[int, ...]) -> None:
-        self.rows = replace(self.rows, damaged=tuple(row for row in rows if self.rows.live[row]))
+    def revise(self, texts: Mapping[int, bytes]) -> None:
+        """Replace the metadata of these rows."""
+        if texts:
+            self._commit(Change(described=list(texts), texts=[records.sealed(*each) for each in texts.items()]))
 
-    def set(self, name: str, value: Any) -> None:
-        with self._catalogue.transaction():
-            self._catalogue.set(name, value)
+    def _commit(self, change: Change, new_vectors: np.ndarray | None = None) -> None:
+        first, vectors = len(self.rows), self.rows.vectors
+        self._journal.settle()  # Before the space of a failed write is used again.
+        self._in_doubt = True
+        try:
+            if new_vectors is not None:
+                self._originals.write(first, new_vectors)
+                vectors = self._originals.view(first + len(new_vectors))
+            head = self._journal.append(change, first)
+        except OSError:
+            self._in_doubt = False
+            with suppress(OSError):
+                self._journal.settle()
+                self._originals.release(first)
+            raise
+        self._apply(change, head, vectors)
+        self._in_doubt = False
 
-    def retire(self) -> None:
-        """Stop writing. Views of the rows stay readable, even once the folder is deleted."""
-        self._catalogue.stop_writing()
-        self._originals.close()
+    def _apply(self, change: Change, head: records.Head, vectors: np.ndarray) -> None:
+        if len(change.ids):
+            self._ids.extend(change.ids)
+            self._checksums.extend(change.checksums)
+            self._died.extend(np.full(len(change.ids), ALIVE, np.int32))
+            self._id_bytes += _string_bytes(change.ids)
+        if change.described:
+            (self._shared.places.add if len(change.ids) else self._shared.places.revise)(records.places(head))
+        if change.settings:
+            self.settings = self.settings | dict(change.settings)
+            self._setting_bytes += len(head.settings)
+        count = self.rows.count + len(change.ids) - len(change.killed)
+        self._died.array[change.killed] = len(vectors) - count
+        self._publish(vectors, count)
 
-    def close(self) -> None:
-        self._catalogue.stop_reading()
-        self.retire()
+    def _publish(self, vectors: np.ndarray, count: int) -> None:
+        places = self._shared.places
+        wasted = places.superseded_bytes + self._setting_bytes - sum(map(len, self.settings.values()))
+        waste = wasted / (vectors.nbytes + self._journal.end) if wasted > SMALL_BYTES else 0.0
+        arrays = vectors, self._ids.array, self._checksums.array, self._died.array, places.revised
+        self.rows = RowSet(*arrays, count, waste, self._fields, self._shared)
 
 
-def _text_bytes(ids: np.ndarray) -> int:
-    return sum(map(sys.getsizeof, ids)) if ids.dtype == object else 0
+def _patched(fields: dict[str, Any], patch: dict[str, Any]) -> bytes:
+    for name, value in patch.items():
+        if value is None:
+            fields.pop(name, None)
+        else:
+            fields[name] = value
+    return to_json(fields).encode()
+
+
+def _string_bytes(ids: np.ndarray) -> int:
+    return sum(map(len, ids)) + _STRING_BYTES * len(ids) if ids.dtype == object else 0
