@@ -5,7 +5,6 @@ moment, so a file that is behind, missing or damaged costs only time, and thread
 """
 
 import hashlib
-import json
 import logging
 import threading
 import weakref
@@ -18,13 +17,13 @@ import numpy as np
 
 from annsvc import filters, progress
 from annsvc.errors import DataLoss, Error
-from annsvc.storage import files
+from annsvc.storage import files, forks
 from annsvc.storage.fields.column import Base, Column, Mark, Run
 from annsvc.storage.fields.keys import key_of, keys_at
 from annsvc.storage.fields.selection import Selection, bind
 
 if TYPE_CHECKING:
-    from annsvc.storage.store import RowSet
+    from annsvc.storage.rows import RowSet
 
 log = logging.getLogger("annsvc")
 MAX_FIELDS = 64  # Beyond so many, the index that was made first is dropped.
@@ -44,8 +43,7 @@ def _runs(rows: "RowSet", which: np.ndarray, names: Iterable[str]) -> dict[str, 
     keys: dict[str, list[list[bytes]]] = {name: [] for name in names}
     paths = [name for name in keys if name != filters.ID]
     for first in range(0, len(which) if paths else 0, _PARSED_ROWS):
-        texts = rows.texts(which[first : first + _PARSED_ROWS])
-        parsed = json.loads(b"[%b]" % b",".join([text or b"{}" for text in texts]))
+        parsed = rows.metadata(which[first : first + _PARSED_ROWS])
         for name in paths:
             keys[name] += [keys_at(metadata, name) for metadata in parsed]
     if filters.ID in keys:
@@ -102,7 +100,7 @@ class Fields:
     def column(self, name: str, rows: "RowSet") -> Column:
         """The index of a field as of these rows: from memory, from its file or from the rows' JSON."""
         self._note(rows)
-        lock = self._making.setdefault(name, threading.Lock())
+        lock = self._making.setdefault(name, forks.reader_lock())
         while not lock.acquire(timeout=0.02):
             progress.checkpoint()
         try:
@@ -212,7 +210,7 @@ class Fields:
     def _load(self, name: str) -> Column | None:
         try:
             arrays = files.load_arrays(self._path(name))
-        except DataLoss:
+        except (DataLoss, OSError):
             return None
         count, revised, *fingerprint = arrays["stamp"].tolist()
         mark = Mark(count, revised)

@@ -1,0 +1,184 @@
+"""Field indexes against a dict, and what they promise about time: no JSON read twice, and no wait for another."""
+
+import json
+import random
+import threading
+
+import numpy as np
+import pytest
+
+from annsvc import progress
+from annsvc.errors import DeadlineExceeded
+from annsvc.inputs.rows import check_batch
+from annsvc.shard.snapshot import Snapshot
+from annsvc.storage.fields import column, indexes
+from annsvc.storage.store import Store
+from annsvc.types import Schema
+from tests.support.filtering import matches, random_filter, random_metadata
+
+
+class Subject:
+    """A store, with the dict that it should equal."""
+
+    def __init__(self, folder, id_type="int"):
+        self.schema, self.model = Schema("items", 1, "l2", id_type), {}
+        self.store = Store.create(folder, self.schema)
+
+    def now(self):
+        return Snapshot(self.store.rows, None, "l2")
+
+    def upsert(self, rows):
+        self.store.append(check_batch(self.schema, list(rows), np.zeros((len(rows), 1)), list(rows.values())))
+        self.model = self.model | rows
+
+    def _ids(self, ids):
+        return np.array(ids, self.store.rows.ids.dtype)
+
+    def update(self, ids, patch):
+        self.store.update(self.store.rows.rows_of(self._ids(ids)), [json.dumps(patch)])
+        removed = {name for name, value in patch.items() if value is None}
+        merged = {key: {n: v for n, v in (self.model[key] | patch).items() if n not in removed} for key in ids}
+        self.model = self.model | merged
+
+    def delete(self, ids):
+        self.store.delete(self._ids(ids))
+        self.model = {key: fields for key, fields in self.model.items() if key not in ids}
+
+    def save(self):
+        self.store.rows.fields.save(self.store.rows)
+
+    def reopen(self):
+        self.store = Store(self.store.folder, self.schema)
+
+
+@pytest.fixture
+def subject(tmp_path):
+    subject = Subject(tmp_path / "rows")
+    subject.upsert({key: {"a": key % 7, "b": key % 5} for key in range(3000)})
+    return subject
+
+
+@pytest.fixture
+def rows_read(monkeypatch):
+    counts, runs = [], indexes._runs
+    monkeypatch.setattr(indexes, "_runs", lambda *given: counts.append(len(given[1])) or runs(*given))
+    return counts
+
+
+def check(snapshot, model, where, rng):
+    expected, ids = sorted(key for key in model if matches(where, key, model[key])), snapshot.rows.ids
+    selection, every = snapshot.selection(where), np.arange(len(ids), dtype=np.int32)
+    assert sorted(ids[selection.rows()].tolist()) == expected, where
+    assert sorted(ids[selection.test(every)].tolist()) == expected, where
+    assert selection.bound >= len(expected)
+    assert set(selection.sample(3).tolist()) <= set(selection.rows().tolist())
+    after, limit = rng.choice([None, *model]), rng.choice([1, 5, 1000])
+    later = [key for key in expected if after is None or key > after]
+    assert ids[snapshot.page(where, after, limit)].tolist() == later[:limit], where
+
+
+@pytest.mark.parametrize("id_type", ["int", "str"])
+def test_every_snapshot_equals_the_model_of_its_moment(tmp_path, monkeypatch, id_type):
+    for module, name, value in [(column, "_LEAST_RECENT", 8), (indexes, "_STEP_ROWS", 40), (indexes, "MAX_FIELDS", 5)]:
+        monkeypatch.setattr(module, name, value)
+    monkeypatch.setattr(indexes, "_LEAST_UNSAVED", 10)
+    rng, subject = random.Random(id_type), Subject(tmp_path / "rows", id_type)
+    ids, moments = [key if id_type == "int" else f"{key}é" for key in range(-50, 350)], []
+    subject.upsert({key: random_metadata(rng) for key in ids[::2]})
+    for _ in range(150):
+        draw, size = rng.random(), rng.choice([1, 1, 3, 60])
+        if draw < 0.45:
+            subject.upsert({key: random_metadata(rng) for key in rng.sample(ids, size)})
+        elif draw < 0.75:
+            subject.update(rng.sample(list(subject.model), size), random_metadata(rng))
+        elif draw < 0.85:
+            subject.delete(rng.sample(ids, size))
+        elif draw < 0.95:
+            subject.save()
+        else:
+            subject.reopen()
+            moments.clear()
+        moments.append((subject.now(), subject.model))
+        for moment in (moments[-1], moments[-1], rng.choice(moments)):
+            check(*moment, random_filter(rng, ids), rng)
+
+
+def test_a_sample_is_in_proportion_whatever_the_pattern_of_the_rows(subject):
+    selection = subject.now().selection({"a": {"$gte": 0}, "b": 0, "$id": {"$gte": 0}})
+    periodic = subject.now().selection({"$id": {"$lt": 1500}, "b": {"$lt": 3}})
+    assert len(selection.sample(5)) == pytest.approx(600 / 5, abs=1)
+    assert len(periodic.sample(5)) == pytest.approx(900 / 5, rel=0.15)
+
+
+def test_json_is_read_once_by_the_writer_and_not_again_after_a_restart(subject, rows_read):
+    assert subject.now().selection({"a": 1}).count == 429
+    assert subject.store.rows.fields.due(subject.store.rows)
+    subject.save()
+    assert not subject.store.rows.fields.due(subject.store.rows)
+    subject.upsert({3000: {"a": 1}})
+    subject.update([0], {"a": 1})
+    snapshot = subject.now()
+    assert sum(rows_read) == 3002
+    assert (snapshot.selection({"a": 1}).count, sum(rows_read)) == (431, 3002)
+    subject.reopen()
+    assert (subject.now().selection({"a": 1}).count, sum(rows_read)) == (431, 3004)
+
+
+@pytest.mark.parametrize("harm", ["flipped", "missing", "foreign"])
+def test_a_file_that_cannot_be_trusted_is_made_again(subject, tmp_path, harm):
+    other = Subject(tmp_path / "other")
+    other.upsert({-key: {"a": 1} for key in range(2000)})
+    for each in (subject, other):
+        each.now().selection({"a": 1})
+        each.save()
+    [path] = subject.store.folder.glob("field-*")
+    data = bytearray(path.read_bytes())
+    data[len(data) // 2] ^= 1
+    path.write_bytes(data if harm == "flipped" else (other.store.folder / path.name).read_bytes())
+    if harm == "missing":
+        path.unlink()
+    subject.reopen()
+    assert subject.now().selection({"a": 1}).count == 429
+
+
+def test_only_so_many_fields_keep_an_index(subject, monkeypatch):
+    monkeypatch.setattr(indexes, "MAX_FIELDS", 2)
+    for name in "abcd":
+        subject.now().selection({name: 1})
+        subject.save()
+    assert subject.store.rows.fields.names() == ["c", "d"]
+    assert len(list(subject.store.folder.glob("field-*"))) == 2
+
+
+def test_the_making_of_one_index_holds_up_no_other_filter_and_no_write(subject, monkeypatch):
+    started, released, runs = threading.Event(), threading.Event(), indexes._runs
+
+    def stalling(*given):
+        if threading.current_thread() is slow:
+            started.set()
+            assert released.wait(60)
+        return runs(*given)
+
+    monkeypatch.setattr(indexes, "_runs", stalling)
+    counts, before = [], subject.now()
+    slow = threading.Thread(target=lambda: counts.append(before.selection({"b": 1}).count))
+    slow.start()
+    assert started.wait(60)
+    subject.upsert({3000: {"a": 1, "b": 1}})
+    counts.append(subject.now().selection({"a": 1}).count)
+    released.set()
+    slow.join()
+    assert [*counts, subject.now().selection({"b": 1}).count] == [430, 600, 601]
+
+
+def test_queries_that_run_out_of_time_still_finish_an_index_between_them(subject, monkeypatch, rows_read):
+    class Expired:
+        def checkpoint(self):
+            raise DeadlineExceeded("too late")
+
+    monkeypatch.setattr(indexes, "_STEP_ROWS", 1000)
+    snapshot = subject.now()
+    for _ in range(3):
+        with progress.watched_by(Expired()), pytest.raises(DeadlineExceeded):
+            snapshot.selection({"a": 1})
+    assert (snapshot.selection({"a": 1}).count, rows_read) == (429, [1000] * 3)
