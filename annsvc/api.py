@@ -9,7 +9,7 @@ from typing import Any, Generic, Literal, Self, TypeVar, overload
 
 import numpy as np
 
-from annsvc import limits
+from annsvc import limits, notices
 from annsvc.errors import AlreadyExists, InvalidArgument
 from annsvc.inputs import requests
 from annsvc.inputs.rows import check_batch, check_ids
@@ -322,7 +322,7 @@ class Collection(ABC):
         if not wait:
             return job
         try:
-            return job.wait()
+            return notices.follow(job)
         except KeyboardInterrupt:
             job.cancel()
             raise

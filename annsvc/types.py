@@ -1,10 +1,18 @@
 """The values that cross layers: results, and requests once they are checked."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal, Protocol
+from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
+
+from annsvc.report import notebook
+
+if TYPE_CHECKING:
+    import pandas
+    from matplotlib.figure import Figure
 
 Metric = Literal["l2", "cosine", "ip"]
 IdType = Literal["int", "str"]
@@ -20,6 +28,29 @@ INDEX_KINDS = ("graph", "ivf")
 SERVED_METHODS = ("pca", "diffred", "jl", "jl-sign", "jl-sparse", "jl-sphere", "jl-fast", "sample", "truncate")
 
 
+class _Shown(ABC):
+    """A result that prints as a table, at a prompt or in a notebook, and converts to pandas."""
+
+    @abstractmethod
+    def _view(self) -> notebook.View: ...
+
+    def __repr__(self) -> str:
+        return self._view().text()
+
+    def _repr_html_(self) -> str:
+        return self._view().html()
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """One row for each hit, stored row or cell of a sweep; an audit is one row. Needs the `pandas` extra."""
+        return self._view().frame()
+
+
+class _Plotted(_Shown):
+    def plot(self) -> "Figure":
+        """The report's plots. Needs the `plot` extra."""
+        return self._view().figure()
+
+
 @dataclass(frozen=True)
 class Schema:
     name: str
@@ -28,20 +59,23 @@ class Schema:
     id_type: IdType = "int"
 
 
-@dataclass(frozen=True, eq=False)
-class Rows:
+@dataclass(frozen=True, eq=False, repr=False)
+class Rows(_Shown):
     """Stored rows. Ids are int64, or an object array of str; a row without metadata has an empty dict."""
 
     ids: np.ndarray
-    vectors: np.ndarray
+    vectors: NDArray[np.float32]
     metadata: list[Metadata]
 
     def __len__(self) -> int:
         return len(self.ids)
 
+    def _view(self) -> notebook.View:
+        return notebook.of_rows(self)
 
-@dataclass(frozen=True, eq=False)
-class Neighbors:
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Neighbors(_Shown):
     """Nearest first, with true distances: shape (queries, min(k, matches)), or 1-D for one 1-D query.
 
     Where an option leaves some queries with fewer hits than others, `counts` says how many each has. The places
@@ -49,27 +83,34 @@ class Neighbors:
     """
 
     ids: np.ndarray
-    distances: np.ndarray
+    distances: NDArray[np.float32]
     metadata: list[Any] | None = None  # Dicts, nested like `ids`, if asked for.
     partial: bool = False  # Some shards did not answer.
-    vectors: np.ndarray | None = None  # One for each hit, if asked for.
-    scores: np.ndarray | None = None  # With `text`, what the hits are ordered by, highest first.
+    vectors: NDArray[np.float32] | None = None  # One for each hit, if asked for.
+    scores: NDArray[np.float32] | None = None  # With `text`, what the hits are ordered by, highest first.
 
     @property
-    def counts(self) -> np.ndarray:
+    def counts(self) -> NDArray[np.int64]:
         """The number of hits of each query."""
         return np.asarray((self.distances != np.inf).sum(axis=-1))
 
     def first(self) -> "Neighbors":
         """The first query's hits, in 1-D."""
+        return self.of(0)
+
+    def of(self, queries: int | slice) -> "Neighbors":
+        """The hits of one query, in 1-D, or of a run of them."""
         return Neighbors(
-            self.ids[0],
-            self.distances[0],
-            self.metadata and self.metadata[0],
+            self.ids[queries],
+            self.distances[queries],
+            self.metadata and self.metadata[queries],
             self.partial,
-            None if self.vectors is None else self.vectors[0],
-            None if self.scores is None else self.scores[0],
+            None if self.vectors is None else self.vectors[queries],
+            None if self.scores is None else self.scores[queries],
         )
+
+    def _view(self) -> notebook.View:
+        return notebook.of_hits(self)
 
 
 @dataclass(frozen=True)
@@ -168,8 +209,8 @@ class Distortion:
     jl_epsilon: float | None  # The JL bound keeps all ratios within 1 ± this; None if it promises nothing.
 
 
-@dataclass(frozen=True)
-class AuditReport:
+@dataclass(frozen=True, repr=False)
+class AuditReport(_Plotted):
     collection: str
     rows: int
     dim: int
@@ -196,6 +237,9 @@ class AuditReport:
     advice: str
     stand_in_recall: float | None = None  # Beside held-out rows, which are easier than real queries.
 
+    def _view(self) -> notebook.View:
+        return notebook.of_audit(self)
+
 
 @dataclass(frozen=True)
 class SweepCell:
@@ -211,8 +255,8 @@ class SweepCell:
     query_seconds: float  # Projection, a scan of the reduced rows and the rerank, on one thread.
 
 
-@dataclass(frozen=True)
-class SweepTable:
+@dataclass(frozen=True, repr=False)
+class SweepTable(_Plotted):
     rows: int
     dim: int
     k: int
@@ -221,6 +265,9 @@ class SweepTable:
     query_count: int
     spectrum: tuple[float, ...]
     cells: tuple[SweepCell, ...]
+
+    def _view(self) -> notebook.View:
+        return notebook.of_sweep(self)
 
 
 @dataclass(frozen=True)
@@ -305,6 +352,11 @@ class QueryRequest:
     diversity: float = 0.0
     text: tuple[str, ...] | None = None  # One for each query.
     monitored: bool = True  # Whether it counts as live traffic.
+
+    def __len__(self) -> int:
+        """The number of queries."""
+        given = self.vectors if self.ids is None else self.ids
+        return len((self.text or ()) if given is None else given)
 
     @property
     def is_default_effort(self) -> bool:

@@ -26,10 +26,18 @@ class Location:
         if (self.data is None) == (self.server is None):
             raise click.UsageError("give either --data DIR or --server HOST:PORT")
         if self.data is None:
-            return annsvc.connect(str(self.server), **self.connection)
+            return self._connect(str(self.server))
         if not create and not self.data.is_dir():
             raise annsvc.NotFound(f"there is no data folder at {self.data}")
         return annsvc.open(self.data)
+
+    def _connect(self, address: str) -> "annsvc.Database":
+        from annsvc.rpc import network, readiness
+
+        tls = {name: value for name, value in self.connection.items() if name.startswith("tls")}
+        say = functools.partial(click.echo, err=True)
+        readiness.wait_for_start(network.target(address, **tls), self.connection.get("timeout"), say)
+        return annsvc.connect(address, **self.connection)
 
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)

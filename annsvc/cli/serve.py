@@ -29,6 +29,8 @@ def _option(flag: str, help: str, **details: Any) -> Callable[..., Any]:
 @click.command()
 @_option("--data", "The data folder.", type=click.Path(file_okay=False, path_type=Path), required=True)
 @_option("--listen", "Where to serve gRPC. Port 0 takes a free one.", metavar="HOST:PORT", default=_ADDRESS)
+@_option("--http-listen", "Also serve HTTP with JSON, and the console, here.", metavar="HOST:PORT")
+@_option("--http-allow-host", "A name by which browsers reach a server that has no key.", metavar="NAME", multiple=True)
 @_option("--api-key-file", "Read-write API keys, one a line.", type=_FILE)
 @_option("--read-only-api-key-file", "Read-only API keys, one a line.", type=_FILE)
 @_option("--allow-unauthenticated", "Listen beyond loopback even with no API key.", is_flag=True)
@@ -39,6 +41,12 @@ def _option(flag: str, help: str, **details: Any) -> Callable[..., Any]:
 @_option("--health-listen", "Also answer health checks here, without TLS.", metavar="HOST:PORT")
 @_option("--max-calls", "Calls at once. More are refused.", type=click.IntRange(1, 10_000), default=64)
 @_option("--max-streams", "Bulk loads, scans and waits for jobs at once.", type=click.IntRange(1, 10_000), default=32)
+@_option(
+    "--stall-seconds",
+    "How long a client may neither send nor read. A tenth of it while no slot is free.",
+    type=click.FloatRange(0.1, 1e9),
+    default=600,
+)
 @_option("--drain-seconds", "How long calls may go on after SIGTERM.", type=click.IntRange(0, 86_400), default=25)
 @_option(
     "--log-level",
@@ -50,6 +58,7 @@ def _option(flag: str, help: str, **details: Any) -> Callable[..., Any]:
 @_option("--ray", "Keep the collections in shards on this Ray cluster.", metavar="ADDRESS")
 def serve(
     data: Path,
+    http_allow_host: tuple[str, ...],
     api_key_file: Path | None,
     read_only_api_key_file: Path | None,
     tls_cert: Path | None,
@@ -60,7 +69,7 @@ def serve(
     ray: str | None,
     **others: Any,
 ) -> None:
-    """Run the gRPC server until SIGTERM or Ctrl-C.
+    """Run the server until SIGTERM or Ctrl-C.
 
     ANNSVC_API_KEY and ANNSVC_READ_ONLY_API_KEY each give one more API key.
     """
@@ -87,7 +96,19 @@ def serve(
         sys.setswitchinterval(_SWITCH_SECONDS)
         _on_stop_signal(stop.set)
 
-    with _open(data, ray) as database, server.serving(database, settings, warm_up):
+    fronts: dict[str, server.Front] = {}
+    if settings.http_listen:
+        from annsvc import web
+
+        http = web.Settings(settings.http_listen, http_allow_host, tls_cert, tls_key, tls_client_ca)
+        fronts["http"] = lambda gate, address: web.serving(gate, address, http)
+
+    def open_collections() -> "list[annsvc.Collection]":
+        if hasattr(database, "open_collections"):
+            return database.open_collections()
+        return [database.collection(name) for name in database.list_collections()]
+
+    with _open(data, ray) as database, server.serving(database, settings, warm_up, fronts, open_collections):
         stop.wait()
         _on_stop_signal(lambda: os._exit(1))  # A second signal does not wait. What was acknowledged is durable.
     logging.getLogger("annsvc").info("stopped")
@@ -122,15 +143,13 @@ def _on_stop_signal(action: Callable[[], object]) -> None:
 @click.option("--timeout", type=click.FloatRange(0, 86_400, min_open=True), default=3, help="Seconds to allow.")
 def health(server: str, timeout: float, **tls: Any) -> None:
     """Exit with 0 if a server is serving, and with 1 if not. It needs no API key."""
-    import grpc
-    from grpc_health.v1 import health_pb2, health_pb2_grpc
+    from annsvc.rpc import network, readiness
 
-    from annsvc.rpc import network, status
-
-    with network.open_channel(server, **tls) as channel:
-        try:
-            response = health_pb2_grpc.HealthStub(channel).Check(health_pb2.HealthCheckRequest(), timeout=timeout)
-        except grpc.RpcError as failure:
-            raise click.ClickException(str(status.to_error(failure, server))) from None
-    click.echo(response.ServingStatus.Name(response.status))
-    sys.exit(0 if response.status == response.SERVING else 1)
+    try:
+        state = readiness.health(network.target(server, **tls), timeout)
+    except annsvc.InvalidArgument:
+        raise
+    except annsvc.Error as error:
+        raise click.ClickException(str(error)) from None
+    click.echo(state)
+    sys.exit(0 if state == "SERVING" else 1)

@@ -102,10 +102,7 @@ def check_settings(auto_retune: object, keep_queries: object, text_field: object
 
 def check_filter(where: Filter | None) -> Filter | None:
     """The filter, or None for an empty one."""
-    if where is None:
-        return None
-    filters.parse(where)
-    return where or None
+    return None if where is None else filters.checked(where) or None
 
 
 def _selection(call: str, schema: Schema, ids: Any, where: Filter | None) -> tuple[np.ndarray | None, Filter | None]:
@@ -269,7 +266,10 @@ def _sample(schema: Schema, queries: Any, k: object, width: int | None = None) -
 def _model(schema: Schema, model: Any) -> DenseModel:
     if not all(hasattr(model, name) for name in ("method", "mean", "matrix")):
         raise InvalidArgument("model must be a linear projection, such as annsvc.reduce.fit returns")
-    mean, matrix = (np.array(part, np.float32, order="C") for part in (model.mean, model.matrix))
+    try:
+        mean, matrix = (np.array(part, np.float32, order="C") for part in (model.mean, model.matrix))
+    except (TypeError, ValueError, OverflowError):
+        raise InvalidArgument("the model's mean and matrix must be a vector and a matrix of numbers") from None
     if matrix.ndim != 2 or mean.shape != (schema.dim,) or not 1 <= matrix.shape[1] <= len(matrix) == schema.dim:
         raise InvalidArgument(
             f'the model has shape {matrix.shape}, but collection "{schema.name}" needs ({schema.dim}, d), '

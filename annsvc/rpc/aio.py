@@ -1,4 +1,4 @@
-"""The client for asyncio. It runs the blocking client on its own threads, so the two cannot differ.
+"""The client for asyncio. It runs the blocking client's own code over `LoopLink`, so the two cannot differ.
 
 Cancelling a task cancels its call on the server, and the job that it was waiting for if it had started that job.
 """
@@ -7,114 +7,114 @@ import asyncio
 import contextlib
 import functools
 from collections.abc import AsyncIterable, AsyncIterator, Callable, Coroutine, Generator, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextvars import copy_context
-from typing import Any, Concatenate, ParamSpec, Self, TypeVar
+from typing import Any, Concatenate, Generic, Literal, ParamSpec, Self, TypeVar, overload
 
-from annsvc.api import Collection, Database, Job
-from annsvc.errors import Cancelled, Error, FailedPrecondition
-from annsvc.rpc import transport
-from annsvc.rpc.client import connect
-from annsvc.types import Filter, Rows
+from annsvc.api import Collection, Job, Result
+from annsvc.errors import Error
+from annsvc.rpc import looping, network
+from annsvc.rpc.client import RemoteCollection, RemoteDatabase, RemoteJob
+from annsvc.rpc.network import File
+from annsvc.rpc.transport import Transport
+from annsvc.types import (
+    AuditReport,
+    CheckReport,
+    CollectionInfo,
+    Filter,
+    IdType,
+    IndexInfo,
+    JobResult,
+    LinearModel,
+    Metric,
+    Rows,
+    SweepTable,
+)
 
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
-_THREADS = 64  # Calls at once; more wait their turn. A server takes as many unless told otherwise.
 
 
 class _Wrapper:
-    def __init__(self, blocking: Any, threads: ThreadPoolExecutor) -> None:
-        self._blocking, self._threads = blocking, threads
+    def __init__(self, blocking: Any, link: looping.LoopLink) -> None:
+        self._blocking, self._link = blocking, link
 
-    async def _run(self, function: Callable[..., Value], /, *args: Any, **kwargs: Any) -> Value:
-        interrupt, context = transport.Interrupt(), copy_context()
-        context.run(transport.interrupt.set, interrupt)
-        try:
-            future = self._threads.submit(context.run, function, *args, **kwargs)
-        except RuntimeError:
-            raise FailedPrecondition("the connection is closed") from None
-        try:
-            return await asyncio.wrap_future(future)
-        except asyncio.CancelledError:
-            interrupt.fire()
-            raise
-
-    def _wrap(self, value: Any) -> Any:
-        if isinstance(value, Collection):
-            return AsyncCollection(value, self._threads)
-        return AsyncJob(value, self._threads) if isinstance(value, Job) else value
+    async def _run(self, method: Callable[..., Value], /, *args: Any, **kwargs: Any) -> Value:
+        async with self._link.connection.turns:
+            return await looping.run(method, self._blocking, *args, **kwargs)
 
 
-def _awaitable(
-    method: Callable[Concatenate[Any, Arguments], Any],
-) -> Callable[Concatenate[Any, Arguments], Coroutine[Any, Any, Any]]:
+def _awaited(
+    method: Callable[Concatenate[Any, Arguments], Value],
+) -> Callable[Concatenate[Any, Arguments], Coroutine[Any, Any, Value]]:
+    """A method of the blocking client, with its arguments, result and documentation, as a coroutine."""
+
     @functools.wraps(method, updated=())
-    async def call(self: _Wrapper, /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Any:
-        return self._wrap(await self._run(getattr(self._blocking, method.__name__), *args, **kwargs))
+    async def call(self: _Wrapper, /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Value:
+        return await self._run(method, *args, **kwargs)
 
     return call
 
 
-def _awaitable_job(
-    method: Callable[Concatenate[Any, Arguments], Any],
-) -> Callable[Concatenate[Any, Arguments], Coroutine[Any, Any, Any]]:
-    start: Callable[..., Coroutine[Any, Any, Any]] = _awaitable(method)
-
+def _awaited_handle(
+    method: Callable[Concatenate[Any, Arguments], Collection],
+) -> Callable[Concatenate[Any, Arguments], Coroutine[Any, Any, "AsyncCollection"]]:
     @functools.wraps(method, updated=())
-    async def call(self: _Wrapper, /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Any:
-        # Shielded, since a job that starts as the task is cancelled could not be stopped without its id.
-        starting = asyncio.ensure_future(start(self, *args, **{**kwargs, "wait": False}))
-        try:
-            job = await asyncio.shield(starting)
-            return await job.wait() if kwargs.get("wait", True) else job
-        except asyncio.CancelledError:
-            with contextlib.suppress(Error):
-                await (await starting).cancel()
-            raise
+    async def call(self: _Wrapper, /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> "AsyncCollection":
+        return AsyncCollection(await self._run(method, *args, **kwargs), self._link)
 
     return call
 
 
-class AsyncJob(_Wrapper):
+class AsyncJob(_Wrapper, Generic[Result]):
     """An `annsvc.Job` whose methods are awaited."""
 
-    def __init__(self, job: Job[Any], threads: ThreadPoolExecutor) -> None:
-        super().__init__(job, threads)
+    def __init__(self, job: Job[Result], link: looping.LoopLink) -> None:
+        super().__init__(job, link)
         self.id = job.id
 
-    status = _awaitable(Job.status)
-    cancel = _awaitable(Job.cancel)
-    wait = _awaitable(Job.wait)
+    status = _awaited(RemoteJob.status)
+    cancel = _awaited(RemoteJob.cancel)
+
+    async def wait(self, timeout: float | None = None) -> Result:
+        """As `Job.wait`."""
+        return await looping.run(self._blocking.wait, timeout)  # A stream to the server, so it takes no call's turn.
 
 
 class AsyncCollection(_Wrapper):
     """An `annsvc.Collection` whose methods are awaited."""
 
-    def __init__(self, collection: Collection, threads: ThreadPoolExecutor) -> None:
-        super().__init__(collection, threads)
-        self.name, self.dim = collection.name, collection.dim
-        self.metric, self.id_type = collection.metric, collection.id_type
+    _blocking: Collection
 
-    upsert = _awaitable(Collection.upsert)
-    delete = _awaitable(Collection.delete)
-    get = _awaitable(Collection.get)
-    count = _awaitable(Collection.count)
-    page = _awaitable(Collection.page)
-    query = _awaitable(Collection.query)
-    info = _awaitable(Collection.info)
-    configure = _awaitable(Collection.configure)
-    job = _awaitable(Collection.job)
-    reindex = _awaitable_job(Collection.reindex)
-    rollback = _awaitable_job(Collection.rollback)
-    audit = _awaitable_job(Collection.audit)
-    sweep = _awaitable_job(Collection.sweep)
-    compact = _awaitable_job(Collection.compact)
-    check = _awaitable_job(Collection.check)
+    @property
+    def name(self) -> str:
+        return self._blocking.name
+
+    @property
+    def dim(self) -> int:
+        return self._blocking.dim
+
+    @property
+    def metric(self) -> Metric:
+        return self._blocking.metric
+
+    @property
+    def id_type(self) -> IdType:
+        return self._blocking.id_type
+
+    upsert = _awaited(RemoteCollection.upsert)
+    update = _awaited(RemoteCollection.update)
+    delete = _awaited(RemoteCollection.delete)
+    get = _awaited(RemoteCollection.get)
+    count = _awaited(RemoteCollection.count)
+    page = _awaited(RemoteCollection.page)
+    sample = _awaited(RemoteCollection.sample)
+    query = _awaited(RemoteCollection.query)
+    info = _awaited(RemoteCollection.info)
+    configure = _awaited(RemoteCollection.configure)
 
     async def scan(self, where: Filter | None = None) -> AsyncIterator[Rows]:
         """As `Collection.scan`, for `async for`."""
-        batches = await self._run(self._blocking.scan, where)
-        while (rows := await self._run(next, batches, None)) is not None:
+        batches = await looping.run(self._blocking.scan, where)
+        while (rows := await looping.run(lambda: next(batches, None))) is not None:
             yield rows
 
     async def bulk_upsert(
@@ -123,49 +123,129 @@ class AsyncCollection(_Wrapper):
         on_stored: Callable[[int], object] | None = None,
     ) -> int:
         """As `Collection.bulk_upsert`. The batches may come from an async iterable; `on_stored` runs on the loop."""
-        loop = asyncio.get_running_loop()
-        heard = on_stored and (lambda stored: loop.call_soon_threadsafe(on_stored, stored))
-        if not isinstance(batches, AsyncIterable):
-            return await self._run(self._blocking.bulk_upsert, batches, heard)
-        with contextlib.closing(_Pulled(aiter(batches), loop)) as pulled:
-            return await self._run(self._blocking.bulk_upsert, pulled, heard)
+        return await looping.run(self._blocking.bulk_upsert, _pulled(batches), on_stored)
 
+    async def job(self, job_id: str) -> AsyncJob[JobResult]:
+        """As `Collection.job`."""
+        return AsyncJob(await self._run(RemoteCollection.job, job_id), self._link)
 
-class _Pulled(Iterator[Any]):
-    """An async iterator, read from a thread other than its loop's."""
+    # fmt: off
+    @overload
+    async def reindex(
+        self, method: str | None = ..., reduced_dim: int | None = ..., *, kind: str | None = ...,
+        target_recall: float | None = ..., k: int = ..., max_index_bytes: int | None = ..., queries: Any = ...,
+        model: LinearModel | None = ..., seed: int = ..., wait: Literal[True] = ..., **options: Any,
+    ) -> IndexInfo: ...
+    @overload
+    async def reindex(
+        self, method: str | None = ..., reduced_dim: int | None = ..., *, kind: str | None = ...,
+        target_recall: float | None = ..., k: int = ..., max_index_bytes: int | None = ..., queries: Any = ...,
+        model: LinearModel | None = ..., seed: int = ..., wait: Literal[False], **options: Any,
+    ) -> AsyncJob[IndexInfo]: ...
+    @overload
+    async def reindex(self, *args: Any, wait: bool, **options: Any) -> IndexInfo | AsyncJob[IndexInfo]: ...
+    # fmt: on
+    async def reindex(self, *args: Any, wait: bool = True, **options: Any) -> Any:
+        return await self._job(RemoteCollection.reindex, args, options, wait)
 
-    def __init__(self, items: AsyncIterator[Any], loop: asyncio.AbstractEventLoop) -> None:
-        self._items, self._loop, self._closed = items, loop, False
-        self._pending: Future[Any] = Future()
+    @overload
+    async def rollback(self, *, wait: Literal[True] = ...) -> IndexInfo: ...
+    @overload
+    async def rollback(self, *, wait: Literal[False]) -> AsyncJob[IndexInfo]: ...
+    @overload
+    async def rollback(self, *, wait: bool) -> IndexInfo | AsyncJob[IndexInfo]: ...
+    async def rollback(self, *args: Any, wait: bool = True, **options: Any) -> Any:
+        return await self._job(RemoteCollection.rollback, args, options, wait)
 
-    async def _pull(self) -> Any:
-        if self._closed:
-            raise Cancelled("the load was cancelled")
-        return await anext(self._items)
+    # fmt: off
+    @overload
+    async def audit(
+        self, k: int = ..., queries: Any = ..., *, width: int | None = ..., where: Filter | None = ..., seed: int = ...,
+        wait: Literal[True] = ...,
+    ) -> AuditReport: ...
+    @overload
+    async def audit(
+        self, k: int = ..., queries: Any = ..., *, width: int | None = ..., where: Filter | None = ..., seed: int = ...,
+        wait: Literal[False],
+    ) -> AsyncJob[AuditReport]: ...
+    @overload
+    async def audit(self, *args: Any, wait: bool, **options: Any) -> AuditReport | AsyncJob[AuditReport]: ...
+    # fmt: on
+    async def audit(self, *args: Any, wait: bool = True, **options: Any) -> Any:
+        return await self._job(RemoteCollection.audit, args, options, wait)
 
-    def __next__(self) -> Any:
-        self._pending = asyncio.run_coroutine_threadsafe(self._pull(), self._loop)
+    # fmt: off
+    @overload
+    async def sweep(
+        self, methods: Sequence[str] | None = ..., dims: Sequence[int] | None = ..., *, k: int = ...,
+        queries: Any = ..., seed: int = ..., wait: Literal[True] = ...,
+    ) -> SweepTable: ...
+    @overload
+    async def sweep(
+        self, methods: Sequence[str] | None = ..., dims: Sequence[int] | None = ..., *, k: int = ...,
+        queries: Any = ..., seed: int = ..., wait: Literal[False],
+    ) -> AsyncJob[SweepTable]: ...
+    @overload
+    async def sweep(self, *args: Any, wait: bool, **options: Any) -> SweepTable | AsyncJob[SweepTable]: ...
+    # fmt: on
+    async def sweep(self, *args: Any, wait: bool = True, **options: Any) -> Any:
+        return await self._job(RemoteCollection.sweep, args, options, wait)
+
+    @overload
+    async def compact(self, *, wait: Literal[True] = ...) -> CollectionInfo: ...
+    @overload
+    async def compact(self, *, wait: Literal[False]) -> AsyncJob[CollectionInfo]: ...
+    @overload
+    async def compact(self, *, wait: bool) -> CollectionInfo | AsyncJob[CollectionInfo]: ...
+    async def compact(self, *args: Any, wait: bool = True, **options: Any) -> Any:
+        return await self._job(RemoteCollection.compact, args, options, wait)
+
+    @overload
+    async def check(self, *, wait: Literal[True] = ...) -> CheckReport: ...
+    @overload
+    async def check(self, *, wait: Literal[False]) -> AsyncJob[CheckReport]: ...
+    @overload
+    async def check(self, *, wait: bool) -> CheckReport | AsyncJob[CheckReport]: ...
+    async def check(self, *args: Any, wait: bool = True, **options: Any) -> Any:
+        return await self._job(RemoteCollection.check, args, options, wait)
+
+    async def _job(self, method: Callable[..., Any], args: Sequence[Any], options: dict[str, Any], wait: bool) -> Any:
+        # Shielded, since a job that starts as the task is cancelled could not be stopped without its id.
+        starting = asyncio.ensure_future(self._run(method, *args, **options, wait=False))
         try:
-            return self._pending.result()
-        except StopAsyncIteration:
-            raise StopIteration from None
+            job = AsyncJob(await asyncio.shield(starting), self._link)
+            return await job.wait() if wait else job
+        except asyncio.CancelledError:
+            with contextlib.suppress(Error):
+                await AsyncJob(await starting, self._link).cancel()
+            raise
 
-    def close(self) -> None:
-        self._closed = True
-        self._pending.cancel()
+
+def _pulled(batches: Iterable[Sequence[Any]] | AsyncIterable[Sequence[Any]]) -> Iterator[Sequence[Any]]:
+    """The batches, within `looping.run`. An ordinary iterable may read files, so it is advanced off the loop."""
+    source: Any = aiter(batches) if isinstance(batches, AsyncIterable) else iter(batches)
+    end = object()
+    while True:
+        coming = anext(source, end) if isinstance(batches, AsyncIterable) else asyncio.to_thread(next, source, end)
+        batch: Any = looping.wait(coming)
+        if batch is end:
+            return
+        yield batch
 
 
 class AsyncDatabase(_Wrapper):
     """An `annsvc.Database` whose methods are awaited. Use it with `async with`, or await `close`."""
 
-    create_collection = _awaitable(Database.create_collection)
-    collection = _awaitable(Database.collection)
-    list_collections = _awaitable(Database.list_collections)
-    drop_collection = _awaitable(Database.drop_collection)
+    create_collection = _awaited_handle(RemoteDatabase.create_collection)
+    collection = _awaited_handle(RemoteDatabase.collection)
+    list_collections = _awaited(RemoteDatabase.list_collections)
+    drop_collection = _awaited(RemoteDatabase.drop_collection)
+    set_alias = _awaited(RemoteDatabase.set_alias)
+    delete_alias = _awaited(RemoteDatabase.delete_alias)
+    list_aliases = _awaited(RemoteDatabase.list_aliases)
 
     async def close(self) -> None:
-        self._threads.shutdown(wait=False)
-        await asyncio.to_thread(self._blocking.close)
+        await looping.run(self._blocking.close)
 
     async def __aenter__(self) -> Self:
         return self
@@ -177,6 +257,16 @@ class AsyncDatabase(_Wrapper):
         return self.__aenter__().__await__()
 
 
-def connect_async(address: str, **options: Any) -> AsyncDatabase:
-    """As `annsvc.connect`, with the same options, for asyncio. Use the result with `async with`, or await it."""
-    return AsyncDatabase(connect(address, **options), ThreadPoolExecutor(_THREADS, "annsvc-client"))
+def connect_async(
+    address: str,
+    *,
+    api_key: str | None = None,
+    tls: bool = False,
+    tls_ca: File | None = None,
+    tls_cert: File | None = None,
+    tls_key: File | None = None,
+    timeout: float | None = None,
+) -> AsyncDatabase:
+    """As `annsvc.connect`, for asyncio. Use the result with `async with`, or await it."""
+    link = looping.LoopLink(network.target(address, tls, tls_ca, tls_cert, tls_key), timeout)
+    return AsyncDatabase(RemoteDatabase(Transport(link, api_key)), link)

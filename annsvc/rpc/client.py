@@ -3,37 +3,38 @@
 import math
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
 
 from annsvc import limits
-from annsvc.api import Collection, Database, Job, Result
-from annsvc.errors import DeadlineExceeded, Error, InvalidArgument, ResourceExhausted
-from annsvc.rpc import codec, framing, keys, network, splitting, status
+from annsvc.api import Checked, Collection, Database, Job, Result
+from annsvc.errors import DeadlineExceeded, Error, InvalidArgument, NotFound, ResourceExhausted
+from annsvc.rpc import codec, framing, network, operations, splitting, status
+from annsvc.rpc.blocking import BlockingLink
+from annsvc.rpc.gate import Operation
+from annsvc.rpc.methods import schema_tag
 from annsvc.rpc.network import File
 from annsvc.rpc.transport import Transport
 from annsvc.types import (
-    AuditReport,
-    AuditRequest,
     Batch,
-    CheckReport,
     CollectionInfo,
     Filter,
-    IndexInfo,
+    JobRequest,
+    JobResult,
     JobStatus,
     Neighbors,
     QueryRequest,
-    ReindexRequest,
     Rows,
     Schema,
-    SweepRequest,
-    SweepTable,
+    Settings,
+    UpdateRequest,
 )
 
 Answer = TypeVar("Answer")
 _POLL_SECONDS = 20.0
-_HIT_BYTES = 14  # An integer id and a distance.
+_HIT_BYTES = 18  # An integer id, a distance and a score.
 
 
 def connect(
@@ -51,63 +52,111 @@ def connect(
     `tls` trusts the system's authorities and `tls_ca` the one in that PEM file; `tls_cert` and `tls_key` are for
     mutual TLS. `timeout` is the seconds allowed for each call, or each step of a stream. It does not limit a job.
     """
-    if not isinstance(address, str):
-        raise InvalidArgument(f'the address is a string such as "127.0.0.1:50051", not {address!r:.60}')
-    if timeout is not None and not (isinstance(timeout, int | float) and 0 < timeout <= 1e9):
-        raise InvalidArgument(f"timeout must be a positive number of seconds, or None, not {timeout!r:.40}")
-    metadata = keys.credentials(api_key)
-    channel = network.open_channel(address, tls, tls_ca, tls_cert, tls_key)
-    return _RemoteDatabase(Transport(channel, address, metadata, timeout))
+    link = BlockingLink(network.target(address, tls, tls_ca, tls_cert, tls_key), timeout)
+    return RemoteDatabase(Transport(link, api_key))
 
 
-class _RemoteDatabase(Database):
+class RemoteDatabase(Database):
     def __init__(self, transport: Transport) -> None:
         self._transport = transport
 
     def list_collections(self) -> list[str]:
-        return list(self._transport.call("ListCollections").names)
+        return list(self._transport.call(operations.LIST_COLLECTIONS, {}).names)
+
+    def list_aliases(self) -> dict[str, str]:
+        return dict(sorted(self._transport.call(operations.LIST_ALIASES, {}).aliases.items()))
 
     def close(self) -> None:
         self._transport.close()
 
     def _create_collection(self, schema: Schema, shards: int) -> Collection:
-        return self._described(self._transport.call("CreateCollection", **codec.encode(schema), shards=shards))
+        return self._described(self._transport.call(operations.CREATE_COLLECTION, {**vars(schema), "shards": shards}))
 
-    def _collection(self, name: str) -> Collection:
-        return self._described(self._transport.call("GetCollection", name=name))
+    def _collection(self, name: str) -> "RemoteCollection":
+        response = self._transport.call(operations.GET_COLLECTION, {"name": name})
+        return self._described(response, response.is_alias)
 
     def _drop_collection(self, name: str) -> None:
-        self._transport.call("DropCollection", name=name)
+        self._transport.call(operations.DROP_COLLECTION, {"name": name})
 
-    def _described(self, response: Any) -> Collection:
+    def _set_alias(self, alias: str, name: str) -> None:
+        self._transport.call(operations.SET_ALIAS, {"alias": alias, "name": name})
+
+    def _delete_alias(self, alias: str) -> None:
+        self._transport.call(operations.DELETE_ALIAS, {"alias": alias})
+
+    def _described(self, response: Any, is_alias: bool = False) -> "RemoteCollection":
         self._transport.message_bytes = response.max_message_bytes
-        return _RemoteCollection(codec.decode(response.schema), self._transport)
+        return RemoteCollection(codec.decode(response.schema), self, is_alias)
 
 
-class _RemoteCollection(Collection):
-    def __init__(self, schema: Schema, transport: Transport) -> None:
+class RemoteCollection(Collection):
+    def __init__(self, schema: Schema, database: RemoteDatabase, is_alias: bool) -> None:
         super().__init__(schema)
-        self._transport = transport
+        self._database, self._transport, self._is_alias = database, database._transport, is_alias
+        self._tag = schema_tag(self)
 
-    def _call(self, method: str, /, **fields: Any) -> Any:
-        return self._transport.call(method, collection=self.name, **fields)
+    def _follow(self) -> bool:
+        """Learn the schema that an alias has now, and say whether that is news."""
+        if not self._is_alias:
+            return False
+        known, current = self._schema, self._database._collection(self.name)
+        self._schema, self._tag = current._schema, current._tag
+        return current._schema != known
+
+    def _checked(self, check: Callable[..., Checked], *arguments: Any) -> Checked:
+        if not self._is_alias:
+            return check(self._schema, *arguments)
+        schema, arguments = (
+            self._schema,
+            tuple(list(each) if isinstance(each, Iterator) else each for each in arguments),
+        )
+        try:
+            return check(schema, *arguments)
+        except InvalidArgument:
+            if not self._follow() and self._schema == schema:  # Another thread may have followed already.
+                raise
+        return check(self._schema, *arguments)
+
+    def _pinned(self, send: Callable[..., Answer], *arguments: Any) -> Answer:
+        """Make a call that only a collection of this handle's schema takes. An alias goes on to its new one."""
+        try:
+            return send(*arguments, self._tag)
+        except status.SchemaChanged as error:
+            if not self._is_alias:
+                raise NotFound(str(error)) from None
+        self._follow()
+        return self._pinned(send, *arguments)
+
+    def _call(self, operation: Operation, /, **arguments: Any) -> Any:
+        return self._pinned(self._transport.call, operation, {"collection": self.name, **arguments})
 
     def info(self) -> CollectionInfo:
-        return codec.decode(self._call("Info").info)
+        return codec.decode(self._call(operations.INFO).info)
 
-    def configure(self, *, auto_retune: bool) -> None:
-        self._call("Configure", auto_retune=bool(auto_retune))
-
-    def job(self, job_id: str) -> Job[Any]:
-        job: Job[Any] = _RemoteJob(str(job_id), self._call)
+    def job(self, job_id: str) -> Job[JobResult]:
+        job: Job[JobResult] = RemoteJob(str(job_id), self._itself())
         job.status()  # Raises NotFound now, as the engine does.
         return job
+
+    def _itself(self) -> "RemoteCollection":
+        """A handle that stays with the collection, as a job does when an alias is switched."""
+        if not self._is_alias:
+            return self
+        return self._database._collection(self._database.list_aliases().get(self.name, self.name))
+
+    def _start(self, request: JobRequest) -> Job[Any]:
+        collection = self._itself()
+        return RemoteJob(collection._call(operations.JOBS[type(request)], **vars(request)).job.id, collection)
+
+    def _configure(self, settings: Settings) -> None:
+        self._call(operations.CONFIGURE, **vars(settings))
 
     def _upsert(self, batch: Batch) -> None:
         stored = 0
         for part in splitting.split_batch(batch, self._transport.message_bytes):
             try:
-                self._transport.send("Upsert", framing.write_batch(self.name, part))
+                self._pinned(self._transport.send, operations.UPSERT, framing.write_batch(self.name, part))
             except Error as error:
                 raise _part_way(error, stored, f"of the {len(batch):,} rows are stored") from None
             stored += len(part)
@@ -120,110 +169,115 @@ class _RemoteCollection(Collection):
             stored = response.stored
             on_stored(stored)
 
+        self._follow()  # A stream cannot be sent again.
         parts = (part for batch in batches for part in splitting.split_batch(batch, self._transport.message_bytes))
         requests = (framing.write_batch(self.name, part) for part in parts)
         try:
-            self._transport.exchange("BulkIndex", requests, acknowledged)
+            self._transport.exchange(operations.BULK_INDEX, requests, acknowledged, self._tag)
+        except status.SchemaChanged as error:
+            raise NotFound(str(error)) from None
         except Error as error:
             error.add_note(f"The server had acknowledged the first {stored:,} rows of this load.")
             raise
         return stored
 
+    def _write_by_id(self, sizes: np.ndarray, write: Callable[[slice], int], done: str) -> int:
+        rows = 0
+        for run in splitting.runs(sizes, self._transport.message_bytes):
+            try:
+                rows += write(run)
+            except Error as error:
+                raise _part_way(error, run.start, f"of the {len(sizes):,} ids are {done}") from None
+        return rows
+
+    def _update(self, request: UpdateRequest) -> int:
+        ids, patches = request.ids, request.patches
+        if ids is None:
+            return self._call(operations.UPDATE, where=request.where, metadata=patches).updated
+
+        def update(run: slice) -> int:
+            return self._call(operations.UPDATE, ids=ids[run], metadata=patches if shared else patches[run]).updated
+
+        shared, sizes, patch_sizes = len(patches) == 1, splitting.id_bytes(ids), splitting.text_bytes(patches)
+        if shared:  # It goes with every run, so each id bears a share of it.
+            patch_sizes = sizes * patch_sizes / max(1, self._transport.message_bytes - int(patch_sizes[0]))
+        return self._write_by_id(sizes + patch_sizes, update, "updated")
+
     def _delete(self, ids: np.ndarray | None, where: Filter | None) -> int:
         if ids is None:
-            return self._call("Delete", where=codec.encode_filter(where)).deleted
-        deleted = 0
-        for run in splitting.runs(splitting.id_bytes(ids), self._transport.message_bytes):
-            try:
-                deleted += self._call("Delete", ids=codec.encode_ids(ids[run])).deleted
-            except Error as error:
-                raise _part_way(error, run.start, f"of the {len(ids):,} ids are deleted") from None
-        return deleted
+            return self._call(operations.DELETE, where=where).deleted
+        sizes = splitting.id_bytes(ids)
+        return self._write_by_id(sizes, lambda run: self._call(operations.DELETE, ids=ids[run]).deleted, "deleted")
+
+    def _rows(self, response: Any) -> Rows:
+        return codec.decode_rows(response.rows, self._schema)
 
     def _get(self, ids: np.ndarray) -> Rows:
         def get(run: slice) -> Rows:
-            return codec.decode_rows(self._call("Get", ids=codec.encode_ids(ids[run])).rows, self._schema)
+            return self._rows(self._call(operations.GET, ids=ids[run]))
 
         room = self._transport.message_bytes
         runs = splitting.runs(splitting.id_bytes(ids), room, splitting.rows_per_answer(self.dim, room))
         return splitting.join_rows([rows for run in runs for rows in _halving(get, run)])
 
     def _count(self, where: Filter | None) -> int:
-        return self._call("Count", where=codec.encode_filter(where)).count
+        return self._call(operations.COUNT, where=where).count
 
     def _page(self, where: Filter | None, after: int | str | None, limit: int) -> Rows:
         last = None if after is None else np.array([after], np.int64 if self.id_type == "int" else object)
         parts = []
         while True:
-            start = None if last is None else codec.encode_ids(last)
-            response = self._call("Page", where=codec.encode_filter(where), after=start, limit=limit)
-            parts.append(codec.decode_rows(response.rows, self._schema))
-            if not response.truncated:
-                return splitting.join_rows(parts)
+            response = self._call(operations.PAGE, where=where, after=last, limit=limit)
+            parts.append(self._rows(response))
             last, limit = parts[-1].ids[-1:], limit - len(parts[-1])
+            if not (response.truncated and limit):
+                return splitting.join_rows(parts)
+
+    def _sample(self, where: Filter | None, count: int, seed: int) -> Rows:
+        [response] = _halving(lambda _: self._call(operations.SAMPLE, where=where, count=count, seed=seed), slice(0, 1))
+        return self._rows(response)
 
     def _scan(self, where: Filter | None) -> Iterator[Rows]:
-        responses = self._transport.stream("Scan", collection=self.name, where=codec.encode_filter(where))
-        return (codec.decode_rows(response.rows, self._schema) for response in responses)
+        responses = self._pinned(self._transport.stream, operations.SCAN, {"collection": self.name, "where": where})
+        schema = self._schema
+        return (codec.decode_rows(response.rows, schema) for response in responses)
 
     def _query(self, request: QueryRequest) -> Neighbors:
-        starts: Any = request.vectors if request.ids is None else request.ids
-        where = codec.encode_filter(request.where)
-        if len(starts) <= 1 and not request.include_metadata:
-            return self._query_part(request, where, starts)
+        if len(request) <= 1:
+            try:
+                return self._query_part(request)
+            except status.AnswerTooLarge as error:
+                raise ResourceExhausted(str(error)) from None
+        vectors, ids, text = request.vectors, request.ids, request.text
+
+        def ask(run: slice) -> Neighbors:
+            starts: list[Any] = [None if each is None else each[run] for each in (vectors, ids, text)]
+            return self._query_part(replace(request, vectors=starts[0], ids=starts[1], text=starts[2]))
+
+        sizes = np.full(len(request), 0 if vectors is None else 4 * self.dim)
+        sizes += (0 if ids is None else splitting.id_bytes(ids)) + (0 if text is None else splitting.text_bytes(text))
         room = self._transport.message_bytes
-        sizes = np.full(len(starts), 4 * self.dim) if request.ids is None else splitting.id_bytes(starts)
-        hits = limits.MAX_PAGE_ROWS if request.include_metadata else room // _HIT_BYTES
-        runs = splitting.runs(sizes, room - len((where or "").encode()), max(1, hits // request.k))
+        hits = room // (_HIT_BYTES + 4 * self.dim * request.include_vectors)
+        hits = min(hits, limits.MAX_PAGE_ROWS) if request.include_metadata else hits
+        room -= len(f"{codec.encode_object(request.where)}{request.group_by}".encode())
+        runs = splitting.runs(sizes, room, max(1, hits // request.k))
+        options = {"max_distance": request.max_distance, "group_by": request.group_by, "text": text}
         return splitting.join_neighbors(
-            [part for run in runs for part in _halving(lambda run: self._query_part(request, where, starts[run]), run)]
+            [part for run in runs for part in _halving(ask, run)], splitting.is_ragged(options)
         )
 
-    def _query_part(self, request: QueryRequest, where: str | None, starts: np.ndarray) -> Neighbors:
-        fields = {
-            "collection": self.name,
-            "vectors": codec.encode_vectors(starts) if request.ids is None else None,
-            "ids": None if request.ids is None else codec.encode_ids(starts),
-            "k": request.k,
-            "where": where,
-            "width": request.width,
-            "target_recall": request.target_recall,
-            "exact": request.exact,
-            "include_metadata": request.include_metadata,
-            "allow_partial": request.allow_partial,
-        }
-        response = self._transport.query(fields)
-        return codec.decode_neighbors(response, self._schema, len(starts), request.include_metadata)
-
-    def _start(self, method: str, request: object = None) -> Job[Any]:
-        return _RemoteJob(self._call(method, **codec.encode(request) or {}).job.id, self._call)
-
-    def _reindex(self, request: ReindexRequest) -> Job[IndexInfo]:
-        return self._start("Reindex", request)
-
-    def _rollback(self) -> Job[IndexInfo]:
-        return self._start("Rollback")
-
-    def _audit(self, request: AuditRequest) -> Job[AuditReport]:
-        return self._start("Audit", request)
-
-    def _sweep(self, request: SweepRequest) -> Job[SweepTable]:
-        return self._start("Sweep", request)
-
-    def _compact(self) -> Job[CollectionInfo]:
-        return self._start("Compact")
-
-    def _check(self) -> Job[CheckReport]:
-        return self._start("Check")
+    def _query_part(self, request: QueryRequest) -> Neighbors:
+        response = self._pinned(self._transport.query, codec.encode_query(self._schema.name, request))
+        return codec.decode_neighbors(response, self._schema, request)
 
 
-class _RemoteJob(Job[Result]):
-    def __init__(self, job_id: str, call: Callable[..., Any]) -> None:
-        self.id, self._call = job_id, call
+class RemoteJob(Job[Result]):
+    def __init__(self, job_id: str, collection: RemoteCollection) -> None:
+        self.id, self._call = job_id, collection._call
         self._ended: Any = None  # Kept, because the server forgets old jobs.
 
     def _poll(self, seconds: float) -> Any:
-        response = self._ended or self._call("GetJob", job_id=self.id, wait_seconds=seconds)
+        response = self._ended or self._call(operations.GET_JOB, job_id=self.id, wait_seconds=seconds)
         if response.WhichOneof("outcome"):
             self._ended = response
         return response
@@ -233,7 +287,7 @@ class _RemoteJob(Job[Result]):
 
     def cancel(self) -> None:
         if not self._ended:
-            self._call("CancelJob", job_id=self.id)
+            self._call(operations.CANCEL_JOB, job_id=self.id)
 
     def wait(self, timeout: float | None = None) -> Result:
         deadline = math.inf if timeout is None else time.monotonic() + timeout

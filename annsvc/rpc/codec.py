@@ -2,34 +2,68 @@
 
 import dataclasses
 import json
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import operator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from annsvc import types
-from annsvc.errors import InvalidArgument
+from annsvc import limits, types
+from annsvc.errors import InvalidArgument, ResourceExhausted
 from annsvc.inputs.rows import to_json
+from annsvc.rpc import splitting
 from annsvc.rpc.v1 import rows_pb2
-from annsvc.types import Batch, Metadata, Neighbors, Rows, Schema
+from annsvc.types import Metadata, Neighbors, Rows, Schema
 
 FLOAT32 = np.dtype("<f4")
 _FEW = 128
+_OPTIONS = tuple(
+    field.name for field in dataclasses.fields(types.QueryRequest) if field.default is not dataclasses.MISSING
+)
+_get_options = operator.attrgetter(*_OPTIONS)
+_DEFAULTS = _get_options(types.QueryRequest(None, None, 1))
+_ESCAPED = 6  # JSON may spell one byte as six: \u0041.
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class EncodedRows(Rows):
+    """Rows with their metadata as JSON text too, made once both to measure an answer and to send it."""
+
+    texts: list[str]
+
+    @staticmethod
+    def of(rows: Rows) -> "EncodedRows":
+        if isinstance(rows, EncodedRows):
+            return rows
+        return EncodedRows(rows.ids, rows.vectors, rows.metadata, encode_metadata(rows.metadata))
+
+    @staticmethod
+    def joined(parts: list["EncodedRows"]) -> "EncodedRows":
+        rows = splitting.join_rows(parts)
+        return EncodedRows(rows.ids, rows.vectors, rows.metadata, [text for part in parts for text in part.texts])
+
+    def run(self, run: slice) -> "EncodedRows":
+        return EncodedRows(self.ids[run], self.vectors[run], self.metadata[run], self.texts[run])
 
 
 def encode(value: Any) -> Any:
     """What a message's constructor takes for `value`: a dataclass becomes a dict of its fields."""
+    if isinstance(value, Neighbors):
+        return encode_neighbors(value)
+    if isinstance(value, Rows):
+        texts = EncodedRows.of(value).texts
+        return {"ids": encode_ids(value.ids), "vectors": encode_vectors(value.vectors), "metadata": texts}
     if isinstance(value, np.ndarray):
         return encode_vectors(value)
     if isinstance(value, tuple | list):
         return [encode(item) for item in value]
-    if isinstance(value, Mapping):
-        return encode_filter(value)
+    if isinstance(value, dict):
+        return {name: encode(item) for name, item in value.items()}
     if isinstance(value, types.CheckReport):
         ids = value.damaged_ids
         return {**vars(value), "damaged_ids": {"strings" if ids and isinstance(ids[0], str) else "ints": ids}}
     if dataclasses.is_dataclass(value):
-        return {field.name: encode(getattr(value, field.name)) for field in dataclasses.fields(value)}
+        return encode(vars(value))
     return value.item() if isinstance(value, np.generic) else value
 
 
@@ -81,6 +115,13 @@ def _to_array(numbers: Any, dtype: type) -> np.ndarray:
     return np.array(numbers if len(numbers) > _FEW else numbers[:], dtype)
 
 
+def _few_enough(items: Any) -> Any:
+    """An item can take one byte of a message, and many times that once it is decoded."""
+    if len(items) > (most := limits.MAX_MESSAGE_BYTES // splitting.LEAST_ITEM_BYTES):
+        raise ResourceExhausted(f"a list in the request has {len(items):,} items, and the limit is {most:,}")
+    return items
+
+
 def encode_ids(ids: np.ndarray) -> dict[str, Any]:
     return {"ints" if ids.dtype.kind == "i" else "strings": ids.ravel().tolist()}
 
@@ -89,25 +130,52 @@ def decode_ids(message: rows_pb2.Ids, id_type: str = "int") -> np.ndarray:
     """`id_type` gives the type of an empty list, which the message cannot tell."""
     if message.ints and message.strings:
         raise InvalidArgument("ids come either as ints or as strings, not as both")
-    if message.strings or id_type == "str":
-        return np.array(message.strings[:], object)
-    return _to_array(message.ints, np.int64)
+    if message.strings or (id_type == "str" and not message.ints):
+        return np.array(_few_enough(message.strings)[:], object)
+    return _to_array(_few_enough(message.ints), np.int64)
 
 
-def encode_filter(where: types.Filter | None) -> str | None:
+def encode_object(value: types.Filter | None) -> str | None:
     # A lone surrogate is not UTF-8, but its escape is valid JSON.
-    return None if where is None else to_json(where).encode(errors="backslashreplace").decode()
+    return None if value is None else to_json(value).encode(errors="backslashreplace").decode()
 
 
 def _decode_object(text: str, what: str) -> dict[str, Any]:
+    # Parsed, each value takes up to 30 times the room of its text.
+    if len(text) > limits.MAX_JSON_VALUES and sum(map(text.count, ",[{")) > limits.MAX_JSON_VALUES:
+        raise ResourceExhausted(f"{what} holds more than the limit of {limits.MAX_JSON_VALUES:,} values")
     try:
-        value = json.loads(text)
+        value = json.loads(text or "{}")
     except (ValueError, RecursionError) as error:
         cause = "it is nested too deep" if isinstance(error, RecursionError) else error
         raise InvalidArgument(f"{what} cannot be read as JSON: {cause}") from None
     if not isinstance(value, dict):
-        raise InvalidArgument(f"{what} must be a JSON object, not {text!r:.40}")
+        raise InvalidArgument(f"{what} must be a JSON object, not {text[:40]!r}")
     return value
+
+
+class _SentMetadata(Sequence[Metadata]):
+    """The metadata of a request. A row's is parsed only as it is read, and only if its size could be allowed."""
+
+    def __init__(self, texts: Sequence[str]) -> None:
+        self._texts = texts
+
+    def __len__(self) -> int:
+        return len(self._texts)
+
+    def __getitem__(self, row: Any) -> Any:
+        return self._parsed(row, self._texts[row])
+
+    def __iter__(self) -> Iterator[Metadata]:
+        return map(self._parsed, range(len(self)), self._texts)
+
+    @staticmethod
+    def _parsed(row: int, text: str) -> Metadata:
+        if len(text) > _ESCAPED * limits.MAX_METADATA_BYTES:
+            raise InvalidArgument(
+                f"the metadata of row {row} takes {len(text):,} bytes; the limit is {limits.MAX_METADATA_BYTES:,}"
+            )
+        return _decode_object(text, f"the metadata of row {row}") if text else {}
 
 
 def encode_metadata(metadata: Iterable[Metadata]) -> list[str]:
@@ -115,11 +183,7 @@ def encode_metadata(metadata: Iterable[Metadata]) -> list[str]:
 
 
 def decode_metadata(texts: Sequence[str]) -> list[Metadata]:
-    return [_decode_object(text, f"the metadata of row {row}") if text else {} for row, text in enumerate(texts)]
-
-
-def encode_rows(rows: Batch) -> rows_pb2.Rows:
-    return rows_pb2.Rows(ids=encode_ids(rows.ids), vectors=encode_vectors(rows.vectors), metadata=rows.metadata)
+    return [json.loads(text) if text else {} for text in texts]
 
 
 def decode_rows(message: rows_pb2.Rows, schema: Schema) -> Rows:
@@ -129,46 +193,77 @@ def decode_rows(message: rows_pb2.Rows, schema: Schema) -> Rows:
 
 def encode_neighbors(hits: Neighbors) -> dict[str, Any]:
     """The fields of a `QueryResponse`."""
-    metadata = hits.metadata
-    if metadata and hits.ids.ndim == 2:
-        metadata = [fields for query in metadata for fields in query]
-    return {
+    fields = {
         "hits_per_query": hits.ids.shape[-1],
         "ids": encode_ids(hits.ids),
         "distances": hits.distances.ravel().tolist(),
-        "metadata": metadata and encode_metadata(metadata),
         "partial": hits.partial,
-        "vectors": None if hits.vectors is None else encode_vectors(hits.vectors.reshape(-1, hits.vectors.shape[-1])),
-        "scores": None if hits.scores is None else hits.scores.ravel().tolist(),
     }
+    if hits.metadata is not None:
+        each = hits.metadata if hits.ids.ndim == 2 else [hits.metadata]
+        padding = [""] * hits.ids.shape[-1]
+        fields["metadata"] = [text for found in each for text in encode_metadata(found) + padding[len(found) :]]
+    if hits.vectors is not None:
+        fields["vectors"] = encode_vectors(hits.vectors.reshape(-1, hits.vectors.shape[-1]))
+    if hits.scores is not None:
+        fields["scores"] = hits.scores.ravel().tolist()
+    return fields
 
 
-def decode_neighbors(message: rows_pb2.QueryResponse, schema: Schema, queries: int, with_metadata: bool) -> Neighbors:
-    each, metadata = message.hits_per_query, None
-    if with_metadata:
-        flat = decode_metadata(message.metadata)
-        metadata = [flat[query * each : (query + 1) * each] for query in range(queries)]
-    return Neighbors(
-        decode_ids(message.ids, schema.id_type).reshape(queries, each),
-        _to_array(message.distances, np.float32).reshape(queries, each),
-        metadata,
-        message.partial,
-    )
+def encode_query(collection: str, request: types.QueryRequest) -> dict[str, Any]:
+    """The fields of a `QueryRequest`. Defaults are left out, which spares both ends some time."""
+    fields: dict[str, Any] = {"collection": collection, "k": request.k}
+    if request.vectors is not None:
+        fields["vectors"] = encode_vectors(request.vectors)
+    if request.ids is not None:
+        fields["ids"] = encode_ids(request.ids)
+    if (options := _get_options(request)) != _DEFAULTS:
+        for name, value, default in zip(_OPTIONS, options, _DEFAULTS, strict=True):
+            if value != default:
+                fields[name] = encode_object(request.where) if name == "where" else value
+    return fields
 
 
-_ARGUMENTS: dict[str, Callable[[Any], Any]] = {
+def decode_neighbors(message: rows_pb2.QueryResponse, schema: Schema, request: types.QueryRequest) -> Neighbors:
+    shape = len(request), message.hits_per_query
+    distances = _to_array(message.distances, np.float32).reshape(shape)
+    metadata = vectors = scores = None
+    if request.include_metadata:
+        flat, counts = decode_metadata(message.metadata), (distances != np.inf).sum(axis=1).tolist()
+        metadata = [flat[query * shape[1] : query * shape[1] + count] for query, count in enumerate(counts)]
+    if request.include_vectors:
+        vectors = decode_vectors(message.vectors).astype(np.float32).reshape(*shape, schema.dim)
+    if request.text is not None:
+        scores = _to_array(message.scores, np.float32).reshape(shape)
+    ids = decode_ids(message.ids, schema.id_type).reshape(shape)
+    return Neighbors(ids, distances, metadata, message.partial, vectors, scores)
+
+
+# A field's name means the same in every request. These are the ones that are not sent as they are.
+_ENCODERS: dict[str, Callable[[Any], Any]] = {
+    "ids": encode_ids,
+    "after": encode_ids,
+    "where": encode_object,
+    "options": encode_object,
+}
+_DECODERS: dict[str, Callable[[Any], Any]] = {
     "vectors": decode_vectors,
     "queries": decode_vectors,
     "ids": decode_ids,
     "after": decode_ids,
-    "metadata": decode_metadata,
+    "metadata": lambda texts: _SentMetadata(_few_enough(texts)),
     "model": decode,
-    "methods": list,
-    "dims": list,
-    "text": list,
-    "where": lambda text: _decode_object(text, "the filter") if text else {},
-    "options": lambda text: _decode_object(text, "options") if text else {},
+    "methods": lambda names: list(_few_enough(names)),
+    "dims": lambda dims: list(_few_enough(dims)),
+    "text": lambda texts: list(_few_enough(texts)),
+    "where": lambda text: _decode_object(text, "the filter"),
+    "options": lambda text: _decode_object(text, "options"),
 }
+
+
+def encode_arguments(arguments: dict[str, Any]) -> dict[str, Any]:
+    """The fields of a request with these checked arguments."""
+    return {name: _ENCODERS.get(name, encode)(value) for name, value in arguments.items() if value is not None}
 
 
 def decode_arguments(request: Any) -> dict[str, Any]:
@@ -176,5 +271,5 @@ def decode_arguments(request: Any) -> dict[str, Any]:
     arguments = {}
     for field, value in request.ListFields():
         name = field.name
-        arguments[name] = _ARGUMENTS[name](value) if name in _ARGUMENTS else value
+        arguments[name] = _DECODERS[name](value) if name in _DECODERS else value
     return arguments

@@ -5,11 +5,10 @@ import hmac
 import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 from annsvc.errors import InvalidArgument, Unauthenticated
 
-_HEADER = "authorization"
+HEADER = "authorization"
 
 
 def _checked(key: object, source: str) -> str:
@@ -20,7 +19,7 @@ def _checked(key: object, source: str) -> str:
 
 def credentials(key: str | None) -> tuple[tuple[str, str], ...] | None:
     """The metadata of a call made with `key`."""
-    return None if key is None else ((_HEADER, f"Bearer {_checked(key, 'the API key')}"),)
+    return None if key is None else ((HEADER, f"Bearer {_checked(key, 'the API key')}"),)
 
 
 def read_keys(from_environment: str | None, file: Path | None) -> tuple[str, ...]:
@@ -51,9 +50,9 @@ class KeyRing:
     def __bool__(self) -> bool:
         return bool(self._may_write)
 
-    def authenticate(self, metadata: Any) -> bool:
+    def authenticate(self, authorization: str | None) -> bool:
         """Whether the call's key may write. Raises `Unauthenticated` unless it may at least read."""
-        scheme, _, key = dict(metadata).get(_HEADER, "").partition(" ")
+        scheme, _, key = (authorization or "").partition(" ")
         if scheme.lower() != "bearer":
             raise Unauthenticated(
                 'this server needs an API key: give api_key=, ANNSVC_API_KEY or "authorization: Bearer KEY"'

@@ -5,6 +5,8 @@ import logging
 from datetime import UTC, datetime
 from typing import Any
 
+from annsvc import notices
+
 _STANDARD = {*vars(logging.makeLogRecord({})), "message", "asctime"}
 
 
@@ -21,7 +23,7 @@ class _Formatter(logging.Formatter):
         if self._as_json:
             return json.dumps({"time": time, "level": level, "message": message, **fields, **trace}, default=str)
         line = " ".join([time, level, message, *(f"{name}={value}" for name, value in fields.items())])
-        return "\n".join([line, *trace.values()])
+        return "\n".join([notices.inert(line), *trace.values()])
 
 
 def configure(level: str, as_json: bool) -> None:

@@ -6,10 +6,18 @@ from typing import Any
 from google.protobuf.descriptor import MethodDescriptor
 from google.protobuf.message_factory import GetMessageClass
 
+from annsvc.api import Collection
 from annsvc.rpc.v1 import service_pb2
 
+SCHEMA_HEADER = "annsvc-schema"
 
-@dataclass(frozen=True)
+
+def schema_tag(collection: Collection) -> str:
+    """What a handle sends with its calls, so that it never reaches another kind of collection under its name."""
+    return f"{collection.dim} {collection.metric} {collection.id_type}"
+
+
+@dataclass(frozen=True, eq=False)
 class Method:
     name: str
     request: Any  # The message classes.

@@ -10,14 +10,19 @@ import prometheus_client as prometheus
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from annsvc.api import Database
+from annsvc.api import Collection
 from annsvc.errors import Error, FailedPrecondition, NotFound
 from annsvc.rpc import network
 from annsvc.rpc.gate import Gate, Observer
-from annsvc.types import CollectionInfo
+from annsvc.types import CollectionInfo, RecallPoint
 
 _log = logging.getLogger("annsvc")
 _BUCKETS = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)
+
+
+def _latest(read: Callable[[RecallPoint], float]) -> Callable[[CollectionInfo], float | None]:
+    return lambda info: read(info.history[-1]) if info.history else None
+
 
 # name: (help, its value or None for no sample)
 _GAUGES: dict[str, tuple[str, Callable[[CollectionInfo], Any]]] = {
@@ -31,30 +36,32 @@ _GAUGES: dict[str, tuple[str, Callable[[CollectionInfo], Any]]] = {
     "target_recall": ("The recall that the index was tuned for.", lambda info: info.index and info.index.target_recall),
     "tuned_recall": ("The recall measured when the index was built.", lambda info: info.index and info.index.recall),
     "live_recall": ("The recall of recent queries, rechecked exactly.", lambda info: info.live_recall),
+    "live_recall_low": ("The lower end of live recall's latest 95% interval.", _latest(lambda point: point.recall_low)),
+    "live_recall_high": ("The upper end of that interval.", _latest(lambda point: point.recall_high)),
+    "live_queries": ("The rechecked queries that live recall rests on.", lambda info: info.live_queries),
+    "live_width": ("The mean search effort of those queries.", _latest(lambda point: point.width)),
+    "live_query_seconds": ("The median time that the engine took for one.", _latest(lambda point: point.query_seconds)),
     "drift": ("1 if new rows no longer look like those of the fit.", lambda info: info.drift),
     "drift_ratio": ("The residual energy of new rows over that of the fit.", lambda info: info.drift_ratio),
 }
 
 
 class _Collections(Collector):
-    def __init__(self, database: Database, gate: Gate) -> None:
-        self._database, self._gate = database, gate
+    def __init__(self, gate: Gate, open_collections: Callable[[], list[Collection]]) -> None:
+        self._gate, self._open_collections = gate, open_collections
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
         yield GaugeMetricFamily("annsvc_serving", "1 unless the server is starting or stopping.", self._gate.open)
         yield GaugeMetricFamily("annsvc_calls_in_flight", "Calls and streams under way.", self._gate.in_flight)
         if not self._gate.open:
             return
+        count = len(self._gate.database.list_collections())
+        yield GaugeMetricFamily("annsvc_collections", "The collections, open or not.", count)
         gauges = {name: _family(name, text) for name, (text, _) in _GAUGES.items()}
         healthy = _family("collection_healthy", "0 if the collection is damaged or cannot be read.")
         jobs = _family("jobs", "Jobs that are queued or running.", "state")
-        for name in self._database.list_collections():
-            try:
-                info = self._database.collection(name).info()
-            except NotFound:  # Dropped since the listing.
-                continue
-            except Exception as error:
-                _log.log(logging.DEBUG if isinstance(error, Error) else logging.ERROR, "%s: %s", name, error)
+        for name, info in self._infos():
+            if info is None:
                 healthy.add_metric([name], 0)
                 continue
             healthy.add_metric([name], not info.problem)
@@ -64,6 +71,19 @@ class _Collections(Collector):
             for state in ("queued", "running"):
                 jobs.add_metric([name, state], sum(job.state == state for job in info.jobs))
         yield from (*gauges.values(), healthy, jobs)
+
+    def _infos(self) -> Iterator[tuple[str, CollectionInfo | None]]:
+        """Of each collection that is open, or that a call has failed to open; None if it cannot be read."""
+        opened, unreadable = {each.name: each for each in self._open_collections()}, self._gate.unreadable
+        for name in sorted({*opened, *unreadable.copy()}):
+            try:
+                yield name, (opened.get(name) or self._gate.database.collection(name)).info()
+                unreadable.discard(name)
+            except NotFound:  # Dropped since.
+                unreadable.discard(name)
+            except Exception as error:
+                _log.log(logging.DEBUG if isinstance(error, Error) else logging.ERROR, "%s: %s", name, error)
+                yield name, None
 
 
 def _family(name: str, text: str, *labels: str) -> GaugeMetricFamily:
@@ -79,12 +99,12 @@ def _call_observer(registry: prometheus.CollectorRegistry) -> Observer:
 
 
 @contextmanager
-def exported(address: str, database: Database, gate: Gate) -> Iterator[str]:
+def exported(address: str, gate: Gate, open_collections: Callable[[], list[Collection]]) -> Iterator[str]:
     """Serve the metrics over HTTP, and give the address that was bound."""
     prometheus.disable_created_metrics()
     registry = prometheus.CollectorRegistry()
     prometheus.ProcessCollector(registry=registry)
-    registry.register(_Collections(database, gate))
+    registry.register(_Collections(gate, open_collections))
     gate.observer = _call_observer(registry)
     host, port = network.split_address(address)
     try:

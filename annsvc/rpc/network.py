@@ -3,14 +3,16 @@
 import ipaddress
 import os
 import ssl
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import grpc
 
 from annsvc.errors import InvalidArgument
 
 File = str | os.PathLike[str]
-KEEPALIVE_MS = 60_000
+_PING_MS, _PING_TIMEOUT_MS = 15_000, 10_000
 
 
 def split_address(address: str) -> tuple[str, int]:
@@ -68,26 +70,49 @@ def server_credentials(cert: File | None, key: File | None, client_ca: File | No
     return grpc.ssl_server_credentials([_identity(cert, key)], _authority(client_ca), client_ca is not None)
 
 
-def open_channel(
+@dataclass(frozen=True)
+class Target:
+    """How to reach a server."""
+
+    address: str
+    credentials: grpc.ChannelCredentials | None
+
+    def channel(self, api: Any = grpc) -> Any:
+        """A channel of `grpc` or `grpc.aio` that connects on first use."""
+        options = [
+            ("grpc.max_receive_message_length", -1),  # The server holds its answers to its own limit.
+            ("grpc.enable_http_proxy", int(not is_loopback(self.address))),
+            # With no policy given, gRPC repeats just the calls that no server took, as after a proxy's GOAWAY.
+            ("grpc.enable_retries", 1),
+            ("grpc.service_config_disable_resolution", 1),
+            ("grpc.enable_channelz", 0),
+            ("grpc.use_local_subchannel_pool", 1),  # Else a new client would inherit another's back-off.
+            ("grpc.initial_reconnect_backoff_ms", 100),
+            ("grpc.max_reconnect_backoff_ms", 1000),
+            # Pings keep an idle connection through a firewall, and find a dead one before the next call does.
+            ("grpc.keepalive_time_ms", _PING_MS),
+            ("grpc.keepalive_timeout_ms", _PING_TIMEOUT_MS),
+            ("grpc.http2.ping_timeout_ms", _PING_TIMEOUT_MS),
+            ("grpc.keepalive_permit_without_calls", 1),
+            ("grpc.http2.max_pings_without_data", 0),
+        ]
+        if self.credentials is None:
+            return api.insecure_channel(f"dns:///{self.address}", options)
+        return api.secure_channel(f"dns:///{self.address}", self.credentials, options)
+
+
+def target(
     address: str,
     tls: bool = False,
     tls_ca: File | None = None,
     tls_cert: File | None = None,
     tls_key: File | None = None,
-) -> grpc.Channel:
-    """A channel that connects on first use. Any TLS file implies `tls`."""
-    options = [
-        ("grpc.max_receive_message_length", -1),  # The server holds its answers to its own limit.
-        ("grpc.enable_http_proxy", int(not is_loopback(address))),
-        ("grpc.enable_retries", 0),  # The client retries by itself, and gRPC's machinery slows every call.
-        ("grpc.enable_channelz", 0),
-        ("grpc.use_local_subchannel_pool", 1),  # Else a new client would inherit another's back-off.
-        ("grpc.initial_reconnect_backoff_ms", 100),
-        ("grpc.max_reconnect_backoff_ms", 1000),
-        ("grpc.keepalive_time_ms", KEEPALIVE_MS),
-    ]
-    target = f"dns:///{address}"
+) -> Target:
+    """Any TLS file implies `tls`."""
+    if not isinstance(address, str):
+        raise InvalidArgument(f'the address is a string such as "127.0.0.1:50051", not {address!r:.60}')
+    split_address(address)
     if not (tls or tls_ca or tls_cert or tls_key):
-        return grpc.insecure_channel(target, options)
+        return Target(address, None)
     key, cert = _identity(tls_cert, tls_key) if tls_cert or tls_key else (None, None)
-    return grpc.secure_channel(target, grpc.ssl_channel_credentials(_authority(tls_ca), key, cert), options)
+    return Target(address, grpc.ssl_channel_credentials(_authority(tls_ca), key, cert))

@@ -2,9 +2,9 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, field
 
 import grpc
@@ -13,14 +13,18 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection, reflection_pb2
 
 from annsvc import limits
-from annsvc.api import Database
+from annsvc.api import Collection, Database
 from annsvc.errors import FailedPrecondition, InvalidArgument
-from annsvc.rpc import network, service
-from annsvc.rpc.gate import Gate, Route
+from annsvc.rpc import network
+from annsvc.rpc.gate import Gate, Operation
+from annsvc.rpc.handlers import Handlers
 from annsvc.rpc.keys import KeyRing
 from annsvc.rpc.methods import SERVICE_NAME, Method
+from annsvc.rpc.operations import OPERATIONS
 
 _log = logging.getLogger("annsvc")
+# Another way in: given the gate and gRPC's address, it serves on the address that it gives.
+Front = Callable[[Gate, str], AbstractContextManager[str]]
 _SPARE_THREADS = 8  # They answer health checks, and refuse calls, while every slot is taken.
 _BACKLOG = 1024  # Calls that wait for a spare thread. Beyond it gRPC itself refuses them.
 _FLUSH_SECONDS = 1.0
@@ -28,8 +32,9 @@ _OPTIONS = (
     ("grpc.so_reuseport", 0),  # Else a second server would share the port in silence.
     ("grpc.max_receive_message_length", limits.MAX_MESSAGE_BYTES),
     ("grpc.enable_channelz", 0),
-    ("grpc.keepalive_time_ms", network.KEEPALIVE_MS),  # A client that vanished must not hold its slot for ever.
-    ("grpc.http2.min_ping_interval_without_data_ms", 10_000),
+    ("grpc.keepalive_time_ms", 60_000),  # A client that vanished must not hold its slot for ever.
+    ("grpc.http2.min_ping_interval_without_data_ms", 5000),
+    ("grpc.keepalive_permit_without_calls", 1),
 )
 
 
@@ -41,26 +46,40 @@ class Settings:
     credentials: grpc.ServerCredentials | None = None
     metrics_listen: str | None = None
     health_listen: str | None = None
+    http_listen: str | None = None
     max_calls: int = 64
     max_streams: int = 32
+    stall_seconds: float = 600.0
     drain_seconds: float = 25.0
 
     def __post_init__(self) -> None:
         for address in filter(None, (self.metrics_listen, self.health_listen)):
             network.split_address(address)
-        if not (network.is_loopback(self.listen) or self.keys or self.allow_unauthenticated):
-            raise InvalidArgument(
-                f"{self.listen} is beyond loopback, and with no API key anyone who reaches it could read and delete "
-                "every collection: set ANNSVC_API_KEY or --api-key-file, or give --allow-unauthenticated"
-            )
+        for address in filter(None, (self.listen, self.http_listen)):
+            if not (network.is_loopback(address) or self.keys or self.allow_unauthenticated):
+                raise InvalidArgument(
+                    f"{address} is beyond loopback, and with no API key anyone who reaches it could read and delete "
+                    "every collection: set ANNSVC_API_KEY or --api-key-file, or give --allow-unauthenticated"
+                )
 
 
 @contextmanager
-def serving(database: Database, settings: Settings, warm_up: Callable[[], object]) -> Iterator[str]:
-    """Serve `database` on the address that this gives, and drain on leaving. Health says SERVING after `warm_up`."""
-    gate, checks = Gate(settings.keys, settings.max_calls, settings.max_streams), health.HealthServicer()
+def serving(
+    database: Database,
+    settings: Settings,
+    warm_up: Callable[[], object],
+    fronts: Mapping[str, Front] | None = None,
+    open_collections: Callable[[], list[Collection]] = list,
+) -> Iterator[str]:
+    """Serve `database` on the address that this gives, and drain on leaving. Health says SERVING after `warm_up`.
+
+    Metrics describe the `open_collections`, so that a scrape opens none.
+    """
+    gate = Gate(database, settings.keys, settings.max_calls, settings.max_streams, settings.stall_seconds)
+    checks = health.HealthServicer()
     _set_health(checks, health_pb2.HealthCheckResponse.NOT_SERVING)
     with ExitStack() as stack:
+        stack.callback(gate.batcher.close)
         extras = {}
         if settings.health_listen:
             probes = _new_server(stack, checks, 0)
@@ -68,12 +87,14 @@ def serving(database: Database, settings: Settings, warm_up: Callable[[], object
         if settings.metrics_listen:
             from annsvc.rpc import metrics  # Only now: it would add to every start.
 
-            extras["metrics"] = stack.enter_context(metrics.exported(settings.metrics_listen, database, gate))
-        server = _new_server(stack, checks, gate.threads)
-        _add_services(server, database, gate)
+            extras["metrics"] = stack.enter_context(metrics.exported(settings.metrics_listen, gate, open_collections))
+        server = _new_server(stack, checks, sum(slots.size for slots in gate.slots.values()))
+        _add_services(server, stack.enter_context(Handlers(gate)))
         address = _listen(stack, server, settings.listen, settings.credentials)
+        extras |= {name: stack.enter_context(front(gate, address)) for name, front in (fronts or {}).items()}
         _log.info("listening", extra={"address": address, **extras})
-        if settings.credentials is None and not network.is_loopback(address):
+        exposed = [each for each in (address, settings.http_listen) if each and not network.is_loopback(each)]
+        if settings.credentials is None and exposed:
             _log.warning("listening beyond loopback without TLS: keys and data travel in the clear")
         warm_up()
         gate.open = True
@@ -82,6 +103,7 @@ def serving(database: Database, settings: Settings, warm_up: Callable[[], object
         try:
             yield address
         finally:
+            gate.open = False
             checks.enter_graceful_shutdown()
             _drain(server, gate, settings.drain_seconds)
 
@@ -99,17 +121,8 @@ def _new_server(stack: ExitStack, checks: health.HealthServicer, slots: int) -> 
     return server
 
 
-def _add_services(server: grpc.Server, database: Database, gate: Gate) -> None:
-    handlers = {route.method.name: gate.guard(route) for route in service.routes(database)}
-    server.add_registered_method_handlers(SERVICE_NAME, handlers)
-    # The two versions of reflection differ only in name.
-    route = _reflection()
-    for name in (reflection.SERVICE_NAME, reflection.SERVICE_NAME.replace("v1alpha", "v1")):
-        handler = grpc.method_handlers_generic_handler(name, {route.method.name: gate.guard(route)})
-        server.add_generic_rpc_handlers([handler])
-
-
-def _reflection() -> Route:
+def _add_services(server: grpc.Server, handlers: Handlers) -> None:
+    server.add_registered_method_handlers(SERVICE_NAME, {name: handlers.of(each) for name, each in OPERATIONS.items()})
     servicer = reflection.ReflectionServicer([SERVICE_NAME, health.SERVICE_NAME, reflection.SERVICE_NAME])
     request, response = reflection_pb2.ServerReflectionRequest, reflection_pb2.ServerReflectionResponse
 
@@ -117,9 +130,11 @@ def _reflection() -> Route:
         for answer in servicer.ServerReflectionInfo(requests, None):
             yield {part.name: value for part, value in answer.ListFields()}
 
-    return Route(
-        Method("ServerReflectionInfo", request, response, True, True), reflect, request.FromString, lane="stream"
-    )
+    method = Method("ServerReflectionInfo", request, response, True, True)
+    handler = {method.name: handlers.of(Operation(method, reflect, lane="stream"), request.FromString)}
+    # The two versions of reflection differ only in name.
+    for name in (reflection.SERVICE_NAME, reflection.SERVICE_NAME.replace("v1alpha", "v1")):
+        server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(name, handler)])
 
 
 def _listen(stack: ExitStack, server: grpc.Server, address: str, credentials: grpc.ServerCredentials | None) -> str:
@@ -135,7 +150,6 @@ def _listen(stack: ExitStack, server: grpc.Server, address: str, credentials: gr
 
 
 def _drain(server: grpc.Server, gate: Gate, seconds: float) -> None:
-    gate.open = False
     _log.info("draining", extra={"calls": gate.in_flight})
     stopped, until = server.stop(seconds), time.monotonic() + seconds
     # gRPC would also wait out health watches and idle query streams, which need never end.

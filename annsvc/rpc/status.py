@@ -7,7 +7,7 @@ import grpc
 from annsvc import errors
 
 _ERROR, _HINT = "annsvc-error", "annsvc-hint"
-_NOT_STARTED, _SPLIT = "not-started", "split"
+_NOT_STARTED, _SPLIT, _SCHEMA = "not-started", "split", "schema"
 # A client drops a status whose trailers pass 8 KiB, and percent-encoding can triple the text.
 _MAX_DETAIL_BYTES = 2000
 
@@ -27,7 +27,11 @@ class AnswerTooLarge(errors.ResourceExhausted):
     """The answer would not fit a message, though the answers to parts of the request might."""
 
 
-_HINTS = {Overloaded: _NOT_STARTED, NotServing: _NOT_STARTED, AnswerTooLarge: _SPLIT}
+class SchemaChanged(errors.NotFound):
+    """The name stands for a collection with another schema than the client expects, so the call was not started."""
+
+
+_HINTS = {Overloaded: _NOT_STARTED, NotServing: _NOT_STARTED, AnswerTooLarge: _SPLIT, SchemaChanged: _SCHEMA}
 
 
 def name_of(error: errors.Error) -> str:
@@ -57,29 +61,36 @@ def set_status(context: grpc.ServicerContext, error: errors.Error) -> None:
 
 
 def _trailers(failure: Any) -> dict[str, str]:
-    return dict(failure.trailing_metadata() or ())
+    return dict(tuple(failure.trailing_metadata() or ()))
+
+
+def is_ours(failure: Any) -> bool:
+    """Whether annsvc's server failed this call, as against gRPC, the network or a proxy."""
+    return _ERROR in _trailers(failure)
 
 
 def never_started(failure: Any) -> bool:
     """Whether the server says that it did nothing of this failed call."""
-    trailers = _trailers(failure)
-    if _ERROR in trailers:
-        return trailers.get(_HINT) == _NOT_STARTED
+    if is_ours(failure):
+        return _trailers(failure).get(_HINT) == _NOT_STARTED
     return failure.code() is grpc.StatusCode.RESOURCE_EXHAUSTED  # gRPC's own backlog was full.
 
 
 def to_error(failure: Any, address: str) -> errors.Error:
     """The annsvc error for a `grpc.RpcError`."""
     trailers, details, code = _trailers(failure), failure.details() or "", failure.code().name
-    if trailers.get(_HINT) == _SPLIT:
-        return AnswerTooLarge(details)
+    if hinted := {_SPLIT: AnswerTooLarge, _SCHEMA: SchemaChanged}.get(trailers.get(_HINT, "")):
+        return hinted(details)
     if trailers.get(_ERROR) in _BY_NAME:
         return named(trailers[_ERROR], details)
-    if code == "CANCELLED" and not failure.cancelled():  # What a stopping server does with calls that it has not taken.
-        code = "UNAVAILABLE"
+    if "status: 413" in details:
+        return errors.ResourceExhausted(
+            f"a proxy at {address} refused the request as too large; in nginx, set client_max_body_size 0"
+        )
     explanation = {
         "UNAVAILABLE": f"cannot reach the server at {address}; check that it runs, and that the TLS options match",
+        "CANCELLED": f"the server at {address} ended the call: it is stopping, or this client stalled for too long",
         "DEADLINE_EXCEEDED": f"the server at {address} did not answer in time",
         "UNIMPLEMENTED": f"the server at {address} does not know this call; it is not annsvc, or an older one",
     }.get(code, f"the call to {address} failed")
-    return _BY_STATUS.get(code, errors.Error)(f"{explanation} ({details})")
+    return _BY_STATUS.get("UNAVAILABLE" if code == "CANCELLED" else code, errors.Error)(f"{explanation} ({details})")

@@ -1,123 +1,94 @@
 """A client's calls: their key, deadline, retries and errors."""
 
-import queue
 import random
-import threading
 import time
 from collections.abc import Callable, Iterator
-from contextvars import ContextVar
-from typing import Any
+from typing import Any, TypeVar
 
 import grpc
 
 from annsvc import limits
-from annsvc.errors import DeadlineExceeded, Error, FailedPrecondition, ResourceExhausted, Unavailable
-from annsvc.rpc import status
-from annsvc.rpc.methods import METHODS, SERVICE_NAME, Method
+from annsvc.errors import Error, ResourceExhausted, Unavailable
+from annsvc.rpc import codec, keys, operations, status
+from annsvc.rpc.gate import Arguments, Operation
+from annsvc.rpc.link import Headers, Link, Stream
+from annsvc.rpc.methods import SCHEMA_HEADER
 from annsvc.rpc.sessions import Sessions
 
+Answer = TypeVar("Answer")
 _BACKOFF_SECONDS = (0.05, 0.1, 0.2, 0.4, 0.8)
-_WANTED = object()  # gRPC is ready for the next request of a stream.
-
-
-class Interrupt:
-    """Lets one thread cancel the calls that another makes while `interrupt` holds this."""
-
-    def __init__(self) -> None:
-        self._fired = False
-        self._call: Any = None
-
-    def track(self, call: Any) -> None:
-        self._call = call
-        if self._fired:
-            call.cancel()
-
-    def fire(self) -> None:
-        self._fired = True
-        if self._call is not None:
-            self._call.cancel()
-
-
-interrupt: ContextVar[Interrupt | None] = ContextVar("interrupt", default=None)
-
-
-def _tracked(call: Any) -> Any:
-    if current := interrupt.get():
-        current.track(call)
-    return call
-
-
-def _stub(channel: grpc.Channel, method: Method) -> Any:
-    shape = "_".join(
-        "stream" if streams else "unary" for streams in (method.streams_requests, method.streams_responses)
-    )
-    return getattr(channel, shape)(
-        f"/{SERVICE_NAME}/{method.name}", response_deserializer=method.response.FromString, _registered_method=True
-    )
 
 
 class Transport:
-    def __init__(self, channel: grpc.Channel, address: str, metadata: Any, timeout: float | None) -> None:
+    """In each call, `schema` is the `schema_tag` that the collection must have, if any."""
+
+    def __init__(self, link: Link, api_key: str | None) -> None:
         self.message_bytes = limits.MAX_MESSAGE_BYTES  # Until the server tells its own.
-        self._channel, self._address, self._metadata, self._timeout = channel, address, metadata, timeout
-        self._stubs = {name: _stub(channel, method) for name, method in METHODS.items()}
-        self._sessions = Sessions(lambda requests: self._open("QueryStream")(requests, metadata=metadata), address)
+        self._link, self._credentials = link, keys.credentials(api_key) or ()
+        self._sessions = Sessions(link, self._credentials)
 
     def close(self) -> None:
-        self._stubs = {}
-        self._channel.close()
+        self._link.close()
 
-    def call(self, name: str, /, **fields: Any) -> Any:
-        """The response to a request with these fields. A request to wait adds to the time allowed."""
-        return self.send(name, METHODS[name].request(**fields).SerializeToString(), fields.get("wait_seconds", 0))
+    def call(self, operation: Operation, arguments: Arguments, schema: str = "") -> Any:
+        """The response to a request with these arguments. A request to wait adds to the time allowed."""
+        return self.send(operation, _serialise(operation, arguments), schema, arguments.get("wait_seconds", 0))
 
-    def query(self, fields: dict[str, Any]) -> Any:
-        # A query that shares a stream can have neither a deadline nor a cancellation of its own.
-        if self._timeout is None and interrupt.get() is None:
-            request = METHODS["QueryStream"].request(query=fields).SerializeToString()
-            if (response := self._sessions.ask(self._fitting(request))) is not None:
-                return response.answer
-        return self.call("Query", **fields)
+    def query(self, fields: dict[str, Any], schema: str) -> Any:
+        self._link.check_open()
+        started = time.monotonic()
+        request = operations.QUERY_STREAM.method.request(
+            query=fields, timeout_seconds=self._link.timeout, schema=schema
+        )
+        if (response := self._sessions.ask(self._fitting(request.SerializeToString()))) is not None:
+            return response.answer
+        return self.send(operations.QUERY, request.query.SerializeToString(), schema, started - time.monotonic())
 
-    def send(self, name: str, request: bytes, extra_seconds: float = 0) -> Any:
-        return self._with_retries(name, self._fitting(request), extra_seconds, self._ask)
+    def send(self, operation: Operation, request: bytes, schema: str, extra_seconds: float = 0) -> Any:
+        request, headers = self._fitting(request), self._headers(schema)
+        return self._with_retries(
+            operation, extra_seconds, lambda left: self._link.ask(operation.method, request, left, headers)
+        )
 
-    def stream(self, name: str, /, **fields: Any) -> Iterator[Any]:
+    def stream(self, operation: Operation, arguments: Arguments, schema: str) -> Iterator[Any]:
         """The responses to one request. It has begun on return, and the timeout applies to each response."""
-        request = self._fitting(METHODS[name].request(**fields).SerializeToString())
-        return self._responses(*self._with_retries(name, request, 0, self._begin))
+        request = self._fitting(_serialise(operation, arguments))
 
-    def exchange(self, name: str, requests: Iterator[bytes], on_response: Callable[[Any], object]) -> None:
-        """Stream requests and hear the responses, both on this thread. The timeout applies to each step.
+        def begin(_: float | None) -> Iterator[Any]:
+            stream = self._link.stream(operation.method, request, self._headers(schema))
+            return self._responses(stream, stream.receive())
+
+        return self._with_retries(operation, 0, begin)
+
+    def exchange(
+        self, operation: Operation, requests: Iterator[bytes], hear: Callable[[Any], object], schema: str
+    ) -> None:
+        """Stream requests and hear the responses. The timeout applies to each step.
 
         If `requests` raises, what was sent before is still seen through.
         """
-        outbox: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
-        events: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        call = _tracked(self._open(name)(_handed_over(outbox, events), metadata=self._metadata))
-        threading.Thread(target=_relay, args=(call, events), name="annsvc-responses", daemon=True).start()
-        failure = None
-        try:
-            while (event := self._next_event(events)) is not None:
-                if event is not _WANTED:
-                    on_response(event)
-                    continue
-                try:
-                    request = next(requests, None)
-                    outbox.put(request and self._fitting(request))
-                except Exception as error:
-                    failure = error
-                    outbox.put(None)
-        finally:
-            call.cancel()
-            outbox.put(None)
-        if failure:
-            raise failure
+        failures = []
 
-    def _open(self, name: str) -> Any:
-        if not self._stubs:
-            raise FailedPrecondition(f"the connection to {self._address} is closed")
-        return self._stubs[name]
+        def until_failure() -> Iterator[bytes]:
+            try:
+                yield from map(self._fitting, requests)
+            except Exception as error:
+                failures.append(error)
+
+        self._link.check_open()
+        try:
+            self._link.exchange(operation.method, until_failure(), hear, self._headers(schema))
+        except grpc.RpcError as failure:
+            raise self._error(failure) from None
+        if failures:
+            raise failures[0]
+
+    def _headers(self, schema: str) -> Headers:
+        return (*self._credentials, (SCHEMA_HEADER, schema)) if schema else self._credentials
+
+    def _error(self, failure: grpc.RpcError) -> Error:
+        self._link.check_open()  # Closing cancels the calls under way.
+        return status.to_error(failure, self._link.target.address)
 
     def _fitting(self, request: bytes) -> bytes:
         if len(request) > self.message_bytes:
@@ -127,83 +98,35 @@ class Transport:
             )
         return request
 
-    def _with_retries(self, name: str, request: bytes, extra_seconds: float, attempt: Callable[..., Any]) -> Any:
-        left = self._timeout and self._timeout + extra_seconds
-        deadline = left and time.monotonic() + left
+    def _with_retries(
+        self, operation: Operation, extra_seconds: float, attempt: Callable[[float | None], Answer]
+    ) -> Answer:
+        left = None if self._link.timeout is None else self._link.timeout + extra_seconds
+        deadline = None if left is None else time.monotonic() + left
         pauses = iter(_BACKOFF_SECONDS)
         while True:
+            self._link.check_open()
             try:
-                return attempt(self._open(name), request, left)
+                return attempt(left)
             except grpc.RpcError as failure:
-                error = status.to_error(failure, self._address)
-                lost = isinstance(error, Unavailable) and METHODS[name].repeatable
+                error = self._error(failure)
+                lost = isinstance(error, Unavailable) and operation.method.repeatable
                 pause = next(pauses, 0) * random.uniform(0.75, 1.25)
-                left = deadline and deadline - time.monotonic() - pause
+                left = None if deadline is None else deadline - time.monotonic() - pause
                 if not (pause and (lost or status.never_started(failure)) and (left is None or left > 0)):
                     raise error from None
-            except ValueError:
-                self._open(name)  # It says so if another thread has just closed the channel.
-                raise
-            time.sleep(pause)
+            self._link.sleep(pause)
 
-    def _ask(self, stub: Any, request: bytes, timeout: float | None) -> Any:
-        if interrupt.get() is None:  # A blocking call cannot be cancelled, but it is the fastest.
-            return stub(request, timeout, self._metadata)
-        return _tracked(stub.future(request, timeout, self._metadata)).result()
-
-    def _begin(self, stub: Any, request: bytes, timeout: float | None) -> tuple[Any, Any]:
-        call = stub(request, metadata=self._metadata)
-        return call, self._receive(call, timeout)
-
-    def _responses(self, call: Any, response: Any) -> Iterator[Any]:
+    def _responses(self, stream: Stream, response: Any) -> Iterator[Any]:
         try:
             while response is not None:
                 yield response
-                response = self._receive(call, self._timeout)
+                response = stream.receive()
         except grpc.RpcError as failure:
-            raise status.to_error(failure, self._address) from None
+            raise self._error(failure) from None
         finally:
-            call.cancel()
-
-    def _receive(self, call: Any, timeout: float | None) -> Any:
-        if timeout is None:
-            return next(_tracked(call), None)
-        deadline, timer = time.monotonic() + timeout, threading.Timer(timeout, call.cancel)
-        timer.start()
-        try:
-            return next(_tracked(call), None)
-        except grpc.RpcError:
-            if time.monotonic() >= deadline:
-                raise self._too_slow() from None
-            raise
-        finally:
-            timer.cancel()
-
-    def _next_event(self, events: "queue.SimpleQueue[Any]") -> Any:
-        try:
-            event = events.get(timeout=self._timeout)
-        except queue.Empty:
-            raise self._too_slow() from None
-        if isinstance(event, grpc.RpcError):
-            raise status.to_error(event, self._address) from None
-        return event
-
-    def _too_slow(self) -> Error:
-        return DeadlineExceeded(f"the server at {self._address} did not answer within {self._timeout:g} seconds")
+            stream.cancel()
 
 
-def _handed_over(outbox: "queue.SimpleQueue[bytes | None]", events: "queue.SimpleQueue[Any]") -> Iterator[bytes]:
-    """The requests, each asked for while the one before is being sent, so that at most two are held."""
-    events.put(_WANTED)
-    for request in iter(outbox.get, None):
-        events.put(_WANTED)
-        yield request
-
-
-def _relay(call: Any, events: "queue.SimpleQueue[Any]") -> None:
-    try:
-        for response in call:
-            events.put(response)
-        events.put(None)
-    except grpc.RpcError as failure:
-        events.put(failure)
+def _serialise(operation: Operation, arguments: Arguments) -> bytes:
+    return operation.method.request(**codec.encode_arguments(arguments)).SerializeToString()

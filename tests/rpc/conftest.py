@@ -38,7 +38,7 @@ def stub():
     with contextlib.ExitStack() as stack:
 
         def make(address, name):
-            method, channel = METHODS[name], stack.enter_context(network.open_channel(address))
+            method, channel = METHODS[name], stack.enter_context(network.target(address).channel())
             shape = (
                 "stream" if method.streams_requests else "unary",
                 "stream" if method.streams_responses else "unary",
@@ -67,14 +67,15 @@ def scripted():
     """Starts a server in this process, over a collection of two dimensions whose behaviour the test writes."""
     with contextlib.ExitStack() as stack:
 
-        def start(warm_up=lambda: None, client=None, **settings):
+        def start(warm_up=lambda: None, client=None, opened=(), **settings):
             collection = mock.create_autospec(annsvc.Collection, instance=True)
             collection.configure_mock(**vars(Schema("items", 2)))
             backend = mock.create_autospec(annsvc.Database, instance=True)
             backend.collection.return_value = collection
+            backend.list_aliases.return_value = {}
             life = stack.enter_context(contextlib.ExitStack())
             settings = server.Settings(**{"listen": "127.0.0.1:0", "drain_seconds": 1, **settings})
-            address = life.enter_context(server.serving(backend, settings, warm_up))
+            address = life.enter_context(server.serving(backend, settings, warm_up, None, lambda: opened))
             remote = stack.enter_context(annsvc.connect(address, **client or {})).collection("items")
             return SimpleNamespace(address=address, backend=backend, script=collection, remote=remote, stop=life.close)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from annsvc import types
-from annsvc.rpc import codec, framing, service, splitting
+from annsvc.rpc import codec, framing, operations, splitting
 from annsvc.rpc.methods import METHODS
 from annsvc.rpc.v1 import reports_pb2, rows_pb2
 
@@ -16,6 +16,8 @@ def example(hint, counter, absent):
     origin, parts = typing.get_origin(hint), typing.get_args(hint)
     if dataclasses.is_dataclass(hint):
         return hint(**{name: example(part, counter, absent) for name, part in typing.get_type_hints(hint).items()})
+    if hint == int | str:
+        return next(counter)
     if origin is builtin_types.UnionType:
         return None if absent else example(parts[0], counter, absent)
     if origin is tuple:
@@ -39,7 +41,7 @@ def test_a_request_message_has_the_fields_of_its_dataclass(name):
 
 
 def test_every_method_has_a_handler():
-    assert [route.method.name for route in service.routes(None)] == list(METHODS)
+    assert list(operations.OPERATIONS) == list(METHODS)
 
 
 @pytest.mark.parametrize("message", [rows_pb2.UpsertRequest, rows_pb2.BulkIndexRequest])
@@ -53,7 +55,7 @@ def test_a_framed_batch_is_an_ordinary_message_and_is_read_in_place(message, row
         arguments = framing.read_batch(layout)
         assert np.array_equal(arguments["vectors"], vectors)
         assert list(arguments["ids"]) == list(range(rows))
-        assert arguments.get("metadata", []) == [{"a": 1}] * rows
+        assert list(arguments.get("metadata", [])) == [{"a": 1}] * rows
     assert arguments["vectors"].flags.aligned
     assert not rows or np.shares_memory(arguments["vectors"], np.frombuffer(raw, np.uint8))
 

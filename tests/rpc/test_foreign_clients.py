@@ -93,7 +93,7 @@ def test_a_bulk_stream_names_its_collection_once_and_cannot_change_it(database, 
 def test_reflection_lists_and_describes_the_service(small_messages, version):
     request, response = reflection_pb2.ServerReflectionRequest, reflection_pb2.ServerReflectionResponse
     path = f"/grpc.reflection.{version}.ServerReflection/ServerReflectionInfo"
-    with network.open_channel(small_messages.address) as channel:
+    with network.target(small_messages.address).channel() as channel:
         reflect = channel.stream_stream(path, request.SerializeToString, response.FromString)
         listed, described = reflect(iter([request(list_services=""), request(file_containing_symbol=SERVICE_NAME)]))
     assert SERVICE_NAME in [service.name for service in listed.list_services_response.service]

@@ -44,7 +44,7 @@ class Blocker:
 
 
 def health(address):
-    with network.open_channel(address) as channel:
+    with network.target(address).channel() as channel:
         response = health_pb2_grpc.HealthStub(channel).Check(health_pb2.HealthCheckRequest(), timeout=30)
     return response.ServingStatus.Name(response.status)
 
@@ -90,7 +90,7 @@ def test_work_stops_once_its_deadline_has_passed(scripted):
 def test_the_timeout_applies_to_each_step_of_a_stream(scripted):
     server = scripted(client={"timeout": 0.5})
 
-    def scan():
+    def scan(_):
         for _ in range(7):
             time.sleep(0.1)
             yield ROW
@@ -121,7 +121,7 @@ def test_a_full_server_refuses_calls_but_answers_health_and_recovers(scripted):
 def test_open_streams_do_not_crowd_out_calls_and_an_abandoned_one_frees_its_slot(scripted, monkeypatch):
     server = scripted(max_calls=1, max_streams=1)
     server.script.count.return_value = 3
-    server.script.scan.side_effect = lambda: iter(lambda: time.sleep(0.01) or ROW, None)
+    server.script.scan.side_effect = lambda _: iter(lambda: time.sleep(0.01) or ROW, None)
     scan = server.remote.scan()
     next(scan)
     with pytest.raises(annsvc.ResourceExhausted, match="limit of 1 streams"):
@@ -184,7 +184,7 @@ def test_health_says_serving_only_after_the_warm_up(scripted, caplog):
 def test_draining_finishes_calls_under_way_and_takes_no_more(scripted):
     server = scripted(drain_seconds=60)
     server.script.count.side_effect = work = Blocker()
-    with ThreadPoolExecutor(2) as threads, network.open_channel(server.address) as channel:
+    with ThreadPoolExecutor(2) as threads, network.target(server.address).channel() as channel:
         watch = health_pb2_grpc.HealthStub(channel).Watch(health_pb2.HealthCheckRequest())
         assert next(watch).status == health_pb2.HealthCheckResponse.SERVING
         call = threads.submit(server.remote.count)

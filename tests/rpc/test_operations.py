@@ -1,6 +1,9 @@
 import signal
 import urllib.request
 from dataclasses import replace
+from functools import partial
+from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -9,7 +12,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 import annsvc
 from annsvc.cli.serve import health, serve
-from annsvc.types import CollectionInfo, JobStatus
+from annsvc.types import CollectionInfo, JobStatus, RecallPoint
 from loadtest import kill
 from tests.support.server import running_server
 
@@ -41,16 +44,24 @@ def test_metrics_and_the_log_follow_the_calls(secured, pki):
 
 def test_a_damaged_collection_does_not_hide_the_metrics_of_others(scripted, caplog):
     caplog.set_level("INFO", "annsvc")
-    server = scripted(metrics_listen="127.0.0.1:0")
-    job = JobStatus("1", "reindex", "running")
+    job, history = JobStatus("1", "reindex", "running"), (RecallPoint(0, 0.5, 0.4, 0.6, 90, 31.5, 0.001),)
     info = CollectionInfo("c", 2, "l2", "int", 9, 0, 0, 1, 64, 99, live_recall=0.5, drift=True, jobs=(job,))
-    server.backend.list_collections.return_value = ["lost", "hurt", "fine"]
-    server.script.info.side_effect = [annsvc.DataLoss("torn"), replace(info, problem="torn", live_recall=None), info]
-    samples = scrape(caplog.records[-1].metrics)
+    infos = {"fine": replace(info, history=history), "hurt": replace(info, problem="torn", live_recall=None)}
+    opened = [SimpleNamespace(name=name, info=partial(infos.get, name)) for name in infos]
+    server = scripted(metrics_listen="127.0.0.1:0", opened=opened)
+    address = caplog.records[-1].metrics
+    server.backend.list_collections.return_value = ["closed", "fine", "hurt", "lost"]
+    server.backend.collection.side_effect = annsvc.DataLoss("torn")
+    with annsvc.connect(server.address) as database, pytest.raises(annsvc.DataLoss):
+        database.collection("lost")
+    samples = scrape(address)
     assert [samples["annsvc_collection_healthy", name] for name in ("lost", "hurt", "fine")] == [0, 0, 1]
-    assert [samples[f"annsvc_{name}", "fine"] for name in ("live_recall", "drift", "index_bytes")] == [0.5, 1, 64]
+    gauges = ("live_recall", "live_recall_low", "live_recall_high", "live_width", "drift", "index_bytes")
+    assert [samples[f"annsvc_{name}", "fine"] for name in gauges] == [0.5, 0.4, 0.6, 31.5, 1, 64]
     assert samples["annsvc_jobs", "fine", "running"] == 1
     assert ("annsvc_live_recall", "hurt") not in samples
+    assert samples["annsvc_collections",] == 4
+    assert mock.call("closed") not in server.backend.collection.call_args_list
 
 
 def test_the_health_command_needs_no_key_and_fails_when_it_gets_no_answer(secured, pki):

@@ -11,8 +11,8 @@ from annsvc.types import JobStatus
 from tests.support.server import environment
 
 RING = keys.KeyRing(["writer"], ["reader"])
-WRITES = {"CreateCollection", "DropCollection", "Configure", "Upsert", "BulkIndex", "Delete"}
-WRITES |= {"Reindex", "Rollback", "Compact", "Check"}
+WRITES = {"CreateCollection", "DropCollection", "Configure", "Upsert", "BulkIndex", "Update", "Delete"}
+WRITES |= {"Reindex", "Rollback", "Compact", "Check", "SetAlias", "DeleteAlias"}
 
 
 @pytest.fixture(autouse=True)
@@ -22,7 +22,8 @@ def no_retries(monkeypatch):
 
 def test_every_method_needs_a_key_and_every_write_a_read_write_one(scripted, stub, refusal):
     server = scripted(keys=RING, client={"api_key": "reader"})
-    server.backend.collection.side_effect = server.backend.list_collections.side_effect = annsvc.NotFound("let in")
+    for method in (server.backend.collection, server.backend.list_collections, server.backend.list_aliases):
+        method.side_effect = annsvc.NotFound("let in")
 
     def code(name, key):
         request = iter([{}]) if METHODS[name].streams_requests else {}

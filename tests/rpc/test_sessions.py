@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import annsvc
-from annsvc.rpc import sessions
+from annsvc.rpc import link
 from annsvc.types import Neighbors
 
 
@@ -37,7 +37,7 @@ def test_each_thread_gets_its_own_answers(echoing):
 
 
 def test_an_error_in_a_stream_keeps_its_class_and_the_next_query_works(echoing, monkeypatch):
-    monkeypatch.setattr(sessions, "_IDLE_SECONDS", 30)
+    monkeypatch.setattr(link, "IDLE_SECONDS", 30)
     server = echoing()
     assert [server.ask(1), server.ask(2)] == [1, 2]
     server.script.query.side_effect = annsvc.DataLoss("torn")
@@ -49,7 +49,7 @@ def test_an_error_in_a_stream_keeps_its_class_and_the_next_query_works(echoing, 
 
 
 def test_no_query_is_lost_as_its_stream_goes_idle(echoing, monkeypatch):
-    monkeypatch.setattr(sessions, "_IDLE_SECONDS", 0.004)
+    monkeypatch.setattr(link, "IDLE_SECONDS", 0.004)
     server = echoing()
     for number, pause in enumerate(np.random.default_rng(0).uniform(0, 0.005, 200)):
         time.sleep(pause)
@@ -57,7 +57,7 @@ def test_no_query_is_lost_as_its_stream_goes_idle(echoing, monkeypatch):
 
 
 def test_a_client_that_gets_no_stream_falls_back_to_calls(echoing, monkeypatch):
-    monkeypatch.setattr(sessions, "_IDLE_SECONDS", 30)
+    monkeypatch.setattr(link, "IDLE_SECONDS", 30)
     server = echoing(max_calls=1)
     assert [server.ask(1), server.ask(2)] == [1, 2]
     with annsvc.connect(server.address) as second:

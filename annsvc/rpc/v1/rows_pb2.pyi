@@ -241,12 +241,14 @@ class QueryResponse(_message.Message):
     def __init__(self, hits_per_query: _Optional[int] = ..., ids: _Optional[_Union[Ids, _Mapping]] = ..., distances: _Optional[_Iterable[float]] = ..., metadata: _Optional[_Iterable[str]] = ..., partial: _Optional[bool] = ..., vectors: _Optional[_Union[Vectors, _Mapping]] = ..., scores: _Optional[_Iterable[float]] = ...) -> None: ...
 
 class QueryStreamRequest(_message.Message):
-    __slots__ = ("query", "timeout_seconds")
+    __slots__ = ("query", "timeout_seconds", "schema")
     QUERY_FIELD_NUMBER: _ClassVar[int]
     TIMEOUT_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    SCHEMA_FIELD_NUMBER: _ClassVar[int]
     query: QueryRequest
     timeout_seconds: float
-    def __init__(self, query: _Optional[_Union[QueryRequest, _Mapping]] = ..., timeout_seconds: _Optional[float] = ...) -> None: ...
+    schema: str
+    def __init__(self, query: _Optional[_Union[QueryRequest, _Mapping]] = ..., timeout_seconds: _Optional[float] = ..., schema: _Optional[str] = ...) -> None: ...
 
 class QueryStreamResponse(_message.Message):
     __slots__ = ("answer",)
