@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any, Literal, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from annsvc.report import notebook
-
 if TYPE_CHECKING:
     import pandas
     from matplotlib.figure import Figure
+
+    from annsvc.report.notebook import View
 
 Metric = Literal["l2", "cosine", "ip"]
 IdType = Literal["int", "str"]
@@ -32,7 +32,7 @@ class _Shown(ABC):
     """A result that prints as a table, at a prompt or in a notebook, and converts to pandas."""
 
     @abstractmethod
-    def _view(self) -> notebook.View: ...
+    def _view(self) -> "View": ...
 
     def __repr__(self) -> str:
         return self._view().text()
@@ -70,7 +70,9 @@ class Rows(_Shown):
     def __len__(self) -> int:
         return len(self.ids)
 
-    def _view(self) -> notebook.View:
+    def _view(self) -> "View":
+        from annsvc.report import notebook
+
         return notebook.of_rows(self)
 
 
@@ -109,7 +111,9 @@ class Neighbors(_Shown):
             None if self.scores is None else self.scores[queries],
         )
 
-    def _view(self) -> notebook.View:
+    def _view(self) -> "View":
+        from annsvc.report import notebook
+
         return notebook.of_hits(self)
 
 
@@ -237,7 +241,9 @@ class AuditReport(_Plotted):
     advice: str
     stand_in_recall: float | None = None  # Beside held-out rows, which are easier than real queries.
 
-    def _view(self) -> notebook.View:
+    def _view(self) -> "View":
+        from annsvc.report import notebook
+
         return notebook.of_audit(self)
 
 
@@ -266,7 +272,9 @@ class SweepTable(_Plotted):
     spectrum: tuple[float, ...]
     cells: tuple[SweepCell, ...]
 
-    def _view(self) -> notebook.View:
+    def _view(self) -> "View":
+        from annsvc.report import notebook
+
         return notebook.of_sweep(self)
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import click
 
 import annsvc
+from annsvc.cli import output
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Location:
         from annsvc.rpc import network, readiness
 
         tls = {name: value for name, value in self.connection.items() if name.startswith("tls")}
-        say = functools.partial(click.echo, err=True)
+        say = functools.partial(output.echo, err=True)
         readiness.wait_for_start(network.target(address, **tls), self.connection.get("timeout"), say)
         return annsvc.connect(address, **self.connection)
 

@@ -13,6 +13,7 @@ from typing import Any
 import click
 
 import annsvc
+from annsvc.cli import output
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _ADDRESS = "127.0.0.1:50051"
@@ -151,5 +152,5 @@ def health(server: str, timeout: float, **tls: Any) -> None:
         raise
     except annsvc.Error as error:
         raise click.ClickException(str(error)) from None
-    click.echo(state)
+    output.echo(state)
     sys.exit(0 if state == "SERVING" else 1)
