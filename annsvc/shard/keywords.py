@@ -16,8 +16,8 @@ def search(
 ) -> Neighbors:
     """`statistics` is the sum of every shard's, if there are others."""
     assert request.text is not None
-    rows, scope = snapshot.rows, snapshot.scope(request.where)
-    found = index.search(rows, request.text, request.k, scope.allowed.__getitem__, statistics)
+    rows, selection = snapshot.rows, snapshot.selection(request.where)
+    found = index.search(rows, request.text, request.k, selection.test, statistics)
     shape = len(found), max((len(hits) for hits, _ in found), default=0)
     ids = np.full(shape, "" if rows.ids.dtype == object else -1, rows.ids.dtype)
     distances, scores = np.full(shape, np.inf, np.float32), np.zeros(shape, np.float32)

@@ -15,9 +15,9 @@ import numpy as np
 
 from annsvc import filters, progress
 from annsvc.errors import DataLoss, FailedPrecondition
-from annsvc.storage import files, text_words
+from annsvc.storage import files, forks, text_words
 from annsvc.storage.growing import Growing
-from annsvc.storage.store import RowSet
+from annsvc.storage.rows import RowSet
 from annsvc.storage.text_parts import TEXT, Mark, Part, digest
 from annsvc.storage.text_scores import Corpus, Query
 
@@ -28,21 +28,26 @@ _NO_TEXT = digest(b"")
 _SAVED = "text.json"  # How far the files go, so that `due` need not load them.
 
 
+def _remove_files(folder: Path, kept: Sequence[str]) -> None:
+    for name in files.names_in(folder):
+        if (name == _SAVED or name.startswith("text-")) and name not in kept:
+            files.remove(folder / name)
+
+
 class TextIndex:
     """Of one field of one store, for any thread."""
 
     def __init__(self, folder: Path, field: str) -> None:
         self._folder, self.field = folder, field
         self._root = digest(json.dumps([field, text_words.RULES]).encode())
-        self._lock, self._saving = threading.Lock(), threading.Lock()
+        self._lock, self._saving = forks.reader_lock(), threading.Lock()
         self._saved_mark: Mark | None = None
         self._revised = np.empty(0, np.int32)  # The longest that any reader has brought.
         self._forget()
 
     @staticmethod
     def remove(folder: Path) -> None:
-        for path in [folder / _SAVED, *folder.glob("text-*.npz")]:
-            path.unlink(missing_ok=True)
+        _remove_files(folder, kept=())
 
     @property
     def nbytes(self) -> int:
@@ -96,8 +101,7 @@ class TextIndex:
             for at, arrays in unsaved.items():
                 files.save_arrays(self._path(at), arrays)
                 self._on_disk[parts[at]] = Mark(*arrays["mark"].tolist())
-            for path in set(self._folder.glob("text-*.npz")) - set(map(self._path, range(len(parts)))):
-                path.unlink(missing_ok=True)
+            _remove_files(self._folder, kept=[self._path(at).name for at in range(len(parts))])
             files.save_json(self._folder / _SAVED, {"root": self._root, "mark": mark})
             self._saved_mark = mark
 

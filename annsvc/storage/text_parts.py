@@ -6,7 +6,6 @@ searched on disk: its file is verified whole as it is loaded.
 
 import hashlib
 import sqlite3
-import threading
 import weakref
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -15,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from annsvc import progress
+from annsvc.storage import forks
 from annsvc.storage.growing import Growing
 from annsvc.storage.text_words import Term
 
@@ -53,7 +53,7 @@ class Part:
         self.texts = Growing(np.empty(0, TEXT) if stored is None else stored["texts"])
         self.words = int(self.texts.array["length"].sum())
         self._cached: dict[Term, Postings] = {}  # The most recently used comes last.
-        self._lock, self._added = threading.Lock(), 0
+        self._lock, self._added = forks.reader_lock(), 0
         self._connection = sqlite3.connect(":memory:", check_same_thread=False)
         weakref.finalize(self, self._connection.close)
         if stored is None:

@@ -1,0 +1,174 @@
+"""The text index against a plain BM25, on a store of its own."""
+
+import json
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+from annsvc.storage import text, text_words
+from annsvc.storage.store import Store
+from annsvc.storage.text import TextIndex
+from annsvc.types import Batch, Schema
+from tests.support.retrieval import bm25, prose
+
+QUERIES = ["w1", "w2 w7 w30", "W3, w199 absent", ""]
+
+
+class Texts:
+    """A store, and a dict of what it should hold."""
+
+    def __init__(self, folder):
+        self.folder, self.store = folder, Store.create(folder, Schema("texts", 1))
+        self.expected, self.rng = {}, np.random.default_rng(0)
+
+    def write(self, ids, bodies=None):
+        bodies = bodies or [prose(self.rng) for _ in ids]
+        metadata = [json.dumps({"body": body}) for body in bodies]
+        self.store.append(Batch(np.array(ids), np.ones((len(ids), 1), np.float32), metadata))
+        self.expected.update(zip(ids, bodies, strict=True))
+
+    def revise(self, ids):
+        bodies = [prose(self.rng) if self.rng.random() < 0.8 else None for _ in ids]
+        self.store.update(self.store.rows.rows_of(np.array(ids)), [json.dumps({"body": body}) for body in bodies])
+        self.expected.update((row_id, body or "") for row_id, body in zip(ids, bodies, strict=True))
+
+    def index(self):
+        return TextIndex(self.folder, "body")
+
+    def check(self, index, rows=None, expected=None):
+        rows = self.store.rows if rows is None else rows
+        for query, (found, scores) in zip(QUERIES, index.search(rows, QUERIES, 20), strict=True):
+            truth = bm25(expected or self.expected, query)[:20]
+            assert rows.ids[found].tolist() == [row_id for row_id, _ in truth]
+            assert scores.tolist() == pytest.approx([score for _, score in truth])
+
+
+@pytest.fixture
+def texts(tmp_path, monkeypatch):
+    for name, value in {"_PART_WORDS": 500, "_STEP": 32, "_UNSAVED": 100}.items():
+        monkeypatch.setattr(text, name, value)
+    return Texts(tmp_path / "rows")
+
+
+@pytest.mark.parametrize(
+    ("query", "best", "others"),
+    [
+        ("CAFE", "Un café, s'il vous plaît", []),
+        ("cafe\u0301", "a CAFÉ", []),
+        ("strasse lodz", "Straße in Łódź", []),
+        ("istanbul", "İSTANBUL", []),
+        ("οδος", "ΟΔΌΣ", []),
+        ("e1234", "ｅｒｒｏｒ　Ｅ１２３４", ["error E12345"]),
+        ("acme", "Acme™ rockets", []),
+        ("hyphenation", "hy\u00adphen\u00adation", []),
+        ("كتب", "كَتَبَ", []),
+        ("किताब", "यह किताब है", ["कुतुब"]),
+        ("搜索", "我们的向量搜索引擎很快", ["今天天气很好"]),
+        ("猫", "我家的猫很可爱", ["我家的狗"]),
+        ("データベース", "ﾃﾞｰﾀﾍﾞｰｽを使う", ["これはペンです"]),
+        ("がっこう", "がっこうへいく", ["かき"]),
+        ("python", "用Python写程序", []),
+        ("서울", "서울에서 만나요", ["울산"]),
+        ("ไทย", "ภาษาไทยง่าย", ["สวัสดี"]),
+        ("SKU-12-B", "order sku-12-b today", ["SKU-12-C SKU-13-B sku sku", "b 12 sku"]),
+        ("path.join", "call os.path.join()", ["join the path"]),
+        ("size", "set max_size first", ["sizes"]),
+        ("bm25-based", "ranked by BM25", ["nothing"]),
+        ('NOT "near', "not near", ["far"]),
+        ("body:a* OR (b^", "b or", ["apple"]),
+        ("x'); DROP TABLE texts;--\0", "drop it", ["keep it"]),
+    ],
+)
+def test_a_query_finds_its_text_and_no_other(texts, query, best, others):
+    texts.write(list(range(2 + len(others))), [best, "filler", *others])
+    [(found, _)] = texts.index().search(texts.store.rows, [query], 10)
+    assert found.tolist() == [0]
+
+
+def test_chinese_words_outrank_their_scattered_characters(texts):
+    texts.write([0, 1, 2], ["东京在北方", "我们明天一起去北京看看", "上海"])
+    assert texts.index().search(texts.store.rows, ["北京"], 10)[0][0].tolist() == [1, 0]
+
+
+def test_each_moment_gets_its_own_answer_in_any_order_and_from_any_thread(texts):
+    moments = []
+    for _ in range(12):
+        texts.write(texts.rng.integers(200, size=40).tolist())
+        texts.revise(texts.rng.choice(list(texts.expected), 15, replace=False).tolist())
+        texts.store.delete(np.array([gone := next(iter(texts.expected))]))
+        del texts.expected[gone]
+        moments.append((texts.store.rows, dict(texts.expected)))
+    index = texts.index()
+    for at in texts.rng.permutation(len(moments)):
+        texts.check(index, *moments[at])
+    index = texts.index()
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda at: texts.check(index, *moments[at]), texts.rng.integers(len(moments), size=24)))
+
+
+def test_a_saved_index_reads_only_what_came_after(texts, monkeypatch):
+    texts.write(list(range(300)))
+    assert texts.index().due(texts.store.rows)
+    texts.index().save(texts.store.rows)
+    texts.write([1, 300])
+    texts.revise([5])
+    split = []
+    monkeypatch.setattr(text_words, "words", lambda body, words=text_words.words: split.append(body) or words(body))
+    assert not texts.index().due(texts.store.rows)
+    texts.check(texts.index())
+    assert len(split) == 3
+    assert TextIndex(texts.folder, "title").search(texts.store.rows, ["w1"], 5)[0][0].size == 0
+
+
+@pytest.mark.parametrize("harm", ["flip", "cut", "remove", "swap", "stale"])
+def test_a_harmed_file_changes_no_answer_and_is_written_again(texts, harm, tmp_path):
+    texts.write(list(range(100)))
+    texts.index().save(texts.store.rows)
+    shutil.copy(texts.folder / "text-0.npz", tmp_path / "stale")
+    TextIndex.remove(texts.folder)
+    texts.revise(list(range(50)))
+    texts.write(list(range(100, 400)))
+    texts.index().save(texts.store.rows)
+    path = texts.folder / "text-1.npz"
+    whole = path.read_bytes()
+    for at in range(100, len(whole), len(whole) // 8) if harm == "flip" else [0]:
+        if harm == "remove":
+            path.unlink()
+        elif harm in ("swap", "stale"):
+            shutil.copy(texts.folder / "text-2.npz" if harm == "swap" else tmp_path / "stale", path)
+        else:
+            path.write_bytes(whole[:at] + bytes([whole[at] ^ 4]) + whole[at + 1 :] if at else whole[:-500])
+        texts.check(index := texts.index())
+    assert index.due(texts.store.rows)
+    index.save(texts.store.rows)
+    texts.check(index := texts.index())
+    assert not index.due(texts.store.rows)
+
+
+def test_searching_writes_nothing(texts):
+    texts.write(list(range(300)))
+    before = sorted(texts.folder.iterdir())
+    texts.check(texts.index())
+    assert sorted(texts.folder.iterdir()) == before
+
+
+def test_updates_of_the_text_do_not_grow_the_index_without_end(texts):
+    texts.write(list(range(100)))
+    index, sizes = texts.index(), []
+    for _ in range(16):
+        texts.revise(list(range(100)))
+        index.save(texts.store.rows)
+        sizes.append(index.nbytes)
+    assert max(sizes[8:]) <= 1.5 * max(sizes[:4])
+    texts.check(texts.index())
+
+
+def test_an_interrupted_build_goes_on(texts, monkeypatch):
+    texts.write(list(range(300)))
+    index = texts.index()
+    with monkeypatch.context() as patch, pytest.raises(MemoryError):
+        patch.setattr(text.Growing, "extend", lambda *_: (_ for _ in ()).throw(MemoryError()))
+        index.search(texts.store.rows, ["w1"], 1)
+    texts.check(index)
