@@ -20,7 +20,7 @@ _COMMANDS = {
     "info": ("info", "List the collections, or describe one."),
     "reindex": ("tune", "Build a new index, for a recall target or with given settings."),
     "rollback": ("tune", "Return to the previous index."),
-    "configure": ("tune", "Switch automatic retuning on or off."),
+    "configure": ("configure", "Set the text field, automatic retuning and the keeping of queries."),
     "audit": ("audit", "Measure the live index's recall and distortion."),
     "sweep": ("audit", "Compare methods and dimensions, on a collection or a file."),
     "export": ("export", "Write a collection to Parquet or JSON Lines."),

@@ -1,6 +1,5 @@
-"""`annsvc query`: the nearest rows to vectors in files or typed by hand, or to stored rows."""
+"""`annsvc query`: the nearest rows to vectors in files or typed by hand or to stored rows, and keyword search."""
 
-import json
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -14,31 +13,20 @@ from annsvc.api import Collection
 from annsvc.cli import output
 from annsvc.cli.database import Location, location_options
 from annsvc.cli.files import read_options
+from annsvc.cli.selecting import json_object, stored_ids
 from annsvc.errors import InvalidArgument
 from annsvc.formats import ReadOptions, Source, open_source
 from annsvc.inputs.rows import to_json
-from annsvc.types import Filter, Neighbors, Schema
+from annsvc.types import Neighbors, Schema
 
 _BATCH = 1024
+_LEAST_POOL = 100  # Of candidates, when an option chooses among them.
 
 
 @dataclass(frozen=True, eq=False)
 class _Answer:
-    labels: np.ndarray  # What the queries are called: their ids, or else their positions.
+    labels: np.ndarray  # What the queries are called: their ids or keywords, or else their positions.
     hits: Neighbors
-
-
-def _filter(_context: click.Context, _option: click.Parameter, text: str | None) -> Filter | None:
-    if text is None:
-        return None
-    example = """such as '{"price": {"$lt": 10}}'"""
-    try:
-        where = json.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise click.BadParameter(f"this is not JSON ({error}); write an object {example}") from None
-    if not isinstance(where, dict):
-        raise click.BadParameter(f"a filter is a JSON object, {example}")
-    return where
 
 
 def _vectors(_context: click.Context, _option: click.Parameter, given: Sequence[str]) -> list[list[float]]:
@@ -54,12 +42,19 @@ def _vectors(_context: click.Context, _option: click.Parameter, given: Sequence[
 @location_options
 @click.option("--vector", "typed", multiple=True, callback=_vectors, metavar="X,Y,...", help="A query; may repeat.")
 @click.option("--id", "ids", multiple=True, metavar="ID", help="Start from this stored row; may repeat.")
+@click.option("--text", "texts", multiple=True, help="Keywords: alone, or one --text for each other query.")
 @click.option("-k", "--k", type=click.IntRange(1, limits.MAX_K), default=10, show_default=True, help="Hits a query.")
-@click.option("--where", callback=_filter, metavar="JSON", help="Keep to the rows whose metadata match this filter.")
+@click.option("--where", callback=json_object, metavar="JSON", help="Keep to the rows that match this filter.")
+@click.option("--max-distance", type=float, help="Leave out farther hits.")
+@click.option("--offset", default=0, help="Leave out so many of the first hits.")
+@click.option("--group-by", metavar="FIELD", help="Allow only --group-size hits for each value of this field.")
+@click.option("--group-size", default=1, show_default=True, help="Hits a group.")
+@click.option("--diversity", default=0.0, help="From 0 to 1: prefer hits that differ from each other.")
 @click.option("--width", type=click.IntRange(1, limits.MAX_WIDTH), help="The search effort.  [default: tuned]")
 @click.option("--target-recall", type=float, help="Take the width that gives this recall.")
 @click.option("--exact", is_flag=True, help="Find the true neighbours.")
 @click.option("--metadata", "include_metadata", is_flag=True, help="Show each hit's metadata.")
+@click.option("--include-vectors", is_flag=True, help="Show each hit's vector.")
 @click.option("--allow-partial", is_flag=True, help="Answer without the shards that are down.")
 @read_options
 @output.json_option
@@ -69,6 +64,7 @@ def query(
     location: Location,
     typed: list[list[float]],
     ids: tuple[str, ...],
+    texts: tuple[str, ...],
     read: ReadOptions,
     as_json: bool,
     **settings: Any,
@@ -76,9 +72,11 @@ def query(
     """Find the nearest rows of the collection NAME to each vector in FILE, each --vector or each --id.
 
     FILE is anything that `annsvc index` reads. An ann-benchmarks file gives its test set.
+    --text searches the collection's text field by keyword; beside a vector, the two rankings are fused.
     """
-    if bool(files) + bool(typed) + bool(ids) != 1:
-        raise click.UsageError("give the queries in one way: as files, with --vector, or with --id")
+    if bool(files) + bool(typed) + bool(ids) > 1 or not (files or typed or ids or texts):
+        raise click.UsageError("give the queries in one way: as files, with --vector, or with --id; or give --text")
+    settings["text"] = texts or None
     with location.open() as db:
         collection = db.collection(name)
         if files:
@@ -87,18 +85,14 @@ def query(
         elif typed:
             answers = [_Answer(np.arange(len(typed)), collection.query(typed, **settings))]
         else:
-            stored = _stored_ids(collection, ids)
-            answers = [_Answer(np.array(stored, object), collection.query(ids=stored, **settings))]
+            stored = stored_ids(collection, ids) or None
+            answers = [_Answer(np.array(stored or texts, object), collection.query(ids=stored, **settings))]
+        asked = {"scores": texts, "metadata": settings["include_metadata"], "vectors": settings["include_vectors"]}
+        columns = ["ids", "distances", *(column for column, wanted in asked.items() if wanted)]
         if as_json:
-            _print_json(list(answers), settings["include_metadata"])
+            _print_json(list(answers), columns)
         else:
-            _print_table(answers)
-
-
-def _stored_ids(collection: Collection, ids: Sequence[str]) -> list[Any]:
-    """What is no integer stays text, for a collection of integer ids to refuse by name."""
-    numeric = collection.id_type == "int"
-    return [int(text) if numeric and re.fullmatch(r"-?[0-9]{1,20}", text) else text for text in ids]
+            _print_table(answers, columns)
 
 
 def _answer_files(collection: Collection, source: Source, settings: dict[str, Any]) -> Iterator[_Answer]:
@@ -107,60 +101,71 @@ def _answer_files(collection: Collection, source: Source, settings: dict[str, An
             f"{source.parts[0][0].name} holds {source.dim}-dimensional vectors, "
             f'but collection "{collection.name}" holds {collection.dim}-dimensional ones'
         )
-    allowed = min(limits.MAX_RESULTS // settings["k"], limits.MAX_CANDIDATES // (settings["width"] or 1))
-    step = max(1, min(_BATCH, allowed))
-    for labels, vectors, _ in source.batches(Schema(collection.name, source.dim, collection.metric, source.id_type)):
-        for first in range(0, len(labels), step):
-            yield _Answer(labels[first : first + step], collection.query(vectors[first : first + step], **settings))
+    batches = source.batches(Schema(collection.name, source.dim, collection.metric, source.id_type))
+    if settings["text"]:  # Each query has its --text, so there are few.
+        all_labels, all_vectors, _ = zip(*batches, strict=True)
+        yield _Answer(np.concatenate(all_labels), collection.query(np.vstack(all_vectors), **settings))
+    else:
+        hits = settings["k"] + max(settings["offset"], 0)
+        if settings["group_by"] or settings["diversity"]:
+            hits = max(_LEAST_POOL, 2 * hits)
+        step = max(1, min(_BATCH, limits.MAX_RESULTS // hits, limits.MAX_CANDIDATES // (settings["width"] or 1)))
+        for labels, vectors, _ in batches:
+            for part in (slice(first, first + step) for first in range(0, len(labels), step)):
+                yield _Answer(labels[part], collection.query(vectors[part], **settings))
     for line in source.skip_report():
         output.remark(line)
 
 
-def _print_json(answers: list[_Answer], with_metadata: bool) -> None:
+def _column(hits: Neighbors, name: str) -> list[list[Any]]:
+    """A list for each query, without padding. Keywords alone have no distance, which shows as None."""
+    values = getattr(hits, name)
+    if name == "metadata":
+        return values
+    if name == "distances" and np.isnan(values).any():
+        values = np.full(values.shape, None)
+    return [own[:count].tolist() for own, count in zip(values, hits.counts.tolist(), strict=True)]
+
+
+def _print_json(answers: list[_Answer], columns: list[str]) -> None:
     """One document, written a batch at a time: as Python lists all at once, the hits would take ten times the room."""
-    columns: dict[str, Iterable[Any]] = {
-        "queries": (answer.labels for answer in answers),
-        "ids": (answer.hits.ids for answer in answers),
-        "distances": (answer.hits.distances for answer in answers),
-    }
-    if with_metadata:
-        columns["metadata"] = (answer.hits.metadata for answer in answers)
-    click.echo("{", nl=False)
-    for name, parts in columns.items():
-        click.echo(f'"{name}":[', nl=False)
-        for position, part in enumerate(parts):
-            click.echo("," * bool(position) + to_json(part)[1:-1], nl=False)
-        click.echo("],", nl=False)
-    click.echo(f'"partial":{to_json(any(answer.hits.partial for answer in answers))}}}')
+    output.echo("{", nl=False)
+    for name in ["queries", *columns]:
+        output.echo(f'"{name}":[', nl=False)
+        for position, answer in enumerate(answers):
+            part = answer.labels if name == "queries" else _column(answer.hits, name)
+            output.echo("," * bool(position) + to_json(part)[1:-1], nl=False)
+        output.echo("],", nl=False)
+    output.echo(f'"partial":{to_json(any(answer.hits.partial for answer in answers))}}}')
 
 
-def _print_table(answers: Iterable[_Answer]) -> None:
+def _print_table(answers: Iterable[_Answer], columns: list[str]) -> None:
     """Printed as the batches come, so the first batch sets the columns' widths."""
+    aligned = 4 + ("scores" in columns)
     widths: list[int] = []
     partial = False
     for answer in answers:
-        lines, partial = list(_lines(answer)), partial or answer.hits.partial
+        lines, partial = list(_lines(answer, columns)), partial or answer.hits.partial
         if lines and not widths:
-            lines.insert(0, ["query", "rank", "id", "distance", "metadata"][: len(lines[0])])
-            widths = [max(len(line[column]) for line in lines) for column in range(4)]
+            lines.insert(0, ["query", "rank", *(name.removesuffix("s") for name in columns)])
+            widths = [max(len(line[column]) for line in lines) for column in range(aligned)]
         if lines:
-            click.echo("\n".join("  ".join([*map(str.rjust, line, widths), *line[4:]]) for line in lines))
+            output.echo("\n".join("  ".join([*map(str.rjust, line, widths), *line[aligned:]]) for line in lines))
     if not widths:
         output.remark("no rows match")
     if partial:
         output.remark("some shards did not answer, so nearer rows may be missing")
 
 
-def _lines(answer: _Answer) -> Iterator[list[str]]:
-    hits = answer.hits
-    for position, label in enumerate(map(_printable, answer.labels.tolist())):
-        found = zip(hits.ids[position].tolist(), hits.distances[position].tolist(), strict=True)
-        for rank, (row_id, distance) in enumerate(found):
-            fields = [_printable(to_json(hits.metadata[position][rank]))] if hits.metadata else []
-            yield [label, str(rank + 1), _printable(row_id), f"{distance:#.6g}", *fields]
+def _lines(answer: _Answer, columns: list[str]) -> Iterator[list[str]]:
+    for label, *found in zip(answer.labels.tolist(), *(_column(answer.hits, name) for name in columns), strict=True):
+        for rank, hit in enumerate(zip(*found, strict=True), 1):
+            yield [_cell(value) for value in (label, rank, *hit)]
 
 
-def _printable(value: object) -> str:
-    """Stored text must not break a line or steer the terminal."""
-    text = str(value)
+def _cell(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:#.6g}"
+    text = "-" if value is None else to_json(value) if isinstance(value, dict | list) else str(value)
+    # Stored text must not break a line or steer the terminal.
     return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

@@ -1,4 +1,4 @@
-"""`annsvc reindex`, `rollback` and `configure`: change a collection's index."""
+"""`annsvc reindex` and `rollback`: change a collection's index."""
 
 import inspect
 from pathlib import Path
@@ -73,20 +73,3 @@ def _print_index(index: IndexInfo, as_json: bool) -> None:
         output.print_json(index)
     else:
         output.print_facts(output.index_facts(index))
-
-
-@click.command()
-@click.argument("name")
-@location_options
-@click.option("--auto-retune/--no-auto-retune", default=None, help="Tune a new index once the target is missed.")
-@output.json_option
-def configure(name: str, location: Location, auto_retune: bool | None, as_json: bool) -> None:
-    """Set whether the collection NAME tunes a new index by itself once it no longer meets its target."""
-    if auto_retune is None:
-        raise click.UsageError("give --auto-retune or --no-auto-retune")
-    with location.open() as db:
-        db.collection(name).configure(auto_retune=auto_retune)
-    if as_json:
-        output.print_json({"collection": name, "auto_retune": auto_retune})
-    else:
-        output.print_facts([("auto retune", "on" if auto_retune else "off")])
