@@ -1,0 +1,195 @@
+"""A LangChain vector store over an embedded or remote database."""
+
+# ruff: noqa: E402  The framework is imported after the check that names its extra.
+
+import asyncio
+import uuid
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from annsvc import extras
+from annsvc.api import Collection, Database
+from annsvc.errors import InvalidArgument
+from annsvc.integrations.passages import TEXT_FIELD, Passage, Passages
+from annsvc.types import Filter, Metadata
+
+extras.require("langchain_core", "langchain", "The LangChain vector store")
+
+from langchain_core.documents import Document
+from langchain_core.embeddings import Embeddings
+from langchain_core.structured_query import Comparator, Comparison, Operation, Operator, StructuredQuery, Visitor
+from langchain_core.vectorstores import VectorStore
+from langchain_core.vectorstores.utils import maximal_marginal_relevance
+
+__all__ = ["AnnsvcTranslator", "AnnsvcVectorStore"]
+
+Mode = Literal["vector", "hybrid", "keywords"]
+Scored = list[tuple[Document, float]]
+
+
+class AnnsvcVectorStore(VectorStore):
+    """Documents in the collection or alias `name`, which the first write creates under `metric` if need be.
+
+    Every search takes `filter`, which is an annsvc filter, and the options of `Collection.query`, such as `group_by`.
+    One that starts from a text also takes `mode`. Scores rise with similarity.
+    """
+
+    def __init__(
+        self,
+        db: Database,
+        name: str,
+        embedding: Embeddings,
+        *,
+        metric: str = "cosine",
+        mode: Mode = "vector",
+        text_field: str = TEXT_FIELD,
+    ) -> None:
+        self._passages, self._embedding = Passages(db, name, metric, text_field), embedding
+        self._mode = _checked(mode)
+
+    @classmethod
+    def from_texts(
+        cls,
+        texts: list[str],
+        embedding: Embeddings,
+        metadatas: list[Metadata] | None = None,
+        *,
+        ids: list[str] | None = None,
+        **kwargs: Any,
+    ) -> Self:
+        """`db`, `name` and the constructor's options are given by keyword."""
+        store = cls(embedding=embedding, **kwargs)
+        store.add_texts(texts, metadatas, ids=ids)
+        return store
+
+    @property
+    def embeddings(self) -> Embeddings:
+        return self._embedding
+
+    @property
+    def collection(self) -> Collection | None:
+        """For `info`, `update`, `audit` and the rest; None until it exists."""
+        return self._passages.collection
+
+    def add_texts(
+        self, texts: Iterable[str], metadatas: list[Metadata] | None = None, *, ids: list[str] | None = None, **_: Any
+    ) -> list[str]:
+        texts = list(texts)
+        return self._add(texts, self._embedding.embed_documents(texts) if texts else [], metadatas, ids)
+
+    async def aadd_texts(
+        self, texts: Iterable[str], metadatas: list[Metadata] | None = None, *, ids: list[str] | None = None, **_: Any
+    ) -> list[str]:
+        texts = list(texts)
+        vectors = await self._embedding.aembed_documents(texts) if texts else []
+        return await asyncio.to_thread(self._add, texts, vectors, metadatas, ids)
+
+    def _add(self, texts: list[str], vectors: Any, metadata: list[Metadata] | None, ids: list[str] | None) -> list[str]:
+        named = [given or str(uuid.uuid4()) for given in ids or [""] * len(texts)]
+        self._passages.add(named, texts, [fields or {} for fields in metadata or [{}] * len(texts)], vectors)
+        return named
+
+    def delete(self, ids: list[str] | None = None, *, filter: Filter | None = None, **_: Any) -> bool:
+        """By id or by filter. Neither is an error, not a way to delete everything."""
+        self._passages.delete(ids, filter)
+        return True
+
+    def get_by_ids(self, ids: Sequence[str], /) -> list[Document]:
+        return list(map(_document, self._passages.get(list(dict.fromkeys(ids)))))
+
+    def _near(self, vector: Any, text: str | None, k: int, filter: Filter | None = None, **more: Any) -> list[Passage]:
+        return self._passages.search(vector, text, k, filter, **more)
+
+    def _search(self, query: str, k: int, mode: Mode | None = None, **options: Any) -> list[Passage]:
+        mode = _checked(mode or self._mode)
+        vector = None if mode == "keywords" else self._embedding.embed_query(query)
+        return self._near(vector, None if mode == "vector" else query, k, **options)
+
+    async def _asearch(self, query: str, k: int, mode: Mode | None = None, **options: Any) -> list[Passage]:
+        mode = _checked(mode or self._mode)
+        vector = None if mode == "keywords" else await self._embedding.aembed_query(query)
+        return await asyncio.to_thread(self._near, vector, None if mode == "vector" else query, k, **options)
+
+    def similarity_search(self, query: str, k: int = 4, **kwargs: Any) -> list[Document]:
+        return list(map(_document, self._search(query, k, **kwargs)))
+
+    async def asimilarity_search(self, query: str, k: int = 4, **kwargs: Any) -> list[Document]:
+        return list(map(_document, await self._asearch(query, k, **kwargs)))
+
+    def similarity_search_by_vector(self, embedding: list[float], k: int = 4, **kwargs: Any) -> list[Document]:
+        return list(map(_document, self._near(embedding, None, k, **kwargs)))
+
+    def similarity_search_with_score(self, query: str, k: int = 4, **kwargs: Any) -> Scored:
+        return [(_document(hit), hit.score) for hit in self._search(query, k, **kwargs)]
+
+    async def asimilarity_search_with_score(self, query: str, k: int = 4, **kwargs: Any) -> Scored:
+        return [(_document(hit), hit.score) for hit in await self._asearch(query, k, **kwargs)]
+
+    def _similarity_search_with_relevance_scores(self, query: str, k: int = 4, **kwargs: Any) -> Scored:
+        return [(_document(hit), hit.relevance) for hit in self._search(query, k, **kwargs)]
+
+    async def _asimilarity_search_with_relevance_scores(self, query: str, k: int = 4, **kwargs: Any) -> Scored:
+        return [(_document(hit), hit.relevance) for hit in await self._asearch(query, k, **kwargs)]
+
+    def max_marginal_relevance_search(
+        self, query: str, k: int = 4, fetch_k: int = 20, lambda_mult: float = 0.5, **kwargs: Any
+    ) -> list[Document]:
+        return self._diverse(self._embedding.embed_query(query), query, k, fetch_k, lambda_mult, **kwargs)
+
+    async def amax_marginal_relevance_search(
+        self, query: str, k: int = 4, fetch_k: int = 20, lambda_mult: float = 0.5, **kwargs: Any
+    ) -> list[Document]:
+        vector = await self._embedding.aembed_query(query)
+        return await asyncio.to_thread(self._diverse, vector, query, k, fetch_k, lambda_mult, **kwargs)
+
+    def max_marginal_relevance_search_by_vector(
+        self, embedding: list[float], k: int = 4, fetch_k: int = 20, lambda_mult: float = 0.5, **kwargs: Any
+    ) -> list[Document]:
+        return self._diverse(embedding, "", k, fetch_k, lambda_mult, mode="vector", **kwargs)
+
+    def _diverse(
+        self, vector: Any, query: str, k: int, fetch_k: int, lambda_mult: float, mode: Mode | None = None, **more: Any
+    ) -> list[Document]:
+        """By LangChain's own rule, so that `fetch_k` and `lambda_mult` mean what they do with any other store."""
+        mode = _checked(mode or self._mode)
+        start = None if mode == "keywords" else vector, None if mode == "vector" else query
+        pool = self._near(*start, max(k, fetch_k), include_vectors=True, **more)
+        vectors: list[Any] = [hit.vector for hit in pool]
+        return [_document(pool[at]) for at in maximal_marginal_relevance(np.array(vector), vectors, lambda_mult, k)]
+
+
+def _checked(mode: Mode) -> Mode:
+    if mode not in ("vector", "hybrid", "keywords"):
+        raise InvalidArgument(f"mode must be one of vector, hybrid, keywords, not {mode!r:.40}")
+    return mode
+
+
+def _document(passage: Passage) -> Document:
+    return Document(passage.text, id=passage.id, metadata=passage.metadata)
+
+
+class AnnsvcTranslator(Visitor):
+    """Turns LangChain's structured queries into filters: a self-querying retriever's `structured_query_translator`."""
+
+    allowed_operators = tuple(Operator)
+    allowed_comparators = tuple(each for each in Comparator if each != Comparator.LIKE)
+
+    def visit_operation(self, operation: Operation) -> Filter:
+        parts = [argument.accept(self) for argument in operation.arguments]
+        if operation.operator == Operator.NOT:
+            return {"$not": {"$or": parts}}
+        return {f"${operation.operator.value}": parts}
+
+    def visit_comparison(self, comparison: Comparison) -> Filter:
+        self._validate_func(comparison.comparator)
+        value = comparison.value
+        if isinstance(value, dict) and value.get("type") in ("date", "datetime"):  # As LangChain's parser gives them.
+            value = np.datetime64(value[value["type"]].removesuffix("Z"))
+        operator = "eq" if comparison.comparator == Comparator.CONTAIN else comparison.comparator.value
+        return {comparison.attribute: {f"${operator}": value}}
+
+    def visit_structured_query(self, structured_query: StructuredQuery) -> tuple[str, dict[str, Any]]:
+        where = structured_query.filter
+        return structured_query.query, {} if where is None else {"filter": where.accept(self)}
