@@ -137,12 +137,14 @@ def _manual_pages() -> list[str]:
     return [path.read_text() for path in sorted(_debian_file(MANUAL, "python3.11-doc").rglob("*.rst.txt"))]
 
 
-def _manual_chunks(every: int) -> list[str]:
-    pages = (" ".join(page.split()) for page in _manual_pages())
-    return [page[start : start + _CHUNK] for page in pages for start in range(0, len(page), every)]
+def manual_chunks(every: int = _CHUNK) -> tuple[list[int], list[str]]:
+    """The number of each chunk's page, and its text."""
+    pages = [" ".join(page.split()) for page in _manual_pages()]
+    starts = [(number, start) for number, page in enumerate(pages) for start in range(0, len(page), every)]
+    return [number for number, _ in starts], [pages[number][start : start + _CHUNK] for number, start in starts]
 
 
-def _manual_titles() -> list[str]:
+def manual_titles() -> list[str]:
     titles = sorted({title.strip() for page in _manual_pages() for title in _TITLE.findall(page)})
     return [titles[at] for at in np.random.default_rng(0).permutation(len(titles))]
 
@@ -153,15 +155,15 @@ def manual(model: str = "wordllama", every: int = _CHUNK) -> Dataset:
     Unlike those of the other sets, these queries are not drawn as the rows are. Every 200 gives what three versions
     of the manual would, chunked at shifted offsets.
     """
-    rows = cached(f"manual-{model}-{every}", lambda: MODELS[model](_manual_chunks(every)))
-    titles = cached(f"manual-{model}-titles", lambda: MODELS[model](_manual_titles()))
+    rows = cached(f"manual-{model}-{every}", lambda: MODELS[model](manual_chunks(every)[1]))
+    titles = cached(f"manual-{model}-titles", lambda: MODELS[model](manual_titles()))
     return Dataset(f"manual-{model}-{every}", np.array(rows), np.array(titles), "cosine")
 
 
 MANUALS = {f"manual-{model}-{every}": partial(manual, model, every) for model in MODELS for every in (600, 300)}
 
 
-def _generate(count: int, dim: int, clusters: int = 1000) -> np.ndarray:
+def generate(count: int, dim: int, clusters: int = 1000) -> np.ndarray:
     rng = np.random.default_rng(0)
     spread = np.arange(1, dim + 1, dtype=np.float32) ** -0.75
     axes = np.linalg.qr(rng.normal(size=(dim, dim)))[0].astype(np.float32) * spread[:, None]
@@ -176,7 +178,7 @@ def _generate(count: int, dim: int, clusters: int = 1000) -> np.ndarray:
 
 def generated(count: int = 1_000_000) -> Dataset:
     """Generated, not real: 1,000 Gaussian clusters in 768 dimensions whose variances fall as i^-1.5."""
-    vectors = cached("generated-768", lambda: _generate(1_000_000 + QUERIES, 768))
+    vectors = cached("generated-768", lambda: generate(1_000_000 + QUERIES, 768))
     return Dataset("generated", vectors[QUERIES : QUERIES + count], np.array(vectors[:QUERIES]))
 
 

@@ -6,12 +6,14 @@ from typing import Self
 
 import numpy as np
 
+from annsvc.index import marks
 from annsvc.index.encoder import Encoder, Reduced
 from annsvc.index.memory import placed
 from annsvc.index.space import Space
 from annsvc.kernels.bound import bounded_search
 from annsvc.kernels.codes import PACKED_ZERO, ZERO, scan
-from annsvc.kernels.simd import LINE
+from annsvc.kernels.copies import put_first
+from annsvc.kernels.simd import LANES, LINE
 
 _RANGE_SAMPLE = 4096
 
@@ -37,12 +39,13 @@ class CodedRows:
     step: float
     shapes: np.ndarray  # The length of each decoded code, of its residual and of its rounding error.
     bias: np.ndarray
+    marks: np.ndarray | None  # See `marks.py`. Segments of the first format have none.
 
     @classmethod
     def encode(cls, space: Space, encoder: Encoder, rows: np.ndarray, residual_weight: float) -> Self:
         step = _choose_step(space, encoder, rows)
         codes = np.full((len(rows), code_bytes(encoder.dim, encoder.bits)), ZERO, np.uint8)
-        shapes = np.empty((len(rows), 3), np.float32)
+        shapes, marked = np.empty((len(rows), 3), np.float32), np.empty(len(rows), np.uint32)
 
         def quantise(part: slice, reduced: Reduced) -> None:
             levels = _levels(reduced.vectors / step, encoder.bits)
@@ -52,9 +55,10 @@ class CodedRows:
             levels = levels[:, : encoder.dim]  # A query is zero in the padding, so no value there counts.
             error = _lengths(reduced.vectors[:, : encoder.dim] - levels * step) + encoder.margins(reduced)
             shapes[part] = np.column_stack([_lengths(levels) * step, reduced.residuals, error])
+            marked[part] = reduced.marks
 
         encoder.for_each_block(space, rows, quantise)
-        return cls(rows, placed(codes), step, shapes, bias_of(shapes, encoder, residual_weight))
+        return cls(rows, placed(codes), step, shapes, bias_of(shapes, encoder, residual_weight), marks.table_of(marked))
 
     def reweighted(self, encoder: Encoder, residual_weight: float) -> Self:
         return replace(self, bias=bias_of(self.shapes, encoder, residual_weight))
@@ -65,21 +69,41 @@ class CodedRows:
         kept, lost, _ = np.square(self.shapes[:: -(-len(self.rows) // _RANGE_SAMPLE)], dtype=np.float64).sum(axis=0)
         return float(lost / (kept + lost)) if lost else 0.0
 
-    def whole_numbers(self, nodes: np.ndarray, bits: int) -> np.ndarray:
-        """These nodes' codes as small signed numbers, at the same distances from one another."""
-        codes = self.codes[nodes]
-        if bits == 8:
-            return codes.astype(np.float32) - ZERO
-        return np.hstack([codes & 15, codes >> 4]).astype(np.float32) - 8
+    def levels(self, nodes: np.ndarray, encoder: Encoder) -> np.ndarray:
+        """What these nodes' codes stand for, in steps, and padded as reduced queries are."""
+        codes, padded = self.codes[nodes], -(-encoder.dim // LANES) * LANES
+        if encoder.bits == 4:
+            codes = np.stack([codes & 15, codes >> 4], axis=2).reshape(len(nodes), -1)
+        levels = codes[:, :padded] - np.float32(ZERO if encoder.bits == 8 else PACKED_ZERO)
+        levels[:, encoder.dim :] = 0
+        return levels
 
     @property
     def nbytes(self) -> int:
-        return self.rows.nbytes + self.codes.nbytes + self.shapes.nbytes + self.bias.nbytes
+        arrays = self.rows, self.codes, self.shapes, self.bias, self.marks
+        return sum(array.nbytes for array in arrays if array is not None)
 
     def scan(
-        self, nodes: np.ndarray, queries: Reduced, skip: np.ndarray, pending: np.ndarray, found: np.ndarray
+        self,
+        nodes: np.ndarray,
+        queries: Reduced,
+        skip: np.ndarray,
+        pending: np.ndarray,
+        sizes: np.ndarray,
+        found: np.ndarray,
     ) -> None:
-        scan(self.codes, self.step, self.bias, nodes, self.rows[nodes], queries.vectors, skip, pending, found)
+        scan(self.codes, self.step, self.bias, nodes, self.rows[nodes], queries.vectors, skip, pending, sizes, found)
+        if own := self.own_nodes(queries, skip):
+            asking, node = own
+            wanted = np.isin(asking, pending) & (nodes[np.searchsorted(nodes[:-1], node)] == node)
+            put_first(asking[wanted], self.rows[node[wanted]], found)
+
+    def own_nodes(self, queries: Reduced, skip: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """The queries that are the vector of a row, other than the one that they skip, and the nodes of those rows."""
+        if self.marks is None or not len(pairs := marks.look_up(self.marks, queries.marks)):
+            return None
+        shown = self.rows[pairs[:, 1]] != skip[pairs[:, 0]]
+        return pairs[shown, 0], pairs[shown, 1]
 
     def search_exactly(
         self,

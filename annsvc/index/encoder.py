@@ -18,6 +18,10 @@ _BLOCK_VALUES = 1 << 20
 class Reduced:
     vectors: np.ndarray  # Padded with zeros to a multiple of 16.
     energy: np.ndarray  # The squared lengths before the projection, after centring.
+    marks: np.ndarray  # A hash of each vector before the projection.
+
+    def __getitem__(self, some: np.ndarray) -> "Reduced":
+        return Reduced(self.vectors[some], self.energy[some], self.marks[some])
 
     @property
     def residuals(self) -> np.ndarray:

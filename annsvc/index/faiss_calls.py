@@ -4,18 +4,20 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import faiss
 import numpy as np
 
 from annsvc import threads
 from annsvc.index.memory import placed
+
+with threads.loading_openmp():
+    import faiss
 
 
 @contextmanager
 def limited(count: int | None = None) -> Iterator[None]:
     """OpenMP's limit belongs to the calling thread, so it is set around each call."""
     before = faiss.omp_get_max_threads()
-    faiss.omp_set_num_threads(count or threads.count())
+    faiss.omp_set_num_threads(threads.for_openmp(count or threads.count()))
     try:
         yield
     finally:

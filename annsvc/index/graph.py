@@ -1,37 +1,32 @@
-"""The default segment: FAISS's HNSW graph over the rows' codes, walked by our own kernel."""
+"""The default segment: a graph over the rows' codes, kept as a FAISS HNSW index and walked by our own kernel."""
 
 from collections.abc import Mapping
 from typing import Self
 
-import faiss
 import numpy as np
 
-from annsvc import progress
 from annsvc.index import faiss_calls
 from annsvc.index.codes import CodedRows, bias_of, code_bytes
 from annsvc.index.encoder import Encoder, Reduced
-from annsvc.index.order import entry_order
+from annsvc.index.faiss_calls import faiss
+from annsvc.index.linking import DEGREE, Graph, entry_count, link, seen_bits
+from annsvc.kernels.copies import add_followers, put_first
 from annsvc.kernels.graph import walk
 from annsvc.types import IndexKind
 
-_M = 16
-DEGREE = 2 * _M
-_EF_CONSTRUCTION = 100
 _CODES_A_STEP = 100  # A scan scores about this many codes in the time that a walk expands one node.
 _BYTES, _HALF_BYTES = faiss.ScalarQuantizer.QT_8bit_direct_signed, faiss.ScalarQuantizer.QT_4bit_uniform
+_NO_COPIES = np.empty((2, 0), np.int32)
 
 
 def bytes_per_row(dim: int, bits: int = 8) -> int:
-    """The code, the links, FAISS's level and offset, and the row's number, shape and bias."""
-    return code_bytes(dim, bits) + 4 * DEGREE + 12 + 20
+    """The code, the links, FAISS's level and offset, and the row's number, shape, bias and mark."""
+    return code_bytes(dim, bits) + 4 * DEGREE + 12 + 29
 
 
 def estimated_bytes(count: int, dim: int, bits: int) -> int:
-    return count * bytes_per_row(dim, bits) + 4 * _entry_count(count) + 1024
-
-
-def _entry_count(count: int) -> int:
-    return max(16, round(count**0.5))
+    """A follower takes 8 bytes more, so this allows for all rows being copies."""
+    return count * (bytes_per_row(dim, bits) + 8) + 4 * entry_count(count) + 1024
 
 
 class GraphSegment:
@@ -41,46 +36,76 @@ class GraphSegment:
     widening = 4
 
     def __init__(self, arrays: Mapping[str, np.ndarray], encoder: Encoder, residual_weight: float) -> None:
-        self.rows, self._entries = arrays["rows"], arrays["entries"]
+        self.rows, self._encoder = arrays["rows"], encoder
         self.faiss_index, graph, links = faiss_calls.in_place(arrays["graph"], lambda index: index.hnsw.neighbors)
         storage, stored_codes, codes = faiss_calls.in_place(arrays["codes"], lambda index: index.codes)
         faiss.add_to_referenced_objects(self.faiss_index, storage)
         self.faiss_index.storage = storage.this  # Passing the wrapper itself would hand over its ownership.
         self._arrays = {**arrays, "graph": graph, "codes": stored_codes}
-        self._links = links.view(np.int32).reshape(len(self.rows), -1)
-        shapes, step = arrays["shapes"], float(arrays["step"])
+        copies = arrays.get("copies", _NO_COPIES)
+        self._graph = Graph(links.view(np.int32).reshape(len(self.rows), -1), arrays["entries"], copies)
+        self._leads = np.zeros(len(self.rows) if copies.size else 0, bool)
+        self._leads[copies[0]] = True
+        codes, shapes = codes.reshape(len(self.rows), -1), arrays["shapes"]
         bias = bias_of(shapes, encoder, residual_weight)
-        self.coded: CodedRows = CodedRows(self.rows, codes.reshape(len(self.rows), -1), step, shapes, bias)
+        self.coded: CodedRows = CodedRows(self.rows, codes, float(arrays["step"]), shapes, bias, arrays.get("marks"))
+        self._longest = shapes[:, 0].max()
 
     @classmethod
     def build(cls, coded: CodedRows, encoder: Encoder, residual_weight: float, like: Self | None = None) -> Self:
         """With `like`, a segment of the same rows under another projection, its links are taken over."""
-        order = entry_order(coded.rows)
-        # The first rows to enter hold the longest links, and stand in for the upper levels.
-        entries = np.sort(order[: _entry_count(len(order))])
+        graph = like._graph if like else link(coded, encoder)
+        assert coded.marks is not None
         arrays = {
             "rows": coded.rows,
-            "entries": entries,
-            "graph": _serialised_graph(like._links if like else _link(coded, encoder, order), entries[0], encoder),
+            "entries": graph.entries,
+            "copies": graph.copies,
+            "graph": _serialised_graph(graph.links, graph.entries[0], encoder),
             "codes": _serialised_codes(coded.codes, encoder),
             "step": np.array(coded.step),
             "shapes": coded.shapes,
+            "marks": coded.marks,
         }
         return cls(arrays, encoder, residual_weight)
 
     @property
     def nbytes(self) -> int:
-        return self._arrays["graph"].nbytes + self._entries.nbytes + self.coded.nbytes
+        arrays = self._arrays["graph"], self._graph.entries, self._graph.copies, self._leads
+        return sum(array.nbytes for array in arrays) + self.coded.nbytes
 
-    def explore(self, queries: Reduced, skip: np.ndarray, cutoffs: np.ndarray, width: int) -> np.ndarray:
-        coded = self.coded
-        table = coded.codes, coded.step, coded.bias, self.rows
-        return walk(*table, self._links, self._entries, queries.vectors, skip, cutoffs, width)
+    def explore(
+        self, queries: Reduced, skip: np.ndarray, cutoffs: np.ndarray, width: int, hardness: float = 0, ranks: int = 0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        coded, graph = self.coded, self._graph
+        table, offsets = (coded.codes, coded.step, coded.bias, self.rows), self._offsets(queries)
+        asked = queries.vectors, offsets, skip, cutoffs, width, hardness, ranks
+        found, spent = walk(*table, graph.links, graph.entries, seen_bits(len(self.rows)), *asked)
+        if len(self._leads):
+            add_followers(*table, self._leads, graph.copies, queries.vectors, skip, spent, found)
+        if own := coded.own_nodes(queries, skip):
+            put_first(*own, found)
+        return found, spent
+
+    def _offsets(self, queries: Reduced) -> np.ndarray:
+        """What makes each query's scores squared distances.
+
+        Under inner product they are those from a query as long as the longest row, to rows padded to that length.
+        """
+        if self._encoder.metric != "ip" and self._encoder.orthonormal:
+            return queries.energy
+        squares = np.einsum("ij,ij->i", queries.vectors, queries.vectors)
+        return 2 * self._longest * np.sqrt(squares) if self._encoder.metric == "ip" else squares
 
     def scan(
-        self, nodes: np.ndarray, queries: Reduced, skip: np.ndarray, pending: np.ndarray, found: np.ndarray
+        self,
+        nodes: np.ndarray,
+        queries: Reduced,
+        skip: np.ndarray,
+        pending: np.ndarray,
+        sizes: np.ndarray,
+        found: np.ndarray,
     ) -> None:
-        self.coded.scan(nodes, queries, skip, pending, found)
+        self.coded.scan(nodes, queries, skip, pending, sizes, found)
 
     def scan_is_cheaper(self, nodes: int, width: int) -> bool:
         return nodes <= _CODES_A_STEP * width or width >= len(self.rows)
@@ -89,34 +114,10 @@ class GraphSegment:
         return self._arrays
 
 
-def _empty_graph(encoder: Encoder) -> "faiss.IndexHNSWSQ":
-    dim = code_bytes(encoder.dim, encoder.bits) * 8 // encoder.bits
-    return faiss.IndexHNSWSQ(dim, _BYTES, _M, faiss_calls.metric_of(encoder.metric))
-
-
-def _link(coded: CodedRows, encoder: Encoder, order: np.ndarray) -> np.ndarray:
-    """The bottom level of FAISS's graph of the nodes, entered in this order."""
-    count, index = len(order), _empty_graph(encoder)
-    index.hnsw.efConstruction = _EF_CONSTRUCTION
-    # Under inner product a few long rows make nearly every other link look redundant, so none is dropped.
-    index.keep_max_size_level0 = encoder.metric == "ip"
-    # FAISS shuffles each batch, so small ones keep the order. They also let a job be cancelled soon.
-    batch = min(max(count // 64, 32), 8192)
-    with faiss_calls.limited():
-        for first in range(0, count, batch):
-            progress.advance(first / count)
-            index.add(coded.whole_numbers(order[first : first + batch], encoder.bits))
-    offsets = faiss.vector_to_array(index.hnsw.offsets)[:-1].astype(np.int64)
-    neighbours = faiss.rev_swig_ptr(index.hnsw.neighbors.data(), index.hnsw.neighbors.size())
-    links, renamed = np.empty((count, DEGREE), np.int32), np.append(order, np.int32(-1))
-    for column in range(DEGREE):
-        links[order, column] = renamed[neighbours[offsets + column]]
-    return links
-
-
 def _serialised_graph(links: np.ndarray, entry: int, encoder: Encoder) -> np.ndarray:
     """An HNSW of one level, so that a node's links lie at a fixed stride."""
-    index = _empty_graph(encoder)
+    dim = code_bytes(encoder.dim, encoder.bits) * 8 // encoder.bits
+    index = faiss.IndexHNSWSQ(dim, _BYTES, DEGREE // 2, faiss_calls.metric_of(encoder.metric))
     index.ntotal, index.hnsw.entry_point, index.hnsw.max_level = len(links), int(entry), 0
     faiss.copy_array_to_vector(np.ones(len(links), np.int32), index.hnsw.levels)
     faiss.copy_array_to_vector(np.arange(len(links) + 1, dtype=np.uint64) * DEGREE, index.hnsw.offsets)
@@ -129,6 +130,7 @@ def _serialised_codes(codes: np.ndarray, encoder: Encoder) -> np.ndarray:
     kind, dim = _BYTES if encoder.bits == 8 else _HALF_BYTES, codes.shape[1] * 8 // encoder.bits
     index = faiss.IndexScalarQuantizer(dim, kind, faiss_calls.metric_of(encoder.metric))
     if encoder.bits == 4:
-        index.train(np.array([[-8] * dim, [7] * dim], np.float32))
+        with faiss_calls.limited(1):
+            index.train(np.array([[-8] * dim, [7] * dim], np.float32))
     index.add_sa_codes(codes)
     return faiss.serialize_index(index)

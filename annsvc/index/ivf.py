@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 from typing import Any, Self
 
-import faiss
 import numpy as np
 
 from annsvc import progress
 from annsvc.index import faiss_calls
 from annsvc.index.codes import CodedRows
 from annsvc.index.encoder import Encoder, Reduced
+from annsvc.index.faiss_calls import faiss
 from annsvc.index.space import Space
 from annsvc.kernels import beam
 from annsvc.types import IndexKind
@@ -62,19 +62,28 @@ class IvfSegment:
             scores, nodes = self._index.search(vectors, size, params=faiss.SearchParametersIVF(**parameters))
         return nodes, -scores if self._index.metric_type == faiss.METRIC_INNER_PRODUCT else scores
 
-    def explore(self, queries: Reduced, skip: np.ndarray, cutoffs: np.ndarray, width: int) -> np.ndarray:
+    def explore(
+        self, queries: Reduced, skip: np.ndarray, cutoffs: np.ndarray, width: int, hardness: float = 0, ranks: int = 0
+    ) -> tuple[np.ndarray, np.ndarray]:
         # One more than asked, since a skipped row takes a place.
-        return beam.pack(*self._search(queries.vectors, width + 1, nprobe=-(-width // _WIDTH_A_LIST)))
+        found = beam.pack(*self._search(queries.vectors, width + 1, nprobe=-(-width // _WIDTH_A_LIST)))
+        return found, np.full(len(found), width, np.int32)
 
     def scan(
-        self, nodes: np.ndarray, queries: Reduced, skip: np.ndarray, pending: np.ndarray, found: np.ndarray
+        self,
+        nodes: np.ndarray,
+        queries: Reduced,
+        skip: np.ndarray,
+        pending: np.ndarray,
+        sizes: np.ndarray,
+        found: np.ndarray,
     ) -> None:
         wanted = np.zeros(len(self.rows), bool)
         wanted[nodes] = True
         bitmap = np.packbits(wanted, bitorder="little")
         selector = faiss.IDSelectorBitmap(bitmap) if len(nodes) < len(self.rows) else None
         best, scores = self._search(
-            queries.vectors[pending], found.shape[1] + 1, nprobe=self._index.nlist, sel=selector
+            queries.vectors[pending], int(sizes[pending].max()) + 1, nprobe=self._index.nlist, sel=selector
         )
         rows = np.where((best < 0) | (self.rows[best] == skip[pending, None]), -1, self.rows[best])
         found[pending] = np.sort(np.hstack([found[pending], beam.pack(rows, scores)]))[:, : found.shape[1]]

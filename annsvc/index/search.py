@@ -2,7 +2,7 @@
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby
 
@@ -20,11 +20,12 @@ from annsvc.types import Metric
 
 # Queries that one thread takes at once. Many walk before any is reranked, which flushes the graph from the cache.
 _LEAST_CHUNK, _MOST_CHUNK = 24, 512
-_CHUNK_CANDIDATES = 1 << 16
+_CHUNK_CANDIDATES = 1 << 17
 _EVERY = np.arange(_MOST_CHUNK, dtype=np.int32)
 _NO_SKIP = np.full(_MOST_CHUNK, -1, np.int32)
 _SHORTFALL_SIGMAS = 2.5  # Meeting this many fewer allowed rows than expected is still chance.
 _DEEPENING = 3
+_RANKS = 10  # Hardness is told from at least this many of the nearest rows.
 _BOUND_MIN_DIM = 96  # Below this a true distance costs no more than its bound.
 _BOUND_MAX_RESIDUAL = 0.4  # With more of the energy left out, the bound rules out too few rows.
 _COMPARISONS_A_RERANK = 8  # Brute force shares each row between queries; a rerank fetches it for one.
@@ -59,25 +60,39 @@ class _Part:
     def rows(self) -> np.ndarray:
         return self.segment.rows[self.nodes]
 
-    def add_candidates(self, queries: Reduced, skip: np.ndarray, k: int, width: int, found: np.ndarray) -> np.ndarray:
-        """Search widely enough to expect `width` allowed rows, and further where a query meets too few.
+    def add_candidates(
+        self, queries: Reduced, skip: np.ndarray, k: int, effort: Effort, widths: np.ndarray, found: np.ndarray
+    ) -> np.ndarray:
+        """Search widely enough to expect a width of allowed rows, and further where a query meets too few.
 
-        Returns the queries that may have had to look past excluded rows.
+        Raises `widths`, which are 0 before the first segment, to what each query spent. Returns the queries that may
+        have had to look past excluded rows.
         """
-        segment, pending, share = self.segment, _EVERY[: len(found)], self.count / len(self.segment.rows)
-        chance = _SHORTFALL_SIGMAS * math.sqrt(width * (1 - share))
-        needed, reach = max(k, round(width - chance)), round(max(width, k + chance) / share)
-        some, displaced = queries, None
-        while reach and not segment.scan_is_cheaper(self.count, reach):
-            nodes = segment.explore(some, skip[pending], found[pending, width - 1], reach)
-            pending = beam.admit(nodes, segment.rows, self._allowed, skip, needed, pending, found)
-            displaced = pending if displaced is None else displaced
-            if not len(pending):
-                break
-            some, reach = Reduced(queries.vectors[pending], queries.energy[pending]), reach * segment.widening
+        segment, everyone, share = self.segment, _EVERY[: len(found)], self.count / len(self.segment.rows)
+        fewest = k + _SHORTFALL_SIGMAS * math.sqrt(effort.width * (1 - share))
+        reach = round(max(effort.width, fewest) / share)
+        pending = displaced = everyone
+        if segment.scan_is_cheaper(self.count, reach):
+            np.maximum(widths, effort.width, out=widths)
         else:
-            segment.scan(self.nodes, queries, skip, pending, found)
-        return _EVERY[:0] if share == 1 else pending if displaced is None else displaced
+            cutoffs = found[everyone, widths - 1]  # Before the first segment, an empty key.
+            ranks = round(max(fewest, _RANKS) / share)
+            nodes, spent = segment.explore(queries, skip, cutoffs, reach, effort.hardness, ranks)
+            needed = spent
+            if share < 1:
+                spent = np.rint(spent * share).clip(k, effort.widest).astype(np.int32)
+                needed = np.rint(spent - _SHORTFALL_SIGMAS * np.sqrt(spent * (1 - share))).clip(k).astype(np.int32)
+            np.maximum(widths, spent, out=widths)
+            pending = displaced = beam.admit(nodes, segment.rows, self._allowed, skip, needed, pending, found)
+            while (
+                len(pending) and (reach := reach * segment.widening) and not segment.scan_is_cheaper(self.count, reach)
+            ):
+                nodes, _ = segment.explore(queries[pending], skip[pending], cutoffs[pending], reach)
+                pending = beam.admit(nodes, segment.rows, self._allowed, skip, needed, pending, found)
+        if len(pending):
+            sizes = widths if effort.depth <= effort.width else np.maximum(widths, effort.depth)
+            segment.scan(self.nodes, queries, skip, pending, sizes, found)
+        return _EVERY[:0] if share == 1 else displaced
 
 
 class Scope:
@@ -100,24 +115,25 @@ class Scope:
         k = max(0, min(k, self.count - (skip is not None)))
         given, queries, hits = queries, self.space.comparable(queries), beam.empty(len(queries), k)
         if effort and effort.depth < k:
-            effort = Effort(max(effort.width, k), k)
+            effort = replace(effort, width=max(effort.width, k), depth=k)
         if effort and self._filtered:
             effort = self._under_filter(effort, len(queries))
+        widths = np.zeros(len(queries), np.int32)
 
         def search_chunk(part: slice) -> None:
             skipped = _NO_SKIP if skip is None else skip[part]
-            self._in_segments(queries[part], skipped, k, effort, hits[part])
+            self._in_segments(queries[part], skipped, k, effort, hits[part], widths[part])
             if len(self._tail):
                 self.space.compare_all(self._tail, queries[part], skipped, k, hits[part])
 
         if k and len(queries) > _LEAST_CHUNK:
-            threads.for_each_slice(search_chunk, len(queries), _chunk(len(queries), effort.width if effort else k))
+            threads.for_each_slice(search_chunk, len(queries), _chunk(len(queries), effort.widest if effort else k))
         elif k and len(queries):
             search_chunk(slice(None))
         rows, separations = beam.unpack(hits, k)
         if k and len(rows) and rows[:, -1].min() < 0 and self.index:  # Scores overflowed under an extreme model.
             return Scope(self.space, None, self.allowed).search(given, k, None, skip)
-        return Hits(rows, self.space.distances(separations), np.full(len(rows), effort.width) if effort else None)
+        return Hits(rows, self.space.distances(separations), widths if effort else None)
 
     def is_exhaustive(self, effort: Effort) -> bool:
         """Whether this effort would rerank so many of the rows that they are simply all compared."""
@@ -145,20 +161,22 @@ class Scope:
         deeper = max(effort.width, 2 * effort.depth)
         if self.count <= deeper * min(queries + 1, _COMPARISONS_A_RERANK):
             return None
-        return Effort(effort.width, deeper)
+        return replace(effort, depth=deeper)
 
     def _in_segments(
-        self, queries: np.ndarray, skip: np.ndarray, k: int, effort: Effort | None, hits: np.ndarray
+        self, queries: np.ndarray, skip: np.ndarray, k: int, effort: Effort | None, hits: np.ndarray, widths: np.ndarray
     ) -> None:
         if effort is None or self.is_exhaustive(effort):
             self._exact(queries, skip, k, hits)
-        elif len(unsure := self._approximate(queries, skip, k, effort, hits)):
-            again, depth = beam.empty(len(unsure), k), _DEEPENING * effort.depth
-            self._in_segments(queries[unsure], skip[unsure], k, Effort(max(effort.width, depth), depth), again)
-            hits[unsure] = again
+            widths[:] = effort.width if effort else 0
+        elif len(unsure := self._approximate(queries, skip, k, effort, hits, widths)):
+            again, spent, depth = beam.empty(len(unsure), k), widths[unsure], _DEEPENING * effort.depth
+            deeper = replace(effort, width=max(effort.width, depth), depth=depth)
+            self._in_segments(queries[unsure], skip[unsure], k, deeper, again, spent)
+            hits[unsure], widths[unsure] = again, spent
 
     def _approximate(
-        self, queries: np.ndarray, skip: np.ndarray, k: int, effort: Effort, hits: np.ndarray
+        self, queries: np.ndarray, skip: np.ndarray, k: int, effort: Effort, hits: np.ndarray, widths: np.ndarray
     ) -> np.ndarray:
         """Returns the queries that need a deeper rerank.
 
@@ -168,12 +186,14 @@ class Scope:
         assert self.index
         reduced, unsure = self.index.encoder.queries(queries), _EVERY[:0]
         for parts in self._kinds:  # Scores compare only between segments of one kind.
-            found = beam.empty(len(queries), max(effort.width, effort.depth))
+            found, spent = beam.empty(len(queries), max(effort.widest, effort.depth)), np.zeros(len(queries), np.int32)
             # The largest part speaks for the query's surroundings.
-            displaced, *_ = [part.add_candidates(reduced, skip, k, effort.width, found) for part in parts]
-            last = self.space.rerank(queries, found, effort.depth, k, hits)
+            displaced, *_ = [part.add_candidates(reduced, skip, k, effort, spent, found) for part in parts]
+            depths = beam.cut(found, spent, k, effort.width, effort.depth)
+            last = self.space.rerank(queries, found, found.shape[1], k, hits)
             if len(displaced):
-                unsure = np.union1d(unsure, displaced[last[displaced] >= (k + effort.depth) // 2])
+                unsure = np.union1d(unsure, displaced[last[displaced] >= (k + depths[displaced]) // 2])
+            widths[:] = spent
         return unsure
 
     def _exact(self, queries: np.ndarray, skip: np.ndarray, k: int, hits: np.ndarray) -> None:
@@ -197,5 +217,5 @@ class Scope:
     def _ceilings(self, queries: np.ndarray, skip: np.ndarray, k: int) -> np.ndarray:
         """A quick search's k-th separation, which the true one cannot exceed."""
         guess = beam.empty(len(queries), k)
-        self._approximate(queries, skip, k, Effort(2 * k + 16, 2 * k), guess)
+        self._approximate(queries, skip, k, Effort(2 * k + 16, 2 * k), guess, np.zeros(len(queries), np.int32))
         return beam.unpack(guess, k)[1][:, -1].copy()

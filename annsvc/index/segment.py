@@ -22,13 +22,24 @@ class Segment(Protocol):
     @property
     def nbytes(self) -> int: ...
 
-    def explore(self, queries: Reduced, skip: np.ndarray, cutoffs: np.ndarray, width: int) -> np.ndarray:
-        """A beam of about the `width` best nodes for each query, whether allowed or not."""
+    def explore(
+        self, queries: Reduced, skip: np.ndarray, cutoffs: np.ndarray, width: int, hardness: float = 0, ranks: int = 0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A beam of about the best nodes for each query, whether allowed or not, and the width that it spent.
+
+        That is `width`, unless the segment can suit it to a query's `hardness` among its first `ranks` nodes.
+        """
 
     def scan(
-        self, nodes: np.ndarray, queries: Reduced, skip: np.ndarray, pending: np.ndarray, found: np.ndarray
+        self,
+        nodes: np.ndarray,
+        queries: Reduced,
+        skip: np.ndarray,
+        pending: np.ndarray,
+        sizes: np.ndarray,
+        found: np.ndarray,
     ) -> None:
-        """Merge the best of `nodes` into the beams of the `pending` queries."""
+        """Merge the best of `nodes`, which ascend, into the first `sizes` places of the `pending` queries' beams."""
 
     def scan_is_cheaper(self, nodes: int, width: int) -> bool: ...
 

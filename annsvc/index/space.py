@@ -45,8 +45,9 @@ class Space:
         return rerank.rerank(self.originals, self.kernel_metric, queries, found, depth, k, hits)
 
     def compare_all(self, rows: np.ndarray, queries: np.ndarray, skip: np.ndarray, k: int, hits: np.ndarray) -> None:
+        compare = rerank.compare_one if len(queries) == 1 else rerank.compare_all
         for part, some in self.tiles(rows, len(queries)):
-            rerank.compare_all(self.originals, self.kernel_metric, part, queries[some], skip[some], k, hits[some])
+            compare(self.originals, self.kernel_metric, part, queries[some], skip[some], k, hits[some])
 
     def tiles(self, rows: np.ndarray, queries: int) -> Iterator[tuple[np.ndarray, slice]]:
         """A scan, cut into kernel calls: some of the rows, and some of the queries."""

@@ -71,10 +71,12 @@ def insert(beam: np.ndarray, size: int, key: float) -> None:
 @inline
 def _merge(keys: np.ndarray, beam: np.ndarray, scratch: np.ndarray) -> None:
     """Merge sorted `keys`, which end in an empty one, into the beam."""
-    for at in range(len(beam)):
-        scratch[at] = beam[at]
+    filled = 0
+    while filled < len(beam) and beam[filled] < EMPTY:
+        scratch[filled], filled = beam[filled], filled + 1
+    scratch[filled] = EMPTY
     old = new = np.uintp(0)
-    for at in range(len(beam)):
+    for at in range(min(filled + len(keys) - 1, len(beam))):
         if keys[new] < scratch[old]:
             beam[at], new = keys[new], new + np.uintp(1)
         else:
@@ -83,17 +85,20 @@ def _merge(keys: np.ndarray, beam: np.ndarray, scratch: np.ndarray) -> None:
 
 @typed_kernel
 def admit(
-    nodes: Beams, rows: RowList, allowed: Mask, skip: RowList, needed: int, pending: RowList, found: Beams
+    nodes: Beams, rows: RowList, allowed: Mask, skip: RowList, needed: RowList, pending: RowList, found: Beams
 ) -> np.ndarray:
     """Merge the allowed rows among a segment's `nodes` into the beams of the `pending` queries.
 
     Returns the queries left untouched because their search did not reach far enough: it holds fewer
-    than `needed` allowed rows, and a row just past its end could still matter.
+    allowed rows than they `needed`, and a row just past its end could still matter.
     """
     short, shorts = np.empty(len(pending), np.int32), 0
-    admitted, earlier = np.empty(nodes.shape[1] + 1), np.empty(found.shape[1])
-    for key in nodes.ravel():  # In a loop this tight, many reads wait for memory at once. An empty key names node 0.
-        simd.prefetch(np.intp(allowed.ctypes.data) + rows[row_of(key)])
+    admitted, earlier = np.empty(nodes.shape[1] + 1), np.empty(found.shape[1] + 1)
+    for j in range(len(pending)):
+        for key in nodes[j]:  # In a loop this tight, many reads wait for memory at once.
+            if key >= EMPTY:
+                break
+            simd.prefetch(np.intp(allowed.ctypes.data) + rows[row_of(key)])
     for j, i in enumerate(pending):
         count, last = 0, -EMPTY
         for at in range(nodes.shape[1]):
@@ -103,13 +108,27 @@ def admit(
             if allowed[row] and row != skip[i]:
                 admitted[count] = key_of(score_of(last), row)
                 count += 1
-        if count < needed and last < found[i, needed - 1]:
+        if count < needed[i] and last < found[i, needed[i] - 1]:
             short[shorts] = i
             shorts += 1
         else:
             admitted[count] = EMPTY
-            _merge(admitted, found[i], earlier)
+            _merge(admitted[: count + 1], found[i], earlier)
     return short[:shorts]
+
+
+@typed_kernel
+def cut(found: Beams, widths: RowList, k: int, width: int, depth: int) -> np.ndarray:
+    """End each beam where its rerank should, and return those depths.
+
+    That is `depth` for a query that spent `width`. Past the first k, others get the same share of their `widths`.
+    """
+    depths, share = np.empty(len(found), np.int32), min((depth - k + 1) / (width - k + 1), 1)
+    for i in range(len(found)):
+        depths[i] = min(max(depth + np.ceil(share * (widths[i] - width)), k), found.shape[1])
+        if depths[i] < found.shape[1]:
+            found[i, depths[i]] = EMPTY
+    return depths
 
 
 @typed_kernel

@@ -122,7 +122,13 @@ def keep_best(table: tuple, nodes: np.ndarray, query: tuple, names: np.ndarray, 
 
 @inline
 def keep_best_of_all(
-    table: tuple, nodes: np.ndarray, names: np.ndarray, queries: tuple, pending: np.ndarray, found: np.ndarray
+    table: tuple,
+    nodes: np.ndarray,
+    names: np.ndarray,
+    queries: tuple,
+    pending: np.ndarray,
+    sizes: np.ndarray,
+    found: np.ndarray,
 ) -> None:
     """`keep_best` for any number of nodes. All the pending queries pass over a group while it is in the cache."""
     levels, scales, zeros, skip = queries
@@ -131,7 +137,7 @@ def keep_best_of_all(
         fetch_all(table[0], nodes[first + GROUP : first + 2 * GROUP])
         for i in pending:
             query = levels[i], scales[i], zeros[i]
-            keep_best(table, group, query, names[first : first + GROUP], skip[i], found[i])
+            keep_best(table, group, query, names[first : first + GROUP], skip[i], found[i, : sizes[i]])
 
 
 @typed_kernel
@@ -144,10 +150,11 @@ def scan(
     queries: Vectors,
     skip: RowList,
     pending: RowList,
+    sizes: RowList,
     found: Beams,
 ) -> None:
-    """Score every one of `nodes`, which hold `rows`, and merge the best into the beams of the `pending` queries."""
+    """Score every one of `nodes`, which hold `rows`, into the first `sizes` places of the `pending` beams."""
     levels, scales, zeros = quantise_queries(queries, codes.shape[1], step)
     keep_best_of_all(
-        (codes, bias, np.empty(GROUP, np.int32)), nodes, rows, (levels, scales, zeros, skip), pending, found
+        (codes, bias, np.empty(GROUP, np.int32)), nodes, rows, (levels, scales, zeros, skip), pending, sizes, found
     )

@@ -2,20 +2,46 @@
 
 A walk spends its time waiting for memory: each step needs the links of a node, then the codes that
 they lead to. So several queries take turns, and each one's memory arrives while the others compute.
+
+A walk can also choose its own width. Around a query, let the number of rows within squared distance d
+grow as d^h. Then h is the query's hardness, half of what is known as its local intrinsic dimension:
+where it is high, many rows lie almost as near as the best, and neither links nor codes tell them apart.
+The beam gives h = ln(r₂ / r₁) / ln(d₂ / d₁) from two of its ranks and their distances. Whenever a walk
+has expanded all that its width allows, it estimates h again, and goes on if that calls for more.
 """
 
-from typing import Any
+import math
+from typing import Annotated, Any
 
+import numba
 import numpy as np
 
-from annsvc.kernels import beam, simd
-from annsvc.kernels.codes import GROUP, bit, fetch, keep_best, keep_best_of_all, pop_lowest, quantise_queries
+from annsvc.kernels import beam, jit, simd
+from annsvc.kernels.codes import (
+    GROUP,
+    bit,
+    fetch,
+    keep_best,
+    keep_best_of_all,
+    pop_lowest,
+    quantise_queries,
+    twice_dot,
+)
 from annsvc.kernels.jit import Codes, Floats, Keys, RowList, RowTable, Vectors, inline, kernel, typed_kernel
 from annsvc.kernels.simd import LINE
 
-_WALKERS = 4
+WALKERS = 4
+# Width grows as this power of hardness. Mean recall is cheapest near 1; more favours the hard queries.
+STEEPNESS = 1.4
+WIDEST, _NARROWEST = 5, 4  # How many times wider or narrower than the nominal width a walk may make itself.
 _SEEDS = 4  # The entry points that a walk starts from.
 _PATIENCE = 6  # The best nodes that a walk expands even when they lie beyond its cutoff.
+_FEWEST_RANKS = 4  # Fewer say nothing about hardness.
+
+Seen = Annotated[np.ndarray, jit._array(numba.uint64, 2, written=True)]
+# What a walker holds: its query, the node it expands next, the stretch of its trail that is still to be scored,
+# the entries that its beam keeps, and how many of those it may expand.
+_QUERY, _NEXT, _SCORED, _MET, _SIZE, _LIMIT = range(6)
 
 
 @inline
@@ -32,14 +58,26 @@ def _mark(seen: np.ndarray, node: int) -> None:
 
 
 @inline
-def _start(seeds: np.ndarray, skipped: int, best: np.ndarray, seen: np.ndarray) -> None:
-    best[:] = beam.EMPTY
-    seen[:] = 0
+def _start(seeds: np.ndarray, skipped: int, seen: np.ndarray, trail: np.ndarray) -> int:
     _mark(seen, -1)
     _mark(seen, skipped)
-    for at, key in enumerate(seeds):
-        best[at] = key
-        _mark(seen, beam.row_of(key) if key < beam.EMPTY else -1)
+    count = 0
+    while count < len(seeds) and seeds[count] < beam.EMPTY:
+        trail[count] = beam.row_of(seeds[count])
+        _mark(seen, trail[count])
+        count += 1
+    return count
+
+
+@inline
+def _forget(seen: np.ndarray, nodes: int, trail: np.ndarray, skipped: int) -> None:
+    """Clear the marks, at a cost that the size of the graph does not raise."""
+    if nodes < 512 * len(trail):
+        seen[: nodes // 64 + 1] = 0
+    else:
+        seen[_place(skipped)[0]] = 0
+        for node in trail:
+            seen[_place(node)[0]] = 0
 
 
 @inline
@@ -71,46 +109,98 @@ def _first_unexpanded(best: np.ndarray, width: int) -> int:
 
 
 @inline
+def _hardness(best: np.ndarray, limit: int, ranks: int, offset: float) -> float:
+    """From the entry at `limit` and the mean of the first `ranks`. The very first is left out: it may be the query."""
+    near = 0.0
+    for at in range(1, ranks):
+        near += best[at]
+    near, far = near / (ranks - 1) + offset, best[limit - 1] + offset
+    if near <= 0:
+        return 0.0
+    middle = 0.37 * ranks + 1.6  # The geometric mean of 2 to `ranks`, nearly.
+    return math.log(limit / middle) / math.log(max(far / near, 1.001))
+
+
+@inline
+def _next_limit(best: np.ndarray, limit: int, pace: tuple, offset: float) -> int:
+    """How far a walk should go, now that it has reached `limit`. It looks again before it has doubled that."""
+    width, hardness, ranks, most = pace
+    if limit >= most or best[limit - 1] >= beam.EMPTY:
+        return limit
+    wanted = width * (_hardness(best, limit, ranks, offset) / hardness) ** STEEPNESS
+    return int(min(wanted, 2 * limit, most)) if wanted >= 1.08 * limit else limit
+
+
+@inline
+def _grow(best: np.ndarray, size: int, trail: np.ndarray, dots: np.ndarray, bias: np.ndarray, query: tuple) -> None:
+    """Fill a beam from `size` on with the best of the nodes that it had no room for."""
+    more, last = best[size:], np.float32(best[size - 1])
+    more[:] = beam.EMPTY
+    for at in range(len(trail) - 1, -1, -1):  # Later nodes tend to be nearer, and keep the others out.
+        own = bias[np.uint32(trail[at])]
+        score = own - twice_dot(dots[at], query)
+        # The margin keeps a node of the beam from entering again, however its score is rounded this time.
+        if (score < more[-1]) & (score > last + np.float32(1e-6) * (abs(last) + own)):
+            beam.insert(more, len(more), beam.key_of(score, trail[at]))
+
+
+@inline
 def _take_turns(
-    graph: tuple, queries: tuple, walkers: tuple, dots: np.ndarray, seeds: np.ndarray, found: np.ndarray
+    graph: tuple, queries: tuple, pace: tuple, walkers: tuple, found: np.ndarray, spent: np.ndarray
 ) -> None:
     """On its turn a walker scores its fresh nodes and picks one to expand, while the next one's codes are fetched."""
     codes, bias, links = graph
-    levels, scales, zeros, skip, cutoffs = queries
-    beams, seen, fresh, counts, serving, expanding = walkers
-    width = found.shape[1]
+    levels, scales, zeros, skip, cutoffs, offsets, seeds = queries
+    beams, seen, trails, dots, states = walkers
+    width, _, ranks, most = pace
+    first_limit, first_size = (width, width) if most == width else (max(ranks, width // _NARROWEST), (width + 3) & -4)
     started = finished = turn = 0
     while finished < len(found):
         after = turn + 1 if turn + 1 < len(beams) else 0
-        if expanding[after] >= 0:
-            counts[after] = _gather(links[expanding[after]], seen[after], codes, bias, fresh[after])
-            expanding[after] = -1
-        i, best = serving[turn], beams[turn]
+        state = states[after]
+        if state[_NEXT] >= 0:
+            state[_MET] += _gather(links[state[_NEXT]], seen[after], codes, bias, trails[after, state[_MET] :])
+            state[_NEXT] = -1
+        state, best, trail = states[turn], beams[turn], trails[turn]
+        i, met, limit = state[_QUERY], state[_MET], state[_LIMIT]
         if i >= 0:
-            nodes = fresh[turn, : counts[turn]]
-            keep_best((codes, bias, dots), nodes, (levels[i], scales[i], zeros[i]), nodes, -1, best[:width])
-            counts[turn] = 0
-            at = _first_unexpanded(best, width)
-            if at < width and (at < _PATIENCE or best[at] < cutoffs[i]):
-                expanding[turn] = beam.row_of(best[at])
+            query, nodes = (levels[i], scales[i], zeros[i]), trail[state[_SCORED] : met]
+            keep_best((codes, bias, dots[turn, state[_SCORED] :]), nodes, query, nodes, -1, best[: state[_SIZE]])
+            state[_SCORED] = met
+            at = _first_unexpanded(best, limit)
+            while at >= limit:
+                further = _next_limit(best, limit, pace, offsets[i])
+                if further == limit:
+                    break
+                limit = state[_LIMIT] = further
+                if limit > state[_SIZE]:
+                    size = (min(limit + limit // 3, most) + 3) & -4
+                    _grow(best[:size], state[_SIZE], trail[:met], dots[turn], bias, query)
+                    state[_SIZE] = size
+                at = _first_unexpanded(best, limit)
+            if at < limit and (at < _PATIENCE or best[at] < cutoffs[i]) and met + GROUP < len(trail):
+                state[_NEXT] = beam.row_of(best[at])
                 best[at] = beam.flagged(best[at])
-                start = np.intp(links[expanding[turn]].ctypes.data)
+                start = np.intp(links[state[_NEXT]].ctypes.data)
                 simd.prefetch(start)
                 simd.prefetch(start + LINE)
             else:
-                for at in range(width):
+                for at in range(limit):
                     found[i, at] = best[at]
-                serving[turn] = -1
+                found[i, limit:] = beam.EMPTY
+                _forget(seen[turn], len(codes), trail[:met], skip[i])
+                spent[i], state[_QUERY] = limit, -1
                 finished += 1
         elif started < len(found):
-            i = serving[turn] = started
-            _start(seeds[i], skip[i], best, seen[turn])
+            best[:first_size] = beam.EMPTY
+            state[_QUERY], state[_SIZE], state[_LIMIT] = started, first_size, first_limit
+            state[_SCORED], state[_MET] = 0, _start(seeds[started], skip[started], seen[turn], trail)
             started += 1
         turn = after
 
 
 @kernel
-def _nodes_of(rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+def nodes_of(rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     nodes = np.full(len(wanted), -1, np.int32)
     for i, row in enumerate(wanted):
         if rows[0] <= row <= rows[-1]:
@@ -127,27 +217,37 @@ def walk(
     rows: RowList,
     links: RowTable,
     entries: RowList,
+    seen: Seen,
     queries: Vectors,
+    offsets: Floats,
     skip: RowList,
     cutoffs: Keys,
     width: int,
-) -> np.ndarray:
-    """Each query's `width` best nodes, as a beam. Its walk never touches the row in `skip`.
+    hardness: float,
+    ranks: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each query's best nodes, as a beam, and the width that it spent. Its walk never touches the row in `skip`.
 
-    A walk also ends once its next node lies beyond the query's cutoff, which other segments have set.
+    Without a `hardness` that is `width`. With one it is at least `ranks`, and a score plus the query's offset must
+    be a squared distance. A walk also ends once its next node lies beyond the query's cutoff, which other segments
+    have set. `seen` has a clear bit for each node and one more, for each walker, and is left so.
     """
-    count, found = min(_WALKERS, len(queries)), np.empty((len(queries), width))
+    count, ranks = min(WALKERS, len(queries)), min(ranks, width)
+    most = WIDEST * width if hardness > 0 and ranks >= _FEWEST_RANKS else width
+    found, spent = np.empty((len(queries), most)), np.empty(len(queries), np.int32)
     levels, scales, zeros = quantise_queries(queries, codes.shape[1], step)
+    longest = min(len(codes), links.shape[1] * (most + 256)) + 2 * GROUP
     walkers = (
-        np.empty((count, (width + 20) & -4)),  # Vector instructions reach past the end of a beam.
-        np.empty((count, len(codes) // 64 + 1), np.uint64),
-        np.empty((count, GROUP), np.int32),
-        np.zeros(count, np.int64),
-        np.full(count, -1),
-        np.full(count, -1),
+        np.empty((count, (most + 20) & -4)),  # Vector instructions reach past the end of a beam.
+        seen,
+        np.empty((count, longest), np.int32),  # The trail: every node that the walk has met,
+        np.empty((count, longest), np.int32),  # and its product with the query.
+        np.full((count, 8), -1),
     )
-    dots, skipped = np.empty(GROUP, np.int32), _nodes_of(rows, skip[: len(queries)])
+    dots, skipped = np.empty(GROUP, np.int32), nodes_of(rows, skip[: len(queries)])
     seeds, everyone = np.full((len(queries), _SEEDS), beam.EMPTY), np.arange(len(queries))
-    keep_best_of_all((codes, bias, dots), entries, entries, (levels, scales, zeros, skipped), everyone, seeds)
-    _take_turns((codes, bias, links), (levels, scales, zeros, skipped, cutoffs), walkers, dots, seeds, found)
-    return found
+    sizes = np.full(len(queries), _SEEDS)
+    keep_best_of_all((codes, bias, dots), entries, entries, (levels, scales, zeros, skipped), everyone, sizes, seeds)
+    asked = levels, scales, zeros, skipped, cutoffs, offsets, seeds
+    _take_turns((codes, bias, links), asked, (width, hardness, ranks, most), walkers, found, spent)
+    return found, spent

@@ -43,16 +43,28 @@ def _multiply_one(x: np.ndarray, panel: int, out: int) -> None:
     simd.store(out, sums)
 
 
+@inline
+def _mark(vector: np.ndarray) -> int:
+    """The sum of a hash of each value with its position. Segments store it, so it must not change."""
+    total = np.uint32(0)
+    for t in range(len(vector)):
+        mixed = np.uint32(np.float32(vector[t]).view(np.uint32) + np.uint32(np.uint32(t) * np.uint32(0x9E3779B1)))
+        mixed = np.uint32(np.uint32(mixed ^ mixed >> np.uint32(16)) * np.uint32(0x85EBCA6B))
+        mixed = np.uint32(np.uint32(mixed ^ mixed >> np.uint32(13)) * np.uint32(0xC2B2AE35))
+        total = np.uint32(total + np.uint32(mixed ^ mixed >> np.uint32(16)))
+    return total
+
+
 @typed_kernel
-def project(vectors: Vectors, mean: Floats, panels: Panels) -> tuple[np.ndarray, np.ndarray]:
-    """(x - mean) @ matrix and ‖x - mean‖² for each vector x.
+def project(vectors: Vectors, mean: Floats, panels: Panels) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """(x - mean) @ matrix, ‖x - mean‖² and a hash of x, for each vector x.
 
     Centring before the product keeps it accurate far from the origin. A vector's result does not
     depend on the batch that it comes in.
     """
     count, dim = vectors.shape
     reduced = np.empty((count, len(panels) * LANES), np.float32)
-    energy = np.empty(count, np.float32)
+    energy, marks = np.empty(count, np.float32), np.empty(count, np.uint32)
     centred = np.empty((min(count, _BLOCK), dim), np.float32)
     stride = reduced.shape[1] * 4
     for first in range(0, count, _BLOCK):
@@ -63,7 +75,7 @@ def project(vectors: Vectors, mean: Floats, panels: Panels) -> tuple[np.ndarray,
             for t in range(dim):
                 x[t] = vector[t] - mean[t]
                 squares += x[t] * x[t]
-            energy[first + i] = squares
+            energy[first + i], marks[first + i] = squares, _mark(vector)
         for p in range(len(panels)):
             panel = np.intp(panels.ctypes.data) + p * dim * LINE
             out = np.intp(reduced.ctypes.data) + first * stride + p * LINE
@@ -72,4 +84,4 @@ def project(vectors: Vectors, mean: Floats, panels: Panels) -> tuple[np.ndarray,
                 _multiply_tile(centred[i : i + _TILE], panel, out + i * stride, stride)
             for i in range(tiled, size):
                 _multiply_one(centred[i], panel, out + i * stride)
-    return reduced, energy
+    return reduced, energy, marks

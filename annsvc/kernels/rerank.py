@@ -113,13 +113,14 @@ def rerank(
     scratch, stride = np.empty(originals.shape[1], np.float32), originals.shape[1] * 4
     last = np.zeros(len(queries), np.int32)
     for i in range(len(queries)):
-        for at in range(depth):
-            if found[i, at] >= beam.EMPTY:
-                break
-            if at + _AHEAD < depth:
+        count = 0
+        while count < depth and found[i, count] < beam.EMPTY:
+            count += 1
+        for at in range(count):
+            if at + _AHEAD < count:
                 ahead = found[i, at + _AHEAD]
             else:
-                ahead = found[min(i + 1, len(queries) - 1), (at + _AHEAD) % depth]
+                ahead = found[min(i + 1, len(queries) - 1), (at + _AHEAD) % count]
             row, due = beam.row_of(found[i, at]), _address(originals) + stride * beam.row_of(ahead)
             if offer(hits[i], k, separation(queries[i], originals[row], metric, scratch, due), row, -1):
                 last[i] = at
@@ -170,3 +171,14 @@ def compare_all(
             _compare_block(block, part, False, queries, skip, k, hits)
         else:
             _compare_block(block, part, True, queries, skip, k, hits)
+
+
+@typed_kernel
+def compare_one(
+    originals: Vectors, metric: int, rows: RowList, queries: Vectors, skip: RowList, k: int, hits: Beams
+) -> None:
+    """`compare_all` for one query, which gains nothing from a copy of the rows. It compiles in half the time."""
+    scratch, stride = np.empty(originals.shape[1], np.float32), originals.shape[1] * 4
+    for at in range(len(rows)):
+        due = _address(originals) + stride * rows[at + _AHEAD if at + _AHEAD < len(rows) else at]
+        offer(hits[0], k, separation(queries[0], originals[rows[at]], metric, scratch, due), rows[at], skip[0])

@@ -12,7 +12,7 @@ def test_projection_matches_numpy_far_from_the_origin(count, dim, reduced):
     rng = np.random.default_rng(0)
     vectors, mean = rng.standard_normal((count, dim), "f") + 1e5, np.full(dim, 1e5, "f")
     matrix = rng.standard_normal((dim, reduced), "f")
-    result, energy = project(vectors, mean, to_panels(matrix))
+    result, energy, _ = project(vectors, mean, to_panels(matrix))
     np.testing.assert_allclose(result[:, :reduced], (vectors - mean).astype(float) @ matrix, atol=1e-3)
     np.testing.assert_allclose(energy, ((vectors - mean) ** 2).sum(1), rtol=1e-5)
     assert not result[:, reduced:].any()
@@ -29,7 +29,18 @@ def test_code_scores_are_exact_and_sorted_even_at_the_extremes(size, width, per_
     )
     codes[0], codes[1], queries[0], queries[1], queries[:, 0] = 255, 0, 63, -63, 63
     nodes, found = np.arange(300, dtype="i"), beam.empty(4, width)
-    scan(codes, 0.5, np.zeros(300, "f"), nodes, nodes, queries, np.full(4, -1, "i"), nodes[:4], found)
+    scan(
+        codes,
+        0.5,
+        np.zeros(300, "f"),
+        nodes,
+        nodes,
+        queries,
+        np.full(4, -1, "i"),
+        nodes[:4],
+        np.full(4, found.shape[1], "i"),
+        found,
+    )
     rows, scores = beam.unpack(found, width)
     values = codes - 128.0 if per_byte == 1 else np.dstack([codes & 15, codes >> 4]).reshape(300, -1) - 7.5
     expected = (-queries @ values.T).astype("f")

@@ -1,0 +1,121 @@
+"""Build a graph: nodes enter in batches, and each is linked to some of what a walk of the graph so far finds.
+
+No node of a batch sees another, so the threads share no writes and the graph is the same however many there are.
+
+A copy or near-copy of a node does not enter. It *follows* that node, and is scored whenever a walk finds its leader.
+In the graph, copies would spend their links on one another, and fill the beam of any walk that came near.
+"""
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from annsvc import progress, threads
+from annsvc.index.codes import CodedRows
+from annsvc.index.encoder import Encoder
+from annsvc.index.memory import placed
+from annsvc.index.order import entry_order
+from annsvc.kernels import beam, linking
+from annsvc.kernels.copies import MOST_NEAR_COPIES
+from annsvc.kernels.graph import WALKERS, walk
+
+DEGREE = 32
+_WIDTH = 100
+_FEWEST_INCOMING = 4
+_GROWTH, _BATCHES = 8, 64  # A batch is at most an eighth of the nodes before it, and a 64th of them all.
+_CHUNK = 256
+_NO_SKIP, _NO_CUTOFF = np.full(_CHUNK, -1, np.int32), np.full(_CHUNK, beam.EMPTY)
+_of_this_thread = threading.local()
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    links: np.ndarray  # For each node, padded with -1.
+    entries: np.ndarray  # The first nodes to enter. They hold the longest links, and stand in for HNSW's upper levels.
+    copies: np.ndarray  # Leaders, ascending, above their followers.
+
+
+def entry_count(nodes: int) -> int:
+    return max(16, round(nodes**0.5))
+
+
+def seen_bits(nodes: int) -> np.ndarray:
+    """Clear bits for a walk to mark nodes in. A thread keeps its own, so that no query pays to clear them all."""
+    seen = getattr(_of_this_thread, "seen", None)
+    if seen is None or seen.shape[1] <= nodes // 64:
+        seen = _of_this_thread.seen = np.zeros((WALKERS, nodes // 64 + 1), np.uint64)
+    return seen
+
+
+def link(coded: CodedRows, encoder: Encoder) -> Graph:
+    builder, order = _Builder(coded, encoder), entry_order(coded.rows)
+    builder.enter(order, progress.advance)
+    # In a graph that is still sparse, any neighbour in a tight cluster looks like a near-copy. So they are asked again.
+    builder.enter(builder.release_near_copies(order), lambda _: progress.checkpoint())
+    return builder.finish()
+
+
+class _Builder:
+    def __init__(self, coded: CodedRows, encoder: Encoder) -> None:
+        count = len(coded.rows)
+        self._coded, self._encoder, self._entered = coded, encoder, 0
+        self._links, self._entries = placed(np.broadcast_to(np.int32(-1), (count, DEGREE))), np.empty(0, np.int32)
+        self._leaders, self._same = np.full(count, -1, np.int32), np.zeros(count, bool)
+        self._near_copies = np.zeros(count, np.int32)
+        self._squares = placed(np.zeros(count, np.float32))
+        self._bias = np.zeros(count, np.float32) if encoder.metric == "ip" else self._squares
+        self._table = coded.codes, encoder.dim, self._squares, encoder.metric == "ip"
+
+    def enter(self, nodes: np.ndarray, report: Callable[[float], None]) -> None:
+        done = 0
+        while done < len(nodes):
+            report(done / len(nodes))
+            size = max(1, min(self._entered // _GROWTH, max(len(self._links) // _BATCHES, 32)))
+            batch = nodes[done : done + size]
+            chunk = min(max(-(-len(batch) // threads.count()), 32), _CHUNK)
+            threads.for_each_slice(partial(self._link_out, batch), len(batch), chunk)
+            self._link_back(self._without_followers(batch))
+            done, self._entered = done + len(batch), self._entered + len(batch)
+
+    def release_near_copies(self, order: np.ndarray) -> np.ndarray:
+        self._near_copies[:] = 0
+        return order[(self._leaders[order] >= 0) & ~self._same[order]]
+
+    def finish(self) -> Graph:
+        leaders, followers = self._leaders, np.flatnonzero(self._leaders >= 0)
+        linking.adopt(np.flatnonzero(leaders < 0).astype(np.int32), _FEWEST_INCOMING, self._links)
+        followers = followers[np.lexsort([self._same[followers], leaders[followers]])]
+        return Graph(self._links, np.sort(self._entries), np.array([leaders[followers], followers], np.int32))
+
+    def _link_out(self, batch: np.ndarray, part: slice) -> None:
+        nodes, coded = batch[part], self._coded
+        queries = coded.levels(nodes, self._encoder)
+        squares = self._squares[nodes] = np.einsum("ij,ij->i", queries, queries)
+        graph = coded.codes, 1.0, self._bias, coded.rows, self._links, self._entries, seen_bits(len(coded.rows))
+        found, _ = walk(*graph, queries, squares, _NO_SKIP, _NO_CUTOFF, _WIDTH, 0.0, 0)
+        self._leaders[nodes], self._same[nodes] = linking.link_out(*self._table, nodes, found, self._links)
+
+    def _without_followers(self, batch: np.ndarray) -> np.ndarray:
+        near = batch[(self._leaders[batch] >= 0) & ~self._same[batch]]
+        full = self._near_copies[self._leaders[near]] >= MOST_NEAR_COPIES
+        np.add.at(self._near_copies, self._leaders[near], 1)
+        self._leaders[near[full]] = -1
+        follows = self._leaders[batch] >= 0
+        self._links[batch[follows]] = -1
+        return batch[~follows]
+
+    def _link_back(self, nodes: np.ndarray) -> None:
+        self._entries = np.append(self._entries, nodes[: entry_count(len(self._links)) - len(self._entries)])
+        pairs = (self._links[nodes].astype(np.int64) << 32 | nodes[:, None]).ravel()
+        pairs = np.sort(pairs[pairs >= 0])
+        sources, targets = pairs.astype(np.int32), (pairs >> 32).astype(np.int32)
+
+        def link_back(part: slice) -> None:
+            # All of a target's new links go to the part that holds its first one.
+            start, stop = (at and np.searchsorted(targets, targets[at - 1], "right") for at in (part.start, part.stop))
+            linking.link_back(*self._table, sources[start:stop], targets[start:stop], self._links)
+
+        threads.for_each_slice(link_back, len(pairs), 16 * _CHUNK)

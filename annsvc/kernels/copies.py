@@ -1,0 +1,105 @@
+"""Add to a beam what no link leads to: the copies that follow a node, and the rows that equal the query."""
+
+from typing import Annotated
+
+import numba
+import numpy as np
+
+from annsvc.kernels import beam, jit
+from annsvc.kernels.codes import GROUP, fetch_all, keep_best, quantise_queries
+from annsvc.kernels.graph import nodes_of
+from annsvc.kernels.jit import Beams, Codes, Floats, Mask, RowList, RowTable, Vectors, inline, typed_kernel
+
+Marks = Annotated[np.ndarray, jit._array(numba.uint32, 1)]
+MarkedNodes = Annotated[np.ndarray, jit._array(numba.uint64, 1)]
+
+MOST_NEAR_COPIES = 128  # That follow one node. More are a cluster, which needs links of its own.
+_FIRST = -3e38
+
+
+@inline
+def _score_followers(table: tuple, followers: np.ndarray, query: tuple, skipped: int, best: np.ndarray) -> None:
+    # Near-copies come first. The rest all have one score, so a beam's worth of them is as good as any.
+    followers = followers[: 2 * MOST_NEAR_COPIES + len(best)]
+    for first in range(0, len(followers), GROUP):
+        group = followers[first : first + GROUP]
+        fetch_all(table[0], group)
+        keep_best(table, group, query, group, skipped, best)
+
+
+@typed_kernel
+def add_followers(
+    codes: Codes,
+    step: float,
+    bias: Floats,
+    rows: RowList,
+    leads: Mask,
+    copies: RowTable,
+    queries: Vectors,
+    skip: RowList,
+    sizes: RowList,
+    found: Beams,
+) -> None:
+    """Let the followers of each beam's nodes compete for its `sizes` places.
+
+    `copies` has the leaders, ascending, above their followers. `leads` says which nodes are among the leaders.
+    """
+    table, skipped = (codes, bias, np.empty(GROUP, np.int32)), nodes_of(rows, skip[: len(queries)])
+    leaders, best = np.empty(found.shape[1] + 1, np.int32), np.empty(found.shape[1] + 4)
+    for i in range(len(queries)):
+        size, count = sizes[i], 0
+        for at in range(size):
+            leaders[count] = beam.row_of(found[i, at])
+            count += leads[leaders[count]] & (found[i, at] < beam.EMPTY)
+        if skipped[i] >= 0 and leads[skipped[i]]:  # They are still there when their leader is hidden.
+            leaders[count], count = skipped[i], count + 1
+        if not count:
+            continue
+        levels, scales, zeros = quantise_queries(queries[i : i + 1], codes.shape[1], step)
+        best[:] = beam.EMPTY
+        for at in range(size):
+            best[at] = found[i, at]
+        for leader in leaders[:count]:
+            followers = copies[1, np.searchsorted(copies[0], leader) : np.searchsorted(copies[0], leader + 1)]
+            _score_followers(table, followers, (levels[0], scales[0], zeros[0]), skipped[i], best[:size])
+        for at in range(size):
+            found[i, at] = best[at]
+
+
+@inline
+def _mark_at(table: np.ndarray, at: int) -> int:
+    return np.int64(table[at] >> np.uint64(32))
+
+
+@typed_kernel
+def marked(table: MarkedNodes, marks: Marks, most: int) -> np.ndarray:
+    """Each pair of a query and a node with the same mark. `table` is sorted, with a mark above a node in each word.
+
+    Marks are spread evenly, so their values say where to look. No mark is in the table more than `most` times.
+    """
+    pairs, count = np.empty((most * len(marks), 2), np.int32), 0
+    for i, mark in enumerate(marks):
+        wanted, at, last = np.int64(mark), 0, len(table) - 1
+        for _ in range(4):
+            at = min(max(at + ((wanted - _mark_at(table, at)) * len(table) >> 32), 0), last)
+        while at > 0 and _mark_at(table, at) >= wanted:
+            at -= 1
+        while at <= last and _mark_at(table, at) <= wanted:
+            if _mark_at(table, at) == wanted and count < len(pairs):
+                pairs[count, 0], pairs[count, 1] = i, np.int32(table[at] & np.uint64(0xFFFFFFFF))
+                count += 1
+            at += 1
+    return pairs[:count]
+
+
+@typed_kernel
+def put_first(queries: RowList, names: RowList, found: Beams) -> None:
+    """Move or add each of `names` to the front of its query's beam, whatever its code scores."""
+    for pair in range(len(queries)):
+        best, at = found[queries[pair]], 0
+        while at < len(best) - 1 and best[at] < beam.EMPTY and beam.row_of(best[at]) != names[pair]:
+            at += 1
+        key = beam.key_of(_FIRST, names[pair])
+        while at > 0 and best[at - 1] > key:
+            best[at], at = best[at - 1], at - 1
+        best[at] = key
