@@ -2,25 +2,33 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from annsvc import progress
 from annsvc.audit import reduced
-from annsvc.audit.recall import Sample, held_out_count, interval
-from annsvc.errors import FailedPrecondition
-from annsvc.index.layout import rows_in
-from annsvc.index.search import Effort, Scope
-from annsvc.index.space import RowView
+from annsvc.audit.recall import Sample, interval, operating_point
+from annsvc.audit.subject import Subject
+from annsvc.index.effort import Effort
+from annsvc.index.encoder import Encoder
 from annsvc.reduce.fitter import Fitter
-from annsvc.tuning.calibration import Calibration, operating_point
-from annsvc.types import AuditReport, AuditRequest, OperatingPoint
+from annsvc.types import AuditReport, OperatingPoint
 
-_QUERIES = 2000
 _SPECTRUM_ROWS = 50_000
 _SPECTRUM_VALUES = 1024
 _CURVE_FACTORS = (0.5, 0.7, 1.0, 1.4, 2.0, 3.0, 4.5)
+_MEASURED_ON = {"given": "your queries", "live": "recent live queries", "held-out": "held-out rows"}
+
+
+@dataclass(frozen=True)
+class Audited:
+    """The index under audit."""
+
+    encoder: Encoder
+    target: float
+    effort: Effort | None  # What the audited queries get. None is exact search.
+    at_width: Callable[[int], Effort | None]
 
 
 def spectrum_of(fitter: Fitter) -> tuple[float, ...]:
@@ -29,43 +37,31 @@ def spectrum_of(fitter: Fitter) -> tuple[float, ...]:
 
 
 def audit(
-    name: str,
-    scope: Scope,
-    calibration: Calibration | None,
-    request: AuditRequest,
-    fitter: Fitter | None = None,
-    flawless: Callable[[Scope, Sample, Effort], np.ndarray] | None = None,
+    name: str, subject: Subject, index: Audited | None, sample: Sample, stand_ins: Sample | None, seed: int
 ) -> AuditReport:
-    """Where the scope's own rows are only one shard's, `fitter` and `flawless` speak for all the shards."""
-    if not scope.count:
-        raise FailedPrecondition(f'collection "{name}" has no rows to audit')
-    space, index, k = scope.space, scope.index, request.k
-    view = RowView(space, rows_in(scope.allowed))
-    with progress.stage("exact search", 0.0, 0.4):
-        count = held_out_count(max(_QUERIES, 6000 // k), scope.count)
-        sample = Sample.draw(scope, k, request.queries, count, request.seed)
-    with progress.stage("measuring recall", 0.4, 0.6):
-        effort = calibration.effort(k, request.width) if calibration else None
-        each = sample.recalls(scope, effort)
-        curve = _curve(scope, sample, calibration, effort) if calibration and effort else ()
-    with progress.stage("tracing misses", 0.6, 0.85):
+    """`stand_ins` are measured beside a sample of held-out rows."""
+    effort = index.effort if index else None
+    with progress.stage("measuring recall", 0.0, 0.35):
+        each = sample.recalls(subject, effort)
+        curve = _curve(subject, sample, index.at_width, effort.width) if index and effort else ()
+    with progress.stage("tracing misses", 0.35, 0.75):
         loss = 1 - float(each.mean())
-        at_best = (flawless or flawless_recalls)(scope, sample, effort) if effort and loss else np.ones(1)
+        at_best = subject.flawless_recalls(sample, effort) if effort and loss else np.ones(1)
         by_projection = min(loss, 1 - float(at_best.mean()))
-    with progress.stage("measuring distortion", 0.85, 1.0):
-        fitter = fitter or Fitter(RowView(space, view.rows[:: -(-len(view) // _SPECTRUM_ROWS)]))
+    with progress.stage("measuring distortion", 0.75, 1.0):
+        fitter = subject.fitter(_SPECTRUM_ROWS, None)
         explained, residual_rank = fitter.residual(index.encoder.matrix) if index else (1.0, 0.0)
-        spectrum, dim = spectrum_of(fitter), index.encoder.dim if index else space.dim
-        pairs = reduced.Pairs.draw(view, request.seed)
+        spectrum, dim = spectrum_of(fitter), index.encoder.dim if index else fitter.input_dim
+        pairs = subject.pairs(seed)
         stress, m1, ratios = pairs.measure(lambda rows: index.encoder.rows(rows).vectors if index else rows)
-    low, high = interval(each) if effort and not scope.is_exhaustive(effort) else (1.0, 1.0)
+    low, high = interval(each) if effort and not subject.is_exhaustive(effort) else (1.0, 1.0)
     report = AuditReport(
         collection=name,
-        rows=scope.count,
-        dim=space.dim,
+        rows=subject.count,
+        dim=fitter.input_dim,
         method=index.encoder.method if index else "none",
         reduced_dim=dim,
-        k=k,
+        k=sample.k,
         width=effort.width if effort else 0,
         query_source=sample.source,
         query_count=len(sample),
@@ -77,60 +73,58 @@ def audit(
         index_loss=loss - by_projection,
         stress=stress,
         m1=m1,
-        distortion=reduced.distortion(ratios, scope.count, dim),
+        distortion=reduced.distortion(ratios, subject.count, dim),
         explained_variance=explained,
         stable_rank=1 / spectrum[0] if spectrum else 0.0,
         residual_stable_rank=residual_rank,
         spectrum=spectrum,
         curve=curve,
         advice="",
+        stand_in_recall=float(stand_ins.recalls(subject, effort).mean()) if stand_ins else None,
     )
-    return replace(report, advice=advice(report, calibration.target if calibration else None))
+    return replace(report, advice=advice(report, index.target if index else None))
 
 
 def worst_decile(each: np.ndarray) -> float:
     return float(np.sort(each)[: math.ceil(len(each) / 10)].mean())
 
 
-def _curve(scope: Scope, sample: Sample, calibration: Calibration, chosen: Effort) -> tuple[OperatingPoint, ...]:
-    widths = sorted({max(sample.k, round(chosen.width * factor)) for factor in _CURVE_FACTORS})
+def _curve(
+    subject: Subject, sample: Sample, at_width: Callable[[int], Effort | None], chosen: int
+) -> tuple[OperatingPoint, ...]:
     points: list[OperatingPoint] = []
-    for width in widths:
-        effort = calibration.effort(sample.k, width)
-        points.append(operating_point(scope, sample, effort, sample.recalls(scope, effort)))
-        if width >= chosen.width and points[-1].recall > 0.999:
+    for width in sorted({max(sample.k, round(chosen * factor)) for factor in _CURVE_FACTORS}):
+        effort = at_width(width)
+        assert effort
+        points.append(operating_point(subject, sample, effort, sample.recalls(subject, effort)))
+        if width >= chosen and points[-1].recall > 0.999:
             break
     return tuple(points)
 
 
-def flawless_recalls(scope: Scope, sample: Sample, effort: Effort) -> np.ndarray:
-    """Each query's recall under a flawless search of the reduced rows, at the same depth of rerank."""
-    view, index = RowView(scope.space, rows_in(scope.allowed)), scope.index
-    assert index
-    encoder, scale = index.encoder, math.sqrt(index.residual_weight)
-
-    def with_residual(rows: np.ndarray) -> np.ndarray:
-        part = encoder.rows(rows)
-        return np.column_stack([part.vectors, np.float32(scale) * part.residuals])
-
-    queries = np.pad(encoder.queries(view.space.comparable(sample.queries)).vectors, ((0, 0), (0, 1)))
-    found = reduced.nearest_reduced(view, with_residual, queries, sample.skipped, effort.depth)
-    return reduced.recalls_after_rerank(view.space, sample, found, effort.depth)
-
-
 def advice(report: AuditReport, target: float | None) -> str:
-    """One or two plain sentences on what to do."""
+    """A few plain sentences on what was measured, and what to do."""
     if target is None:
         return "There is no index, so every query is exact. Run reindex if you need more speed."
-    measured = f"Recall@{report.k} is {report.recall:.3f}"
+    if not report.width:
+        return "The index cannot be shown to meet its target, so queries are exact. Run reindex if you need more speed."
+    measured = f"Recall@{report.k} is {report.recall:.3f} on {_MEASURED_ON[report.query_source]}"
+    caveat = ""
+    if report.stand_in_recall is not None:
+        caveat = (
+            f" Your own queries have not been seen. Real ones are often harder than rows: stand-ins for them get "
+            f"{report.stand_in_recall:.3f}. Give some with queries=, or audit again once they have been served."
+        )
     enough = [point.width for point in report.curve if point.recall_low >= target]
-    if report.recall >= target:
-        if report.recall_low < target:
-            return f"{measured}, which meets the target of {target:g}, though within the margin of error. Keep it."
-        if enough and enough[0] < 0.75 * report.width:
-            return f"{measured}, well above the target of {target:g}. Width {enough[0]} would meet it too, faster."
-        return f"{measured}, which meets the target of {target:g}. There is nothing to do."
-    cause = "the projection" if report.projection_loss > report.index_loss else "the index's search"
-    retune = f"reindex with target_recall={target:g}" + (" and these queries" if report.query_source == "given" else "")
-    remedy = f"Query with width {enough[0]}, or {retune}" if enough else f"More width will hardly help: {retune}"
-    return f"{measured}, short of the target of {target:g}, and most misses come from {cause}. {remedy}."
+    if report.recall < target:
+        cause = "the projection" if report.projection_loss > report.index_loss else "the index's search"
+        retune = f"reindex with target_recall={target:g}" + " and these queries" * (report.query_source == "given")
+        remedy = f"Query with width {enough[0]}, or {retune}" if enough else f"More width will hardly help: {retune}"
+        return f"{measured}, short of the target of {target:g}, and most misses come from {cause}. {remedy}.{caveat}"
+    if caveat:
+        return f"{measured}, against a target of {target:g}.{caveat}"
+    if report.recall_low < target:
+        return f"{measured}, which meets the target of {target:g}, though within the margin of error. Keep it."
+    if enough and enough[0] < 0.75 * report.width:
+        return f"{measured}, well above the target of {target:g}. Width {enough[0]} would meet it too, faster."
+    return f"{measured}, which meets the target of {target:g}. There is nothing to do."

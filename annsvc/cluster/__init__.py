@@ -1,8 +1,8 @@
-"""Collections in shards on a Ray cluster.
+"""What it takes to run the engine's shards on Ray.
 
-The front (`database`, `collection`) keeps no state. One `registry` actor knows the collections and where their
-folders lie. Each shard is an `actor` around the ordinary engine (`shard`), and shard 0 also runs the `coordinator`
-of the collection's jobs.
+A front (`database`) keeps no state: it runs the engine's collection over `remote` shards. One `registry` actor knows
+the collections and where their folders lie. Each shard is an `actor` whose `holdings` are an ordinary local shard and,
+for shard 0, the collection's steward.
 """
 
 from annsvc.extras import require

@@ -5,25 +5,43 @@ is imported late.
 """
 
 import logging
+import math
+import pickle
 import threading
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO
+from typing import TYPE_CHECKING
 
 import ray
 
+from annsvc import progress
 from annsvc.cluster import folders
-from annsvc.cluster.calls import Absent
+from annsvc.cluster.calls import PATIENCE_SECONDS, Absent, pack
 from annsvc.cluster.folders import Entry
-from annsvc.errors import Error, NotFound, ResourceExhausted
+from annsvc.errors import Cancelled, Error, NotFound, ResourceExhausted
 from annsvc.storage import files
 
 if TYPE_CHECKING:
-    from annsvc.cluster.shard import Shard
+    from annsvc.cluster.holdings import Holdings
 
 log = logging.getLogger("annsvc")
 _CALLS = 64
 _RETRY_SECONDS = 5
+_ORPHAN_SECONDS = 6 * PATIENCE_SECONDS
+
+
+class _Caller:
+    """Stops the work of a call whose sender has given up or died."""
+
+    def __init__(self) -> None:
+        self.heard_at, self.fraction = time.monotonic(), 0.0
+
+    def checkpoint(self) -> None:
+        if time.monotonic() - self.heard_at > _ORPHAN_SECONDS:
+            raise Cancelled("the caller has stopped waiting")
+
+    def report(self, stage: str, fraction: float) -> None:
+        self.fraction = fraction
 
 
 class ShardActor:
@@ -34,8 +52,9 @@ class ShardActor:
         log.setLevel(logging.INFO)
         self._folder = folders.shard_folder(data, name)
         self._changing = threading.Lock()
-        self._folder_lock: BinaryIO | None = None
-        self._shard: Shard | None = None
+        self._folder_lock: files.FolderLock | None = None
+        self._shard: tuple[Entry, Holdings] | None = None
+        self._callers: dict[str, _Caller] = {}
         self._absence: str | None = None  # Why a shard that should be open is not.
         if vacant and not ray.get_runtime_context().was_current_actor_reconstructed:
             return
@@ -58,15 +77,13 @@ class ShardActor:
             time.sleep(_RETRY_SECONDS)
 
     def _open(self, new: Entry | None = None) -> None:
-        from annsvc.cluster.shard import Shard
+        from annsvc.cluster.opening import open_holdings
 
         with files.typed_errors(f"use the folder {self._folder}"):
             if new:
                 files.make_folder(self._folder)
             self._folder_lock = self._folder_lock or files.lock_folder(self._folder)
-            if new:
-                Shard.create(self._folder, new)
-            self._shard, self._absence = Shard(self._folder), None
+            self._shard, self._absence = open_holdings(self._folder, new), None
 
     def create(self, entry: Entry) -> Error | None:
         with self._changing:
@@ -80,35 +97,49 @@ class ShardActor:
         with self._changing:
             shard, self._shard, self._absence = self._shard, None, None
             if shard:
-                shard.close()
+                shard[1].close(NotFound(f'collection "{shard[0].schema.name}" was dropped'))
             folders.remove(self._folder)
             if self._folder_lock:
                 self._folder_lock.close()
             self._folder_lock = None
 
-    def call(self, name: str, token: str, method: str, *arguments: Any) -> Any:
-        """The result of a method of `Shard`, or its error as a value, which Ray leaves unwrapped."""
-        absence, shard = self._absence, self._shard
+    def call(self, message: bytes) -> bytes:
+        """The result of a function, or its error as a value, which Ray leaves unwrapped. See `Link.call`."""
+        head = message[: message.index(b"\n")]
+        (token, call, name), absence, shard = head.decode().split(), self._absence, self._shard
         if shard is None and absence:
-            return Absent(absence)
-        if shard is None or shard.entry.token != token:
-            return NotFound(f'collection "{name}" was dropped')
+            return pack(Absent(absence))
+        if shard is None or shard[0].token != token:
+            return pack(NotFound(f'collection "{name}" was dropped'))
+        caller = self._callers[call] = _Caller()
         try:
-            return getattr(shard, method)(*arguments)
+            holder, function, arguments = pickle.loads(memoryview(message)[len(head) + 1 :])
+            shard[1].forget_abandoned()
+            with progress.watched_by(caller):
+                return pack(function(shard[1].named(holder), *arguments))
         except Error as error:
-            return error
+            return pack(error)
         except MemoryError:
-            return ResourceExhausted("a shard ran out of memory")
+            return pack(ResourceExhausted("a shard ran out of memory"))
         except Exception as error:
-            log.exception("%s failed", method)
-            return Error(f"a shard failed: {error!r}")
+            log.exception("a call failed")
+            return pack(Error(f"a shard failed: {error!r}"))
+        finally:
+            del self._callers[call]
 
     @ray.method(concurrency_group="pulse")
-    def pulse(self) -> None:
-        """Has its own thread, so that a busy shard can be told from a silent one."""
+    def pulse(self, call: str) -> float:
+        """How far a call is. This has its own thread, so that a busy shard can be told from a silent one."""
+        caller = self._callers.get(call, _Caller())
+        caller.heard_at = time.monotonic()
+        return caller.fraction
+
+    @ray.method(concurrency_group="pulse")
+    def abandon(self, call: str) -> None:
+        self._callers.get(call, _Caller()).heard_at = -math.inf
 
 
 # Shards reserve no CPU: like the collections of one server, those of one node share its cores.
-RemoteShard = ray.remote(
+RayShard = ray.remote(
     num_cpus=0, max_restarts=-1, max_concurrency=_CALLS, concurrency_groups={"pulse": 1}, enable_task_events=False
 )(ShardActor)

@@ -1,6 +1,7 @@
 """The collections of a Ray cluster, as a front sees them."""
 
 import logging
+import math
 import os
 import socket
 import time
@@ -12,11 +13,14 @@ from ray.exceptions import AuthenticationError, GetTimeoutError, RayError
 
 from annsvc import progress
 from annsvc.api import Collection, Database
-from annsvc.cluster import registry
-from annsvc.cluster.calls import PATIENCE_SECONDS
-from annsvc.cluster.collection import ShardedCollection
+from annsvc.cluster import registry, remote
+from annsvc.cluster.calls import PATIENCE_SECONDS, Link
 from annsvc.cluster.folders import Entry
+from annsvc.engine.aliases import AliasCollection
+from annsvc.engine.collection import EngineCollection
+from annsvc.engine.shards import Group
 from annsvc.errors import Error, FailedPrecondition, InvalidArgument, NotFound, Unauthenticated, Unavailable
+from annsvc.shard.protocol import Shard
 from annsvc.types import Schema
 
 log = logging.getLogger("annsvc")
@@ -32,6 +36,12 @@ def _check_reachable(address: str) -> None:
         socket.create_connection((host.strip("[]"), int(port)), PATIENCE_SECONDS).close()
     except OSError as error:
         raise Unavailable(f"no Ray head answers at {address} ({error}); start one with ray start --head") from None
+
+
+def _over_shards(entry: Entry) -> Collection:
+    links = [Link(entry, number) for number in range(len(entry.shards))]
+    shards: Group[Shard] = Group([remote.RemoteShard(link) for link in links], remote.waiters)
+    return EngineCollection(entry.schema, shards, remote.RemoteSteward(links[0]))
 
 
 class ClusterDatabase(Database):
@@ -52,14 +62,14 @@ class ClusterDatabase(Database):
         if os.environ.get("RAY_AUTH_MODE", "").lower() != "token":
             log.warning("RAY_AUTH_MODE is not token: without it, anyone who reaches Ray's ports can run code there")
         self._registry = registry.find_or_start(data)
-        self._known: dict[str, tuple[ShardedCollection, float]] = {}  # With the end of each lease.
+        self._known: dict[str, tuple[Entry, Collection, float]] = {}  # With the end of each lease.
 
     def warm_up(self) -> None:
         """Wait until the nodes have been asked what they hold."""
-        self._ask("entries", seconds=_START_SECONDS)
+        self._ask(self._registry.entries, seconds=_START_SECONDS)
 
-    def _ask(self, method: str, *arguments: Any, seconds: float = PATIENCE_SECONDS) -> Any:
-        reference, deadline = getattr(self._registry, method).remote(*arguments), time.monotonic() + seconds
+    def _ask(self, method: Any, *arguments: Any, seconds: float = PATIENCE_SECONDS) -> Any:
+        reference, deadline = method.remote(*arguments), time.monotonic() + seconds
         while time.monotonic() < deadline:
             try:
                 answer = ray.get(reference, timeout=0.25)
@@ -75,33 +85,47 @@ class ClusterDatabase(Database):
         raise Unavailable("the registry of collections, on Ray's head node, does not answer")
 
     def list_collections(self) -> list[str]:
-        return sorted(self._ask("entries"))
+        return sorted(self._ask(self._registry.entries))
+
+    def open_collections(self) -> list[Collection]:
+        return [self._collection(name) for name in self.list_collections()]
+
+    def list_aliases(self) -> dict[str, str]:
+        return self._ask(self._registry.aliases)
+
+    def _set_alias(self, alias: str, name: str | None) -> None:
+        self._ask(self._registry.set_alias, alias, name, seconds=math.inf)
+
+    def _delete_alias(self, alias: str) -> None:
+        self._set_alias(alias, None)
 
     def _create_collection(self, schema: Schema, shards: int) -> Collection:
-        return ShardedCollection(self._ask("create", schema, shards, seconds=float("inf")))
+        return _over_shards(self._ask(self._registry.create, schema, shards, seconds=math.inf))
 
     def _collection(self, name: str) -> Collection:
-        collection, until = self._known.get(name, (None, 0.0))
-        asked_at = time.monotonic()
-        if collection and asked_at < until:
-            return collection
+        collection = self._resolve(name)
+        return collection if collection.name == name else AliasCollection(name, self._resolve)
+
+    def _resolve(self, name: str) -> Collection:
+        known, asked_at = self._known.get(name), time.monotonic()
+        if known and asked_at < known[2]:
+            return known[1]
         try:
-            entry: Entry = self._ask("find", name)
+            entry: Entry = self._ask(self._registry.find, name)
         except NotFound:
             self._known.pop(name, None)
             raise
         except Unavailable:
-            if collection is None:
+            if known is None:
                 raise
             # The shards serve without the registry, and themselves refuse a collection that was dropped.
-            entry, asked_at = collection.entry, time.monotonic() + PATIENCE_SECONDS
-        if collection is None or collection.entry != entry:
-            collection = ShardedCollection(entry)
-        self._known[name] = collection, asked_at + registry.LEASE_SECONDS
+            entry, asked_at = known[0], time.monotonic() + PATIENCE_SECONDS
+        collection = known[1] if known and known[0] == entry else _over_shards(entry)
+        self._known[name] = entry, collection, asked_at + registry.LEASE_SECONDS
         return collection
 
     def _drop_collection(self, name: str) -> None:
-        self._ask("drop", name, seconds=float("inf"))
+        self._ask(self._registry.drop, name, seconds=math.inf)
         self._known.pop(name, None)
 
     def close(self) -> None:

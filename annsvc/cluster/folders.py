@@ -1,7 +1,7 @@
 """What a node keeps in its data folder: a folder for each of its shards, and a copy of the whole catalogue.
 
 With a copy on every node, a collection is known even while all of its own nodes are away. Copies merge by union,
-because a token is only ever created once and dropped once.
+because a token is only ever created once and dropped once, and of two settings of an alias the later wins.
 """
 
 import dataclasses
@@ -41,11 +41,18 @@ class Entry:
 class Catalogue:
     entries: frozenset[Entry] = frozenset()
     dropped: frozenset[str] = frozenset()  # Tokens.
+    aliases: frozenset[tuple[str, int, str]] = frozenset()  # Each with when it was set, and a token or "" if deleted.
 
     def merge(self, other: "Catalogue") -> "Catalogue":
         dropped = self.dropped | other.dropped
         entries = frozenset(entry for entry in self.entries | other.entries if entry.token not in dropped)
-        return Catalogue(entries, dropped)
+        latest = {alias[0]: alias for alias in sorted(self.aliases | other.aliases)}
+        return Catalogue(entries, dropped, frozenset(latest.values()))
+
+    def by_alias(self) -> dict[str, Entry]:
+        """An alias goes with its collection."""
+        entries = {entry.token: entry for entry in self.entries}
+        return {alias: entries[token] for alias, _, token in sorted(self.aliases) if token in entries}
 
     def by_name(self) -> dict[str, Entry]:
         """If nodes that never met each made a collection of one name, the later hides the earlier."""
@@ -85,7 +92,8 @@ def survey(data: Path, known: Catalogue) -> tuple[Catalogue, list[str]]:
             merged = known.merge(stored).merge(Catalogue(frozenset(filter(None, held.values()))))
             if merged != stored:
                 entries = [dataclasses.asdict(entry) for entry in merged.entries]
-                files.save_json(root / _CATALOGUE, {"collections": entries, "dropped": sorted(merged.dropped)})
+                lists = {"collections": entries, "dropped": sorted(merged.dropped), "aliases": sorted(merged.aliases)}
+                files.save_json(root / _CATALOGUE, lists)
             for folder, entry in held.items():
                 if entry and entry.token in merged.dropped:
                     with suppress(Error, OSError), files.lock_folder(folder):  # Else its actor has yet to end.
@@ -101,7 +109,8 @@ def _load_catalogue(path: Path) -> Catalogue:
         if path.exists():
             log.warning("%s is damaged, and is written again from the shards and the other nodes", path)
         return Catalogue()
-    return Catalogue(frozenset(map(Entry.from_json, stored["collections"])), frozenset(stored["dropped"]))
+    entries, aliases = map(Entry.from_json, stored["collections"]), map(tuple, stored.get("aliases", ()))
+    return Catalogue(frozenset(entries), frozenset(stored["dropped"]), frozenset(aliases))
 
 
 def _held(root: Path) -> dict[Path, Entry | None]:

@@ -18,9 +18,10 @@ from ray.exceptions import RayError, RayTaskError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from annsvc.cluster import folders
-from annsvc.cluster.actor import RemoteShard
+from annsvc.cluster.actor import RayShard
 from annsvc.cluster.folders import Catalogue, Entry
-from annsvc.errors import AlreadyExists, Error, FailedPrecondition, NotFound, Unavailable
+from annsvc.engine import naming
+from annsvc.errors import Error, FailedPrecondition, Unavailable
 from annsvc.types import Schema
 
 log = logging.getLogger("annsvc")
@@ -78,12 +79,29 @@ class Registry:
         entries = self.entries()
         if isinstance(entries, Error):
             return entries
-        return entries.get(name) or NotFound(f'there is no collection named "{name}"')
+        return entries.get(name) or self._catalogue.by_alias().get(name) or naming.no_such_collection(name, {})
+
+    def aliases(self) -> dict[str, str]:
+        return {alias: entry.schema.name for alias, entry in self._catalogue.by_alias().items()}
+
+    def set_alias(self, alias: str, name: str | None) -> Error | None:
+        with self._lock:
+            if refusal := naming.alias_refusal(alias, name, self._entries.keys() | self._creating, self.aliases()):
+                return refusal
+            if name and name not in self._entries:
+                return naming.no_such_collection(name, {})
+            stamp = max([time.time_ns(), *(when + 1 for _, when, _ in self._catalogue.aliases)])
+            if not self._record(
+                Catalogue(aliases=frozenset([(alias, stamp, self._entries[name].token if name else "")]))
+            ):
+                return self._failure
+        time.sleep(LEASE_SECONDS)  # By then no front believes what it was told before.
+        return None
 
     def create(self, schema: Schema, count: int) -> Entry | Error:
         with self._lock:
-            if schema.name in self._entries or schema.name in self._creating:
-                return AlreadyExists(f'a collection named "{schema.name}" already exists')
+            if refusal := naming.name_refusal(schema.name, self._entries.keys() | self._creating, self.aliases()):
+                return refusal
             if self._surveyed != _live_nodes().keys():
                 self._survey()
             if not (actors := self._place(count)):
@@ -105,6 +123,8 @@ class Registry:
         with self._lock:
             if isinstance(entry := self.find(name), Error):
                 return entry
+            if entry.schema.name != name:
+                return naming.no_such_collection(name, self.aliases())
             nodes = {shard: holders[0] for shard in entry.shards if len(holders := self._holders(shard)) == 1}
             if not self._record(Catalogue(dropped=frozenset([entry.token]))):
                 return self._failure
@@ -161,7 +181,7 @@ class Registry:
         return actors
 
     def _start(self, shard: str, node: str, *, vacant: bool) -> Any:
-        return RemoteShard.options(name=shard, lifetime="detached", **_on(node)).remote(self._data, shard, vacant)
+        return RayShard.options(name=shard, lifetime="detached", **_on(node)).remote(self._data, shard, vacant)
 
     def _end(self, shards: Iterable[str]) -> None:
         for shard in list(shards):

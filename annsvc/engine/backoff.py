@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Callable
 
+from annsvc.api import Result
 from annsvc.errors import Cancelled, Error
 
 log = logging.getLogger("annsvc")
@@ -22,9 +23,9 @@ class Backoff:
     def problem(self) -> str:
         return self._problem if self.pausing else ""
 
-    def run(self, work: Callable[[], object]) -> None:
+    def run(self, work: Callable[[], Result]) -> Result:
         try:
-            work()
+            return work()
         except Cancelled:
             raise
         except Exception as error:

@@ -1,198 +1,191 @@
-"""A collection in this process."""
+"""A collection is a list of shards, and an embedded one is a list of one. This routes to them and merges."""
 
+import secrets
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
-from pathlib import Path
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import numpy as np
 
 from annsvc import progress
-from annsvc.api import Collection, Job, Result
-from annsvc.audit.auditor import audit
-from annsvc.audit.sweep import sweep
-from annsvc.engine import reindexing
-from annsvc.engine.jobs import JobQueue
-from annsvc.engine.monitor import Monitor
-from annsvc.engine.upkeep import Upkeep
-from annsvc.errors import Error, NotFound
-from annsvc.index.layout import rows_in
-from annsvc.reduce.fitter import check_options
-from annsvc.shard import checking, compaction
-from annsvc.shard.snapshot import Snapshot
-from annsvc.shard.state import State
-from annsvc.storage import files
+from annsvc.api import Collection, Job
+from annsvc.engine import merging, routing, shaping
+from annsvc.engine.shards import Group, answers
+from annsvc.engine.steward import Steward
+from annsvc.errors import NotFound, Unavailable
+from annsvc.shard.protocol import Shard
 from annsvc.types import (
-    AuditReport,
-    AuditRequest,
     Batch,
-    CheckReport,
     CollectionInfo,
     Filter,
-    IndexInfo,
+    JobRequest,
     Neighbors,
     QueryRequest,
-    ReindexRequest,
     Rows,
-    SweepRequest,
-    SweepTable,
+    Schema,
+    Settings,
+    UpdateRequest,
 )
 
-_RECENT_SECONDS = 10
+Answer = TypeVar("Answer")
+_VALUES_AT_ONCE = 1 << 22  # Queries by id are taken in parts, so that their vectors need little memory.
 
 
-class LocalCollection(Collection):
-    def __init__(self, folder: Path, is_served: Callable[[], bool]) -> None:
-        self._state = State(folder)
-        super().__init__(self._state.schema)
-        self._is_served, self._queried_at = is_served, -np.inf
-        self._jobs, self._monitor = JobQueue(), Monitor(self.dim)
-        self._upkeep = Upkeep(self._state, self._jobs, self._monitor)
+def _is_shaped(request: QueryRequest) -> bool:
+    given = request.max_distance is not None or request.group_by is not None or request.text is not None
+    return given or bool(request.offset or request.diversity)
+
+
+class EngineCollection(Collection):
+    def __init__(self, schema: Schema, shards: Group[Shard], steward: Steward) -> None:
+        super().__init__(schema)
+        self._shards, self._steward = shards, steward
+        self._only = shards.members[0] if len(shards) == 1 else None  # Nothing to route or merge.
 
     def _query(self, request: QueryRequest) -> Neighbors:
-        snapshot, queries = self._starting_points(request)  # One snapshot: a reindex may swap it at any moment.
-        scope = snapshot.scope(request.where)
-        hits = scope.search(queries, request.k, snapshot.effort(request))
-        self._queried_at = time.monotonic()
-        if snapshot.generation and request.is_default_effort:
-            self._monitor.offer(snapshot.generation.record.number, scope, queries, hits.distances)
-        metadata = [snapshot.rows.metadata(rows) for rows in hits.rows] if request.include_metadata else None
-        return Neighbors(snapshot.rows.ids[hits.rows], hits.distances, metadata)
+        if request.ids is not None:
+            return self._query_by_ids(request, request.ids)
+        return shaping.answer(request, self) if _is_shaped(request) else self.nearest(request)
 
-    def _starting_points(self, request: QueryRequest) -> tuple[Snapshot, np.ndarray]:
-        if request.vectors is not None:
-            return self._state.snapshot, request.vectors
-        assert request.ids is not None
-        snapshot, rows = self._state.locate(request.ids)
-        if missing := request.ids[rows < 0].tolist():
-            raise NotFound(f'collection "{self.name}" has no row with the id {missing[0]!r}')
-        return snapshot, snapshot.rows.vectors[rows]
+    def nearest(self, request: QueryRequest) -> Neighbors:
+        start = time.perf_counter()
+        if self._only:
+            hits = self._only.query(request)
+        else:
+            parts = self._from_those_up(request, lambda shard: shard.query(request))
+            hits = merging.neighbors(parts, request.k, partial=len(parts) < len(self._shards))
+        self._steward.observe(request, hits, time.perf_counter() - start)
+        return hits
 
-    def _upsert(self, batch: Batch) -> None:
-        self._append(batch)
-        self._upkeep.after_write()
+    def keywords(self, request: QueryRequest) -> Neighbors:
+        if self._only:
+            return self._only.keywords(request, None)
+        statistics = np.sum(self._from_those_up(request, lambda shard: shard.text_statistics(request.text or ())), 0)
+        parts = self._from_those_up(request, lambda shard: shard.keywords(request, statistics))
+        return replace(shaping.merge_keywords(parts, request.k), partial=len(parts) < len(self._shards))
 
-    def _append(self, batch: Batch) -> None:
-        with self._state.writing() as store:
+    def _from_those_up(self, request: QueryRequest, ask: Callable[[Shard], Answer]) -> list[Answer]:
+        outcomes = self._shards.outcomes(lambda shard, _: ask(shard))
+        up = {number: outcome for number, outcome in outcomes.items() if not isinstance(outcome, Unavailable)}
+        return answers(up if request.allow_partial and up else outcomes)
+
+    def _query_by_ids(self, request: QueryRequest, ids: np.ndarray) -> Neighbors:
+        parts, step = [], max(1, _VALUES_AT_ONCE // self.dim)
+        for first in range(0, max(len(ids), 1), step):
             progress.checkpoint()
-            if len(batch):
-                store.append(batch)
+            own = self._get(some := ids[first : first + step], with_metadata=False)
+            if len(own) < len(some):
+                missing = some[~np.isin(some, own.ids)].tolist()[0]
+                raise NotFound(f'collection "{self.name}" has no row with the id {missing!r}')
+            texts = request.text and request.text[first : first + step]
+            hits = self._query(replace(request, vectors=own.vectors, ids=None, text=texts))
+            parts.append(hits if _is_shaped(request) else self._among_their_hits(own, hits, request.where))
+        return merging.stacked(parts)
+
+    def _among_their_hits(self, own: Rows, hits: Neighbors, where: Filter | None) -> Neighbors:
+        """Put in each row that the search passed over, or that lost a tie with its copies, if it belongs there."""
+        if not hits.ids.size:
+            return hits
+        distances = np.zeros(len(own), np.float32)
+        if self.metric == "ip":
+            distances = -np.einsum("ij,ij->i", own.vectors, own.vectors)
+        near = distances <= hits.distances[:, -1] + 1e-6 * np.abs(distances)
+        if not len(missed := np.flatnonzero(near & (hits.ids != own.ids[:, None]).all(axis=1))):
+            return hits
+        wanted: Filter = {"$id": {"$in": own.ids[missed].tolist()}}
+        matching = self._page({"$and": [wanted, where]} if where else wanted, None, len(missed))
+        fields = dict(zip(matching.ids.tolist(), matching.metadata, strict=True))
+        for query, row_id in zip(missed.tolist(), own.ids[missed].tolist(), strict=True):
+            if row_id in fields:
+                distance = min(distances[query], hits.distances[query, -1])
+                merging.insert(hits, query, row_id, distance, fields[row_id], own.vectors[query])
+        return hits
+
+    def _upsert(self, batch: Batch, load: str | None = None) -> None:
+        def store(shard: Shard, part: np.ndarray) -> int:
+            metadata = batch.metadata and [batch.metadata[at] for at in part.tolist()]
+            shard.upsert(Batch(batch.ids[part], batch.vectors[part], metadata), load)
+            return len(part)
+
+        if self._only:
+            self._only.upsert(batch, load)
+        else:
+            self._write(batch.ids, store, f"{{:,}} of {len(batch):,} rows were stored")
 
     def _bulk_upsert(self, batches: Iterator[Batch], on_stored: Callable[[int], object]) -> int:
-        stored = 0
-        with self._upkeep.loading():
+        stored, load = 0, secrets.token_hex(8)
+        try:
             for batch in batches:
-                self._append(batch)
+                self._upsert(batch, load)
                 stored += len(batch)
                 on_stored(stored)
+        finally:
+            with progress.watched_by(None):
+                self._shards.outcomes(lambda shard, _: shard.end_load(load))
         return stored
 
-    def _delete(self, ids: np.ndarray | None, where: Filter | None) -> int:
-        with self._state.writing() as store:
-            progress.checkpoint()
-            return store.delete(store.rows.ids[self._state.snapshot.scope(where).allowed] if ids is None else ids)
+    def _update(self, request: UpdateRequest) -> int:
+        def update(shard: Shard, part: np.ndarray) -> int:
+            if request.ids is None:
+                return shard.update(request)
+            patches = request.patches if len(request.patches) == 1 else [request.patches[at] for at in part.tolist()]
+            return shard.update(UpdateRequest(request.ids[part], None, patches))
 
-    def _get(self, ids: np.ndarray) -> Rows:
-        snapshot, rows = self._state.locate(ids)
-        return snapshot.rows.read(rows[rows >= 0])
+        return self._only.update(request) if self._only else self._write(request.ids, update, "{:,} rows were updated")
+
+    def _delete(self, ids: np.ndarray | None, where: Filter | None) -> int:
+        def delete(shard: Shard, part: np.ndarray) -> int:
+            return shard.delete(None if ids is None else ids[part], where)
+
+        return self._only.delete(ids, where) if self._only else self._write(ids, delete, "{:,} rows were deleted")
+
+    def _write(self, ids: np.ndarray | None, write: Callable[[Shard, np.ndarray], int], done: str) -> int:
+        """Give each shard the positions of its ids. Without ids, every shard writes."""
+        progress.checkpoint()
+        count = len(self._shards)
+        parts = dict.fromkeys(range(count), np.arange(0)) if ids is None else routing.split(ids, count)
+        return merging.rows_written(self._shards.outcomes(lambda shard, at: write(shard, parts[at]), parts), done)
+
+    def _get(self, ids: np.ndarray, with_metadata: bool = True) -> Rows:
+        if self._only:
+            return self._only.get(ids, with_metadata)
+        parts = routing.split(ids, len(self._shards)) or {0: np.arange(0)}
+        found = self._shards.some(lambda shard, at: shard.get(ids[parts[at]], with_metadata), parts)
+        return merging.in_order_asked(found, ids)
 
     def _count(self, where: Filter | None) -> int:
-        snapshot = self._state.snapshot
-        return snapshot.scope(where).count if where else snapshot.rows.count
+        return sum(self._shards.each(lambda shard: shard.count(where)))
 
     def _page(self, where: Filter | None, after: int | str | None, limit: int) -> Rows:
-        snapshot = self._state.snapshot
-        rows, ids = rows_in(snapshot.scope(where).allowed), snapshot.rows.ids
-        if after is not None:
-            rows = rows[ids[rows] > after]
-        if len(rows) > limit:
-            rows = rows[np.argpartition(ids[rows], limit)[:limit]]
-        return snapshot.rows.read(rows[np.argsort(ids[rows])])
+        return merging.first_page(self._shards.each(lambda shard: shard.page(where, after, limit)), limit)
+
+    def _sample(self, where: Filter | None, count: int, seed: int) -> Rows:
+        sizes = self._shards.each(lambda shard: shard.count(where))
+        shares = np.diff(np.cumsum([0, *sizes]) * min(count, sum(sizes)) // max(sum(sizes), 1)).tolist()
+        return merging.joined(self._shards.some(lambda shard, at: shard.sample(where, shares[at], seed)))
 
     def _scan(self, where: Filter | None) -> Iterator[Rows]:
-        snapshot = self._state.snapshot
-        rows, step = rows_in(snapshot.scope(where).allowed), snapshot.rows.block_rows
-        return (snapshot.rows.read(rows[first : first + step]) for first in range(0, len(rows), step))
+        """Every shard takes its snapshot now. They are read in turns, so that none thinks the scan abandoned."""
+        unfinished = deque(self._shards.each(lambda shard: shard.scan(where)))
 
-    def _start(self, kind: str, work: Callable[[], Result], *, displaces: bool = False) -> Job[Result]:
-        """A job leaves a core for queries, unless this is an embedded collection that nobody is querying."""
-        self._state.snapshot  # noqa: B018  Refuses a closed collection.
-        in_use = self._is_served() or time.monotonic() - self._queried_at < _RECENT_SECONDS
-        job = self._jobs.submit(kind, work, spare_core=in_use)
-        if displaces:
-            self._jobs.cancel_automatic()
-        return job
+        def batches() -> Iterator[Rows]:
+            while unfinished:
+                if (rows := next(scan := unfinished.popleft(), None)) is not None:
+                    unfinished.append(scan)
+                    yield rows
 
-    def _reindex(self, request: ReindexRequest) -> Job[IndexInfo]:
-        if request.method:
-            check_options(request.method, request.options)
-        return self._start("reindex", lambda: reindexing.reindex(self._state, request), displaces=True)
+        return batches()
 
-    def _rollback(self) -> Job[IndexInfo]:
-        return self._start("rollback", lambda: reindexing.rollback(self._state), displaces=True)
-
-    def _audit(self, request: AuditRequest) -> Job[AuditReport]:
-        def work() -> AuditReport:
-            snapshot = self._state.snapshot
-            return audit(self.name, snapshot.scope(), snapshot.calibration, request)
-
-        return self._start("audit", work)
-
-    def _sweep(self, request: SweepRequest) -> Job[SweepTable]:
-        return self._start("sweep", lambda: sweep(self._state.snapshot.scope(), request))
-
-    def _compact(self) -> Job[CollectionInfo]:
-        def work() -> CollectionInfo:
-            compaction.compact(self._state)
-            return self.info()
-
-        return self._start("compact", work, displaces=True)
-
-    def _check(self) -> Job[CheckReport]:
-        def work() -> CheckReport:
-            report, state = checking.check(self._state), self._state
-            if state.lost and report.ok and report.rows:
-                reindexing.reindex(state, state.lost.request(), automatic=state.lost.automatic)
-            return report
-
-        return self._start("check", work)
+    def _start(self, request: JobRequest) -> Job[Any]:
+        return self._steward.start(request)
 
     def job(self, job_id: str) -> Job[Any]:
-        return self._jobs.find(job_id)
+        return self._steward.job(job_id)
 
-    def configure(self, *, auto_retune: bool) -> None:
-        with self._state.writing() as store:
-            store.set("auto_retune", bool(auto_retune))
-            self._state.auto_retune = bool(auto_retune)
+    def _configure(self, settings: Settings) -> None:
+        self._steward.configure(settings)
 
     def info(self) -> CollectionInfo:
-        state, snapshot = self._state, self._state.snapshot
-        rows, index = snapshot.rows, snapshot.generation.info() if snapshot.generation else None
-        live = self._monitor.recalls(index.generation) if index else np.empty(0)
-        ratio, drifted = snapshot.drift
-        return CollectionInfo(
-            self.name,
-            self.dim,
-            self.metric,
-            self.id_type,
-            count=rows.count,
-            fresh_rows=len(snapshot.fresh_rows),
-            dead_rows=len(rows) - rows.count,
-            segments=len(snapshot.index.segments) if snapshot.index else 0,
-            index_bytes=state.store.nbytes + (snapshot.index.nbytes if snapshot.index else 0),
-            disk_bytes=files.folder_bytes(state.folder),
-            index=index,
-            can_rollback=state.previous is not None,
-            live_recall=float(live.mean()) if len(live) else None,
-            live_queries=len(live),
-            drift=drifted or bool(index and self._monitor.falls_short(index.generation, index.target_recall)),
-            drift_ratio=ratio,
-            auto_retune=state.auto_retune,
-            jobs=tuple(job.status() for job in self._jobs.active()),
-            problem=str(rows.damage(rows.damaged)) if rows.damaged else self._upkeep.backoff.problem,
-        )
-
-    def _close(self, refusal: Error) -> None:
-        self._upkeep.stop()
-        self._jobs.close()
-        self._state.close(refusal)
+        return self._steward.info()

@@ -1,116 +1,119 @@
-"""A data folder in this process: one subfolder for each collection."""
+"""A data folder in this process. Its collections open when they are used, and close when they are not."""
 
 import atexit
-import logging
 import os
-import secrets
-import shutil
 import threading
-from pathlib import Path
 
-import numpy as np
-
-from annsvc import reduce
 from annsvc.api import Collection, Database
-from annsvc.engine.collection import LocalCollection
-from annsvc.errors import AlreadyExists, Error, FailedPrecondition, NotFound
-from annsvc.reduce import measures
-from annsvc.shard import state
-from annsvc.storage import files
+from annsvc.engine import naming
+from annsvc.engine.aliases import AliasCollection
+from annsvc.engine.collection import EngineCollection
+from annsvc.engine.scheduler import Scheduler
+from annsvc.engine.steward import Host, LocalSteward
+from annsvc.errors import FailedPrecondition, NotFound
+from annsvc.kernels.warmup import compile_in_background
+from annsvc.shard.folder import DataFolder
 from annsvc.types import Schema
-
-log = logging.getLogger("annsvc")
-_SCRAP = ".scrap-"  # A collection half made or half removed. No collection's name starts with a dot.
-
-
-def _compile_fitting_kernels() -> None:
-    """These compile on first use, which would hold the GIL for seconds in the middle of serving."""
-    rows = np.eye(4, dtype=np.float32)
-    measures.pair_distances(rows, reduce.fit("diffred", rows, 2, k1=1).transform(rows))
 
 
 class LocalDatabase(Database):
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        root = Path(path).absolute()
-        self._folder = root / "collections"
-        with files.typed_errors(f"open the data folder {root}"):
-            files.make_folder(self._folder)
-            self._folder_lock = files.lock_folder(root)
-            for scrap in self._folder.glob(f"{_SCRAP}*"):
-                shutil.rmtree(scrap, ignore_errors=True)
-        self._open: dict[str, LocalCollection] = {}
-        self._lock = threading.Lock()
-        self._served = False
+        self._folder = DataFolder(path)
+        self._host = Host(Scheduler())
+        self._known: dict[str, tuple[EngineCollection, LocalSteward]] = {}
+        self._lock = threading.RLock()
+        compile_in_background()
         atexit.register(self.close)
 
     def warm_up(self) -> None:
-        """Get ready to serve: compile what jobs need, open every collection, and have jobs leave a core for queries."""
-        self._served = True
-        _compile_fitting_kernels()
-        for name in self.list_collections():
-            try:
-                self._collection(name)
-            except Error as error:
-                log.error("%s", error)
+        """Get ready to serve: from here on, jobs leave a core for queries."""
+        self._host.served = True
 
     def list_collections(self) -> list[str]:
-        self._check_open()
-        return sorted(path.name for path in self._folder.iterdir() if path.is_dir() and not path.name.startswith("."))
+        self._folder.check_open()
+        return sorted(self._folder.names)
 
-    def _check_open(self) -> None:
-        if self._folder_lock.closed:
-            raise FailedPrecondition("the database is closed")
+    def open_collections(self) -> list[Collection]:
+        """Those whose files are open, so that asking for their `info` opens nothing."""
+        return [collection for collection, steward in list(self._known.values()) if steward.home.lease.state]
 
-    def _existing(self, name: str) -> Path:
-        if name not in self.list_collections():  # Not `exists`, which some file systems answer without case.
-            raise NotFound(f'there is no collection named "{name}"')
-        return self._folder / name
+    def list_aliases(self) -> dict[str, str]:
+        """An alias goes with its collection."""
+        self._folder.check_open()
+        return {alias: name for alias, name in sorted(self._folder.aliases.items()) if name in self._folder.names}
 
-    def _scrap_folder(self) -> Path:
-        return self._folder / f"{_SCRAP}{secrets.token_hex(4)}"
+    def _set_alias(self, alias: str, name: str | None) -> None:
+        self._folder.check_owned()
+        with self._lock:
+            known = self.list_aliases()
+            if refusal := naming.alias_refusal(alias, name, self._folder.names, known):
+                raise refusal
+            self._folder.save_aliases({each: target for each, target in {**known, alias: name}.items() if target})
+
+    def _delete_alias(self, alias: str) -> None:
+        self._set_alias(alias, None)
 
     def _create_collection(self, schema: Schema, shards: int) -> Collection:
         if shards > 1:
             raise FailedPrecondition("several shards need a server on a Ray cluster: annsvc serve --ray ADDRESS")
-        folder, draft = self._folder / schema.name, self._scrap_folder()
-        with self._lock, files.typed_errors(f'create collection "{schema.name}"'):
-            self._check_open()
-            if folder.exists():
-                raise AlreadyExists(f'a collection named "{schema.name}" already exists')
-            try:
-                state.create(draft, schema)
-                draft.rename(folder)
-            finally:
-                shutil.rmtree(draft, ignore_errors=True)
-            files.sync_folder(self._folder)
-        return self._collection(schema.name)
+        self._folder.check_owned()
+        with self._lock:
+            if refusal := naming.name_refusal(schema.name, self._folder.names, known := self.list_aliases()):
+                raise refusal
+            if known != self._folder.aliases:  # Else the aliases of a dropped collection would come to name this one.
+                self._folder.save_aliases(known)
+            self._folder.create(schema)
+            return self._named(schema.name)
 
     def _collection(self, name: str) -> Collection:
-        if collection := self._open.get(name):
-            return collection
+        if known := self._known.get(name):
+            return known[0]
+        self._folder.check_open()
+        if name not in self._folder.names and name in self._folder.aliases:
+            self._resolve(name)
+            return AliasCollection(name, self._resolve)
+        return self._named(name)
+
+    def _resolve(self, alias: str) -> Collection:
+        """Once an alias is deleted, a collection may take its name."""
+        while True:
+            name = self._folder.aliases.get(alias, alias)
+            try:
+                return self._named(name)
+            except NotFound:
+                if name == self._folder.aliases.get(alias, alias):
+                    raise NotFound(f'there is no collection or alias named "{alias}"') from None
+
+    def _named(self, name: str) -> Collection:
+        if known := self._known.get(name):
+            return known[0]
+        self._folder.check_owned()
         with self._lock:
-            if name not in self._open:
-                folder = self._existing(name)
-                try:
-                    with files.typed_errors("read its files"):
-                        self._open[name] = LocalCollection(folder, lambda: self._served)
-                except Error as error:
-                    raise type(error)(f'collection "{name}" cannot be opened: {error}') from error
-            return self._open[name]
+            if name not in self._known:
+                if name not in self._folder.names:
+                    raise naming.no_such_collection(name, {})
+                steward = self._steward(name)
+                self._known[name] = EngineCollection(steward.schema, steward.shards, steward), steward
+            return self._known[name][0]
+
+    def _steward(self, name: str) -> LocalSteward:
+        return LocalSteward(self._folder.path(name), self._host)
 
     def _drop_collection(self, name: str) -> None:
-        scrap = self._scrap_folder()
-        with self._lock, files.typed_errors(f'drop collection "{name}"'):
-            folder = self._existing(name)
-            if collection := self._open.pop(name, None):
-                collection._close(NotFound(f'collection "{name}" was dropped'))
-            folder.rename(scrap)
-            files.sync_folder(self._folder)
-        shutil.rmtree(scrap, ignore_errors=True)
+        self._folder.check_owned()
+        with self._lock:
+            if name not in self._folder.names:
+                raise naming.no_such_collection(name, self.list_aliases())
+            if known := self._known.pop(name, None):
+                known[1].close(NotFound(f'collection "{name}" was dropped'))
+            self._folder.remove(name)
 
     def close(self) -> None:
+        if self._folder.inherited:
+            return
+        self._host.scheduler.stop()
         with self._lock:
-            while self._open:
-                self._open.popitem()[1]._close(FailedPrecondition("the database is closed"))
-            self._folder_lock.close()
+            while self._known:
+                self._known.popitem()[1][1].close(FailedPrecondition("the database is closed"))
+            self._folder.close()
         atexit.unregister(self.close)

@@ -1,17 +1,18 @@
-"""Background jobs: one queue and one thread for each collection, with progress and cancel."""
+"""Background jobs: a queue for each collection, with progress and cancel."""
 
 import logging
 import secrets
 import threading
-from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 from annsvc import limits, progress, threads
 from annsvc.api import Job, Result
+from annsvc.engine.scheduler import Pool
 from annsvc.errors import Cancelled, DeadlineExceeded, Error, FailedPrecondition, NotFound, ResourceExhausted
-from annsvc.types import JobStatus
+from annsvc.types import JobState, JobStatus
 
 log = logging.getLogger("annsvc")
 _REMEMBERED = 32
@@ -66,8 +67,8 @@ class LocalJob(Job[Result]):
             self._status = replace(self._status, state="done", stage="", progress=1.0)
         except Exception as error:
             self._error = _typed(self._status.kind, error)
-            state = "cancelled" if isinstance(error, Cancelled) else "failed"
-            self._status = replace(self._status, state=state, error=str(self._error))  # type: ignore[arg-type]
+            state: JobState = "cancelled" if isinstance(error, Cancelled) else "failed"
+            self._status = replace(self._status, state=state, error=str(self._error))
         finally:
             self._ended.set()
 
@@ -83,14 +84,12 @@ def _typed(kind: str, error: Exception) -> Error:
 
 
 class JobQueue:
-    """Runs jobs in order, on a thread that exists only while there are some."""
+    """Runs one collection's jobs in order, on the database's pool."""
 
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._waiting: deque[LocalJob[Any]] = deque()
+    def __init__(self, pool: Pool) -> None:
+        self._pool, self._lock = pool, threading.Lock()
         self._known: list[LocalJob[Any]] = []
-        self._thread: threading.Thread | None = None
-        self._closed = False
+        self._in_pool = self._closed = False
 
     def submit(
         self, kind: str, work: Callable[[], Result], *, automatic: bool = False, spare_core: bool = True
@@ -104,21 +103,21 @@ class JobQueue:
                 return job
             if len(self.active()) >= limits.MAX_QUEUED_JOBS:
                 raise ResourceExhausted(f"{limits.MAX_QUEUED_JOBS} jobs are waiting already; try again when one ends")
-            self._known = [*[known for known in self._known if known.ended][-_REMEMBERED:], *self.active(), job]
-            self._waiting = deque(waiting for waiting in (*self._waiting, job) if not waiting.ended)
-            if self._thread is None:
-                self._thread = threading.Thread(target=self._drain, name="annsvc-job", daemon=True)
-                self._thread.start()
+            active = self.active()
+            self._known = [*[known for known in self._known if known not in active][-_REMEMBERED:], *active, job]
+            if not self._in_pool:
+                self._in_pool = True
+                self._pool.submit(self._run_next)
         return job
 
-    def _drain(self) -> None:
-        while True:
-            with self._lock:
-                if not self._waiting:
-                    self._thread = None
-                    return
-                job = self._waiting.popleft()
+    def _run_next(self) -> None:
+        """One job, and then to the back of the pool's queue, so that collections take turns."""
+        for job in self.active()[:1]:
             job.run()
+        with self._lock:
+            self._in_pool = bool(self.active())
+            if self._in_pool:
+                self._pool.submit(self._run_next)
 
     def active(self) -> list[LocalJob[Any]]:
         return [job for job in self._known if not job.ended]
@@ -129,15 +128,16 @@ class JobQueue:
                 return job
         raise NotFound(f"there is no job {job_id!r:.80}; jobs are forgotten after a restart, or {_REMEMBERED} others")
 
-    def cancel_automatic(self) -> None:
+    def cancel_automatic(self, kind: str | None = None) -> None:
         for job in self.active():
-            if job.automatic:
+            if job.automatic and kind in (None, job.status().kind):
                 job.cancel()
 
     def close(self) -> None:
         with self._lock:
-            self._closed, thread = True, self._thread
+            self._closed = True
         for job in self.active():
             job.cancel()
-        if thread:
-            thread.join()
+        for job in self.active():
+            with suppress(Error):
+                job.wait()

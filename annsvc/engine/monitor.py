@@ -1,59 +1,184 @@
-"""Live recall: a bounded sample of real queries, searched again exactly in the background."""
+"""Live recall, and the loop that holds it: real queries are asked again exactly, and the effort follows the result."""
 
+import threading
 import time
 from collections import deque
+from collections.abc import Iterable
+from contextlib import suppress
+from statistics import fmean, median
 
 import numpy as np
 
-from annsvc.audit.recall import interval, recalls
-from annsvc.index.search import Scope
+from annsvc import progress
+from annsvc.audit.recall import Sample, interval
+from annsvc.engine import loop, traffic
+from annsvc.engine.measuring import subject_of
+from annsvc.engine.shards import Group, viewing
+from annsvc.engine.traffic import Seen
+from annsvc.errors import DataLoss, Error
+from annsvc.shard.generation import Record
+from annsvc.shard.local import LocalShard
+from annsvc.shard.protocol import Shard
+from annsvc.storage import files
+from annsvc.tuning.calibration import calibrate, sample_size
+from annsvc.tuning.standins import stand_ins
+from annsvc.tuning.tuner import describe
+from annsvc.types import RecallPoint, Schema
 
-_AT_ONCE = 32
-_WINDOW = 1000
-_WINDOW_VALUES = 1 << 22
-_ENOUGH = 300  # Queries before a shortfall counts.
-_DUTY = 0.03  # The share of one core that rechecking may take.
+DUTY, LEARNING_DUTY = 0.03, 0.25  # The share of one core that all this may take, once the sample is full and before.
+_FILE = "queries.npz"
+_WINDOW, _WINDOW_VALUES = 2000, 1 << 22
+_REPORTED = 1000
+_POINT_SECONDS, _POINTS = 5, 120
+_SAVE_SECONDS = 60
 
 
 class Monitor:
-    def __init__(self, dim: int) -> None:
-        self._pending: list[tuple[int, Scope, np.ndarray, np.ndarray]] = []
-        self._room, self._resume_at = _AT_ONCE, 0.0
-        self._generation = 0
-        self._recalls: deque[float] = deque(maxlen=_WINDOW)
-        self._queries: deque[np.ndarray] = deque(maxlen=min(_WINDOW, _WINDOW_VALUES // dim))
-        self._rng = np.random.default_rng()
+    """`recheck` and `adjust` run one at a time. The sample is replaced, not changed, so anyone may read it."""
 
-    def offer(self, generation: int, scope: Scope, queries: np.ndarray, distances: np.ndarray) -> None:
-        """On the query path, and nearly always a no-op. A race here only changes how many are sampled."""
-        if self._room > 0 and len(queries):
-            chosen = self._rng.choice(len(queries), min(max(self._room, 1), len(queries)), replace=False)
-            self._room -= len(chosen)
-            self._pending.append((generation, scope, queries[chosen], distances[chosen]))
+    def __init__(self, schema: Schema, home: LocalShard, shards: Group[Shard]) -> None:
+        self._schema, self._home, self._shards = schema, home, shards
+        self._window = min(_WINDOW, max(_WINDOW_VALUES // schema.dim, 300))
+        self._path, self._saving = home.folder / _FILE, threading.Lock()
+        self._pending: deque[Seen] = deque(maxlen=traffic.AT_ONCE * 4)
+        self._unmeasured: list[Seen] = []  # Sampled under another generation.
+        self.sample: list[Seen] = []  # Rechecked under the present effort, oldest first.
+        self._history: list[RecallPoint] = []
+        self._token: str | None = None
+        self._learned_from = self._new = 0  # The sample's size at the last adjustment, and its arrivals since.
+        self._recheck_at = self._adjust_at = self._save_at = 0.0
+        self._unsaved = self._verdict_is_old = self._wants_adjusting = False
+        with suppress(DataLoss, OSError):
+            self.sample, self._history, notes = traffic.load(self._path)
+            self._token, self._learned_from, self._new = notes["token"], notes["learned_from"], notes["new"]
 
-    def recheck(self) -> None:
-        pending, self._pending, start = self._pending, [], time.thread_time()
-        for generation, scope, queries, distances in pending:
-            each = recalls(distances, scope.search(queries, distances.shape[1], None).distances)
-            if generation != self._generation:
-                self.forget()
-                self._generation = generation
-            self._recalls.extend(each.tolist())
-            self._queries.extend(queries)
-        now = time.monotonic()
-        self._resume_at = max(self._resume_at, now + (time.thread_time() - start) / _DUTY if pending else 0.0)
-        self._room = _AT_ONCE if now >= self._resume_at else 0
+    def offer(self, seen: Iterable[Seen]) -> None:
+        self._pending.extend(seen)
+
+    def recheck(self, record: Record) -> None:
+        if record.token != self._token:
+            self._token, self._unmeasured, self.sample = record.token, [*self._unmeasured, *self.sample], []
+            self._learned_from, self._new, self._wants_adjusting = 0, 0, False
+        if time.monotonic() < self._recheck_at or not (self._pending or self._unmeasured):
+            return
+        start, known = time.monotonic(), {seen.key for seen in self.sample}
+        arrived = {seen.key: seen for seen in (self._pending.popleft() for _ in range(len(self._pending)))}
+        some = [seen for seen in arrived.values() if traffic.is_small(seen)][-traffic.AT_ONCE :]
+        earlier, self._unmeasured = self._unmeasured[-traffic.AT_ONCE :], self._unmeasured[: -traffic.AT_ONCE]
+        if not (asked := earlier + some):
+            return
+        cpu = time.thread_time()
+        with viewing(self._shards) as views:
+            asked = loop.measure(views, asked, loop.truth_of(views, asked), record.calibration, record.factors)
+        # Of several shards only one works in this thread, but the others work for as long.
+        spent = min(time.thread_time() - cpu, time.monotonic() - start)
+        latest = {seen.key: seen for seen in (*asked[: len(earlier)], *self.sample) if seen.key not in arrived}
+        self.sample = [*latest.values(), *asked[len(earlier) :]][-self._window :]
+        self._new += sum(seen.key not in known for seen in asked)
+        self._unsaved = self._verdict_is_old = True
+        learning = len(self.sample) < self._window and len({seen.key for seen in asked} - known) > len(asked) // 2
+        self._recheck_at = start + spent / (LEARNING_DUTY if learning else DUTY)
+        self._note_point()
+
+    def _note_point(self, *, now: bool = False) -> None:
+        history = self._history
+        if (point := self.latest()) and (now or not history or point.time >= history[-1].time + _POINT_SECONDS):
+            # The older half is thinned, so that the history reaches far back and stays short.
+            older = history[: _POINTS // 2 : 2] + history[_POINTS // 2 :] if len(history) >= _POINTS else history
+            self._history = [*older, point]
+
+    @property
+    def history(self) -> tuple[RecallPoint, ...]:
+        return tuple(self._history)
+
+    def latest(self) -> RecallPoint | None:
+        if not (recent := self.sample[-_REPORTED:]):
+            return None
+        each = np.array([seen.recall for seen in recent])
+        width, seconds = fmean([seen.width for seen in recent if seen.width] or [0]), median(s.seconds for s in recent)
+        return RecallPoint(time.time(), float(each.mean()), *interval(each), len(each), width, seconds)
+
+    def is_of(self, record: Record | None) -> bool:
+        return record is not None and record.token == self._token
+
+    def queries(self, fewest: int) -> np.ndarray | None:
+        """The vectors of the sample, if there are so many."""
+        sample = [*self._unmeasured, *self.sample][-self._window :]
+        return np.array([seen.probe.vector for seen in sample]) if len(sample) >= fewest else None
+
+    def falls_short(self, record: Record) -> bool:
+        sample, calibration = self.sample, record.calibration
+        kinds = loop.by_kind(sample, calibration, record.factors).values()
+        return any(loop.falls_short([sample[at] for at in places], calibration.target) for places in kinds)
+
+    def wants_adjusting(self, record: Record) -> bool:
+        """At once for a shortfall. Otherwise as the sample doubles, and after that only if effort is being wasted."""
+        if self._verdict_is_old and time.monotonic() >= self._adjust_at:
+            sample, target, self._verdict_is_old = self.sample, record.calibration.target, False
+            renewed = self._new >= max(loop.enough(target), min(self._learned_from, self._window))
+            self._wants_adjusting = (self._new >= min(loop.FEWEST, len(sample)) and self.falls_short(record)) or (
+                renewed and (2 * self._learned_from <= self._window or loop.has_surplus(sample, target))
+            )
+        return self._wants_adjusting
+
+    def adjust(self, rows_changed: bool) -> None:
+        """Calibrate on live queries, else given ones, else stand-ins. Then find what each kind of live query needs."""
+        if (generation := self._home.generation()) is None:
+            return
+        record, start, sample = generation.record, time.thread_time(), self.sample
+        calibration, self._wants_adjusting = record.calibration, False
+        with viewing(self._shards) as views:
+            subject, k, target = subject_of(views, self._schema.metric), calibration.k, calibration.target
+            if not subject.count:
+                return
+            with progress.stage("calibrating", 0.0, 0.6):
+                truth = loop.truth_of(views, sample)
+                plain = [at for at, seen in enumerate(sample) if not seen.probe.where]
+                if len(plain) >= loop.enough(target):
+                    vectors = np.array([sample[at].probe.vector for at in plain])
+                    if all(sample[at].probe.k == k for at in plain):
+                        queries = Sample(vectors, None, np.array([truth[at] for at in plain]), k, "live")
+                    else:
+                        queries = Sample.of(subject, vectors, k, "live")
+                    calibration = calibrate(subject, queries, target, calibration.rerank_share, calibration.width)
+                elif rows_changed:
+                    count, given = sample_size(k, target, subject.count), self._home.given_queries()
+                    if given is None:
+                        queries = stand_ins(subject, k, count, record.number)
+                    else:
+                        queries = Sample.draw(subject, k, given, count, record.number)
+                    calibration = calibrate(subject, queries, target, calibration.rerank_share, calibration.width)
+            with progress.stage("fitting each kind of query", 0.6, 1.0):
+                factors, sample = loop.fit_factors(views, sample, truth, calibration)
+        summary = describe(generation.index, calibration, record.request())
+        progress.checkpoint()
+        with progress.watched_by(None):
+            self._shards.each(lambda shard: shard.adopt(calibration, summary, factors))
+        self.sample, self._learned_from, self._new, self._unsaved = sample, len(sample), 0, True
+        self._adjust_at = time.monotonic() + (time.thread_time() - start) * (1 / LEARNING_DUTY - 1)
+        self._note_point(now=True)
+        self.save()
 
     def forget(self) -> None:
-        self._recalls.clear()
-        self._queries.clear()
+        """The queries so far are no evidence for those to come."""
+        self.sample, self._unmeasured, self._learned_from, self._new, self._unsaved = [], [], 0, 0, True
 
-    def recalls(self, generation: int) -> np.ndarray:
-        return np.array(list(self._recalls) if generation == self._generation else [])
+    def save_if_due(self) -> None:
+        if time.monotonic() >= self._save_at:
+            self.save()
 
-    def falls_short(self, generation: int, target: float) -> bool:
-        each = self.recalls(generation)
-        return len(each) >= _ENOUGH and interval(each, z=3)[1] < target  # Strict, since it is asked again and again.
+    def save(self) -> None:
+        """The file is only a head start, so a full or read-only disk is no failure."""
+        with self._saving, suppress(Error, OSError):
+            if self._unsaved:
+                self._unsaved, self._save_at = False, time.monotonic() + _SAVE_SECONDS
+                kept = self.sample if self._home.setting("keep_queries", True) else []
+                notes = {"token": self._token, "learned_from": self._learned_from, "new": self._new}
+                traffic.save(self._path, kept, self._history, notes)
 
-    def queries(self) -> np.ndarray:
-        return np.array(list(self._queries))
+    def erase(self) -> None:
+        """Take the queries off the disk."""
+        with self._saving, files.typed_errors("remove the stored queries"):
+            files.remove(self._path)
+            files.sync_folder(self._path.parent)
+            self._unsaved = True

@@ -13,7 +13,6 @@ import numpy as np
 
 from annsvc import filters, progress
 from annsvc.engine.shaping_hits import Ranking, padded, rankings
-from annsvc.filters import Key
 from annsvc.types import Filter, Metadata, Metric, Neighbors, QueryRequest
 
 _LEAST_POOL = 100  # Fusion and diversity choose from this many hits, or from twice as many as are asked for.
@@ -141,10 +140,10 @@ class _Groups:
 
     def __init__(self, field: str, size: int, room: int) -> None:
         self._field, self._size, self.room = field, size, room
-        self._members: Counter[Key] = Counter()
+        self._members: Counter[tuple[str, object]] = Counter()
         self._ids: set[int | str] = set()
 
-    def _keys(self, metadata: Metadata) -> set[Key]:
+    def _keys(self, metadata: Metadata) -> set[tuple[str, object]]:
         return {key for value in filters.values_at(metadata, self._field) if (key := filters.key_of(value))}
 
     def admit(self, hits: Ranking) -> Ranking:

@@ -1,151 +1,141 @@
-"""What a collection does unasked, and when: the first index, folds, merges, compaction and retuning."""
+"""What a collection does unasked, and when: the first index, folds, merges, compaction, calibration and retuning."""
 
 import logging
-import threading
+import time
 from collections import deque
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
-from annsvc import progress, threads
-from annsvc.engine import reindexing
-from annsvc.engine.backoff import Backoff
-from annsvc.engine.jobs import JobQueue
+from annsvc.engine import indexing, loop
 from annsvc.engine.monitor import Monitor
+from annsvc.engine.shards import Group
 from annsvc.errors import TargetNotMet
-from annsvc.shard import compaction, segments
-from annsvc.shard import generation as generations
 from annsvc.shard.generation import Record
-from annsvc.shard.snapshot import Snapshot
-from annsvc.shard.state import State
+from annsvc.shard.local import LocalShard
+from annsvc.shard.protocol import Shard, Standing
+from annsvc.shard.segments import LONG_FOLD_ROWS
 from annsvc.tuning.calibration import DEFAULT_TARGET
-from annsvc.types import ReindexRequest
+from annsvc.types import ReindexRequest, Schema
 
 log = logging.getLogger("annsvc")
 
 FIRST_INDEX_ROWS = 4096
-_TICK = 0.25
-_SETTLING_TICKS = 8  # A load has paused when so many ticks added no more than a hundredth of the rows.
+SETTLING_SECONDS = 2.0  # Writes have paused when so long a time added no more than a hundredth of the rows.
 _FOLD_ROWS, _SETTLED_FOLD_ROWS = 256, 32
-_WRITER_FOLD_ROWS = 1024  # A writer who leaves a longer tail folds it, so queries cannot be outrun.
-_JOB_FOLD_ROWS = 16_384  # A longer tail takes a job, which an explicit reindex can displace.
 _DEAD_SHARE, _DEAD_ROWS = 0.3, 1024
 _RECALIBRATE_GROWTH, _REFIT_GROWTH = 1.5, 4
+_COSTLY, _COSTLY_AFTER_DRIFT = 1.5, 1.1  # Times the tuned width.
+_FUTILE_SECONDS = 3600  # The pause after a retuning that did not help.
 
 Task = tuple[str, Callable[[], object]]
 
 
+def is_costly(record: Record, drifted: bool) -> bool:
+    """Whether holding the target takes so much more than the tuner found that a new index would be faster."""
+    calibration = record.calibration
+    return not calibration.met or calibration.width > (_COSTLY_AFTER_DRIFT if drifted else _COSTLY) * record.tuned_width
+
+
 class Upkeep:
-    def __init__(self, state: State, jobs: JobQueue, monitor: Monitor) -> None:
-        self._state, self._jobs, self._monitor = state, jobs, monitor
-        self._loads: set[object] = set()
-        self._sizes: deque[int] = deque(maxlen=_SETTLING_TICKS + 1)
+    def __init__(self, schema: Schema, home: LocalShard, shards: Group[Shard]) -> None:
+        self._schema, self._home, self._shards = schema, home, shards
+        self._sizes: deque[tuple[float, int]] = deque()
+        self.settled = False
         self._tune_from = 0  # After a failed tuning, the number of rows at which to try again.
-        self._checked_drift: tuple[int, int] = (0, 0)  # The generation and row count last checked for its effect.
-        self.backoff = Backoff(state.schema.name)
-        self._stopped = threading.Event()
-        self._thread = threading.Thread(target=self._loop, name="annsvc-upkeep", daemon=True)
-        self._thread.start()
+        self._retune_at = 0.0
+        self._drift_checked = "", 0  # The generation, and its new rows, when drift was last measured.
+        self._drifted = False
 
-    @contextmanager
-    def loading(self) -> Iterator[None]:
-        """Start no indexing while a bulk load is under way."""
-        self._loads.add(load := object())
-        try:
-            yield
-        finally:
-            self._loads.discard(load)
+    def note(self, standings: Mapping[int, Standing]) -> None:
+        """Follow the writes."""
+        now, sizes = time.monotonic(), self._sizes
+        sizes.append((now, sum(standing.stored for standing in standings.values())))
+        while len(sizes) > 1 and now - sizes[1][0] >= SETTLING_SECONDS:
+            sizes.popleft()
+        quiet = sizes[-1][1] - sizes[0][1] <= sum(standing.count for standing in standings.values()) // 100
+        self.settled = quiet and now - sizes[0][0] >= SETTLING_SECONDS
 
-    def after_write(self) -> None:
-        snapshot = self._state.snapshot
-        if snapshot.index and _WRITER_FOLD_ROWS <= len(snapshot.fresh_rows) < _JOB_FOLD_ROWS:
-            self._attempt(partial(segments.fold, self._state, wait=False))
+    def short_folds(self, standings: Mapping[int, Standing]) -> list[int]:
+        """The shards with a tail that is worth folding, and short enough to need no job."""
+        least = _SETTLED_FOLD_ROWS if self.settled else _FOLD_ROWS
+        return [at for at, each in standings.items() if each.current and least <= each.fresh < LONG_FOLD_ROWS]
 
-    def stop(self) -> None:
-        self._stopped.set()
-        self._thread.join()
+    def due(self, standings: Mapping[int, Standing], monitor: Callable[[], Monitor]) -> Task | None:
+        """`standings` are of the shards that are up. What concerns every shard waits for them all."""
 
-    def _loop(self) -> None:
-        with threads.kernel_budget(1):
-            while not self._stopped.wait(_TICK):
-                self._attempt(self._tick)
+        def on_those(kind: str, work: Callable[[Shard], None], need: Callable[[Standing], object]) -> Task | None:
+            numbers = [number for number, standing in standings.items() if need(standing)]
+            return (kind, lambda: self._shards.some(lambda shard, _: work(shard), numbers)) if numbers else None
 
-    def _attempt(self, work: Callable[[], object]) -> None:
-        if not self.backoff.pausing:
-            with suppress(Exception), progress.watched_by(None):
-                self.backoff.run(work)
+        whole = list(standings.values()) if self.settled and len(standings) == len(self._shards) else []
+        return (
+            on_those("compact", lambda shard: shard.compact(), self._wants_compacting)
+            or (self._tuning_due(whole, monitor) if whole else None)
+            or on_those(
+                "fold", lambda shard: shard.fold(True), lambda each: each.current and each.fresh >= LONG_FOLD_ROWS
+            )
+            or on_those("merge", lambda shard: shard.merge(), lambda each: each.merge_due)
+            or (self._calibration_due(whole, monitor) if whole else None)
+            or on_those("save", lambda shard: shard.save_derived(), lambda each: each.saving_due and self.settled)
+        )
 
-    def _tick(self) -> None:
-        self._monitor.recheck()
-        snapshot = self._state.snapshot
-        self._sizes.append(len(snapshot.rows))
-        if self._loads or snapshot.rows.damaged:
-            return
-        grown = self._sizes[-1] - self._sizes[0]
-        settled = len(self._sizes) > _SETTLING_TICKS and grown <= snapshot.rows.count // 100
-        fresh = len(snapshot.fresh_rows) if snapshot.index else 0
-        if (_SETTLED_FOLD_ROWS if settled else _FOLD_ROWS) <= fresh < _JOB_FOLD_ROWS:
-            segments.fold(self._state, wait=False)
-        elif not self._jobs.active() and (task := self._due(snapshot, settled)):
-            self._jobs.submit(task[0], partial(self.backoff.run, task[1]), automatic=True)
+    def _wants_compacting(self, standing: Standing) -> bool:
+        dead = standing.stored - standing.count
+        crowded = dead >= _DEAD_ROWS and dead >= standing.stored * (_DEAD_SHARE if self.settled else 0.5)
+        return crowded or standing.waste > 0.5
 
-    def _due(self, snapshot: Snapshot, settled: bool) -> Task | None:
-        state, rows, record = self._state, snapshot.rows, snapshot.record
-        dead = len(rows) - rows.count
-        if dead >= _DEAD_ROWS and dead >= len(rows) * (_DEAD_SHARE if settled else 0.5):
-            return "compact", partial(compaction.compact, state)
-        if settled and rows.count >= self._tune_from and (tuning := self._tuning_due(snapshot, record)):
-            return "reindex", tuning
-        if record is None:
+    def _tuning_due(self, standings: Sequence[Standing], monitor: Callable[[], Monitor]) -> Task | None:
+        count, record = sum(standing.count for standing in standings), standings[0].current
+        strays = [standing for standing in standings if standing.token != standings[0].token]
+        if strays and all(stray.current and stray.previous_token == standings[0].token for stray in strays):
+            return "rollback", partial(indexing.align, self._shards)
+        if count < max(self._tune_from, 1):
             return None
-        if len(snapshot.fresh_rows) >= _JOB_FOLD_ROWS:
-            return "fold", partial(segments.fold, state)
-        if segments.due_to_merge(snapshot):
-            return "merge", partial(segments.merge, state)
-        if settled and (
-            rows.count > _RECALIBRATE_GROWTH * record.calibration.rows or self._drifted_further(snapshot, record)
-        ):
-            return "calibrate", partial(reindexing.recalibrate, state)
+        tune = partial(self._tune, monitor, count)
+        lost = next((standing.lost for standing in standings if standing.lost), None)
+        if like := lost or next((each.current for each in standings if each.current and strays), None):
+            return "reindex", partial(tune, like.request(), like.automatic)
+        first = partial(tune, ReindexRequest(target_recall=DEFAULT_TARGET), True)
+        if record is None:
+            return ("reindex", first) if count >= FIRST_INDEX_ROWS else None
+        if record.automatic and count >= _REFIT_GROWTH * max(record.fitted_count, 1):
+            return "reindex", first
+        drifted = self._drifted and self._drift_checked[0] == record.token
+        if (record.automatic or standings[0].auto_retune) and is_costly(record, drifted):
+            return ("reindex", partial(self._retune, tune, record)) if time.monotonic() >= self._retune_at else None
         return None
 
-    def _drifted_further(self, snapshot: Snapshot, record: Record) -> bool:
-        """Whether drifted rows have come in numbers since recall was last measured."""
-        number, size = self._checked_drift
-        since = size if number == record.number and size <= len(snapshot.rows) else record.fitted_rows
-        if len(snapshot.rows) - since <= snapshot.rows.count // 5:
-            return False
-        self._checked_drift = record.number, len(snapshot.rows)
-        return snapshot.drift[1]
-
-    def _tuning_due(self, snapshot: Snapshot, record: Record | None) -> Callable[[], object] | None:
-        state, count = self._state, snapshot.rows.count
-        first = ReindexRequest(target_recall=DEFAULT_TARGET)
-        if record is None:
-            if state.lost and count:
-                return partial(self._tune, state.lost.request(), state.lost.automatic)
-            return partial(self._tune, first, True) if count >= FIRST_INDEX_ROWS else None
-        if record.automatic and count >= _REFIT_GROWTH * max(record.fitted_count, 1):
-            return partial(self._tune, first, True)
-        if not state.auto_retune:
+    def _calibration_due(self, standings: Sequence[Standing], monitor: Callable[[], Monitor]) -> Task | None:
+        record, count = standings[0].current, sum(standing.count for standing in standings)
+        if record is None or not count or any(standing.token != record.token for standing in standings):
             return None
-        target = record.calibration.target
-        if self._monitor.falls_short(record.number, target):
-            request = replace(record.request(self._monitor.queries()), target_recall=target)
-        elif snapshot.drift[1] and not self._holds_as_tuned(record):
-            request = record.request(generations.given_queries(state.store.folder, record))
-        else:
-            return None
-        return partial(self._tune, request, False)
+        records = [standing.current for standing in standings if standing.current]
+        new_rows = sum(standing.stored - own.fitted_rows for standing, own in zip(standings, records, strict=True))
+        token, checked = self._drift_checked
+        if abs(new_rows - checked * (token == record.token)) > count // 5:
+            self._drifted = any(self._shards.each(lambda shard: shard.report().drift))
+            self._drift_checked = record.token, new_rows
+            if self._drifted:
+                monitor().forget()
+                return "calibrate", lambda: monitor().adjust(rows_changed=True)
+        # A compaction gives a shard a new graph, and the first release calibrated on held-out rows, which are too easy.
+        outgrown = count > _RECALIBRATE_GROWTH * min(own.calibration.rows for own in records)
+        if outgrown or record.calibration.query_source == "held-out":
+            return "calibrate", lambda: monitor().adjust(rows_changed=True)
+        return None
 
-    @staticmethod
-    def _holds_as_tuned(record: Record) -> bool:
-        """Whether the width that the tuner chose still meets the target, as far as has been measured."""
-        return record.calibration.met and record.calibration.width <= 1.1 * record.tuned_width
-
-    def _tune(self, request: ReindexRequest, automatic: bool) -> None:
+    def _tune(self, monitor: Callable[[], Monitor], count: int, request: ReindexRequest, automatic: bool) -> None:
+        live = monitor().queries(loop.enough(request.target_recall or DEFAULT_TARGET))
+        given = None if live is not None else self._home.given_queries()
         try:
-            reindexing.reindex(self._state, request, automatic=automatic)
+            indexing.reindex(self._schema, self._shards, replace(request, queries=given), live, automatic)
         except TargetNotMet as error:
-            log.warning('collection "%s" was not tuned: %s', self._state.schema.name, error)
-            self._tune_from = self._state.snapshot.rows.count * 5 // 4
+            log.warning('collection "%s" was not tuned: %s', self._schema.name, error)
+            self._tune_from = count * 5 // 4
+
+    def _retune(self, tune: Callable[[ReindexRequest, bool], None], before: Record) -> None:
+        tune(before.request(), before.automatic)
+        after = self._home.standing().current
+        if after and (after.token == before.token or not after.calibration.met):
+            self._retune_at = time.monotonic() + _FUTILE_SECONDS

@@ -4,13 +4,17 @@ Folding rebuilds only small segments and merging only large ones, so a long merg
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 
+from annsvc import progress
 from annsvc.index.layout import Index, rows_in
 from annsvc.index.segment import Segment
 from annsvc.shard.generation import Generation
 from annsvc.shard.snapshot import Snapshot
 from annsvc.shard.state import State
 
+WRITER_FOLD_ROWS = 1024  # A writer who leaves a longer tail folds it, so queries cannot be outrun.
+LONG_FOLD_ROWS = 16_384  # A longer tail takes a job, which an explicit reindex can displace.
 _LARGE = 8192
 _SMALL_RATIO, _LARGE_RATIO = 2, 4  # Each segment stays this many times the size of all that follow it.
 
@@ -51,6 +55,15 @@ def fold(state: State, *, wait: bool = True) -> None:
             state.install(caught_up(snapshot.generation, snapshot), state.previous)
     finally:
         state.indexing.release()
+
+
+def fold_after_write(state: State) -> None:
+    """The write is stored whatever happens here. Upkeep meets any failure again, and reports it."""
+    snapshot = state.snapshot
+    if snapshot.index and len(snapshot.rows) - snapshot.index.end >= WRITER_FOLD_ROWS:
+        with suppress(Exception), progress.watched_by(None):
+            if WRITER_FOLD_ROWS <= len(snapshot.fresh_rows) < LONG_FOLD_ROWS:
+                fold(state, wait=False)
 
 
 def due_to_merge(snapshot: Snapshot) -> Sequence[Segment]:

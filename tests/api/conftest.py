@@ -8,14 +8,17 @@ import pytest
 
 import annsvc
 from tests.support.server import running_server
+from tests.support.shards import ShardedDatabase
 
 
-@pytest.fixture(scope="package", params=["embedded", "remote", "sharded"])
+@pytest.fixture(scope="package", params=["embedded", "three-shards", "remote", "sharded"])
 def back_end(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp(request.param)
     with ExitStack() as stack:
         if request.param == "embedded":
             yield stack.enter_context(annsvc.open(folder)), 1
+        elif request.param == "three-shards":
+            yield stack.enter_context(ShardedDatabase(folder)), 3
         elif request.param == "remote":
             server = stack.enter_context(running_server(folder))
             yield stack.enter_context(annsvc.connect(server.address)), 1

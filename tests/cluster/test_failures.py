@@ -11,7 +11,7 @@ import pytest
 
 import annsvc
 from annsvc.cluster.folders import load_entry
-from annsvc.cluster.routing import shard_of
+from annsvc.engine.routing import shard_of
 from tests.support.oracle import clustered, eventually
 from tests.support.ray_cluster import signal_all
 

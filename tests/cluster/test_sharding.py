@@ -9,7 +9,7 @@ import psutil
 import pytest
 
 import annsvc
-from annsvc.cluster.routing import shard_of
+from annsvc.engine.routing import shard_of
 from tests.support.oracle import clustered, eventually, nearest, recall
 
 ROWS, QUERIES = clustered(6000, 96), clustered(500, 96, seed=1)

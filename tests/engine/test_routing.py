@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from annsvc.cluster.routing import shard_of, split
+from annsvc.engine.routing import shard_of, split
 
 
 def test_the_stored_hash_never_changes():

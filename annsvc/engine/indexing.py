@@ -1,0 +1,140 @@
+"""Change the generation of every shard while reads and writes go on: draft it, verify it, save it, then swap it in."""
+
+import logging
+import secrets
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from annsvc import progress
+from annsvc.audit.recall import Sample
+from annsvc.audit.subject import Subject
+from annsvc.engine.measuring import Merged, subject_of
+from annsvc.engine.shards import Group, viewing
+from annsvc.errors import Error, FailedPrecondition, TargetNotMet
+from annsvc.reduce import bounds, oblivious
+from annsvc.shard.generation import Record
+from annsvc.shard.protocol import Shard, Standing, View
+from annsvc.tuning import tuner
+from annsvc.types import ReindexRequest, Schema
+
+log = logging.getLogger("annsvc")
+_TUNING_ROWS = 200_000  # Bounds the part of a reindex that one of several shards does alone.
+_FIT_ROWS = 100_000
+_KEPT_QUERY_VALUES = 1 << 23
+_ASKED = ("method", "reduced_dim", "kind", "target_recall", "k", "max_index_bytes", "seed", "options")
+
+
+def reindex(
+    schema: Schema, shards: Group[Shard], request: ReindexRequest, live: np.ndarray | None, automatic: bool
+) -> None:
+    """Tune on the given queries, else on the `live` ones, which are not stored with the index."""
+    given = request.queries
+    on_live = given is None and live is not None
+    request = replace(request, queries=live) if on_live else request
+
+    def prepare(views: Group[View], standings: Sequence[Standing]) -> None:
+        sizes = views.each(lambda view: view.size())
+        if not sum(sizes):
+            raise FailedPrecondition("the collection has no rows to index")
+        lead, alone = views.members[int(np.argmax(sizes))], len(views) == 1
+        with progress.stage("tuning", 0.0, 0.85 if alone else 0.45):
+            if alone:
+                choice = lead.choose(request, sizes[0], lead.other_bytes(), None)
+            else:
+                choice = _choose_for_all(schema, views, sizes, request)
+        with progress.stage("building on every shard", 0.85 if alone else 0.45, 0.85):
+            views.each(lambda view: view.build(choice.index))
+        with progress.stage("verifying", 0.85, 0.95):
+            subject, unseen = subject_of(views, schema.metric), choice.unseen
+            if not alone:
+                unseen = _over_all(subject, unseen, sizes)
+            unseen = replace(unseen, source="live") if on_live else unseen
+            tuned = tuner.verify(subject, replace(choice, unseen=unseen), request)
+        with progress.stage("saving", 0.95, 1.0):
+            known = (record for each in standings for record in (each.current, each.previous, each.lost) if record)
+            record = Record(
+                number=1 + max((record.number for record in known), default=0),
+                token=secrets.token_hex(4),
+                method=tuned.index.encoder.method,
+                kind=tuned.index.kind,
+                code_bits=tuned.index.encoder.bits,
+                residual_weight=tuned.index.residual_weight,
+                calibration=tuned.calibration,
+                summary=tuned.summary,
+                asked={name: getattr(request, name) for name in _ASKED},
+                automatic=automatic,
+                baseline=lead.baseline(),
+                fitted_rows=0,  # Each shard puts in its own.
+                fitted_count=sum(sizes),
+                tuned_width=tuned.calibration.width,
+            )
+            kept = None if given is None else given[: max(1000, _KEPT_QUERY_VALUES // schema.dim)]
+            views.each(lambda view: view.save_draft(record, kept))
+
+    _swap(schema, shards, prepare)
+
+
+def _choose_for_all(schema: Schema, views: Group[View], sizes: list[int], request: ReindexRequest) -> tuner.Choice:
+    """Choose on a sample of the largest shard, with a projection fitted to them all."""
+    total, options, budget = sum(sizes), request.options, request.max_index_bytes
+    if request.method and "epsilon" in options and not request.reduced_dim:  # The bound is for all the rows.
+        epsilon, delta = float(options["epsilon"]), float(options.get("delta", bounds.DELTA))
+        request = replace(request, reduced_dim=oblivious.dim_for(request.method, total, schema.dim, epsilon, delta))
+    # Every shard holds the projection too, so the sample gets no more than one shard's share.
+    share = min(min(max(sizes), _TUNING_ROWS) / total, 1 / len(views))
+    other_bytes = round(sum(views.each(lambda view: view.other_bytes())) * share)
+    request = replace(request, max_index_bytes=budget and max(1, int(budget * share)))
+    moments = Merged(views, schema.metric).tuning_moments(_FIT_ROWS)
+    try:
+        return views.members[int(np.argmax(sizes))].choose(request, _TUNING_ROWS, other_bytes, moments)
+    except TargetNotMet as error:
+        if budget is None:
+            raise
+        raise TargetNotMet(f"{error} (tuning on one shard, with {share:.2%} of max_index_bytes)") from None
+
+
+def _over_all(subject: Subject, sample: Sample, sizes: list[int]) -> Sample:
+    """The largest shard's sample, with its truth among the rows of every shard."""
+    skip = None if sample.skip is None else sample.skip.astype(np.int64) * len(sizes) + int(np.argmax(sizes))
+    return Sample.of(subject, sample.queries, sample.k, sample.source, skip)
+
+
+def rollback(schema: Schema, shards: Group[Shard]) -> None:
+    def prepare(views: Group[View], standings: Sequence[Standing]) -> None:
+        if len({standing.previous_token for standing in standings}) > 1:
+            raise FailedPrecondition(f'collection "{schema.name}" has no previous generation on every shard')
+        with progress.stage("catching up with later writes", 0.0, 1.0):
+            views.each(lambda view: view.save_previous())
+
+    _swap(schema, shards, prepare)
+
+
+def align(shards: Group[Shard]) -> list[Standing]:
+    """Bring back to shard 0's generation any shard that an interrupted swap left on another."""
+    standings = shards.each(lambda shard: shard.standing())
+    if len({standing.token for standing in standings}) == 1:
+        return standings
+    shards.each(lambda shard: shard.return_to(standings[0].token))
+    return shards.each(lambda shard: shard.standing())
+
+
+def _swap(schema: Schema, shards: Group[Shard], prepare: Callable[[Group[View], Sequence[Standing]], None]) -> None:
+    """Shard 0 swaps last, and its generation is the collection's: until then the others can be taken back."""
+    standings = align(shards)
+    with viewing(shards) as views:
+        prepare(views, standings)
+        progress.checkpoint()
+        with progress.watched_by(None):
+            try:
+                views.some(lambda view, _: view.swap_in(), range(1, len(views)))
+                views.members[0].swap_in()
+            except Error:
+                with suppress(Error):  # Those that are up go back now, and the others when they return.
+                    token = shards.members[0].standing().token
+                    shards.outcomes(lambda shard, _: shard.return_to(token), range(1, len(shards)))
+                raise
+    if record := shards.members[0].standing().current:
+        log.info('collection "%s" now uses generation %d. %s', schema.name, record.number, record.summary)

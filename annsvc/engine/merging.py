@@ -1,0 +1,112 @@
+"""Put the shards' answers together."""
+
+from collections.abc import Mapping, Sequence
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from annsvc.errors import Error, NotFound
+from annsvc.types import CheckReport, Metadata, Neighbors, Rows
+
+
+def neighbors(parts: Sequence[Neighbors], k: int, partial: bool) -> Neighbors:
+    """Distances are true ones, so they compare across shards whatever index found them."""
+    distances, ids = np.hstack([part.distances for part in parts]), np.hstack([part.ids for part in parts])
+    queries, best = np.arange(len(ids))[:, None], np.argsort(distances, axis=1, kind="stable")[:, :k]
+    metadata, vectors = None, [part.vectors for part in parts if part.vectors is not None]
+    if parts[0].metadata is not None:
+        pooled = (list(chain(*each)) for each in zip(*(part.metadata or () for part in parts), strict=True))
+        metadata = [[pool[at] for at in order] for pool, order in zip(pooled, best.tolist(), strict=True)]
+    kept = np.hstack(vectors)[queries, best] if vectors else None
+    return Neighbors(ids[queries, best], distances[queries, best], metadata, partial, kept)
+
+
+def insert(hits: Neighbors, query: int, row_id: object, distance: float, fields: Metadata, vector: np.ndarray) -> None:
+    """Put a row among one query's hits, ahead of any that are as near. The last hit drops out."""
+    place = int(np.searchsorted(hits.distances[query], distance))
+    for table, value in ((hits.ids, row_id), (hits.distances, distance), (hits.vectors, vector)):
+        if table is not None:
+            table[query, place + 1 :] = table[query, place:-1].copy()
+            table[query, place] = value
+    if hits.metadata is not None:
+        hits.metadata[query][place:] = [fields, *hits.metadata[query][place:-1]]
+
+
+def stacked(parts: Sequence[Neighbors]) -> Neighbors:
+    """The hits of several runs of queries, padded if some have fewer."""
+    if len(parts) == 1:
+        return parts[0]
+    most = max(part.ids.shape[1] for part in parts)
+
+    def stack(tables: Sequence[np.ndarray | None], padding: object) -> Any:
+        if (first := tables[0]) is None:
+            return None
+        whole, at = np.full((sum(len(part.ids) for part in parts), most, *first.shape[2:]), padding, first.dtype), 0
+        for table in tables:
+            assert table is not None
+            whole[at : (at := at + len(table)), : table.shape[1]] = table
+        return whole
+
+    return Neighbors(
+        stack([part.ids for part in parts], "" if parts[0].ids.dtype == object else -1),
+        stack([part.distances for part in parts], np.inf),
+        None if parts[0].metadata is None else [each for part in parts for each in part.metadata or ()],
+        any(part.partial for part in parts),
+        stack([part.vectors for part in parts], 0),
+        stack([part.scores for part in parts], 0),
+    )
+
+
+def joined(parts: Sequence[Rows]) -> Rows:
+    if len(parts) == 1:
+        return parts[0]
+    ids, vectors = np.concatenate([part.ids for part in parts]), np.vstack([part.vectors for part in parts])
+    return Rows(ids, vectors, [fields for part in parts for fields in part.metadata])
+
+
+def _taken(rows: Rows, positions: list[int]) -> Rows:
+    return Rows(rows.ids[positions], rows.vectors[positions], [rows.metadata[at] for at in positions])
+
+
+def in_order_asked(parts: Sequence[Rows], ids: np.ndarray) -> Rows:
+    if len(parts) == 1:
+        return parts[0]
+    rows = joined(parts)
+    position = {found: at for at, found in enumerate(rows.ids.tolist())}
+    return _taken(rows, [position[asked] for asked in ids.tolist() if asked in position])
+
+
+def first_page(parts: Sequence[Rows], limit: int) -> Rows:
+    rows = joined(parts)
+    return rows if len(parts) == 1 else _taken(rows, np.argsort(rows.ids)[:limit].tolist())
+
+
+def by_shard(lines: Sequence[Sequence[str]]) -> tuple[str, ...]:
+    label = "shard {}: " if len(lines) > 1 else ""
+    return tuple(label.format(number) + line for number, own in enumerate(lines) for line in own if line)
+
+
+def check_report(parts: Sequence[CheckReport]) -> CheckReport:
+    problems, repairs = by_shard([part.problems for part in parts]), by_shard([part.repairs for part in parts])
+    damaged = tuple(chain.from_iterable(part.damaged_ids for part in parts))
+    return CheckReport(parts[0].collection, sum(part.rows for part in parts), problems, repairs, damaged)
+
+
+def rows_written(outcomes: Mapping[int, int | Error], done: str) -> int:
+    """The rows that a write reached, or its first error with what the other shards have done. `done` takes a count."""
+    total = sum(outcome for outcome in outcomes.values() if not isinstance(outcome, Error))
+    failed = {number: outcome for number, outcome in outcomes.items() if isinstance(outcome, Error)}
+    if not failed:
+        return total
+    error, others = next(iter(failed.values())), [number for number in outcomes if number not in failed]
+    if isinstance(error, NotFound):
+        raise error
+    confirmed = f"{done.format(total)}, on {_named(others)}; " if others else ""
+    raise type(error)(
+        f"{confirmed}{_named(list(failed))} did not confirm the write, and repeating it is safe. Cause: {error}"
+    )
+
+
+def _named(numbers: list[int]) -> str:
+    return f"shard{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:20]))}{', ...' * (len(numbers) > 20)}"

@@ -1,0 +1,295 @@
+"""What concerns a collection as a whole: its jobs, its settings, its upkeep and its live recall."""
+
+import threading
+import time
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Executor
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from functools import partial
+from pathlib import Path
+from statistics import fmean
+from typing import Any, Protocol, assert_never
+
+from annsvc.api import Job
+from annsvc.engine import indexing, loop, measuring, merging
+from annsvc.engine.backoff import Backoff
+from annsvc.engine.jobs import JobQueue
+from annsvc.engine.monitor import Monitor
+from annsvc.engine.scheduler import Scheduler
+from annsvc.engine.shards import Group
+from annsvc.engine.traffic import Sampler, Seen
+from annsvc.engine.upkeep import Upkeep, is_costly
+from annsvc.errors import Error, Unavailable
+from annsvc.kernels.warmup import compile_in_background
+from annsvc.reduce.fitter import check_options
+from annsvc.shard.local import LocalShard
+from annsvc.shard.protocol import Shard, Standing
+from annsvc.storage.forks import Owner, reader_lock
+from annsvc.tuning.calibration import DEFAULT_TARGET
+from annsvc.types import (
+    AuditRequest,
+    CheckReport,
+    CheckRequest,
+    CollectionInfo,
+    CompactRequest,
+    IndexInfo,
+    JobRequest,
+    Neighbors,
+    QueryRequest,
+    ReindexRequest,
+    RollbackRequest,
+    Settings,
+    SweepRequest,
+)
+
+IDLE_SECONDS = 30
+_IDLE_PER_OPENING = 2000  # A collection that is slow to open stays open that many times as long.
+_RECENT_SECONDS = 10
+_AUDITED_LIVE = 100  # The fewest live queries that an audit prefers to held-out rows.
+
+
+class Steward(Protocol):
+    def observe(self, request: QueryRequest, hits: Neighbors, seconds: float) -> None:
+        """Hear of a query that was answered. This is on its path."""
+
+    def start(self, request: JobRequest) -> Job[Any]: ...
+    def job(self, job_id: str) -> Job[Any]: ...
+    def configure(self, settings: Settings) -> None: ...
+    def info(self) -> CollectionInfo: ...
+
+
+@dataclass
+class Host:
+    """The process that a steward lives in."""
+
+    scheduler: Scheduler
+    served: bool = False
+
+
+class LocalSteward:
+    """It lives beside shard 0, whose generation and settings are the collection's."""
+
+    def __init__(self, folder: Path, host: Host, others: Sequence[Shard] = (), waiters: Executor | None = None) -> None:
+        self._host, self.home = host, LocalShard(folder, self._before_opening)
+        self._begun, self._owner = False, Owner()
+        with self.home.lease as state:
+            self.schema = schema = state.schema
+        self.shards: Group[Shard] = Group([self.home, *others], waiters)
+        self._jobs, self._backoff = JobQueue(host.scheduler.pool), Backoff(schema.name)
+        self._upkeep, self._sampler = Upkeep(schema, self.home, self.shards), Sampler()
+        self.observe = self._sampler.offer
+        self._loaded_monitor: Monitor | None = None
+        self._tending, self._loading = threading.RLock(), reader_lock()
+        self._closed, self._begun = False, True
+        host.scheduler.admit(self)
+
+    def _before_opening(self) -> None:
+        if self._begun:
+            self._host.scheduler.admit(self)
+
+    def _monitor(self) -> Monitor:
+        self._owner.check_reading()
+        with self._loading:
+            self._loaded_monitor = self._loaded_monitor or Monitor(self.schema, self.home, self.shards)
+            return self._loaded_monitor
+
+    def offer(self, seen: Iterable[Seen]) -> None:
+        """Take queries that were sampled in another process."""
+        self._monitor().offer(seen)
+
+    def start(self, request: JobRequest) -> Job[Any]:
+        """A job leaves a core for queries, unless this is an embedded collection that nobody is querying."""
+        self._owner.check()
+        self.home.generation()  # Refuses a collection that was dropped.
+        kind, work = self._work_for(request)
+        in_use = self._host.served or time.monotonic() - self._sampler.queried_at < _RECENT_SECONDS
+        job = self._jobs.submit(kind, partial(self._in_turn, work), spare_core=in_use)
+        self._jobs.cancel_automatic(None if kind in ("reindex", "rollback", "compact") else "calibrate")
+        return job
+
+    def _in_turn(self, work: Callable[[], Any]) -> Any:
+        with self._tending:  # A tick that is under way ends first. Later ones see the job.
+            pass
+        with self.home.lease:
+            return work()
+
+    def _work_for(self, request: JobRequest) -> tuple[str, Callable[[], object]]:
+        match request:
+            case ReindexRequest():
+                if request.method:
+                    check_options(request.method, request.options)
+                return "reindex", partial(self._reindex, request)
+            case RollbackRequest():
+                return "rollback", self._rollback
+            case AuditRequest():
+                return "audit", lambda: measuring.audit(
+                    self.schema, self.shards, self.home.generation(), request, self._monitor().queries(_AUDITED_LIVE)
+                )
+            case SweepRequest():
+                return "sweep", partial(measuring.sweep, self.schema, self.shards, request)
+            case CompactRequest():
+                return "compact", self._compact
+            case CheckRequest():
+                return "check", self._check
+            case _:
+                assert_never(request)
+
+    def _reindex(self, request: ReindexRequest, automatic: bool = False) -> IndexInfo | None:
+        live = self._monitor().queries(loop.enough(request.target_recall or DEFAULT_TARGET))
+        indexing.reindex(self.schema, self.shards, request, live, automatic)
+        if request.queries is not None:
+            self._monitor().forget()
+        return self._index()
+
+    def _rollback(self) -> IndexInfo | None:
+        indexing.rollback(self.schema, self.shards)
+        return self._index()
+
+    def _index(self) -> IndexInfo | None:
+        generation = self.home.generation()
+        return generation.info() if generation else None
+
+    def _compact(self) -> CollectionInfo:
+        self.shards.each(lambda shard: shard.compact())
+        return self.info()
+
+    def _check(self) -> CheckReport:
+        report = merging.check_report(self.shards.each(lambda shard: shard.check()))
+        lost = next(filter(None, self.shards.each(lambda shard: shard.standing().lost)), None)
+        if lost and report.ok and report.rows:
+            self._reindex(lost.request(), lost.automatic)
+        return report
+
+    def job(self, job_id: str) -> Job[Any]:
+        return self._jobs.find(job_id)
+
+    def configure(self, settings: Settings) -> None:
+        if changes := {name: value for name, value in asdict(settings).items() if value is not None}:
+            self.shards.each(lambda shard: shard.configure(changes))
+        if settings.keep_queries is False:
+            self._monitor().erase()
+
+    def info(self) -> CollectionInfo:
+        with self.home.lease.unnoticed():
+            return self._info()
+
+    def _info(self) -> CollectionInfo:
+        reports, schema, monitor = self.shards.each(lambda shard: shard.report()), self.schema, self._monitor()
+        standings, record = [report.standing for report in reports], reports[0].standing.current
+        live = monitor.latest() if monitor.is_of(record) else None
+        ratios = [report.drift_ratio for report in reports if report.drift_ratio is not None]
+        drifted = any(report.drift for report in reports)
+        return CollectionInfo(
+            schema.name,
+            schema.dim,
+            schema.metric,
+            schema.id_type,
+            count=sum(each.count for each in standings),
+            fresh_rows=sum(each.fresh for each in standings),
+            dead_rows=sum(each.stored - each.count for each in standings),
+            segments=sum(report.segments for report in reports),
+            index_bytes=sum(report.index_bytes for report in reports),
+            disk_bytes=sum(report.disk_bytes for report in reports),
+            index=self._index(),
+            can_rollback=all(each.previous for each in standings),
+            live_recall=live.recall if live else None,
+            live_queries=live.queries if live else 0,
+            drift=drifted or bool(record and live and (monitor.falls_short(record) or is_costly(record, False))),
+            drift_ratio=fmean(ratios) if ratios else None,
+            auto_retune=standings[0].auto_retune,
+            shards=len(reports),
+            jobs=tuple(job.status() for job in self._jobs.active()),
+            problem="; ".join(merging.by_shard([[report.problem] for report in reports])) or self._backoff.problem,
+            history=monitor.history,
+            advice=_advice(standings[0], drifted),
+            keep_queries=self.home.setting("keep_queries", True),
+            text_field=self.home.setting("text_field", None) or None,
+        )
+
+    @property
+    def used_at(self) -> float:
+        return self.home.lease.used_at
+
+    def tick(self) -> bool:
+        with self._tending:
+            if self._closed:
+                return False
+            lease, busy = self.home.lease, True
+            if not self._backoff.pausing:
+                with suppress(Exception):
+                    busy = self._backoff.run(self._tend)
+            idle = time.monotonic() - lease.used_at > max(IDLE_SECONDS, _IDLE_PER_OPENING * lease.opening_seconds)
+            if idle and len(self.shards) == 1:  # Writes to the others would go unnoticed.
+                self.rest()
+            return busy or lease.state is not None
+
+    def _tend(self) -> bool:
+        """Returns whether anything is, or may soon be, due."""
+        outcomes = self.shards.outcomes(lambda shard, _: shard.standing())
+        standings = {number: each for number, each in outcomes.items() if isinstance(each, Standing)}
+        if 0 not in standings:  # Its callers are told why it does not open.
+            return False
+        self._upkeep.note(standings)
+        seen, record, idle = self._sampler.take(), standings[0].current, not self._jobs.active()
+        if not compile_in_background().done():  # Compiling in this process instead would hold up its queries.
+            return True
+        if record and seen:
+            self._monitor().offer(seen)
+        if any(each.damaged for each in standings.values()):
+            return False
+        monitor, whole = self._loaded_monitor, len(standings) == len(self.shards)
+        with suppress(Unavailable):
+            if record and monitor and whole and idle:
+                monitor.recheck(record)
+                monitor.save_if_due()
+            if any(each.loading for each in standings.values()):
+                return True
+            if folds := self._upkeep.short_folds(standings):
+                self.shards.some(lambda shard, _: shard.fold(False), folds)
+            self.shards.some(lambda shard, _: shard.verify_some(), standings)
+            if not idle or not self._host.scheduler.pool.has_room:
+                return True
+            task = self._upkeep.due(standings, self._monitor)
+            if not task and record and monitor and whole and monitor.wants_adjusting(record):
+                task = "calibrate", partial(monitor.adjust, rows_changed=False)
+            if task:
+                self._jobs.submit(task[0], partial(self._in_turn, partial(self._backoff.run, task[1])), automatic=True)
+            return bool(task) or not self._upkeep.settled
+        return True
+
+    def rest(self) -> bool:
+        if not self._tending.acquire(blocking=False):
+            return False
+        try:
+            if self._jobs.active():
+                return False
+            if self._loaded_monitor and self.home.lease.state:
+                self._loaded_monitor.save()
+            if rested := self.home.rest(partial(self._host.scheduler.note_closed, self)):
+                self._loaded_monitor = None
+            return rested
+        finally:
+            self._tending.release()
+
+    def close(self, refusal: Error) -> None:
+        """Answer every later call with `refusal`."""
+        self._closed = True
+        self._jobs.close()
+        with self._tending:
+            if self._loaded_monitor and self.home.lease.state:
+                self._loaded_monitor.save()
+            self.home.close(refusal)
+        self._host.scheduler.note_closed(self)
+
+
+def _advice(standing: Standing, drifted: bool) -> str:
+    if (record := standing.current) is None:
+        return ""
+    calibration = record.calibration
+    if is_costly(record, drifted) and not (record.automatic or standing.auto_retune):
+        spent = f"width {calibration.width}, where it was tuned to {record.tuned_width}"
+        return f"Holding the target takes {spent if calibration.met else 'exact search'}. A reindex would be faster."
+    if calibration.query_source in ("stand-in", "held-out"):
+        return "Too few of your queries have been seen, so the effort is set for stand-ins. It follows live queries."
+    return ""

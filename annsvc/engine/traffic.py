@@ -1,0 +1,87 @@
+"""A bounded sample of live queries, in which a flood of one query counts once."""
+
+import json
+import time
+import zlib
+from collections.abc import Iterable, Mapping
+from dataclasses import astuple, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from annsvc.inputs.rows import to_json
+from annsvc.shard.protocol import Probe
+from annsvc.storage import files
+from annsvc.types import Neighbors, QueryRequest, RecallPoint
+
+AT_ONCE = 64
+_LOOKS = 8 * AT_ONCE
+_ALIKE = 3  # Queries that share so many nearest rows count as one, however their vectors differ.
+_MAX_FILTER_BYTES = 16 << 10
+
+
+@dataclass(frozen=True, eq=False)
+class Seen:
+    key: int
+    probe: Probe
+    seconds: float  # What it took to serve.
+    recall: float = 0.0  # This and the rest are known once it is rechecked.
+    width: int = 0
+    nearest: float = 0.0  # The true distances of its first and last neighbour.
+    farthest: float = 0.0
+
+
+class Sampler:
+    """On the query path, and nearly always a no-op under load. A race here only changes which queries are sampled."""
+
+    def __init__(self) -> None:
+        self._seen: dict[int, Seen] = {}
+        self._looks = _LOOKS
+        self.queried_at = -np.inf
+
+    def offer(self, request: QueryRequest, hits: Neighbors, seconds: float) -> None:
+        self.queried_at = time.monotonic()
+        if self._looks <= 0 or not (request.monitored and request.is_default_effort and hits.ids.size) or hits.partial:
+            return
+        assert request.vectors is not None
+        count = len(hits.ids)
+        chosen: Iterable[int] = range(count)
+        if count > AT_ONCE:
+            chosen = np.random.default_rng().choice(count, AT_ONCE, replace=False).tolist()
+        for at in chosen:
+            key = zlib.crc32(repr((sorted(hits.ids[at, :_ALIKE].tolist()), request.k)).encode())
+            if key not in self._seen:
+                self._seen[key] = Seen(
+                    key, Probe(request.vectors[at].copy(), request.k, request.where), seconds / count
+                )
+        self._looks = 0 if len(self._seen) >= AT_ONCE else self._looks - count
+
+    def take(self) -> list[Seen]:
+        seen, self._seen, self._looks = self._seen, {}, _LOOKS
+        return list(seen.values())
+
+
+def is_small(seen: Seen) -> bool:
+    """A long list in a filter is not worth its memory."""
+    return not seen.probe.where or len(repr(seen.probe.where)) <= _MAX_FILTER_BYTES
+
+
+def save(path: Path, sample: list[Seen], history: Iterable[RecallPoint], notes: Mapping[str, object]) -> None:
+    facts = [
+        (seen.key, seen.probe.k, seen.probe.where, seen.seconds, seen.recall, seen.width, seen.nearest, seen.farthest)
+        for seen in sample
+    ]
+    text = to_json({"queries": facts, "history": [astuple(point) for point in history], "notes": notes})
+    vectors = np.array([seen.probe.vector for seen in sample], np.float32)
+    files.save_arrays(path, {"vectors": vectors, "facts": np.frombuffer(text.encode(errors="surrogatepass"), np.uint8)})
+
+
+def load(path: Path) -> tuple[list[Seen], list[RecallPoint], dict[str, Any]]:
+    arrays = files.load_arrays(path)
+    stored = json.loads(arrays["facts"].tobytes())
+    sample = [
+        Seen(key, Probe(vector, k, where), *measured)
+        for vector, (key, k, where, *measured) in zip(arrays["vectors"], stored["queries"], strict=True)
+    ]
+    return sample, [RecallPoint(*point) for point in stored["history"]], stored["notes"]

@@ -1,0 +1,291 @@
+"""The shard in this process."""
+
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from annsvc import progress
+from annsvc.errors import Error, FailedPrecondition, NotFound
+from annsvc.index.effort import Effort
+from annsvc.shard import checking, compaction, keywords, segments
+from annsvc.shard import generation as generations
+from annsvc.shard.generation import Generation
+from annsvc.shard.lease import Lease
+from annsvc.shard.protocol import Report, Standing
+from annsvc.shard.snapshot import Snapshot
+from annsvc.shard.state import State
+from annsvc.shard.view import LocalView, previous_generation
+from annsvc.storage import files
+from annsvc.storage.fields import Fields
+from annsvc.storage.text import TextIndex
+from annsvc.tuning.calibration import Calibration
+from annsvc.tuning.kinds import Factors, learned_effort
+from annsvc.types import Batch, CheckReport, Filter, Neighbors, QueryRequest, Rows, UpdateRequest
+
+STALLED_SECONDS = 60  # A bulk load that sends nothing for so long no longer holds back upkeep.
+
+
+class LocalShard:
+    """The methods are described in `protocol.Shard`."""
+
+    def __init__(self, folder: Path, before_opening: Callable[[], None] = lambda: None) -> None:
+        self.folder, self.lease = folder, Lease(folder, before_opening)
+        self._loads: dict[str, float] = {}  # When each last sent rows.
+        self._reshaping = threading.Lock()
+        self._text: tuple[tuple[Path, str], TextIndex] | None = None
+        self._at_rest: Standing | None = None
+
+    def query(self, request: QueryRequest) -> Neighbors:
+        assert request.vectors is not None
+        with self.lease as state:
+            snapshot = state.snapshot  # One snapshot: a reindex may swap it at any moment.
+            hits = snapshot.scope(request.where).search(request.vectors, request.k, _effort(snapshot, request))
+            rows = snapshot.rows
+            return Neighbors(
+                rows.ids[hits.rows],
+                hits.distances,
+                [rows.metadata(each) for each in hits.rows] if request.include_metadata else None,
+                vectors=_vectors(snapshot, hits.rows) if request.include_vectors else None,
+            )
+
+    def text_statistics(self, texts: Sequence[str]) -> np.ndarray:
+        with self.lease as state:
+            return self._searchable_text(state).statistics(state.snapshot.rows, texts)
+
+    def keywords(self, request: QueryRequest, statistics: np.ndarray | None) -> Neighbors:
+        with self.lease as state:
+            return keywords.search(state.snapshot, self._searchable_text(state), request, statistics)
+
+    def _searchable_text(self, state: State) -> TextIndex:
+        if (index := self._text_index(state)) is None:
+            raise FailedPrecondition(
+                f'collection "{state.schema.name}" has no text field: set one with configure(text_field=...)'
+            )
+        return index
+
+    def _text_index(self, state: State) -> TextIndex | None:
+        known, wanted = self._text, (state.store.folder, state.setting("text_field"))
+        if known is None or known[0] != wanted:
+            known = self._text = (wanted, TextIndex(*wanted)) if wanted[1] else None
+        return known[1] if known else None
+
+    def upsert(self, batch: Batch, load: str | None) -> None:
+        with self.lease as state:
+            if load:
+                self._loads[load] = time.monotonic()
+            state.append(batch)
+            if not load:
+                segments.fold_after_write(state)
+
+    def end_load(self, load: str) -> None:
+        self._loads.pop(load, None)
+
+    def update(self, request: UpdateRequest) -> int:
+        with self.lease as state, state.writing() as store:
+            progress.checkpoint()
+            if request.ids is None:
+                return store.update(state.snapshot.matching(request.where), request.patches)
+            rows, patches = store.rows.rows_of(request.ids), request.patches
+            if len(patches) > 1:
+                patches = [patches[at] for at in np.flatnonzero(rows >= 0)]
+            return store.update(rows[rows >= 0], patches)
+
+    def delete(self, ids: np.ndarray | None, where: Filter | None) -> int:
+        with self.lease as state:
+            if ids is not None:
+                return state.delete(ids)
+            with state.writing() as store:
+                progress.checkpoint()
+                return store.delete(store.rows.ids[state.snapshot.matching(where)])
+
+    def get(self, ids: np.ndarray, with_metadata: bool) -> Rows:
+        with self.lease as state:
+            snapshot, rows = state.locate(ids)
+            rows = rows[rows >= 0]
+            if with_metadata:
+                return snapshot.rows.read(rows)
+            return Rows(snapshot.rows.ids[rows], _vectors(snapshot, rows), [{}] * len(rows))
+
+    def count(self, where: Filter | None) -> int:
+        with self.lease as state:
+            return state.snapshot.scope(where).count if where else state.snapshot.rows.count
+
+    def page(self, where: Filter | None, after: int | str | None, limit: int) -> Rows:
+        with self.lease as state:
+            snapshot = state.snapshot
+            return snapshot.rows.read(snapshot.page(where, after, limit))
+
+    def sample(self, where: Filter | None, count: int, seed: int) -> Rows:
+        with self.lease as state:
+            snapshot = state.snapshot
+            rows = snapshot.matching(where)
+            return snapshot.rows.read(np.random.default_rng(seed).choice(rows, min(count, len(rows)), replace=False))
+
+    def scan(self, where: Filter | None) -> Iterator[Rows]:
+        def batches() -> Iterator[Rows]:
+            with self.lease as state:
+                snapshot = state.snapshot
+                rows, step = snapshot.matching(where), snapshot.rows.block_rows
+                yield snapshot.rows.read(rows[:0])
+                yield from (snapshot.rows.read(rows[first : first + step]) for first in range(0, len(rows), step))
+
+        next(begun := batches())  # The snapshot is taken now, and let go when the scan ends or is dropped.
+        return islice(begun, None)
+
+    def standing(self) -> Standing:
+        """This does not count as use, and does not open a shard that is at rest."""
+        if state := self.lease.state:
+            return self._standing(state)
+        if self._at_rest:
+            return self._at_rest
+        with self.lease as state:
+            return self._standing(state)
+
+    def _standing(self, state: State) -> Standing:
+        snapshot = state.snapshot
+        for load, sent_at in list(self._loads.items()):
+            if time.monotonic() - sent_at > STALLED_SECONDS:
+                self.end_load(load)
+        return Standing(
+            count=snapshot.rows.count,
+            stored=len(snapshot.rows),
+            fresh=len(snapshot.fresh_rows) if snapshot.index else snapshot.rows.count,
+            current=snapshot.record,
+            previous=state.previous,
+            lost=state.lost,
+            merge_due=bool(segments.due_to_merge(snapshot)),
+            saving_due=any(index.due(snapshot.rows) for index in self._derived(state)),
+            loading=bool(self._loads),
+            damaged=bool(snapshot.rows.damaged),
+            waste=snapshot.rows.waste,
+            auto_retune=state.setting("auto_retune", False),
+        )
+
+    def report(self) -> Report:
+        with self.lease as state:
+            snapshot, text = state.snapshot, self._text_index(state)
+            rows, index = snapshot.rows, snapshot.index
+            return Report(
+                self._standing(state),
+                len(index.segments) if index else 0,
+                state.store.nbytes + sum(part.nbytes for part in (index, text) if part),
+                files.folder_bytes(self.folder),
+                *snapshot.drift,
+                str(rows.damage(rows.damaged)) if rows.damaged else "",
+            )
+
+    def generation(self) -> Generation | None:
+        with self.lease as state:
+            return state.snapshot.generation
+
+    def given_queries(self) -> np.ndarray | None:
+        with self.lease as state:
+            record = state.snapshot.record
+            return generations.given_queries(state.store.folder, record) if record else None
+
+    def setting(self, name: str, default: Any) -> Any:
+        with self.lease as state:
+            return state.setting(name, default)
+
+    def configure(self, settings: Mapping[str, Any]) -> None:
+        with self.lease as state:
+            for name, value in settings.items():
+                state.set(name, value)
+            if settings.get("text_field") == "":
+                TextIndex.remove(state.store.folder)
+
+    def view(self, where: Filter | None) -> LocalView:
+        return LocalView(self.lease, where)
+
+    def adopt(self, calibration: Calibration, summary: str, factors: Factors) -> None:
+        with self.lease as state, state.indexing:
+            if current := state.snapshot.generation:
+                record = replace(current.record, calibration=calibration, summary=summary, factors=factors)
+                state.install(Generation(record, current.index), state.previous)
+
+    def return_to(self, token: str | None) -> None:
+        with self.lease as state, self._reshaping:
+            if state.snapshot.record and token == (state.previous.token if state.previous else None):
+                generation = segments.caught_up(previous_generation(state), state.snapshot) if token else None
+                with state.indexing:
+                    state.install(generation, None)
+
+    def fold(self, wait: bool) -> None:
+        with self.lease as state:
+            segments.fold(state, wait=wait)
+
+    def merge(self) -> None:
+        with self.lease as state, self._reshaping:
+            segments.merge(state)
+
+    def compact(self) -> None:
+        with self.lease as state, self._reshaping:
+            compaction.compact(state)
+
+    def check(self) -> CheckReport:
+        with self.lease as state, self._reshaping:
+            return checking.check(state)
+
+    def save_derived(self) -> None:
+        with self.lease as state:
+            rows = state.snapshot.rows
+            for index in self._derived(state):
+                if index.due(rows):
+                    index.save(rows)
+
+    def _derived(self, state: State) -> list[Fields | TextIndex]:
+        text = self._text_index(state)
+        return [state.snapshot.rows.fields, *([text] if text else [])]
+
+    def verify_some(self) -> None:
+        if state := self.lease.state:
+            with suppress(FailedPrecondition):  # It was closed meanwhile.
+                state.sweep_some()
+
+    def rest(self, on_closing: Callable[[], None]) -> bool:
+        """Close the files unless they are in use, and return whether they are closed. The next call opens them."""
+
+        def last(state: State) -> None:
+            self._at_rest = None
+            with suppress(Error):
+                self._at_rest = replace(self._standing(state), loading=False, saving_due=False)
+            self._save_on_closing(state)
+            on_closing()
+
+        return self.lease.rest(last)
+
+    def close(self, refusal: Error) -> None:
+        """Answer every later call with `refusal`."""
+        if (state := self.lease.state) and not isinstance(refusal, NotFound):
+            self._save_on_closing(state)
+        self._at_rest = None
+        self.lease.close(refusal)
+
+    def _save_on_closing(self, state: State) -> None:
+        """Closing does not wait for an index of text, which may have yet to be built."""
+        with suppress(Error, OSError):
+            if (rows := state.snapshot.rows).fields.due(rows):
+                rows.fields.save(rows)
+        self._text = None
+
+
+def _effort(snapshot: Snapshot, request: QueryRequest) -> Effort | None:
+    if (record := snapshot.record) is None or request.exact:
+        return None
+    if request.width:
+        return record.calibration.effort(request.k, request.width)
+    if request.target_recall in (None, record.calibration.target):
+        return learned_effort(record.calibration, record.factors, request.k, bool(request.where))
+    assert request.target_recall
+    return record.calibration.effort_for(request.k, request.target_recall)
+
+
+def _vectors(snapshot: Snapshot, rows: np.ndarray) -> np.ndarray:
+    return snapshot.rows.vectors_of(rows.ravel()).reshape(*rows.shape, snapshot.space.dim)

@@ -1,0 +1,126 @@
+"""A local shard's rows at one moment, and the draft of an index over them."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+
+import numpy as np
+
+from annsvc import progress
+from annsvc.audit.subject import ScopeSubject
+from annsvc.errors import Error, FailedPrecondition
+from annsvc.index.effort import Effort
+from annsvc.index.layout import Index, rows_in
+from annsvc.index.order import last_to_enter
+from annsvc.index.search import Scope
+from annsvc.reduce.fitter import Fitter
+from annsvc.reduce.moments import Moments
+from annsvc.shard import generation as generations
+from annsvc.shard.generation import Generation, Record
+from annsvc.shard.lease import Lease
+from annsvc.shard.protocol import Found, Probe
+from annsvc.shard.segments import caught_up
+from annsvc.shard.state import State
+from annsvc.storage import files
+from annsvc.tuning import drift, tuner
+from annsvc.types import Filter, ReindexRequest
+
+
+def previous_generation(state: State) -> Generation:
+    if state.previous is None:
+        raise FailedPrecondition(f'collection "{state.schema.name}" has no previous generation to return to')
+    state.snapshot.scope()  # Damaged rows must not be indexed.
+    return generations.load(state.store.folder, state.previous, state.schema.metric)
+
+
+class LocalView(ScopeSubject):
+    """The methods are described in `protocol.View`."""
+
+    def __init__(self, lease: Lease, where: Filter | None) -> None:
+        with ExitStack() as stack:
+            self._state = stack.enter_context(lease)
+            self._folder, self._snapshot = self._state.store.folder, self._state.snapshot
+            super().__init__(self._snapshot.scope(where))
+            self._at_close = stack.pop_all()
+        self._drafted = False
+        self._saved: tuple[Generation, np.ndarray | None] | None = None
+
+    def size(self) -> int:
+        return self.count
+
+    def probe(self, probes: Sequence[Probe], efforts: Sequence[Effort | None]) -> list[Found]:
+        alike: dict[tuple[int, str], list[int]] = {}
+        for at, probe in enumerate(probes):
+            alike.setdefault((probe.k, repr(probe.where)), []).append(at)
+        found: dict[int, Found] = {}
+        for places in alike.values():
+            progress.checkpoint()
+            first, queries = probes[places[0]], np.array([probes[at].vector for at in places])
+            hits = self._snapshot.scope(first.where).search(queries, first.k, efforts[places[0]])
+            widths = [0] * len(places) if hits.widths is None else hits.widths.tolist()
+            found.update(zip(places, map(Found, hits.distances, widths), strict=True))
+        return [found[at] for at in range(len(probes))]
+
+    def moments(self, most: int, unseen: np.ndarray | None) -> Moments:
+        return Moments.of(self.training_rows(most, unseen))
+
+    def tuning_moments(self, most: int) -> Moments:
+        return self.moments(most, last_to_enter(rows_in(self.scope.allowed), tuner.unfitted_count(self.count)))
+
+    def other_bytes(self) -> int:
+        return self._state.store.nbytes
+
+    def choose(
+        self, request: ReindexRequest, most_rows: int, other_bytes: int, moments: Moments | None
+    ) -> tuner.Choice:
+        rows = self.scope.allowed
+        if self.count > most_rows:
+            rows = np.zeros_like(rows)
+            rows[last_to_enter(rows_in(self.scope.allowed), most_rows)] = True
+        fitter = Fitter.from_moments(moments) if moments else None
+        choice = tuner.choose(self.scope.space, rows, request, other_bytes, fitter)
+        if self.count <= most_rows:
+            self._draft(choice.index)
+        return replace(choice, index=choice.index.with_segments([]))
+
+    def build(self, design: Index) -> None:
+        if not self._drafted:
+            self._draft(design.with_segments([design.build_segment(self.scope.space, rows_in(self.scope.allowed))]))
+
+    def _draft(self, index: Index) -> None:
+        self.scope, self._drafted = Scope(self.scope.space, index, self.scope.allowed), True
+
+    def baseline(self) -> drift.Residual:
+        assert self.scope.index
+        return drift.baseline(self.scope.space, self.scope.index.encoder, rows_in(self.scope.allowed))
+
+    def save_draft(self, record: Record, queries: np.ndarray | None) -> None:
+        index = self.scope.index
+        assert index
+        self._save(Generation(replace(record, fitted_rows=len(self._snapshot.rows)), index).with_index(index), queries)
+
+    def save_previous(self) -> None:
+        self._save(previous_generation(self._state), None)
+
+    def _save(self, generation: Generation, queries: np.ndarray | None) -> None:
+        state = self._state
+        generation = caught_up(generation, state.snapshot)
+        self._at_close.callback(self._remove_unused)
+        with state.indexing, files.typed_errors(f'save the index of collection "{state.schema.name}"'):
+            generations.save(self._folder, generation, queries)
+        self._saved = generation, queries
+
+    def swap_in(self) -> None:
+        assert self._saved
+        state, (generation, queries) = self._state, self._saved
+        with state.indexing:
+            if state.store.folder != self._folder:
+                raise FailedPrecondition("the rows were compacted while the index was being built; try again")
+            state.install(generation, state.snapshot.record or state.previous, queries)
+
+    def _remove_unused(self) -> None:
+        with self._state.indexing, suppress(Error, OSError):  # What is left goes when the shard next opens.
+            self._state.remove_unused()
+
+    def close(self) -> None:
+        self._at_close.close()
