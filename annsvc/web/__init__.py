@@ -1,0 +1,33 @@
+"""HTTP with JSON, and the console, beside gRPC in the server's process. Start reading at `app.py`."""
+
+import importlib.util
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from pathlib import Path
+
+from annsvc import extras
+from annsvc.rpc.gate import Gate
+
+
+@dataclass(frozen=True)
+class Settings:
+    listen: str
+    hosts: tuple[str, ...] = ()  # More names that a server with no key answers to.
+    tls_cert: Path | None = None
+    tls_key: Path | None = None
+    tls_client_ca: Path | None = None
+
+
+def require(purpose: str) -> None:
+    """Say how to install the extra, unless it is there."""
+    for module in ("uvicorn", "httptools", "uvloop", "msgspec", "orjson", "plotly"):
+        if importlib.util.find_spec(module) is None:
+            extras.require(module, "web", purpose)
+
+
+def serving(gate: Gate, grpc_address: str, settings: Settings) -> AbstractContextManager[str]:
+    """Serve at the URL that this gives. Leave it once the gate has closed and drained."""
+    require("--http-listen")
+    from annsvc.web import server
+
+    return server.serving(gate, grpc_address, settings)

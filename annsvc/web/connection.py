@@ -1,0 +1,97 @@
+"""Uvicorn's connection, with the limits that it lacks: on a client's slowness, a head's size, and their number."""
+
+from collections.abc import Callable
+from http import HTTPStatus
+from time import monotonic
+from typing import Any
+
+from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
+
+from annsvc import errors
+from annsvc.web import refusals, values
+
+Impatience = Callable[[float], bool]  # Whether a wait of so many seconds is too long.
+
+KEEP_ALIVE_SECONDS = 75  # Longer than proxies keep an idle connection, so that they close it first.
+GRACE_SECONDS = 5.0  # For a head, and for the start of a body.
+_MAX_HEAD_BYTES = 64 << 10
+_MAX_CONNECTIONS = 512  # The collections need file descriptors too.
+
+
+def _head_is_late(seconds: float) -> bool:
+    return seconds > GRACE_SECONDS
+
+
+def _idle_too_long(seconds: float) -> bool:
+    return seconds > 2 * KEEP_ALIVE_SECONDS  # Uvicorn has closed it, but the client does not take the last answer.
+
+
+class Connection(HttpToolsProtocol):
+    """The application finds it in `scope["state"]`."""
+
+    def connection_made(self, transport: Any) -> None:
+        super().connection_made(transport)
+        self.app_state = {"connection": self}
+        self._open, self._unparsed = True, 0
+        self.wait_until(_head_is_late)
+        if len(self.connections) > _MAX_CONNECTIONS:
+            everyone: Any = self.connections
+            unused = [each for each in everyone if each._impatience in (_head_is_late, _idle_too_long)]
+            min(unused, key=lambda each: each._since).abort()
+
+    def connection_lost(self, error: Exception | None) -> None:
+        self._open = False
+        super().connection_lost(error)
+
+    def is_open(self) -> bool:
+        """Any thread may ask."""
+        return self._open
+
+    def abort(self) -> None:
+        self.wait_until(None)
+        self.transport.abort()
+
+    def wait_until(self, impatience: Impatience | None) -> None:
+        """From now on the server waits for the client; with None, the client waits for the server."""
+        self._impatience, self._since = impatience, monotonic()
+
+    def end_if_stalled(self) -> None:
+        if self._impatience and self._impatience(seconds := monotonic() - self._since):
+            self._refuse(408, errors.DeadlineExceeded(f"the request was still not whole after {seconds:.0f} seconds"))
+
+    def data_received(self, data: bytes) -> None:
+        if self._impatience is _idle_too_long:  # The next head, or the rest of a body that was refused.
+            self.wait_until(_head_is_late)
+        self._unparsed += len(data)
+        super().data_received(data)
+        if self._unparsed > _MAX_HEAD_BYTES:
+            self._refuse(431, errors.ResourceExhausted(f"the request's headers pass {_MAX_HEAD_BYTES:,} bytes"))
+
+    def on_headers_complete(self) -> None:
+        self._unparsed = 0
+        if self._impatience is _head_is_late:
+            self._impatience = None
+        super().on_headers_complete()
+
+    def on_body(self, body: bytes) -> None:
+        self._unparsed = 0
+        super().on_body(body)
+
+    def on_response_complete(self) -> None:
+        self.wait_until(None if self.pipeline else _idle_too_long)
+        super().on_response_complete()
+
+    def send_400_response(self, msg: str) -> None:
+        self._refuse(400, errors.InvalidArgument("the request is not valid HTTP/1.1; gRPC has a port of its own"))
+
+    def _refuse(self, code: int, error: errors.Error) -> None:
+        """Say why, unless that would land inside another answer or nothing was asked, and hang up."""
+        answering = self.cycle and self.cycle.response_started and not self.cycle.response_complete
+        if not (answering or self.scope is None or self.transport.is_closing()):
+            body = values.encode(refusals.body_of(error))
+            head = f"HTTP/1.1 {code} {HTTPStatus(code).phrase}\r\ncontent-length: {len(body)}\r\n"
+            self.transport.write(f"{head}content-type: application/json\r\nconnection: close\r\n\r\n".encode() + body)
+            if not self.transport.get_write_buffer_size():
+                self.wait_until(_head_is_late)
+                return self.transport.close()
+        self.abort()

@@ -1,0 +1,121 @@
+"""One request and its answer, over ASGI. Every wait for the client is bounded."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Iterable
+from functools import partial
+from typing import Any
+
+from annsvc import errors, limits
+from annsvc.rpc.gate import Gate, Lane
+from annsvc.web import refusals, values
+from annsvc.web.connection import GRACE_SECONDS, Connection
+
+Message = dict[str, Any]
+Header = tuple[bytes, bytes]
+
+_LEAST_BYTES_A_SECOND = 16_000
+_BLOCK_BYTES = 8 << 20
+_BLOCK_SECONDS = 1.0  # The longest that a line of a slow load waits for others before it is stored.
+_PRIVATE = (
+    (b"x-content-type-options", b"nosniff"),
+    (b"cache-control", b"no-store"),
+    (b"content-security-policy", b"default-src 'none'; frame-ancestors 'none'"),
+)
+JSON = ((b"content-type", b"application/json"), *_PRIVATE)
+JSON_LINES = ((b"content-type", b"application/jsonl"), *_PRIVATE)
+
+
+class Exchange:
+    __slots__ = ("_more", "_receive", "_rest", "_send", "begun", "connection", "headers", "scope", "stored")
+
+    def __init__(
+        self, scope: Message, receive: Callable[[], Awaitable[Message]], send: Callable[[Message], Awaitable[None]]
+    ) -> None:
+        self.scope, self._receive, self._send = scope, receive, send
+        self.headers: dict[bytes, bytes] = dict(scope["headers"])
+        self.connection: Connection = scope["state"]["connection"]
+        self.begun = False  # The status has been sent.
+        self.stored: int | None = None  # By a bulk load, so far.
+        self._more, self._rest = True, b""
+
+    @property
+    def authorization(self) -> str | None:
+        given = self.headers.get(b"authorization")
+        return None if given is None else given.decode("latin-1")
+
+    @property
+    def peer(self) -> str:
+        return ":".join(map(str, self.scope["client"] or ()))
+
+    async def _chunk(self) -> bytes:
+        message = await self._receive()
+        if message["type"] != "http.request":
+            raise errors.Cancelled("the connection ended before the request did")
+        self._more = message["more_body"]
+        return message["body"]
+
+    async def body(self, gate: Gate, lane: Lane) -> bytes:
+        _check_size(int(self.headers.get(b"content-length", 0)), "the request")
+        chunks, size = [], 0
+        self.connection.wait_until(
+            lambda seconds: seconds > GRACE_SECONDS + size / _LEAST_BYTES_A_SECOND or gate.has_stalled(lane, seconds)
+        )
+        while self._more:
+            chunks.append(await self._chunk())
+            _check_size(size := size + len(chunks[-1]), "the request")
+        self.connection.wait_until(None)
+        return b"".join(chunks)
+
+    async def lines(self) -> bytes | None:
+        """The body's next whole lines, without the last one's end; None after the last. The caller bounds the wait."""
+        if not self._more:
+            return None
+        block, whole = bytearray(self._rest), -1
+        try:
+            async with asyncio.timeout(None) as timeout:
+                while self._more and whole < _BLOCK_BYTES:
+                    chunk = await self._chunk()
+                    if (end := chunk.rfind(b"\n")) >= 0:
+                        if whole < 0:
+                            timeout.reschedule(asyncio.get_running_loop().time() + _BLOCK_SECONDS)
+                        whole = len(block) + end
+                    block += chunk
+                    if whole < 0:
+                        _check_size(len(block), "a line of the load")
+        except TimeoutError:
+            pass
+        if not self._more:
+            return bytes(block)
+        self._rest = bytes(block[whole + 1 :])
+        return bytes(block[:whole])
+
+    async def reply(self, body: bytes, code: int = 200, headers: Iterable[Header] = JSON) -> None:
+        self.begun = True
+        length = (b"content-length", b"%d" % len(body))
+        await self._send({"type": "http.response.start", "status": code, "headers": (*headers, length)})
+        await self._send({"type": "http.response.body", "body": body})
+
+    async def stream(self, gate: Gate, part: bytes | None) -> None:
+        """Send some JSON Lines, or with None their end, once the client has taken the earlier ones."""
+        self.connection.wait_until(partial(gate.has_stalled, "stream"))
+        if not self.begun:
+            self.begun = True
+            await self._send({"type": "http.response.start", "status": 200, "headers": JSON_LINES})
+        await self._send({"type": "http.response.body", "body": part or b"", "more_body": part is not None})
+        if part is not None:
+            self.connection.wait_until(None)
+
+    async def refuse(self, gate: Gate, error: errors.Error) -> None:
+        body = values.encode(refusals.body_of(error) | ({} if self.stored is None else {"stored": self.stored}))
+        if self.begun:  # The stream is then left unfinished, which a client notices even if it reads no line.
+            await self.stream(gate, body)
+        else:
+            await self.reply(body, refusals.status_of(error), (*JSON, *refusals.headers_of(error)))
+
+
+def _check_size(size: int, what: str) -> None:
+    if size > limits.MAX_MESSAGE_BYTES:
+        raise refusals.TooLarge(
+            f"{what} is beyond the limit of {limits.MAX_MESSAGE_BYTES:,} bytes; "
+            "send less at once, or stream rows to bulk_index, one a line"
+        )

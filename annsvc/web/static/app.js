@@ -1,0 +1,64 @@
+// The console's entry: the key, and which page an address shows.
+
+import { collectionPage } from "./collection.js";
+import { blank, field, fill, form, h, problem } from "./dom.js";
+import { listPage } from "./list.js";
+import { call, hasKey, setKey } from "./server.js";
+
+const main = document.querySelector("main");
+let leaving = new AbortController();
+let session = null;
+
+// Addresses are #/ and #/NAME/TAB/ID.
+async function show() {
+  leaving.abort();
+  const { signal } = (leaving = new AbortController());
+  let page;
+  try {
+    session ??= await call("console/session").catch((error) => (error.status === 401 ? call("console/session") : Promise.reject(error)));
+    const [name, tab, id] = location.hash.slice(2).split("/").map(decodeURIComponent);
+    if (session.access === "none") page = keyPage();
+    else page = await (name ? collectionPage({ name, tab, id, session, signal }) : listPage(session, signal));
+  } catch (error) {
+    page = [h("h1", "Cannot show this page"), blank("What went wrong", problem(error), h("p", h("a", { href: "#/" }, "All collections")))];
+  }
+  if (signal.aborted) return;
+  const wasOnTab = document.activeElement.matches(".tabs a");
+  document.getElementById("offline").hidden = true;
+  fill(main, page);
+  fill(document.getElementById("access"), [
+    session?.access === "read" && h("span.chip.plain", "Read-only"),
+    hasKey() && h("button.quiet", { onclick: () => changeKey(null) }, "Forget key"),
+  ]);
+  const heading = main.querySelector("h1");
+  document.title = `${heading.textContent} · annsvc`;
+  heading.tabIndex = -1;
+  scrollTo(0, 0);
+  (main.querySelector(wasOnTab ? "[aria-current]" : "[type=password]") ?? heading).focus({ preventScroll: true });
+}
+
+function changeKey(key) {
+  setKey(key);
+  session = null;
+  return show();
+}
+
+function keyPage() {
+  async function enter({ key }) {
+    if (!/^[!-~]+$/.test(key.trim())) throw new Error("A key has printable ASCII characters only, and no spaces.");
+    setKey(key.trim());
+    session = await call("console/session");
+    await show();
+  }
+  const input = h("input", { name: "key", type: "password", autocomplete: "off", required: true });
+  return h(
+    "section.card.narrow",
+    h("h1", "This server needs a key"),
+    h("p.note", "Give one of its API keys. It is kept until you close this tab."),
+    form(enter, field("API key", input), h("button", "Open")),
+  );
+}
+
+addEventListener("hashchange", show);
+addEventListener("keylost", () => changeKey(null));
+show();

@@ -1,0 +1,147 @@
+"""JSON to the arguments of an operation, and its answer to JSON.
+
+msgspec reads, since it checks types as it goes and keeps integers of any size. orjson writes, since it gives a
+float32 its shortest form straight from an array.
+"""
+
+import dataclasses
+import re
+from array import array
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import msgspec
+import numpy as np
+import orjson
+
+from annsvc.errors import InvalidArgument
+from annsvc.filters import ID
+from annsvc.rpc.gate import Arguments
+from annsvc.types import CheckReport, Neighbors, Rows
+from annsvc.web.shapes import Shape
+
+_LARGEST_SAFE = 2**53 - 1  # Beyond it JavaScript rounds an integer.
+_DIGITS = re.compile(r"-?(0|[1-9][0-9]{0,19})")
+_OPTIONS = orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_PASSTHROUGH_DATACLASS
+
+
+def decode(shape: Shape, given: bytes | bytearray | Mapping[str, str], what: str = "the request") -> Any:
+    """JSON text, or the parameters of a URL, as this shape."""
+    try:
+        if isinstance(given, bytes | bytearray):
+            return msgspec.json.decode(given, type=shape)
+        return msgspec.convert(given, shape, strict=False)
+    except msgspec.ValidationError as error:
+        cause = str(error).replace("`$.", "`").replace(" - at ", " at ")
+        if "unknown field" in cause and "` at `" not in cause:
+            cause = f"{cause:.100}; it takes {', '.join(shape.__struct_fields__) or 'none'}"
+        elif re.match(r"Expected `array`.* at `vectors\[0\]`", cause) and "vector" in shape.__struct_fields__:
+            cause += "; `vectors` takes a list of vectors, and `vector` one"
+        raise InvalidArgument(f"{what} does not fit: {cause[0].lower()}{cause[1:500]}") from None
+    except (msgspec.DecodeError, UnicodeError) as error:
+        raise InvalidArgument(f"{what} is not valid JSON: {str(error).removeprefix('JSON is malformed: ')}") from None
+    except RecursionError:
+        raise InvalidArgument(f"{what} is nested too deep") from None
+
+
+def arguments_of(request: msgspec.Struct) -> Arguments:
+    arguments = {name: value for name, value in msgspec.structs.asdict(request).items() if value is not None}
+    if "vector" in arguments:
+        _rename(arguments, "vector", "vectors", np.frombuffer(array("f", arguments["vector"]), np.float32))
+    if "id" in arguments:
+        _rename(arguments, "id", "ids", arguments["id"])
+    if (model := arguments.get("model")) and not (model.method and model.mean and _is_matrix(model.matrix)):
+        raise InvalidArgument("model needs a method, a mean, and a matrix whose rows are all of one length")
+    return arguments
+
+
+def _rename(arguments: Arguments, one: str, several: str, value: Any) -> None:
+    if several in arguments:
+        raise InvalidArgument(f"give either {one} or {several}, not both")
+    del arguments[one]
+    arguments[several] = value
+
+
+def _is_matrix(rows: list[list[float]] | None) -> bool:
+    return len(set(map(len, rows or ()))) == 1
+
+
+def as_integers(ids: Any) -> Any:
+    """An id, or any nesting of ids, with each string of digits as its integer. The usual checks see to the rest."""
+    if isinstance(ids, str):
+        return int(ids) if _DIGITS.fullmatch(ids) else ids
+    if isinstance(ids, list):
+        return [each if type(each) is int else as_integers(each) for each in ids]
+    if isinstance(ids, dict):
+        return {operator: each if operator == "$prefix" else as_integers(each) for operator, each in ids.items()}
+    return ids
+
+
+def _with_ids(where: Any, change: Callable[[Any], Any]) -> Any:
+    """The filter, with each of its conditions on the id changed."""
+    if isinstance(where, list):
+        return [_with_ids(each, change) for each in where]
+    if not isinstance(where, dict):
+        return where
+    return {
+        name: change(part) if name == ID else _with_ids(part, change) if name.startswith("$") else part
+        for name, part in where.items()
+    }
+
+
+def for_integer_ids(arguments: Arguments) -> Arguments:
+    """What the arguments become if their collection has integer ids. Empty unless some id is a string of digits."""
+    changes = {name: as_integers(arguments[name]) for name in ("ids", "after") if name in arguments}
+    if "where" in arguments:
+        changes["where"] = _with_ids(arguments["where"], as_integers)
+    return {name: value for name, value in changes.items() if value != arguments[name]}
+
+
+def safe_ids(ids: Any) -> list[int | str]:
+    """Ids that a JavaScript client cannot round."""
+    listed = ids.tolist() if isinstance(ids, np.ndarray) else list(ids)
+    if not listed or isinstance(listed[0], str) or (min(listed) >= -_LARGEST_SAFE and max(listed) <= _LARGEST_SAFE):
+        return listed
+    return [each if abs(each) <= _LARGEST_SAFE else str(each) for each in listed]
+
+
+def verbatim(metadata: Any) -> orjson.Fragment:
+    """Metadata may hold integers that orjson refuses."""
+    return orjson.Fragment(msgspec.json.encode(metadata))
+
+
+def _hits(hits: Neighbors) -> dict[str, Any]:
+    """Without their padding."""
+    fields: dict[str, Any] = {"ids": hits.ids, "distances": hits.distances}
+    if hits.vectors is not None:
+        fields["vectors"] = hits.vectors
+    if hits.scores is not None:
+        fields["scores"] = hits.scores
+    if hits.ids.ndim == 2:
+        counts = hits.counts.tolist()
+        fields = {name: [row[:n] for row, n in zip(rows, counts, strict=True)] for name, rows in fields.items()}
+        fields["ids"] = list(map(safe_ids, fields["ids"]))
+    else:
+        if len(hits.ids) and hits.distances[-1] == np.inf:
+            fields = {name: row[: hits.counts] for name, row in fields.items()}
+        fields["ids"] = safe_ids(fields["ids"])
+    if hits.metadata is not None:
+        fields["metadata"] = verbatim(hits.metadata)
+    fields["partial"] = hits.partial
+    return fields
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Neighbors):
+        return _hits(value)
+    if isinstance(value, Rows):
+        return {"ids": safe_ids(value.ids), "vectors": value.vectors, "metadata": verbatim(value.metadata)}
+    if isinstance(value, np.ndarray):  # One that is strided, or of a subclass.
+        return np.ascontiguousarray(value) if value.dtype.kind == "f" else value.tolist()
+    fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    return fields | {"damaged_ids": safe_ids(value.damaged_ids)} if isinstance(value, CheckReport) else fields
+
+
+def encode(answer: Any) -> bytes:
+    """One line of JSON."""
+    return orjson.dumps(answer, _plain, _OPTIONS | orjson.OPT_APPEND_NEWLINE)

@@ -1,0 +1,82 @@
+"""What the server works out for the console."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from annsvc.report import charts
+from annsvc.types import CollectionInfo, IndexInfo, RecallPoint, Rows
+from annsvc.web import console, rowmap
+
+INDEX = IndexInfo(1, "pca", 8, "graph", 8, 0, 20, 20, 10, 0.95, 0.96, 0.95, 0.97, "held-out", 500, (), "")
+INFO = CollectionInfo("items", 16, "l2", "int", 100, 0, 0, 1, 1, 1, INDEX)
+
+
+def live(recall, margin):
+    point = RecallPoint(0, recall, recall - margin, recall + margin, 100, 20, 0.001)
+    return {"live_recall": recall, "live_queries": 100, "history": (point,)}
+
+
+@pytest.mark.parametrize(
+    ("changes", "label"),
+    [
+        ({}, "Met in tuning"),
+        ({"index": replace(INDEX, recall=0.9)}, "Out of reach"),
+        ({"index": None}, "Exact"),
+        ({"index": None, "count": 0}, "Empty"),
+        (live(0.96, 0.02), "Holds"),
+        (live(0.94, 0.02), "In doubt"),
+        (live(0.94, 0.005), "Below target"),
+        ({**live(0.99, 0.001), "problem": "the disk is full"}, "Problem"),
+    ],
+)
+def test_the_verdict_goes_by_live_queries_and_their_interval(changes, label):
+    assert console.verdict(replace(INFO, **changes))["label"] == label
+
+
+def test_live_recall_is_drawn_with_its_interval_effort_and_latency():
+    history = [RecallPoint(5, 0.9, 0.8, 0.95, 100, 20, 0.001), RecallPoint(9, 0.98, 0.95, 0.99, 100, 35, 0.002)]
+    recall, effort, latency = charts.live(history, 10, 0.95)
+    label = dict(recall.y.ticks).get
+    [line] = recall.series
+    assert [list(map(label, places)) for places in (line.y, *line.band)] == [
+        ["0.9", "0.98"],
+        ["0.8", "0.95"],
+        ["0.95", "0.99"],
+    ]
+    assert (line.x, effort.series[0].y, latency.series[0].y) == ([5, 9], [20, 35], [1, 2])
+
+
+def rows_with(values, dim=3):
+    vectors = np.random.default_rng(0).normal(size=(len(values), dim)).astype(np.float32)
+    return Rows(np.arange(len(values)), vectors, [{} if value is None else {"f": value} for value in values])
+
+
+def groups(values):
+    return {series.name: series.picks for series in rowmap.chart(rows_with(values), "l2", "f").series}
+
+
+def test_the_map_keeps_the_distances_of_rows_that_lie_in_a_plane():
+    flat = rows_with([None] * 50, 2)
+    basis = np.linalg.qr(np.random.default_rng(1).normal(size=(20, 2)))[0].T
+    chart = rowmap.chart(replace(flat, vectors=(flat.vectors @ basis + 5).astype(np.float32)), "l2", None)
+    points = np.transpose([chart.series[0].x, chart.series[0].y])
+    drawn, true = (np.linalg.norm(each[:, None] - each, axis=2) for each in (points, flat.vectors))
+    np.testing.assert_allclose(drawn / drawn.max(), true / true.max(), atol=1e-3)
+    assert "100% of the variance" in chart.caption
+
+
+def test_the_map_colours_by_value_or_by_range_and_loses_no_row():
+    assert groups(["a", None, "b", "a", True, [1]]) == {"no value": [1], "[1]": [5], "a": [0, 3], "b": [2], "true": [4]}
+    assert list(groups(list(range(100)))) == ["0 to 19", "20 to 39", "40 to 59", "60 to 79", "80 to 99"]
+    assert {name: len(ids) for name, ids in groups([0] * 80 + list(range(1, 21))).items()} == {"0": 80, "1 to 20": 20}
+    many = groups(["common"] * 5 + [f"rare {n}" for n in range(30)])
+    assert (many["common"], len(many["other values"])) == ([0, 1, 2, 3, 4], 21)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("count", "dim"), [(1, 1), (1, 5), (2, 5), (9, 1)])
+def test_the_smallest_samples_get_a_map(count, dim):
+    [series] = rowmap.chart(rows_with([None] * count, dim), "cosine", None).series
+    assert np.isfinite([series.x, series.y]).all() and len(series.x) == count

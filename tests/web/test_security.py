@@ -1,0 +1,178 @@
+import http.client
+import json
+import socket
+import ssl
+import subprocess
+import sys
+import time
+from contextlib import ExitStack
+from urllib.parse import urlsplit
+
+import numpy as np
+import pytest
+
+from tests.rpc.conftest import pki  # noqa: F401
+from tests.support.http_client import http_server
+from tests.support.server import environment
+
+HEAD = "POST /v1/collections/items/{} HTTP/1.1\r\nHost: localhost\r\nContent-Type: application/json\r\n"
+
+
+@pytest.fixture
+def sent(server):
+    """Opens a connection to the server, and sends this much."""
+    with ExitStack() as stack:
+
+        def send(text):
+            address = urlsplit(server.url)
+            connection = stack.enter_context(socket.create_connection((address.hostname, address.port), 120))
+            connection.sendall(text.encode())
+            return connection
+
+        yield send
+
+
+def answer(connection):
+    response = http.client.HTTPResponse(connection)
+    response.begin()
+    return response.status, json.load(response)
+
+
+@pytest.mark.parametrize(
+    ("headers", "status"),
+    [
+        ({"Content-Type": "text/plain"}, 415),
+        ({"Content-Type": "text/plain; application/json"}, 415),
+        ({"Content-Type": "application/x-www-form-urlencoded"}, 415),
+        ({"Content-Type": None}, 415),
+        ({"Origin": "https://other.example"}, 403),
+        ({"Origin": "null"}, 403),
+        ({"Host": "localhost:8080", "Origin": "http://localhost:3000", "Sec-Fetch-Site": "same-site"}, 403),
+        ({"Sec-Fetch-Site": "cross-site"}, 403),
+        ({"Host": "rebound.example", "Origin": "http://rebound.example", "Sec-Fetch-Site": "same-origin"}, 403),
+        ({"Host": "127.0.0.1.rebound.example"}, 403),
+        ({"Host": "localhost:8080", "Origin": "http://localhost:8080"}, 200),
+        ({"Host": "[::1]:8080", "Content-Type": "Application/JSON; charset=utf-8"}, 200),
+        ({"Host": "vectors.example", "Origin": "https://vectors.example"}, 200),
+        ({"Origin": "https://vectors.example", "Sec-Fetch-Site": "same-origin"}, 200),
+    ],
+)
+def test_without_a_key_only_the_servers_own_pages_get_through(ask, items, headers, status):
+    reply = ask("delete", {"ids": [1]}, headers=headers)
+    assert (reply.status, items.count()) == (status, 2 if status == 200 else 3)
+    assert "Access-Control-Allow-Origin" not in reply.headers
+
+
+def test_another_site_may_link_to_the_console_but_not_read_or_frame(ask):
+    page = ask("/", headers={"Sec-Fetch-Site": "cross-site"})
+    policy = page.headers["Content-Security-Policy"]
+    assert page.status == 200 and "frame-ancestors 'none'" in policy and "unsafe" not in policy
+    assert ask("/", headers={"If-None-Match": page.headers["ETag"]}).status == 304
+    assert ask("/v1/collections", headers={"Host": "rebound.example"}).status == 403
+    assert ask("/v1/collections/items", verb="OPTIONS", headers={"Origin": "https://other.example"}).status == 403
+
+
+@pytest.mark.parametrize("depth", [40, 450, 900, 990, 100_000])
+def test_deep_nesting_is_refused(ask, items, depth):
+    lists, nots = "[" * depth + "]" * depth, '{"$not":' * depth + "{}" + "}" * depth
+    for path, body in [
+        ("query", f'{{"vector": [1, 2], "where": {nots}}}'),
+        ("query", f'{{"vector": [1, 2], "where": {{"$id": {lists}}}}}'),
+        ("upsert", f'{{"ids": [9], "vectors": [[1, 2]], "metadata": [{{"a": {lists}}}]}}'),
+        ("bulk_index", f'{{"id": 9, "vector": [1, 2], "metadata": {{"a": {lists}}}}}'),
+    ]:
+        assert ask(path, body).status == 400
+    assert items.count() == 3
+
+
+def test_an_oversized_request_is_refused_before_it_ends(sent, items):
+    chunk = f"{1_100_000:x}\r\n" + " " * 1_100_000
+    assert answer(sent(HEAD.format("query") + "Content-Length: 1000001\r\n\r\n"))[0] == 413
+    for path in ("query", "bulk_index"):
+        assert answer(sent(HEAD.format(path) + f"Transfer-Encoding: chunked\r\n\r\n{chunk}"))[0] == 413
+    assert answer(sent(HEAD.format("query") + "Filler: " + "x" * 66_000))[0] == 431
+    assert answer(sent("nonsense\r\n\r\n"))[1]["error"] == "InvalidArgument"
+
+
+def test_slow_requests_are_refused_while_others_are_served(sent, ask, items):
+    silent, head, body = sent(""), sent(HEAD.format("query")), sent(HEAD.format("query") + "Content-Length: 9\r\n\r\n{")
+    assert ask("count", {}).json == {"count": 3}
+    assert [answer(connection)[0] for connection in (head, body)] == [408, 408]
+    with pytest.raises(ConnectionError):
+        answer(silent)
+
+
+def test_idle_connections_cannot_lock_a_caller_out(sent, ask, items):
+    first = sent("GET /health HTTP/1.1\r\nHost: localhost\r\n\r\n")
+    assert answer(first)[0] == 200
+    for _ in range(520):
+        sent("")
+    assert ask("count", {}).json == {"count": 3}
+    first.settimeout(30)  # Less than an idle connection may stay.
+    assert first.recv(1) == b""
+
+
+def test_a_load_that_is_cut_off_keeps_whole_lines_and_frees_its_slot(sent, ask, items):
+    for number in range(10, 15):  # More than there are slots.
+        lines = f'{{"id": {number}, "vector": [1, 1]}}\n{{"id": 99, "vector": [1, 1]}}'
+        connection = sent(HEAD.format("bulk_index") + f"Content-Length: 999\r\n\r\n{lines}")
+        deadline = time.monotonic() + 60
+        while not len(items.get([number])) and time.monotonic() < deadline:
+            time.sleep(0.05)
+        connection.close()
+    assert items.page().ids.tolist() == [1, 2, 3, 10, 11, 12, 13, 14]
+
+
+def test_a_stalled_load_or_scan_gives_its_slot_back(tmp_path, ask_at):
+    with http_server(tmp_path, "--stall-seconds", 2, "--max-streams", 1) as server, ExitStack() as stack:
+        ask_at(server.url, "/v1/collections", {"name": "items", "dim": 512})
+        rows = np.full((5000, 512), 1 / 3).tolist()  # More than the sockets' buffers take.
+        ask_at(server.url, "upsert", {"ids": list(range(5000)), "vectors": rows})
+        address = "127.0.0.1", urlsplit(server.url).port
+        load, scan = (stack.enter_context(socket.create_connection(address, 120)) for _ in range(2))
+        load.sendall((HEAD.format("bulk_index") + "Content-Length: 999\r\n\r\n").encode())
+        assert answer(load)[0] == 408
+        scan.sendall((HEAD.format("scan") + "\r\n").encode())
+        assert scan.recv(12) == b"HTTP/1.1 200"
+        deadline = time.monotonic() + 60
+        while (reply := ask_at(server.url, "bulk_index", b"")).status == 429 and time.monotonic() < deadline:
+            assert reply.headers["Retry-After"]
+            time.sleep(0.1)
+        assert reply.json == {"stored": 0}
+
+
+def test_keys_and_mutual_tls_are_those_of_grpc_and_no_key_is_logged(tmp_path, ask_at, pki):  # noqa: F811
+    tls = "--tls-cert", pki / "server.pem", "--tls-key", pki / "server.key", "--tls-client-ca", pki / "ca.pem"
+    env = {"ANNSVC_API_KEY": "secret-writer", "ANNSVC_READ_ONLY_API_KEY": "secret-reader", "ANNSVC_LOG_LEVEL": "debug"}
+    context = ssl.create_default_context(cafile=pki / "ca.pem")
+    with http_server(tmp_path, *tls, env=env) as server:
+
+        def status(key, path, body=None):
+            headers = {"Authorization": key and f"Bearer secret-{key}", "Host": "any.example"}
+            return ask_at(server.url, path, body, headers=headers, context=context).status
+
+        with pytest.raises(OSError):
+            status("writer", "/health")
+        context.load_cert_chain(pki / "client.pem", pki / "client.key")
+        schema, keys = {"name": "items", "dim": 2}, (None, "wrong", "reader", "writer")
+        assert [status(key, "/v1/collections", schema) for key in keys] == [401, 401, 403, 200]
+        assert [status(key, "/console/collections/items") for key in keys] == [401, 401, 200, 200]
+        assert status("reader", "bulk_index", b"") == 403
+        assert status(None, "/v1/collections?api_key=secret-writer") == 401
+        assert status(None, "/health") == status(None, "/") == 200
+        server.process.terminate()
+        assert server.process.wait(60) == 0
+        assert "UNAUTHENTICATED" in server.log() and "secret-" not in server.log()
+
+
+def test_a_listener_that_cannot_be_had_is_refused_by_name(tmp_path, server):
+    def refusal(address):
+        command = ["serve", "--data", tmp_path, "--listen", "127.0.0.1:0", "--http-listen", address]
+        ended = subprocess.run(
+            [sys.executable, "-m", "annsvc", *command], env=environment(), capture_output=True, text=True, timeout=240
+        )
+        assert ended.returncode == 2
+        return ended.stderr
+
+    assert "with no API key" in refusal("127.1:0")  # The check does not take it for loopback, though it is.
+    assert "cannot serve HTTP on" in refusal(urlsplit(server.url).netloc)
