@@ -1,8 +1,11 @@
+import json
 import os
+import re
 import signal
 import subprocess
 import sys
 import tempfile
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +15,7 @@ import pytest
 from annsvc.cli import demo
 from annsvc.formats import ReadOptions
 from tests.support.cli import refusal, run, run_json
+from tests.support.http_client import connection_to
 
 
 @pytest.fixture
@@ -80,3 +84,23 @@ def test_the_server_goes_with_the_demo(scratch, number):
     else:
         assert process.returncode == 1
         assert not server.is_running() and not list(scratch.iterdir())
+
+
+def test_the_console_stays_with_the_files_metadata_until_the_demo_is_stopped(scratch):
+    rows = [{"id": n, "vector": [n, n % 7], "n": n} for n in range(60)]
+    Path("rows.jsonl").write_text("\n".join(map(json.dumps, rows)))
+    command = [sys.executable, "-m", "annsvc", "demo", "rows.jsonl", "--console"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            line = next(line for line in process.stdout if "console" in line)
+            url, key = re.search(r"at (\S+) and its key is (\S+)", line).groups()
+            with closing(connection_to(url)) as connection:
+                headers = {"Authorization": f"Bearer {key}", "Content-Type": "application/json"}
+                connection.request("POST", "/v1/collections/demo/page", headers=headers)
+                page = json.load(connection.getresponse())["rows"]
+            process.terminate()
+            assert process.wait(60) == 0
+        finally:
+            process.kill()
+    assert [fields["n"] for fields in page["metadata"]] == [vector[0] for vector in page["vectors"]] != []
+    assert not servers(scratch) and not list(scratch.iterdir())
