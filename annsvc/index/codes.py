@@ -86,16 +86,17 @@ class CodedRows:
     def scan(
         self,
         nodes: np.ndarray,
+        rows: np.ndarray,
         queries: Reduced,
         skip: np.ndarray,
         pending: np.ndarray,
         sizes: np.ndarray,
         found: np.ndarray,
     ) -> None:
-        scan(self.codes, self.step, self.bias, nodes, self.rows[nodes], queries.vectors, skip, pending, sizes, found)
+        scan(self.codes, self.step, self.bias, nodes, rows, queries.vectors, skip, pending, sizes, found)
         if own := self.own_nodes(queries, skip):
             asking, node = own
-            wanted = np.isin(asking, pending) & (nodes[np.searchsorted(nodes[:-1], node)] == node)
+            wanted = np.isin(asking, pending) & np.isin(node, nodes)
             put_first(asking[wanted], self.rows[node[wanted]], found)
 
     def own_nodes(self, queries: Reduced, skip: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:

@@ -99,13 +99,14 @@ class GraphSegment:
     def scan(
         self,
         nodes: np.ndarray,
+        rows: np.ndarray,
         queries: Reduced,
         skip: np.ndarray,
         pending: np.ndarray,
         sizes: np.ndarray,
         found: np.ndarray,
     ) -> None:
-        self.coded.scan(nodes, queries, skip, pending, sizes, found)
+        self.coded.scan(nodes, rows, queries, skip, pending, sizes, found)
 
     def scan_is_cheaper(self, nodes: int, width: int) -> bool:
         return nodes <= _CODES_A_STEP * width or width >= len(self.rows)

@@ -72,6 +72,7 @@ class IvfSegment:
     def scan(
         self,
         nodes: np.ndarray,
+        rows: np.ndarray,
         queries: Reduced,
         skip: np.ndarray,
         pending: np.ndarray,
@@ -85,8 +86,8 @@ class IvfSegment:
         best, scores = self._search(
             queries.vectors[pending], int(sizes[pending].max()) + 1, nprobe=self._index.nlist, sel=selector
         )
-        rows = np.where((best < 0) | (self.rows[best] == skip[pending, None]), -1, self.rows[best])
-        found[pending] = np.sort(np.hstack([found[pending], beam.pack(rows, scores)]))[:, : found.shape[1]]
+        named = np.where((best < 0) | (self.rows[best] == skip[pending, None]), -1, self.rows[best])
+        found[pending] = np.sort(np.hstack([found[pending], beam.pack(named, scores)]))[:, : found.shape[1]]
 
     def scan_is_cheaper(self, nodes: int, width: int) -> bool:
         return width >= _WIDTH_A_LIST * self._index.nlist

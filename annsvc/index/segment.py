@@ -33,13 +33,14 @@ class Segment(Protocol):
     def scan(
         self,
         nodes: np.ndarray,
+        rows: np.ndarray,
         queries: Reduced,
         skip: np.ndarray,
         pending: np.ndarray,
         sizes: np.ndarray,
         found: np.ndarray,
     ) -> None:
-        """Merge the best of `nodes`, which ascend, into the first `sizes` places of the `pending` queries' beams."""
+        """Merge the best of `nodes`, which hold `rows`, into the first `sizes` places of the `pending` beams."""
 
     def scan_is_cheaper(self, nodes: int, width: int) -> bool: ...
 

@@ -1,39 +1,75 @@
-"""The originals under their metric: where true distances are measured."""
+"""The originals under their metric: where true distances are measured, and the only way that search reads them."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from time import perf_counter
+from typing import Protocol
 
 import numpy as np
 
 from annsvc import progress
-from annsvc.kernels import rerank
+from annsvc.index.reads import disk
+from annsvc.kernels import beam, rerank
 from annsvc.types import Metric
 
 _KERNEL_METRIC = {"l2": rerank.L2, "cosine": rerank.COSINE, "ip": rerank.IP}
 _VALUES_A_CALL = 1 << 24  # Keeps each kernel call short, so that a deadline or a cancel is noticed soon.
 _QUERIES_A_CALL = 96  # They stay in the cache while the rows pass.
+_QUERIES_A_READ = 16  # Enough candidates to keep a disk busy, and too few to push one another out of a small memory.
+_MANY_ROWS, _PROBES = 2048, 8  # Before reading so many, it pays to ask whether some of them are cached.
 
 
-@dataclass(frozen=True, eq=False)
+class Source(Protocol):
+    """The file behind mapped originals."""
+
+    @property
+    def all_verified(self) -> bool: ...
+
+    def verify(self, rows: np.ndarray) -> None:
+        """Raise if any of these rows is damaged."""
+
+    def prefetch(self, rows: np.ndarray) -> None: ...
+
+    def cached(self, rows: np.ndarray | None = None) -> float: ...
+
+
 class Space:
     """Cosine is L2 between unit vectors, so whatever is fitted, encoded or asked is first made `comparable`."""
 
-    originals: np.ndarray
-    metric: Metric
-
-    @property
-    def dim(self) -> int:
-        return self.originals.shape[1]
-
-    @property
-    def kernel_metric(self) -> int:
-        return _KERNEL_METRIC[self.metric]
+    def __init__(self, originals: np.ndarray, metric: Metric, source: Source | None = None) -> None:
+        self.originals, self.metric, self._source = originals, metric, source
+        self.dim: int = originals.shape[1]
+        self.kernel_metric = _KERNEL_METRIC[metric]
 
     def comparable(self, vectors: np.ndarray) -> np.ndarray:
         return rerank.unit_length(vectors) if self.metric == "cosine" else vectors
 
+    def cached(self) -> float:
+        """The share of the originals that can be read without the disk."""
+        return 1.0 if self._source is None else self._source.cached()
+
+    def verify(self, rows: np.ndarray) -> None:
+        if self._source is not None and not self._source.all_verified:
+            self._source.verify(rows)
+
+    def _prepare(self, rows: np.ndarray) -> None:
+        """These rows are about to be used. A map would read them from the disk one page at a time."""
+        if (source := self._source) is not None:
+            if disk.busy or (len(rows) >= _MANY_ROWS and source.cached(rows[:: len(rows) // _PROBES]) < 1):
+                source.prefetch(rows)
+            if not source.all_verified:
+                source.verify(rows)
+
+    def stored(self, rows: np.ndarray) -> np.ndarray:
+        """Copies of the vectors as they were given."""
+        started = perf_counter()
+        self._prepare(rows)
+        vectors = self.originals[rows]
+        disk.note(started)
+        return vectors
+
     def read(self, rows: np.ndarray) -> np.ndarray:
-        return self.comparable(self.originals[rows])
+        return self.comparable(self.stored(rows))
 
     def distances(self, separations: np.ndarray) -> np.ndarray:
         """What users see: Euclidean distance, 1 - cosine, or the negated inner product."""
@@ -42,12 +78,29 @@ class Space:
         return separations / 2 if self.metric == "cosine" else separations
 
     def rerank(self, queries: np.ndarray, found: np.ndarray, depth: int, k: int, hits: np.ndarray) -> np.ndarray:
-        return rerank.rerank(self.originals, self.kernel_metric, queries, found, depth, k, hits)
+        """Merge each query's first candidates into its hits. Returns the place of the last that got in."""
+        if disk.busy and len(queries) > _QUERIES_A_READ:
+            parts = (slice(first, first + _QUERIES_A_READ) for first in range(0, len(queries), _QUERIES_A_READ))
+            return np.concatenate([self.rerank(queries[p], found[p], depth, k, hits[p]) for p in parts])
+        started = perf_counter()
+        if self._source is not None and (disk.busy or not self._source.all_verified):
+            self._prepare(beam.first_rows(found, depth))
+        last = rerank.rerank(self.originals, self.kernel_metric, queries, found, depth, k, hits)
+        disk.note(started)
+        return last
 
     def compare_all(self, rows: np.ndarray, queries: np.ndarray, skip: np.ndarray, k: int, hits: np.ndarray) -> None:
-        compare = rerank.compare_one if len(queries) == 1 else rerank.compare_all
-        for part, some in self.tiles(rows, len(queries)):
-            compare(self.originals, self.kernel_metric, part, queries[some], skip[some], k, hits[some])
+        if len(queries) == 1 and len(rows) * self.dim <= _VALUES_A_CALL:
+            self._compare(rows, queries, skip, k, hits)
+        else:
+            for part, some in self.tiles(rows, len(queries)):
+                self._compare(part, queries[some], skip[some], k, hits[some])
+
+    def _compare(self, rows: np.ndarray, queries: np.ndarray, skip: np.ndarray, k: int, hits: np.ndarray) -> None:
+        compare, started = rerank.compare_one if len(queries) == 1 else rerank.compare_all, perf_counter()
+        self._prepare(rows)
+        compare(self.originals, self.kernel_metric, rows, queries, skip, k, hits)
+        disk.note(started)
 
     def tiles(self, rows: np.ndarray, queries: int) -> Iterator[tuple[np.ndarray, slice]]:
         """A scan, cut into kernel calls: some of the rows, and some of the queries."""

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from annsvc.kernels import simd
-from annsvc.kernels.jit import Beams, Mask, RowList, inline, typed_kernel
+from annsvc.kernels.jit import Beams, RowList, inline, typed_kernel
 
 MAX_ROWS = 1 << 28
 _PAYLOAD = 2 * MAX_ROWS - 1
@@ -69,7 +69,7 @@ def insert(beam: np.ndarray, size: int, key: float) -> None:
 
 
 @inline
-def _merge(keys: np.ndarray, beam: np.ndarray, scratch: np.ndarray) -> None:
+def merge(keys: np.ndarray, beam: np.ndarray, scratch: np.ndarray) -> None:
     """Merge sorted `keys`, which end in an empty one, into the beam."""
     filled = 0
     while filled < len(beam) and beam[filled] < EMPTY:
@@ -84,40 +84,6 @@ def _merge(keys: np.ndarray, beam: np.ndarray, scratch: np.ndarray) -> None:
 
 
 @typed_kernel
-def admit(
-    nodes: Beams, rows: RowList, allowed: Mask, skip: RowList, needed: RowList, pending: RowList, found: Beams
-) -> np.ndarray:
-    """Merge the allowed rows among a segment's `nodes` into the beams of the `pending` queries.
-
-    Returns the queries left untouched because their search did not reach far enough: it holds fewer
-    allowed rows than they `needed`, and a row just past its end could still matter.
-    """
-    short, shorts = np.empty(len(pending), np.int32), 0
-    admitted, earlier = np.empty(nodes.shape[1] + 1), np.empty(found.shape[1] + 1)
-    for j in range(len(pending)):
-        for key in nodes[j]:  # In a loop this tight, many reads wait for memory at once.
-            if key >= EMPTY:
-                break
-            simd.prefetch(np.intp(allowed.ctypes.data) + rows[row_of(key)])
-    for j, i in enumerate(pending):
-        count, last = 0, -EMPTY
-        for at in range(nodes.shape[1]):
-            if nodes[j, at] >= EMPTY:
-                break
-            row, last = rows[row_of(nodes[j, at])], nodes[j, at]
-            if allowed[row] and row != skip[i]:
-                admitted[count] = key_of(score_of(last), row)
-                count += 1
-        if count < needed[i] and last < found[i, needed[i] - 1]:
-            short[shorts] = i
-            shorts += 1
-        else:
-            admitted[count] = EMPTY
-            _merge(admitted[: count + 1], found[i], earlier)
-    return short[:shorts]
-
-
-@typed_kernel
 def cut(found: Beams, widths: RowList, k: int, width: int, depth: int) -> np.ndarray:
     """End each beam where its rerank should, and return those depths.
 
@@ -129,6 +95,19 @@ def cut(found: Beams, widths: RowList, k: int, width: int, depth: int) -> np.nda
         if depths[i] < found.shape[1]:
             found[i, depths[i]] = EMPTY
     return depths
+
+
+@typed_kernel
+def first_rows(beams: Beams, depth: int) -> np.ndarray:
+    """The rows of each beam, up to `depth` or its end, one beam after another."""
+    rows, count = np.empty(len(beams) * depth, np.int32), 0
+    for i in range(len(beams)):
+        for key in beams[i, :depth]:
+            if key >= EMPTY:
+                break
+            rows[count] = row_of(key)
+            count += 1
+    return rows[:count]
 
 
 @typed_kernel

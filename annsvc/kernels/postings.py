@@ -168,6 +168,8 @@ def collect(
                     found[np.uintp(count)] = row
                     count += 1
             passed += stop - start
+    if not version:  # It counts the dead rows.
+        return found[:count]
     # In a loop of its own, many of these scattered reads wait for memory at once.
     live = 0
     for at in range(count):

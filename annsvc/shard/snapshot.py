@@ -5,12 +5,13 @@ from functools import cached_property
 import numpy as np
 
 from annsvc import filters
+from annsvc.index.effort import Effort
 from annsvc.index.layout import rows_in
-from annsvc.index.search import Effort, Scope
+from annsvc.index.search import Scope
 from annsvc.index.space import Space
 from annsvc.shard.generation import Generation
 from annsvc.storage.fields import Selection
-from annsvc.storage.store import RowSet
+from annsvc.storage.rows import RowSet
 from annsvc.tuning import drift
 from annsvc.types import Filter, Metric, QueryRequest
 
@@ -20,11 +21,12 @@ _PAGED_COST = 4  # Taking a row from the order of ids costs about as much as sor
 class Snapshot:
     def __init__(self, rows: RowSet, generation: Generation | None, metric: Metric) -> None:
         self.rows, self.generation = rows, generation
-        self.space = Space(rows.vectors, metric)
+        self.space = Space(rows.vectors, metric, rows)
         self.index = generation.index if generation else None
         self.record = generation.record if generation else None
         self.calibration = generation.record.calibration if generation else None
         self._fields = rows.fields.follow(rows)  # The writer updates the indexes, so that no query has to.
+        self._whole = Scope(self.space, self.index, self._fields.select(None))
 
     def selection(self, where: Filter | None) -> Selection:
         """The live rows that match. Refused while any live row is damaged, since it could belong in the answer."""
@@ -33,12 +35,9 @@ class Snapshot:
         return self._fields.select(filters.parse(where) if where else None)
 
     def scope(self, where: Filter | None = None) -> Scope:
-        selection = self.selection(where)
-        return Scope(self.space, self.index, selection.mask(), filtered=True) if where else self._whole
-
-    @cached_property
-    def _whole(self) -> Scope:
-        return Scope(self.space, self.index, self.rows.live)
+        if where or self.rows.damaged:
+            return Scope(self.space, self.index, self.selection(where))
+        return self._whole
 
     def matching(self, where: Filter | None) -> np.ndarray:
         """The live rows that match, ascending."""
@@ -75,7 +74,7 @@ class Snapshot:
     @cached_property
     def fresh_rows(self) -> np.ndarray:
         """The live rows that are in no segment."""
-        return self._fields.select(None).between(self.index.end if self.index else 0, len(self.rows))
+        return self._whole.selection.between(self.index.end if self.index else 0, len(self.rows))
 
     @cached_property
     def drift(self) -> tuple[float | None, bool]:

@@ -89,7 +89,7 @@ class Pilot:
         def scan(part: slice) -> None:
             pending = np.arange(part.stop - part.start, dtype=np.int32)
             queries, sizes = encoder.queries(self._queries[part]), np.full_like(pending, found.shape[1])
-            coded.scan(nodes, queries, sample.skipped[part], pending, sizes, found[part])
+            coded.scan(nodes, coded.rows, queries, sample.skipped[part], pending, sizes, found[part])
 
         threads.for_each_slice(scan, len(sample), 64)
         k, curve, done = sample.truth.shape[1], [], 0

@@ -11,6 +11,7 @@ from annsvc.index.search import Effort, Scope
 from annsvc.index.space import Space
 from annsvc.kernels import beam
 from annsvc.types import DenseModel
+from tests.support.filtering import selection_of
 from tests.support.oracle import clustered, distances, nearest, recall
 
 ROWS, QUERIES = clustered(4000, 131), clustered(101, 131, seed=1)
@@ -22,7 +23,7 @@ def scope_of(rows=ROWS, metric="l2", dim=70, kind="graph", cuts=None, allowed=No
     index = Index(encoder, kind, weight)
     parts = [np.arange(start, stop, dtype=np.int32) for start, stop in pairwise(cuts)]
     index = index.with_segments([index.build_segment(space, part) for part in parts])
-    return Scope(space, index, np.ones(len(rows), bool) if allowed is None else allowed, filtered=allowed is not None)
+    return Scope(space, index, np.ones(len(rows), bool) if allowed is None else selection_of(allowed))
 
 
 @pytest.mark.parametrize("bits", [8, 4])

@@ -104,9 +104,13 @@ class Selection:
 
     def __init__(self, died: np.ndarray, version: int, live: int, condition: Condition | None = None) -> None:
         self._died, self._version, self._condition = died, version, condition
-        self.size = len(died)
-        self.bound = min(live, condition.entries) if condition else live  # At least the number of matches.
+        self.size, self.is_filtered = len(died), condition is not None
+        self._none_dead = live == self.size
+        self.is_everything = self._none_dead and condition is None
+        self.entries = self.size if condition is None else condition.entries  # What a listing passes over.
+        self.bound = min(live, self.entries)  # At least the number of matches, and just that once they are listed.
         self._rows: np.ndarray | None = None
+        self._mask: np.ndarray | None = None
 
     @staticmethod
     def of(mask: np.ndarray) -> "Selection":
@@ -114,38 +118,47 @@ class Selection:
 
     @property
     def count(self) -> int:
-        return len(self.rows()) if self._condition else self.bound
+        return len(self.rows()) if self.is_filtered else self.bound
 
     def test(self, rows: np.ndarray) -> np.ndarray:
         """Whether each of these int32 rows is selected."""
-        passed = self._died.take(rows) > self._version
-        if self._condition:
-            passed &= self._condition.test(rows)
-        return passed
+        if self._condition is None:
+            return self._died.take(rows) > self._version
+        passed = self._condition.test(rows)
+        return passed if self._none_dead else passed & (self._died.take(rows) > self._version)
 
     def rows(self) -> np.ndarray:
         """All of them, in no order. The array is shared, so leave it as it is."""
         if self._rows is None:
-            self._rows = self.sample(1)
+            rows = self.sample(1)
+            self.bound, self._rows = len(rows), rows
         return self._rows
 
     def sample(self, stride: int) -> np.ndarray:
         """About one in `stride` of them."""
-        if self._condition:
+        if self._condition is not None:
             return self._condition.collect(stride, self._died, self._version)
-        return (np.flatnonzero(self._died[::stride] > self._version) * stride).astype(np.int32)
+        rows = np.arange(0, self.size, stride, dtype=np.int32)
+        if stride > 1:  # Jittered, or it could fall in step with a pattern in the rows.
+            rows[:-1] += (np.arange(len(rows) - 1) * 0.6180339887 % 1 * stride).astype(np.int32)
+        return rows if self._none_dead else rows.compress(self.test(rows))
+
+    def around(self, start: int, stop: int) -> np.ndarray:
+        """Those in a range of rows, by testing it; or all of them, if listing them costs less."""
+        if self.is_filtered and (self._rows is not None or self.entries < stop - start):
+            return self.rows()
+        rows = np.arange(start, stop, dtype=np.int32)
+        return rows if self.is_everything or start == stop else rows.compress(self.test(rows))
 
     def between(self, start: int, stop: int) -> np.ndarray:
-        """Those in a range of rows, in no order: by testing the range or by listing them all, whichever is less."""
-        if stop - start < self.size and (not self._condition or (self._rows is None and stop - start <= self.bound)):
-            rows = np.arange(start, stop, dtype=np.int32)
-            return rows.compress(self.test(rows)) if len(rows) else rows
-        rows = self.rows()
-        return rows if stop - start >= self.size else rows.compress((rows >= start) & (rows < stop))
+        """Just those in a range of rows, in no order."""
+        rows = self.around(start, stop)
+        return rows.compress((rows >= start) & (rows < stop)) if rows is self._rows else rows
 
     def mask(self) -> np.ndarray:
-        if not self._condition:
-            return self._died > self._version
-        mask = np.zeros(self.size, bool)
-        mask[self.rows()] = True
-        return mask
+        if self._mask is None:
+            mask = np.zeros(self.size, bool) if self.is_filtered else self._died > self._version
+            if self.is_filtered:
+                mask[self.rows()] = True
+            self._mask = mask
+        return self._mask
