@@ -46,11 +46,12 @@ class Monitor:
         self._history: list[RecallPoint] = []
         self._token: str | None = None
         self._learned_from = self._new = 0  # The sample's size at the last adjustment, and its arrivals since.
-        self._recheck_at = self._adjust_at = self._save_at = 0.0
+        self._recheck_at = self._adjust_at = self._save_at = self._checked_at = 0.0
         self._unsaved = self._verdict_is_old = self._wants_adjusting = False
         with suppress(DataLoss, OSError):
             self.sample, self._history, notes = traffic.load(self._path)
             self._token, self._learned_from, self._new = notes["token"], notes["learned_from"], notes["new"]
+            self._checked_at = self._history[-1].time if self._history else 0.0
 
     def offer(self, seen: Iterable[Seen]) -> None:
         self._pending.extend(seen)
@@ -81,7 +82,7 @@ class Monitor:
         self._note_point()
 
     def _note_point(self, *, now: bool = False) -> None:
-        history = self._history
+        history, self._checked_at = self._history, time.time()
         if (point := self.latest()) and (now or not history or point.time >= history[-1].time + _POINT_SECONDS):
             # The older half is thinned, so that the history reaches far back and stays short.
             older = history[: _POINTS // 2 : 2] + history[_POINTS // 2 :] if len(history) >= _POINTS else history
@@ -96,7 +97,7 @@ class Monitor:
             return None
         each = np.array([seen.recall for seen in recent])
         width, seconds = fmean([seen.width for seen in recent if seen.width] or [0]), median(s.seconds for s in recent)
-        return RecallPoint(time.time(), float(each.mean()), *interval(each), len(each), width, seconds)
+        return RecallPoint(self._checked_at, float(each.mean()), *interval(each), len(each), width, seconds)
 
     def is_of(self, record: Record | None) -> bool:
         return record is not None and record.token == self._token

@@ -201,7 +201,7 @@ class LocalSteward:
             shards=len(reports),
             jobs=tuple(job.status() for job in self._jobs.active()),
             problem="; ".join(merging.by_shard([[report.problem] for report in reports])) or self._backoff.problem,
-            history=monitor.history,
+            history=(*monitor.history[:-1], live) if live else monitor.history,
             advice=_advice(standings[0], drifted),
             keep_queries=self.home.setting("keep_queries", True),
             text_field=self.home.setting("text_field", None) or None,

@@ -110,3 +110,14 @@ def test_filters_return_the_right_rows_at_any_selectivity(create):
             truth = rows[nearest(QUERIES, ROWS[rows], 10)]
             assert recall(hits.ids, truth) >= (0.95 if len(rows) > 12 else 1)
             assert recall(items.query(QUERIES, where=where, exact=True).ids, truth) == 1
+
+
+@pytest.mark.parametrize("metric", ["l2", "cosine"])
+def test_a_row_is_among_its_own_hits_even_when_its_copies_outnumber_k(create, metric):
+    rows = np.repeat(ROWS[:20], 15, axis=0)
+    items, ids = create(rows, [{"n": n} for n in range(300)], metric=metric), np.arange(300)
+    hits = items.query(ids=ids, k=3, where={"n": {"$ne": 14}}, include_metadata=True, include_vectors=True)
+    assert np.flatnonzero(~(hits.ids == ids[:, None]).any(axis=1)).tolist() == [14]
+    assert hits.metadata == [[{"n": n} for n in found] for found in hits.ids.tolist()]
+    assert {len(set(found)) for found in hits.ids.tolist()} == {3}
+    np.testing.assert_array_equal(hits.vectors, rows[hits.ids])

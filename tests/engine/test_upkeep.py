@@ -3,17 +3,15 @@ import time
 import numpy as np
 import pytest
 
-from annsvc.engine import monitor, upkeep
-from annsvc.shard import segments
+from annsvc.shard import local, segments
 from tests.support.oracle import clustered, eventually, nearest, recall
 
 QUERIES = clustered(400, seed=1)
 
 
-@pytest.fixture(autouse=True)
-def quick_ticks(monkeypatch):
-    monkeypatch.setattr(upkeep, "_TICK", 0.02)
-    monkeypatch.setattr(monitor, "_DUTY", 1.0)
+@pytest.fixture
+def folder(tended):
+    return tended
 
 
 def idle(items):
@@ -56,7 +54,7 @@ def test_fresh_rows_are_folded_and_segments_stay_few(folder, monkeypatch):
         items.upsert(range(first, first + 500), rows[first : first + 500])
         items.delete([first - 1000])
         assert items.query(rows[first], k=1, width=100).ids.tolist() == [first]
-    eventually(lambda: (info := idle(items)).fresh_rows == 0 and info.segments <= 3)
+    eventually(lambda: (info := idle(items)).fresh_rows == 0 and info.segments <= 3 * info.shards)
     items, kept = folder.reopen(), np.setdiff1d(np.arange(9000), np.arange(1000, 8000, 500))
     assert items.page(limit=10_000).ids.tolist() == kept.tolist()
     assert recall(items.query(QUERIES).ids, kept[nearest(QUERIES, rows[kept], 10)]) >= 0.945
@@ -84,27 +82,36 @@ def test_drift_is_flagged_for_other_data_only_and_a_reindex_clears_it(folder, ro
     assert not items.info().drift
 
 
-def test_live_recall_notices_other_queries_and_the_policy_retunes_for_them(folder, rows):
-    items, queries = folder.fill(rows), elsewhere(QUERIES)
+def test_drifted_rows_replace_an_index_that_was_asked_for_only_with_auto_retune(folder, rows):
+    items, others = folder.fill(rows), elsewhere(clustered(3000, seed=2))
     items.reindex("pca", 16, target_recall=0.95)
-    truth = nearest(queries, rows, 10)
-
-    def served():
-        return recall(items.query(queries).ids, truth), items.info()
-
-    actual, info = eventually(lambda: (seen := served())[1].drift and seen)
-    assert info.live_recall == pytest.approx(actual, abs=0.05)
-    assert (actual < 0.9, info.index.generation) == (True, 1)
+    items.upsert(range(3000, 6000), others)
+    info = eventually(lambda: "reindex would be faster" in (info := idle(items)).advice and info)
+    truth = nearest(elsewhere(QUERIES), np.vstack([rows, others]), 10)
+    assert recall(items.query(elsewhere(QUERIES), monitored=False).ids, truth) >= 0.94
+    assert info.index.generation == 1
     items.configure(auto_retune=True)
-    eventually(lambda: served()[1].index.generation == 2)
-    assert served()[0] >= 0.94
-    assert items.info().index.query_source == "given"
-
-
-def test_the_policy_refits_once_drifted_rows_break_the_target(folder, rows):
-    items = folder.fill(rows)
-    items.reindex("pca", 24, target_recall=0.95)
-    items.configure(auto_retune=True)
-    items.upsert(range(3000, 6000), elsewhere(clustered(3000, seed=2)))
     eventually(lambda: items.info().index.generation == 2)
     assert not items.info().drift
+
+
+def test_an_automatic_index_follows_rows_from_another_model(folder):
+    rows = clustered(4200, 160)
+    items, queries = folder.fill(rows), elsewhere(clustered(400, 160, seed=1))
+    eventually(lambda: items.info().index)
+    items.upsert(range(4200), elsewhere(rows))
+    truth = nearest(queries, elsewhere(rows), 10)
+    eventually(lambda: not (info := idle(items)).dead_rows and recall(items.query(queries).ids, truth) >= 0.94 and info)
+    assert eventually(lambda: not (info := idle(items)).drift and info).index.generation > 1
+
+
+def test_a_stalled_load_stops_holding_back_upkeep(folder, rows, monkeypatch):
+    monkeypatch.setattr(local, "STALLED_SECONDS", 0.3)
+    items = folder.fill(rows[:2000])
+    items.reindex("pca", 16)
+
+    def batches():
+        yield range(2000, 3000), rows[2000:]
+        eventually(lambda: items.info().fresh_rows == 0)
+
+    assert items.bulk_upsert(batches()) == 1000

@@ -1,0 +1,67 @@
+"""Collections open when they are used and close when they are not."""
+
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import psutil
+import pytest
+
+import annsvc
+from annsvc.engine import steward
+from tests.support.oracle import clustered, eventually
+
+
+def open_names(path):
+    files = (file.path.partition(f"{path}/collections/")[2] for file in psutil.Process().open_files())
+    return {file.partition("/")[0] for file in files if file}
+
+
+@pytest.fixture
+def db(tmp_path, monkeypatch):
+    monkeypatch.setenv("ANNSVC_OPEN_COLLECTIONS", "3")
+    with annsvc.open(tmp_path) as db:
+        yield db
+
+
+def test_few_are_open_however_many_are_used_from_many_threads(db, tmp_path):
+    threads = threading.active_count()
+    handles = [db.create_collection(f"c{number}", 2) for number in range(20)]
+    assert (len(open_names(tmp_path)) <= 3, threading.active_count() <= threads + 2) == (True, True)
+
+    def use(step):
+        items = handles[step * 7 % 20]
+        items.upsert([step], [[step, 0]], [{"step": step}])
+        return items.query([step, 0], k=1, where={"step": step}, include_metadata=True).metadata
+
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(use, range(200))) == [[{"step": step}] for step in range(200)]
+    assert [items.count() for items in handles] == [10] * 20
+    assert len(open_names(tmp_path)) <= 3
+
+
+def test_a_scan_keeps_its_collection_open(db):
+    first = db.create_collection("first", 2)
+    first.upsert(range(5000), np.ones((5000, 2)))
+    scan = first.scan()
+    for number in range(6):
+        db.create_collection(f"c{number}", 2)
+    assert sum(map(len, scan)) == 5000
+
+
+def test_an_idle_collection_holds_no_file_and_no_thread_even_while_it_is_watched(db, tmp_path, monkeypatch):
+    monkeypatch.setattr(steward, "IDLE_SECONDS", 0.3)
+    monkeypatch.setattr(steward, "_IDLE_PER_OPENING", 0)
+    threads = set(threading.enumerate())
+    items = db.create_collection("items", 2)
+    items.upsert([1], [[1, 2]])
+    eventually(lambda: not [each.info() for each in db.open_collections()])
+    eventually(lambda: not open_names(tmp_path) and set(threading.enumerate()) <= threads)
+    assert items.query([1, 2]).ids.tolist() == [1]
+
+
+def test_a_collection_that_is_pushed_out_still_gets_its_first_index(db, tmp_path):
+    db.create_collection("large", 8).upsert(range(4200), clustered(4200, 8))
+    for number in range(4):
+        db.create_collection(f"c{number}", 2)
+    eventually(lambda: list(tmp_path.glob("collections/large/*/index-*-projection.npz")), 180)
