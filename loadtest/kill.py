@@ -23,8 +23,8 @@ from tests.support.server import running_server
 
 DIM = 32
 GROUPS = 50
-# Each live id's version, from which its vector and metadata follow.
-Model = dict[int, int]
+# Each live id's version, from which its vector and metadata follow, and the last update of that row, or 0.
+Model = dict[int, tuple[int, int]]
 
 
 @dataclass
@@ -47,8 +47,8 @@ def _vectors(ids: np.ndarray, versions: np.ndarray) -> np.ndarray:
     return ((mixed >> np.uint64(48)) / 65_536 / np.arange(1, DIM + 1)).astype(np.float32)
 
 
-def _metadata(row_id: int, version: int) -> dict[str, int]:
-    return {"version": version, "group": (row_id + version) % GROUPS}
+def _metadata(row_id: int, version: int, update: int = 0) -> dict[str, int]:
+    return {"version": version, "group": (row_id + version) % GROUPS} | ({"update": update} if update else {})
 
 
 def _batch(ids: np.ndarray, version: int) -> tuple[np.ndarray, np.ndarray, list[dict[str, int]]]:
@@ -67,7 +67,7 @@ class Writer:
 
     def _plan_upsert(self, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[dict[str, int]]]:
         self._version += 1
-        self.outcomes.append(self.outcomes[-1] | dict.fromkeys(ids.tolist(), self._version))
+        self.outcomes.append(self.outcomes[-1] | dict.fromkeys(ids.tolist(), (self._version, 0)))
         return _batch(ids, self._version)
 
     def _plan_delete(self, doomed: set[int]) -> None:
@@ -95,15 +95,24 @@ class Writer:
             ids = self._some_ids()
             self._plan_delete(set(ids.tolist()))
             collection.delete(ids)
+        elif kind == "update":
+            where, rows = self._some_group()
+            self._version += 1
+            self.outcomes.append(self.outcomes[-1] | {key: (row[0], self._version) for key, row in rows.items()})
+            collection.update(where=where, metadata={"update": self._version})
         else:
-            group = int(self._rng.integers(GROUPS))
-            self._plan_delete({row[0] for row in self.outcomes[-1].items() if _metadata(*row)["group"] == group})
-            collection.delete(where={"group": group})
+            where, rows = self._some_group()
+            self._plan_delete(set(rows))
+            collection.delete(where=where)
+
+    def _some_group(self) -> tuple[dict[str, int], Model]:
+        group, rows = int(self._rng.integers(GROUPS)), self.outcomes[-1].items()
+        return {"group": group}, {row_id: row for row_id, row in rows if _metadata(row_id, *row)["group"] == group}
 
     def write_until_killed(self, collection: annsvc.Collection, killed: threading.Event) -> str:
         """The kind of the write that was cut off."""
         while True:
-            kind = str(self._rng.choice(["upsert", "upsert", "bulk load", "delete", "delete by filter"]))
+            kind = str(self._rng.choice(["upsert", "upsert", "bulk load", "update", "delete", "delete by filter"]))
             try:
                 self._write(collection, kind)
             except annsvc.Error:
@@ -160,10 +169,11 @@ def _stored(collection: annsvc.Collection) -> Model:
         ids, versions = rows.ids.tolist(), [fields["version"] for fields in rows.metadata]
         if not np.array_equal(rows.vectors, _vectors(rows.ids, np.array(versions, np.int64))):
             raise Mismatch("a row's vector is not the one that was written with its metadata")
-        if rows.metadata != list(map(_metadata, ids, versions)):
+        updates = [fields.get("update", 0) for fields in rows.metadata]
+        if rows.metadata != list(map(_metadata, ids, versions, updates)):
             raise Mismatch("a row's metadata is not what was written")
         size = len(found)
-        found.update(zip(ids, versions, strict=True))
+        found.update(zip(ids, zip(versions, updates, strict=True), strict=True))
         if len(found) != size + len(ids):
             raise Mismatch("an id is stored twice")
     return found
@@ -172,7 +182,7 @@ def _stored(collection: annsvc.Collection) -> Model:
 def _verify_search(collection: annsvc.Collection, model: Model, rng: np.random.Generator) -> None:
     """The index must hold the same rows as the storage."""
     ids = np.array(sorted(model))
-    vectors = _vectors(ids, np.array([model[row_id] for row_id in ids.tolist()]))
+    vectors = _vectors(ids, np.array([model[row_id][0] for row_id in ids.tolist()]))
     queries = vectors[rng.integers(len(ids), size=50)]
     distances = np.array([np.linalg.norm(vectors - query, axis=1) for query in queries])
     if not np.allclose(collection.query(queries, exact=True).distances, np.sort(distances)[:, :10], atol=1e-4):
@@ -191,7 +201,7 @@ def verify(collection: annsvc.Collection, outcomes: list[Model], rng: np.random.
     found = _stored(collection)
     if found not in outcomes:
         before = outcomes[0]
-        lost = sum(found.get(row_id, 0) < version for row_id, version in before.items())
+        lost = sum(found.get(row_id, (0, 0)) < version for row_id, version in before.items())
         raise Mismatch(
             f"the rows match no whole number of calls: against the last acknowledged state, {lost:,} are missing "
             f"or older, and {len(found.keys() - before.keys()):,} are extra"

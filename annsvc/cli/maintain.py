@@ -10,6 +10,7 @@ from annsvc.api import Database
 from annsvc.cli import output, unfinished
 from annsvc.cli.database import Location, location_options
 from annsvc.errors import DataLoss, FailedPrecondition, NotFound
+from annsvc.inputs.rows import to_json
 from annsvc.types import CheckReport
 
 
@@ -37,8 +38,9 @@ def compact(name: str, location: Location, as_json: bool) -> None:
 @click.command()
 @click.argument("name", required=False)
 @location_options
+@click.option("--ids", "list_ids", is_flag=True, help="List the id of every damaged row.")
 @output.json_option
-def check(name: str | None, location: Location, as_json: bool) -> None:
+def check(name: str | None, location: Location, list_ids: bool, as_json: bool) -> None:
     """Verify every checksum of the collection NAME, or of all collections, and rebuild a damaged index.
 
     It exits with 1 if damage remains, or a collection cannot be opened.
@@ -49,7 +51,7 @@ def check(name: str | None, location: Location, as_json: bool) -> None:
         results = [dataclasses.asdict(report) | {"ok": report.ok} for report in reports]
         output.print_json(results if name is None else results[0])
     else:
-        click.echo("\n".join(map(_verdict, reports)) or "There are no collections.")
+        output.echo("\n".join(_verdict(report, list_ids) for report in reports) or "There are no collections.")
     if not all(report.ok for report in reports):
         sys.exit(1)
 
@@ -64,9 +66,11 @@ def _check(db: Database, name: str) -> CheckReport:
     return report
 
 
-def _verdict(report: CheckReport) -> str:
+def _verdict(report: CheckReport, list_ids: bool) -> str:
     state = f"ok, {report.rows:,} rows verified" if report.ok else "FAILED"
     details = [*(f"repaired: {each}" for each in report.repairs), *(f"problem: {each}" for each in report.problems)]
+    if list_ids:
+        details += [f"damaged: {to_json(each)}" for each in report.damaged_ids]
     return "\n  ".join([f"{report.collection}: {state}", *details])
 
 

@@ -16,9 +16,7 @@ from annsvc.shard.snapshot import Snapshot
 from annsvc.shard.state import State, save_records
 from annsvc.storage import files
 from annsvc.storage.rows import RowSet
-from annsvc.storage.store import DAMAGED, Store
-
-_OF_ONE_STORE = ("generations", manifest.SETTING, DAMAGED)  # Settings that do not carry over.
+from annsvc.storage.store import Store
 
 
 def compact(state: State) -> None:
@@ -51,8 +49,7 @@ def _fill_and_switch(state: State, start: Snapshot, store: Store) -> None:
         _replay(start.rows, nearly, store)
         with state.indexing, state.writing() as old:
             _replay(nearly, old.rows, store)
-            if settings := {name: text for name, text in old.settings.items() if name not in _OF_ONE_STORE}:
-                store.set_all(settings)
+            manifest.carry_settings(old.settings, store)
             state.replace_store(store, generation, previous)
 
 
@@ -69,9 +66,9 @@ def _carried(state: State, record: Record | None, start: Snapshot, store: Store)
 
 
 def _copy(source: RowSet, rows: np.ndarray, store: Store) -> None:
-    for first in range(0, len(rows), source.block_rows):
-        progress.advance(first / len(rows))
-        store.append(source.batch(rows[first : first + source.block_rows]))
+    for some in source.blocks(rows):
+        progress.advance(int(some[0] - rows[0]) / int(rows[-1] + 1 - rows[0]))
+        store.append(source.batch(some))
 
 
 def _replay(before: RowSet, after: RowSet, store: Store) -> None:

@@ -2,37 +2,43 @@
 
 import os
 import secrets
-import shutil
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 
 from annsvc.errors import AlreadyExists, FailedPrecondition
 from annsvc.shard import state
 from annsvc.storage import files
 from annsvc.storage.forks import Owner
+from annsvc.storage.store import Store
 from annsvc.types import Schema
 
+COLLECTIONS = "collections"
 _SCRAP = ".scrap-"  # A collection half made or half removed. No collection's name starts with a dot.
 _ALIASES = "aliases.json"
 
 
 class DataFolder:
-    """Changes come from one thread at a time."""
+    """Changes come from one thread at a time. Each is one rename, so it happens whole or not at all."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self._root = Path(path).absolute()
-        self._collections = self._root / "collections"
-        self._owner = Owner()
+        self._root, self._owner = Path(path).absolute(), Owner()
+        self._collections = self._root / COLLECTIONS
         with files.typed_errors(f"open the data folder {self._root}"):
             files.make_folder(self._collections)
             self._lock = files.lock_folder(self._root)
-            with os.scandir(self._collections) as entries:
-                found = [entry.name for entry in entries if entry.is_dir()]
-            for name in found:
-                if name.startswith(_SCRAP):
-                    shutil.rmtree(self._collections / name, ignore_errors=True)
+            try:
+                found = files.names_in(self._collections, only_folders=True)
+            except OSError:
+                self._lock.close()
+                raise
         self.names = {name for name in found if not name.startswith(".")}
         self._aliases: Mapping[str, str] | None = None
+        self._scraps = [self.path(name) for name in found if name.startswith(_SCRAP)]
+        self._stray: str | None = None  # A collection whose creation failed, but which may be there.
+        self._settled = False  # Whether the disk is known to hold `names`. A kill may have cut off a change.
+        with suppress(OSError):  # Reading goes on without it.
+            self._settle()
 
     @property
     def inherited(self) -> bool:
@@ -40,7 +46,7 @@ class DataFolder:
         return self._owner.inherited
 
     def check_open(self) -> None:
-        if self._lock.closed:
+        if self._lock.closed and not self.inherited:  # A child gives up the lock at once.
             raise FailedPrecondition("the database is closed")
 
     def check_owned(self) -> None:
@@ -50,29 +56,50 @@ class DataFolder:
     def path(self, name: str) -> Path:
         return self._collections / name
 
-    def _scrap(self) -> Path:
-        return self._collections / f"{_SCRAP}{secrets.token_hex(4)}"
+    def _new_scrap(self) -> Path:
+        self._scraps.append(self.path(f"{_SCRAP}{secrets.token_hex(4)}"))
+        return self._scraps[-1]
 
-    def create(self, schema: Schema) -> None:
-        folder, draft = self.path(schema.name), self._scrap()
-        with files.typed_errors(f'create collection "{schema.name}"'):
-            if folder.exists():  # Perhaps in another case, on a file system that ignores it.
-                raise AlreadyExists(f'a collection named "{schema.name}" already exists')
-            try:
-                state.create(draft, schema)
-                draft.rename(folder)
-            finally:
-                shutil.rmtree(draft, ignore_errors=True)
-            self.names.add(schema.name)
+    def _settle(self) -> None:
+        """Make the renames so far durable. Until then a scrap may yet be a collection, and must be kept."""
+        if self._stray and self.path(self._stray).exists():
+            files.rename(self.path(self._stray), self._new_scrap())
+        elif not self._settled:
             files.sync_folder(self._collections)
+        self._stray, self._settled = None, True
+        while self._scraps:
+            files.remove(self._scraps.pop())
+
+    def create(self, schema: Schema, fill: Callable[[Store], None] = lambda _: None) -> None:
+        with files.typed_errors(f'create collection "{schema.name}"'):
+            self._settle()
+            if self.path(schema.name).exists():  # Perhaps in another case, on a file system that ignores it.
+                raise AlreadyExists(f'a collection named "{schema.name}" already exists')
+            if not self.names:  # Whoever made these folders may not have lived to sync them.
+                files.sync_folder(self._root)
+                with suppress(PermissionError):
+                    files.sync_folder(self._root.parent)
+            try:
+                state.create(draft := self._new_scrap(), schema, fill)
+                self._stray, self._settled = schema.name, False
+                files.rename(draft, self.path(schema.name))
+                self._stray, self._settled = None, True
+                self.names.add(schema.name)
+            finally:
+                with suppress(OSError):
+                    self._settle()
 
     def remove(self, name: str) -> None:
-        scrap = self._scrap()
         with files.typed_errors(f'drop collection "{name}"'):
-            self.path(name).rename(scrap)
-            self.names.remove(name)
-            files.sync_folder(self._collections)
-        shutil.rmtree(scrap, ignore_errors=True)
+            self._settled = False
+            try:
+                files.rename(self.path(name), self._new_scrap())
+            finally:
+                if not self.path(name).exists():
+                    self.names.remove(name)
+            self._settled = True
+        with suppress(OSError):
+            self._settle()
 
     @property
     def aliases(self) -> Mapping[str, str]:
@@ -85,9 +112,13 @@ class DataFolder:
     def save_aliases(self, aliases: Mapping[str, str]) -> None:
         try:
             with files.typed_errors("save the aliases"):
+                self._settle()
                 files.save_json(self._root / _ALIASES, aliases)
         finally:
             self._aliases = None  # Even a save that failed may have taken effect.
 
     def close(self) -> None:
+        if not self._lock.closed:
+            with suppress(OSError):
+                self._settle()
         self._lock.close()

@@ -1,17 +1,20 @@
 """A collection's manifest: its schema, and which of the stores in its folder is the current one."""
 
 import secrets
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 from annsvc.errors import DataLoss
-from annsvc.storage import files
-from annsvc.storage.store import Store
+from annsvc.storage import files, version1
+from annsvc.storage.store import DAMAGED, Store
 from annsvc.types import Schema
 
 NAME = "collection.json"
 STORE_PREFIX = "rows-"
 SETTING = "manifest"  # Each complete store keeps a copy, for salvage.
+GENERATIONS = "generations"
+_OF_ONE_STORE = (SETTING, GENERATIONS, DAMAGED, version1.WHOLE)
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,12 @@ class Manifest:
         if store.setting(SETTING) != self.to_json():
             store.set(SETTING, self.to_json())
         files.save_json(folder / NAME, self.to_json())
+
+
+def carry_settings(settings: Mapping[str, str], store: Store) -> None:
+    """Give a new store those of another's settings that are the user's."""
+    if kept := {name: text for name, text in settings.items() if name not in _OF_ONE_STORE}:
+        store.set_all(kept)
 
 
 def new_store_folder(folder: Path) -> Path:

@@ -3,7 +3,7 @@
 import logging
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
@@ -15,7 +15,7 @@ import numpy as np
 from annsvc.errors import DataLoss, Error
 from annsvc.shard import generation as generations
 from annsvc.shard.generation import Generation, Record
-from annsvc.shard.manifest import STORE_PREFIX, Manifest, new_store_folder
+from annsvc.shard.manifest import GENERATIONS, STORE_PREFIX, Manifest, new_store_folder
 from annsvc.shard.snapshot import Snapshot
 from annsvc.shard.writes import WriteQueue
 from annsvc.storage import files, version1
@@ -27,13 +27,13 @@ log = logging.getLogger("annsvc")
 _SWEEP_DELAY, _SWEEP_PAUSE = 60.0, 1.0  # In seconds: after opening, and between blocks.
 
 
-def create(folder: Path, schema: Schema) -> None:
-    store = Store.create(new_store_folder(folder), schema)
+def create(folder: Path, schema: Schema, fill: Callable[[Store], None] = lambda _: None) -> None:
+    fill(store := Store.create(new_store_folder(folder), schema))
     Manifest(schema, store.folder.name, 1).save(folder, store)
 
 
 def save_records(store: Store, current: Record | None, previous: Record | None) -> None:
-    store.set("generations", [record and record.to_json() for record in (current, previous)])
+    store.set(GENERATIONS, [record and record.to_json() for record in (current, previous)])
 
 
 class State:
@@ -53,7 +53,6 @@ class State:
         # Whether the disk is known to hold `_manifest`. A switch may have been cut off if anything is left of one.
         self._manifest_settled = not self._leftovers()
         self._publish(self._load_generation())
-        self.auto_retune = self.setting("auto_retune") is True
         with suppress(OSError):  # Reading goes on without it.
             if self._manifest.serial:
                 self._settle_manifest()
@@ -112,7 +111,7 @@ class State:
         record: Record | None = None
         generation: Generation | None = None
         try:
-            stored = self.setting("generations", [None, None])
+            stored = self.setting(GENERATIONS, [None, None])
             record, self.previous = (fields and Record.from_json(fields) for fields in stored)
             generation = generations.load(self.store.folder, record, self.schema.metric) if record else None
         except (DataLoss, KeyError, TypeError, ValueError) as error:

@@ -25,6 +25,7 @@ FORMAT_VERSION = 2
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _READ_ONLY = (errno.EACCES, errno.EPERM, errno.EROFS)
 _UNSUPPORTED = (errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL, errno.ENOTTY)
+_FULL_SYNC = getattr(fcntl, "F_FULLFSYNC", None)  # On macOS, fsync stops short of the drive's own cache.
 
 
 def check_version(name: str, version: int) -> None:
@@ -54,9 +55,9 @@ def typed_errors(action: str) -> Iterator[None]:
 
 
 def _sync(descriptor: int, *, folder: bool = False) -> None:
-    if hasattr(fcntl, "F_FULLFSYNC"):  # On macOS, fsync stops short of the drive's own cache.
+    if _FULL_SYNC:
         try:
-            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            fcntl.fcntl(descriptor, _FULL_SYNC)
             return
         except OSError as error:
             if error.errno not in _UNSUPPORTED:  # After a real failure, a second sync could succeed in vain.
@@ -153,8 +154,9 @@ def make_folder(folder: Path) -> None:
         sync_folder(folder.parent)
 
 
-def names_in(folder: Path) -> list[str]:
-    return sorted(os.listdir(folder))
+def names_in(folder: Path, *, only_folders: bool = False) -> list[str]:
+    with os.scandir(folder) as entries:
+        return [entry.name for entry in entries if not only_folders or entry.is_dir()]
 
 
 def rename(source: Path, target: Path) -> None:
@@ -262,8 +264,8 @@ def folder_bytes(folder: Path) -> int:
 class FolderLock:
     """Holds a folder for this process until it is closed or the process ends. A forked child does not keep it."""
 
-    def __init__(self, folder: Path, *, create: bool = True) -> None:
-        self._owner, self._file = Owner(), _lock_file(folder, create)
+    def __init__(self, folder: Path, descriptor: int) -> None:
+        self._owner, self._file = Owner(), descriptor
         self.closed = False
         _locks.add(self)
         try:
@@ -289,14 +291,17 @@ class FolderLock:
             os.close(self._file)
 
     def __del__(self) -> None:
-        if hasattr(self, "closed"):
-            self.close()
+        self.close()
 
     def __enter__(self) -> "FolderLock":
         return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def lock_folder(folder: Path, *, create: bool = True) -> FolderLock:
+    return FolderLock(folder, _lock_file(folder, create))
 
 
 def _lock_file(folder: Path, create: bool) -> int:
@@ -315,4 +320,3 @@ def _drop_inherited_locks() -> None:
 
 _locks: weakref.WeakSet[FolderLock] = weakref.WeakSet()
 os.register_at_fork(after_in_child=_drop_inherited_locks)
-lock_folder = FolderLock

@@ -29,7 +29,7 @@ class Journal:
         self._salt = zlib.crc32(file.path.parent.name.encode())  # A stale block of another store never passes.
         self.end = self._outline_end = 0
         self.settled = True  # Whether the disk is known to hold every commit, and nothing after them.
-        self.lost_bytes = 0  # Of commits that a lenient reading passed over.
+        self.gaps = False  # Whether a lenient reading passed over commits that neither file has.
         self._size = file.size()
         self._unproven: Head | None = None  # The last commit, if it may never have been synced.
         self._unwritten: list[tuple[int, bytes]] = []  # What the outline lacks, and where.
@@ -102,7 +102,7 @@ class Journal:
                     if not head:
                         if not lenient:
                             raise DataLoss(f"committed writes are missing at byte {self.end:,} of the damaged journal")
-                        self.lost_bytes += later[0].position - self.end
+                        self.gaps = True
                         self.end, self._outline_end = later[0].position, later[1]
                         continue
                 self._unproven = head

@@ -5,7 +5,7 @@ import numpy as np
 from annsvc.storage import forks, records
 from annsvc.storage.files import File
 from annsvc.storage.growing import Growing
-from annsvc.storage.records import Places
+from annsvc.storage.records import Places, Replay
 
 _GAP = 4096  # Texts this close together are fetched by one read.
 
@@ -13,13 +13,15 @@ _GAP = 4096  # Texts this close together are fetched by one read.
 class MetadataPlaces:
     """Shared by every version of the rows. A version is known by how many revisions it has seen."""
 
-    def __init__(self) -> None:
+    def __init__(self, replay: Replay) -> None:
         # For each row up to the last that has metadata; and for each revision, its row and what it superseded.
         self._offsets, self._lengths = Growing(np.empty(0, np.int64)), Growing(np.empty(0, np.uint32))
         self._revised = Growing(np.empty(0, np.int32))
         self._old_offsets, self._old_lengths = Growing(np.empty(0, np.int64)), Growing(np.empty(0, np.uint32))
         self._lock = forks.reader_lock()
         self.superseded_bytes = 0
+        self.add(replay.first_texts)
+        self.revise(replay.revisions)
 
     @property
     def revised(self) -> np.ndarray:

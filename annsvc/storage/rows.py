@@ -21,8 +21,12 @@ from annsvc.types import Batch, Metadata, Rows
 
 ALIVE = np.iinfo(np.int32).max
 _BLOCK_BYTES = 8 << 20
-_METADATA_PAGE = 2000
 _SAMPLED_ROWS = 256
+
+
+def block_rows(dim: int) -> int:
+    """How many rows to handle at once when passing over many."""
+    return min(4096, max(1, _BLOCK_BYTES // (4 * dim)))
 
 
 class Soundness:
@@ -88,8 +92,14 @@ class RowSet:
 
     @property
     def block_rows(self) -> int:
-        """How many rows to handle at once when passing over many."""
-        return min(4096, max(1, _BLOCK_BYTES // (4 * self.vectors.shape[1])))
+        return block_rows(self.vectors.shape[1])
+
+    def blocks(self, rows: np.ndarray) -> Iterator[np.ndarray]:
+        """These rows in parts, none of which has more than some megabytes of vectors or of metadata."""
+        for first in range(0, len(rows), self.block_rows):
+            some = rows[first : first + self.block_rows]
+            sizes = self.shared.places.find(some, len(self.revised)).lengths.cumsum()
+            yield from np.split(some, np.flatnonzero(np.diff(sizes // _BLOCK_BYTES)) + 1)
 
     def rows_of(self, ids: np.ndarray) -> np.ndarray:
         """The live row of each id, or -1."""
@@ -175,14 +185,6 @@ class RowSet:
             self._refuse(rows[[text is None for text in texts]])
         return [text or b"" for text in texts]
 
-    def metadata_between(self, start: int, stop: int) -> Iterator[list[tuple[int, bytes]]]:
-        """The rows in the range that have metadata, live or dead, with their `texts`, in pages."""
-        stop = min(stop, len(self))
-        for first in range(start, stop, _METADATA_PAGE):
-            texts = self.texts(np.arange(first, min(first + _METADATA_PAGE, stop)))
-            if page := [(row, text) for row, text in enumerate(texts, first) if text]:
-                yield page
-
     def metadata(self, rows: np.ndarray) -> list[Metadata]:
         return json.loads(b"[%b]" % b",".join(text or b"{}" for text in self.texts(rows)))
 
@@ -197,6 +199,6 @@ class RowSet:
         rows, part, soundness = np.arange(start, stop), slice(start, stop), self.shared.soundness
         vectors = read_vectors(originals, self.vectors.shape[1], start, stop)
         wrong = row_checksums(self.ids[part], vectors) != self.checksums[part]
-        wrong |= [text is None for text in self._texts(journal, rows)]
+        wrong |= [text is None for some in self.blocks(rows) for text in self._texts(journal, some)]
         soundness.note(rows[wrong & self.is_live(part)], cleared=range(start, stop))
         soundness.verified[:-1][part] = ~wrong[: len(soundness.verified[:-1][part])]

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -51,10 +52,8 @@ class Store:
 
     def _load(self) -> None:
         self._originals, self._journal = Originals(self.folder, self._schema.dim), self._open_journal(self.folder)
-        replay, places = Replay(self._journal.commits()), MetadataPlaces()
-        places.add(replay.first_texts)
-        places.revise(replay.revisions)
-        ids = replay.ids(self._schema.id_type)
+        replay = Replay(self._journal.commits())
+        ids, places = replay.ids(self._schema.id_type), MetadataPlaces(replay)
         self._ids, self._checksums = Growing(ids), Growing(replay.checksums)
         self._died = Growing(replay.live * np.int32(ALIVE))
         self.settings, self._setting_bytes, self._id_bytes = replay.settings, replay.setting_bytes, _string_bytes(ids)
@@ -180,13 +179,12 @@ class Store:
 
     def update(self, rows: np.ndarray, patches: Sequence[str]) -> int:
         """Merge a JSON object into each live row's metadata, or one into them all. Returns how many rows that is."""
-        parsed = json.loads(f"[{','.join(patch or '{}' for patch in patches)}]")
+        parsed = cycle(json.loads(f"[{','.join(patch or '{}' for patch in patches)}]"))
         texts: dict[int, bytes] = {}
-        for first in range(0, len(rows), self.rows.block_rows):
+        for some in self.rows.blocks(rows):
             progress.checkpoint()
-            some = rows[first : first + self.rows.block_rows]
-            for at, (row, fields) in enumerate(zip(some.tolist(), self.rows.metadata(some), strict=True), first):
-                texts[row] = _patched(json.loads(texts[row]) if row in texts else fields, parsed[at % len(parsed)])
+            for row, fields in zip(some.tolist(), self.rows.metadata(some), strict=True):
+                texts[row] = _patched(json.loads(texts[row]) if row in texts else fields, next(parsed))
                 if len(texts[row]) > limits.MAX_METADATA_BYTES:
                     raise InvalidArgument(
                         f"the metadata of the row with id {self.rows.ids[[row]].tolist()[0]!r} would take "

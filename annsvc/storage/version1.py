@@ -13,6 +13,7 @@ from annsvc.storage.journal import JOURNAL, OUTLINE, Journal
 from annsvc.storage.records import Change
 
 CATALOGUE = "catalogue.sqlite"
+WHOLE = "migrated"  # A setting that is there if no id was lost on the way.
 _COMMIT_ROWS = 16_384
 
 
@@ -46,10 +47,7 @@ def _convert(journal: Journal, id_type: str, lenient: bool) -> None:
             catalogue.execute("PRAGMA locking_mode=EXCLUSIVE")
             [(version,)] = catalogue.execute("PRAGMA user_version")
             files.check_version(CATALOGUE, version)
-            [(verdict,)] = [("ok",)] if lenient else catalogue.execute("PRAGMA integrity_check(1)")
-            if verdict != "ok":
-                raise ValueError(verdict)
-            for first_row, change in _changes(catalogue, id_type):
+            for first_row, change in _Reader(catalogue, lenient).changes(id_type):
                 journal.append(change, first_row)
     except (sqlite3.Error, IndexError, TypeError, ValueError) as error:
         if getattr(error, "sqlite_errorname", "").startswith(("SQLITE_CANTOPEN", "SQLITE_IOERR", "SQLITE_NOMEM")):
@@ -57,27 +55,56 @@ def _convert(journal: Journal, id_type: str, lenient: bool) -> None:
         raise DataLoss(f"{CATALOGUE} is damaged ({error})") from error
 
 
-def _changes(catalogue: sqlite3.Connection, id_type: str) -> Iterator[tuple[int, Change]]:
-    data = bytearray()
-    for first_row, checksums in catalogue.execute("SELECT first_row, checksums FROM batches ORDER BY first_row"):
-        if first_row * 4 != len(data):
-            raise ValueError(f"it has lost its record of row {len(data) // 4}")
-        data += checksums
-    sums = np.frombuffer(data, "<u4")
-    ids = np.zeros(len(sums), np.int64) if id_type == "int" else np.full(len(sums), "", object)
-    live, cursor = np.zeros(len(sums), bool), catalogue.execute("SELECT id, row FROM live")
-    while page := cursor.fetchmany(_COMMIT_ROWS):
-        some_ids, rows = map(list, zip(*page, strict=True))
-        ids[rows], live[rows] = some_ids, True
-    for first in range(0, len(sums), _COMMIT_ROWS):
-        part = slice(first, first + _COMMIT_ROWS)
-        found = catalogue.execute(
-            "SELECT row, CAST(json AS BLOB), checksum FROM metadata WHERE row >= ? AND row < ?", (first, part.stop)
-        )
-        texts = {row: _sealed(row, text, checksum) for row, text, checksum in found if live[row]}
-        dead = first + np.flatnonzero(~live[part])
-        yield first, Change(ids[part], sums[part], dead, list(texts), list(texts.values()))
-    yield len(sums), Change(settings=dict(catalogue.execute("SELECT name, json FROM settings")))
+class _Reader:
+    """If lenient, it reads around a damaged page, and the rows that were on it fail their checksums or are missing."""
+
+    def __init__(self, catalogue: sqlite3.Connection, lenient: bool) -> None:
+        self._catalogue, self._lenient, self._whole = catalogue, lenient, True
+
+    def _table(self, query: str) -> Iterator[tuple]:
+        for order in ("ASC", "DESC"):
+            try:
+                yield from self._catalogue.execute(f"{query} ORDER BY 1 {order}")
+                return
+            except sqlite3.DatabaseError:
+                if not self._lenient:
+                    raise
+                self._whole = False
+
+    def _texts(self, start: int, stop: int) -> dict[int, bytes]:
+        query = "SELECT row, CAST(json AS BLOB), checksum FROM metadata WHERE row >= ? AND row < ?"
+        try:
+            return {found[0]: _sealed(*found) for found in self._catalogue.execute(query, (start, stop))}
+        except sqlite3.DatabaseError:
+            if not self._lenient:
+                raise
+        middle = (start + stop) // 2
+        return self._texts(start, middle) | self._texts(middle, stop) if middle > start else {start: b"lost"}
+
+    def changes(self, id_type: str) -> Iterator[tuple[int, Change]]:
+        if (
+            not self._lenient
+            and (verdict := self._catalogue.execute("PRAGMA integrity_check(1)").fetchone()[0]) != "ok"
+        ):
+            raise ValueError(verdict)
+        batches = dict(self._table("SELECT first_row, checksums FROM batches"))
+        sums = np.zeros(max((first + len(data) // 4 for first, data in batches.items()), default=0), "<u4")
+        for first, data in batches.items():
+            sums[first : first + len(data) // 4] = np.frombuffer(data, "<u4")
+        ids = np.zeros(len(sums), np.int64) if id_type == "int" else np.full(len(sums), "", object)
+        live = np.zeros(len(sums), bool)
+        for row_id, row in self._table("SELECT id, row FROM live"):
+            if self._lenient and row >= len(sums):
+                self._whole = False
+            else:
+                ids[row], live[row] = row_id, True
+        for first in range(0, len(sums), _COMMIT_ROWS):
+            part = slice(first, min(first + _COMMIT_ROWS, len(sums)))
+            texts = {row: text for row, text in self._texts(first, part.stop).items() if live[row]}
+            dead = first + np.flatnonzero(~live[part])
+            yield first, Change(ids[part], sums[part], dead, list(texts), list(texts.values()))
+        settings = dict(self._table("SELECT name, json FROM settings"))
+        yield len(sums), Change(settings=settings | ({WHOLE: "true"} if self._whole else {}))
 
 
 def _sealed(row: int, text: bytes, checksum: int) -> bytes:

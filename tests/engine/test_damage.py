@@ -1,15 +1,14 @@
 import json
 import os
-import sqlite3
 import subprocess
 import sys
-from contextlib import closing
 
 import numpy as np
 import pytest
 
 import annsvc
-from annsvc.storage.store import Store
+from annsvc.shard import state
+from annsvc.storage import files, store
 from tests.support.oracle import eventually, nearest, recall
 
 SEGMENT, PROJECTION = "index-*-*-*-*.npz", "index-*-projection.npz"
@@ -21,9 +20,15 @@ def flip(path, position):
         os.pwrite(file.fileno(), bytes([byte ^ 4]), position)
 
 
-def run_sql(path, statement):
-    with closing(sqlite3.connect(path)) as connection, connection:
-        connection.execute(statement)
+@pytest.fixture
+def large(monkeypatch):
+    """Stores open as large ones do, without verifying their rows, and the sweep waits for nothing."""
+    monkeypatch.setattr(store, "SMALL_BYTES", 0)
+    monkeypatch.setattr(state, "_SWEEP_PAUSE", 0)
+
+
+def flip_text(folder, text):
+    flip(folder.file("journal"), folder.file("journal").read_bytes().rindex(text) + 5)
 
 
 def test_a_restart_loads_the_index_without_building_it(folder, rows):
@@ -38,15 +43,12 @@ def test_a_restart_loads_the_index_without_building_it(folder, rows):
 
 def test_what_a_kill_leaves_behind_is_cleared_away(folder, rows):
     folder.fill(rows[:10])
-    store = folder.file("originals.f32").parent
-    scraps = [
-        store / "index-0-projection.npz.tmp",
-        store.parent / "rows-half" / "x",
-        store.parent.parent / ".scrap-1/x",
-    ]
+    rows_folder = folder.file("originals.f32").parent
+    names = ("index-0-projection.npz", "fields.json.tmp", "../rows-half/x", "../../.scrap-1/x")
+    scraps = [rows_folder / name for name in names]
 
     def tear():
-        with (store / "originals.f32").open("r+b") as file:
+        with (rows_folder / "originals.f32").open("r+b") as file:
             os.pwrite(file.fileno(), b"\xff" * 301, 64 + rows[:10].nbytes)
         for scrap in scraps:
             scrap.parent.mkdir(exist_ok=True)
@@ -69,6 +71,40 @@ def test_a_damaged_index_is_rebuilt_from_the_originals(folder, rows, pattern):
     assert folder.reopen().info().index.method == "diffred"
 
 
+@pytest.mark.parametrize("kind", ["graph", "ivf"])
+def test_so_is_a_segment_that_faiss_cannot_parse(folder, rows, kind):
+    folder.fill(rows[:1100]).reindex("pca", 8, kind=kind)
+    arrays = files.load_arrays(folder.file(SEGMENT))
+    arrays[kind][:4] = np.frombuffer(b"Next", np.uint8)
+    items = folder.reopen(lambda: files.save_arrays(folder.file(SEGMENT), arrays))
+    assert items.query(rows[5], k=1).ids.tolist() == [5]
+    assert "segment was damaged" in items.check().repairs[0]
+
+
+@pytest.mark.parametrize("name", ["collection.json", "originals.f32", "journal", "outline"])
+def test_check_mends_what_is_held_twice(folder, rows, name):
+    items = folder.fill(rows[:20])
+    whole = folder.file(name).read_bytes()
+    flip(folder.file(name), 1)
+    assert items.check().repairs == (f"{name} was damaged, and is mended",)
+    assert folder.file(name).read_bytes() == whole
+
+
+def test_compaction_saves_a_commit_that_both_files_lost_while_in_use(folder, rows):
+    items = folder.fill(rows[:20])
+    for name in ("journal", "outline"):
+        flip(folder.file(name), 20)
+    assert "Compact" in items.check().problems[0]
+    items.compact()
+    np.testing.assert_array_equal(folder.reopen().page().vectors, rows[:20])
+
+
+def test_writes_that_both_files_lost_are_missed(folder, rows):
+    folder.fill(rows[:20]).delete([3])
+    with pytest.raises(annsvc.DataLoss, match="committed writes are missing"):
+        folder.reopen(lambda: [flip(folder.file(name), 300) for name in ("journal", "outline")]).count()
+
+
 def test_check_mends_an_index_file_damaged_while_in_use(folder, rows):
     items = folder.fill(rows)
     items.reindex("pca", 32)
@@ -78,14 +114,13 @@ def test_check_mends_an_index_file_damaged_while_in_use(folder, rows):
     assert (items.info().fresh_rows, items.check().repairs) == (0, ())
 
 
-@pytest.mark.parametrize("part", ["vector", "metadata", "id"])
+@pytest.mark.parametrize("part", ["vector", "metadata"])
 def test_a_damaged_row_is_named_never_served_and_can_be_replaced(folder, rows, part):
     folder.fill(rows[:20], [{"n": n} for n in range(20)])
-    catalogue, bad = folder.file("catalogue.sqlite"), 77 if part == "id" else 7
+    bad = 7
     damage = {
-        "vector": lambda: flip(folder.file("originals.f32"), 64 + rows[:7].nbytes + 5),
-        "metadata": lambda: run_sql(catalogue, """UPDATE metadata SET json = CAST('{"n":8}' AS BLOB) WHERE row = 7"""),
-        "id": lambda: run_sql(catalogue, "UPDATE live SET id = 77 WHERE id = 7"),
+        "vector": lambda: flip(folder.file("originals.f32"), 64 + rows[:bad].nbytes + 5),
+        "metadata": lambda: flip_text(folder, b'{"n":7}'),
     }
     items = folder.reopen(damage[part])
     for call in (lambda: items.query(rows[0]), lambda: items.get([bad]), items.scan, items.reindex):
@@ -110,36 +145,67 @@ def test_damage_after_opening_is_caught_by_get_and_check_and_never_copied(folder
         items.query(rows[0])
 
 
-def test_truncated_originals_are_reported(folder, rows):
-    folder.fill(rows[:20])
-    items = folder.reopen(lambda: os.truncate(folder.file("originals.f32"), 64 + rows[:18].nbytes))
+def test_a_large_store_finds_damage_on_use_and_remembers_it(folder, rows, large):
+    folder.fill(rows[:200])
+    items = folder.reopen(lambda: flip(folder.file("originals.f32"), 64 + rows[:150].nbytes))
+    assert (items.info().problem, len(items.get([3]))) == ("", 1)
+    with pytest.raises(annsvc.DataLoss, match="with ids 150"):
+        items.query(rows[0])
+    assert "with ids 150" in folder.reopen().info().problem
+
+
+def test_the_sweep_finds_damage_that_nothing_uses(folder, rows, large, monkeypatch):
+    folder.fill(rows[:200], [{"n": n} for n in range(200)])
+    monkeypatch.setattr(state, "_SWEEP_DELAY", 0)
+    items = folder.reopen(lambda: flip_text(folder, b'{"n":150}'))
+    eventually(lambda: "with ids 150" in items.info().problem)
+
+
+def test_a_journal_cut_short_costs_only_the_metadata_in_it(folder, rows, large):
+    folder.fill(rows[:20], [{"n": n} for n in range(20)]).delete([0])
+    cut = folder.file("journal").read_bytes().index(b'{"n":18}')
+    items = folder.reopen(lambda: os.truncate(folder.file("journal"), cut))
     assert "with ids 18, 19" in items.info().problem
+    items.delete([18, 19])
+    assert folder.reopen().page().ids.tolist() == list(range(1, 18))
 
 
-@pytest.mark.parametrize("name", ["collection.json", "catalogue.sqlite", "originals.f32"])
+@pytest.mark.parametrize("while_open", [False, True])
+def test_originals_cut_short_are_reported_and_every_id_is_listed(folder, rows, while_open):
+    def cut():
+        os.truncate(folder.file("originals.f32"), 64 + rows[:18].nbytes)
+
+    items = folder.fill(rows[:500])
+    items.query(rows[0])
+    items = cut() or items if while_open else folder.reopen(cut)
+    with pytest.raises(annsvc.DataLoss, match="with ids 18, 19"):
+        items.query(rows[0])
+    assert items.check().damaged_ids == tuple(range(18, 500))
+
+
+@pytest.mark.parametrize("name", ["collection.json", "originals.f32"])
 def test_one_damaged_collection_says_why_and_the_others_serve(folder, rows, name):
     folder.fill(rows[:20])
     folder.db.create_collection("other", 2).upsert([1], [[1, 2]])
     with pytest.raises(annsvc.DataLoss, match=r'"items" cannot be opened.*damaged'):
-        folder.reopen(lambda: folder.file(name).write_bytes(b"garbage" * 1000))
+        folder.reopen(lambda: folder.file(name).write_bytes(b"garbage" * 1000)).count()
     folder.db.warm_up()
     assert folder.db.collection("other").count() == 1
     folder.db.drop_collection("items")
     assert folder.db.list_collections() == ["other"]
 
 
-@pytest.mark.parametrize("name", ["collection.json", "catalogue.sqlite", "originals.f32", SEGMENT])
+@pytest.mark.parametrize("name", ["collection.json", "originals.f32", SEGMENT])
 def test_a_newer_format_is_refused_by_name(folder, rows, name):
     folder.fill(rows[:20]).reindex()
     path = folder.file(name)
     newer = {
-        ".json": lambda: path.write_text(json.dumps({"format_version": 5})),
-        ".sqlite": lambda: run_sql(path, "PRAGMA user_version = 5"),
+        ".json": lambda: path.write_text(json.dumps({"format_version": 6})),
         ".f32": lambda: flip(path, 8),
-        ".npz": lambda: np.savez(path, format_version=5),
+        ".npz": lambda: np.savez(path, format_version=6),
     }
-    with pytest.raises(annsvc.FailedPrecondition, match=f"{path.name} has format version 5.*upgrade"):
-        folder.reopen(newer[path.suffix])
+    with pytest.raises(annsvc.FailedPrecondition, match=f"{path.name} has format version 6.*upgrade"):
+        folder.reopen(newer[path.suffix]).count()
     assert path.exists()
 
 
@@ -150,7 +216,7 @@ def test_an_interrupt_just_after_the_commit_leaves_the_store_whole(folder, rows,
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Store, "_extend", interrupt)
+        patch.setattr(store.Store, "_apply", interrupt)
         items.upsert([4, 5], rows[10:12])
     items.upsert([6], rows[12:13])
     for each in (items.page(), folder.reopen().page()):

@@ -1,0 +1,194 @@
+import errno
+import json
+import os
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+import annsvc
+from annsvc import limits, progress
+from annsvc.shard import compaction, state
+from annsvc.storage import files, ids, store
+from annsvc.types import Batch, Schema
+from tests.support.oracle import eventually
+
+
+def opened(folder, id_type="int"):
+    state.create(folder, Schema("items", 2, id_type=id_type))
+    return state.State(folder)
+
+
+def batch(keys, version=0):
+    keys = np.array(keys, object if isinstance(keys[0], str) else np.int64)
+    return Batch(keys, np.full((len(keys), 2), version, np.float32), [f'{{"v":{version}}}' * bool(version)] * len(keys))
+
+
+def update(subject, keys, *patches):
+    with subject.writing() as writer:
+        return writer.update(writer.rows.rows_of(batch(keys).ids), [json.dumps(patch) for patch in patches])
+
+
+def contents(rows):
+    found, after = {}, None
+    while len(page := rows.read(rows.page_rows(after, 17))):
+        np.testing.assert_array_equal(rows.ids[rows.rows_of(page.ids)], page.ids)
+        found.update(zip(page.ids.tolist(), zip(page.vectors[:, 0].tolist(), page.metadata, strict=True), strict=True))
+        after = page.ids.tolist()[-1]
+    assert (list(found), len(found)) == (sorted(found), rows.count)
+    return found
+
+
+@pytest.mark.parametrize("id_type", ["int", "str", "str with colliding hashes"])
+def test_every_version_of_the_rows_keeps_its_moment(tmp_path, monkeypatch, id_type):
+    monkeypatch.setattr(ids, "_SMALL_RUN", 4)
+    if "colliding" in id_type:
+        monkeypatch.setattr(ids, "_hashes", lambda keys: np.array([len(key) % 2 + ord(key[-1]) for key in keys], int))
+    subject, rng, model, versions = opened(tmp_path, id_type[:3]), np.random.default_rng(0), {}, []
+    every = [number if id_type == "int" else f"é{number}" for number in range(-40, 40)]
+    for version in range(120):
+        keys = [every[at] for at in rng.integers(80, size=rng.integers(1, 12))]
+        if (kind := rng.integers(4)) == 0:
+            assert subject.delete(batch(keys).ids) == len(model.keys() & keys)
+            model = {key: row for key, row in model.items() if key not in keys}
+        elif kind == 1 and (keys := [key for key in keys if key in model]):
+            assert update(subject, keys, *({"v": None, str(at): version} for at in range(len(keys)))) == len(set(keys))
+            for at, key in enumerate(keys):
+                fields = {name: value for name, value in model[key][1].items() if name != "v"}
+                model = model | {key: (model[key][0], fields | {str(at): version})}
+        elif keys:
+            subject.append(batch(keys, stamp := version * (version % 3)))
+            model = model | dict.fromkeys(keys, (stamp, {"v": stamp} if stamp else {}))
+        versions.append((subject.snapshot.rows, model))
+        if version % 50 == 30:
+            compaction.compact(subject)
+        elif version % 50 == 45:
+            subject = state.State(tmp_path)
+    for rows, expected in [*versions, (state.State(tmp_path).snapshot.rows, model)]:
+        assert contents(rows) == expected
+        assert (rows.rows_of(batch(every).ids) >= 0).tolist() == [key in expected for key in every]
+
+
+def test_updates_make_no_dead_row_and_survive_a_compaction_under_way(tmp_path, monkeypatch):
+    monkeypatch.setattr(store, "SMALL_BYTES", 1000)
+    subject = opened(tmp_path)
+    subject.append(batch(range(50), 1))
+    subject.set("text_field", "body")
+    for turn in range(10):
+        update(subject, range(50), {"turn": turn})
+    assert (len(subject.snapshot.rows), subject.snapshot.rows.waste > 0.5) == (50, True)
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            compaction, "save_records", lambda *_: (update(subject, [3, 4], {"v": 2}), subject.delete(np.array([4])))
+        )
+        compaction.compact(subject)
+    subject = state.State(tmp_path)
+    assert contents(subject.snapshot.rows) == {n: (1, {"v": 1 + (n == 3), "turn": 9}) for n in range(50) if n != 4}
+    assert (subject.snapshot.rows.waste, subject.setting("text_field")) == (0, "body")
+
+
+def test_an_update_that_makes_one_row_too_large_changes_none(tmp_path):
+    subject, half = opened(tmp_path), "x" * (limits.MAX_METADATA_BYTES // 2)
+    subject.append(batch([1, 2]))
+    update(subject, [2], {"a": half})
+    with pytest.raises(annsvc.InvalidArgument, match="row with id 2 would take"):
+        update(subject, [1, 2], {"b": half})
+    assert contents(subject.snapshot.rows) == {1: (0, {}), 2: (0, {"a": half})}
+
+
+class GivenUp:
+    def checkpoint(self):
+        raise annsvc.Cancelled("the caller has gone")
+
+
+@pytest.mark.parametrize("first_sync_fails", [False, True])
+def test_writes_that_wait_together_share_their_syncs(tmp_path, monkeypatch, first_sync_fails):
+    subject, syncs = opened(tmp_path), []
+    subject.append(batch([100, 101]))
+
+    def sync(descriptor):
+        syncs.append(descriptor)
+        if first_sync_fails and len(syncs) == 1:
+            raise OSError(errno.EIO, "Input/output error")
+
+    def abandoned():
+        with progress.watched_by(GivenUp()):
+            subject.append(batch([99]))
+
+    monkeypatch.setattr(files, "_sync", sync)
+    with ThreadPoolExecutor(14) as pool:
+        with subject.writing():
+            first = pool.submit(subject.append, batch([0], 1))
+            eventually(lambda: subject._queue._committing)
+            appends = [pool.submit(subject.append, batch([n], n % 2)) for n in range(1, 11)]
+            deletes, late = [pool.submit(subject.delete, np.array([100, 77])) for _ in range(2)], pool.submit(abandoned)
+            eventually(lambda: len(subject._queue._waiting) == 14)
+        assert [append.result() for append in appends] == [None] * 10
+        assert sorted(delete.result() for delete in deletes) == [0, 1]
+        assert (bool(first.exception()), type(late.exception())) == (first_sync_fails, annsvc.Cancelled)
+    assert len(syncs) == 2 + first_sync_fails
+    expected = {n: (n % 2, {"v": 1} if n % 2 else {}) for n in range(1, 11)} | {101: (0, {})}
+    assert contents(state.State(tmp_path).snapshot.rows) == expected | ({} if first_sync_fails else {0: (1, {"v": 1})})
+
+
+def test_each_of_many_writers_reads_its_own_write(tmp_path, monkeypatch):
+    subject = opened(tmp_path)
+    monkeypatch.setattr(files, "_sync", lambda _: time.sleep(0.0005))
+
+    def write(key):
+        for version in range(1, 20):
+            subject.append(batch([key], version))
+            snapshot, rows = subject.locate(np.array([key]))
+            assert snapshot.rows.metadata(rows) == [{"v": version}]
+
+    with ThreadPoolExecutor(8) as pool:
+        list(pool.map(write, range(8)))
+    assert contents(state.State(tmp_path).snapshot.rows) == dict.fromkeys(range(8), (19, {"v": 19}))
+
+
+@pytest.mark.skipif(not os.path.isdir("/proc/self/fd"), reason="counts descriptors through /proc")
+def test_closing_gives_back_every_descriptor(tmp_path):
+    def held():
+        links = (os.path.realpath(f"/proc/self/fd/{name}") for name in os.listdir("/proc/self/fd"))
+        return sum(link.startswith(str(tmp_path)) for link in links)
+
+    subject = opened(tmp_path)
+    for first in range(0, 300, 30):
+        subject.append(batch(range(first, first + 40), 1))
+    compaction.compact(subject)
+    assert held() == 4
+    subject.close(annsvc.FailedPrecondition("closed"))
+    assert held() == 0
+
+
+@pytest.mark.skipif(not hasattr(os, "posix_fadvise"), reason="cannot empty the page cache")
+def test_opening_and_the_sweep_leave_the_originals_on_disk(tmp_path, monkeypatch):
+    monkeypatch.setattr(state, "_SWEEP_DELAY", 0)
+    monkeypatch.setattr(state, "_SWEEP_PAUSE", 0)
+    state.create(tmp_path, Schema("items", 256))
+    state.State(tmp_path).append(Batch(np.arange(10_000), np.ones((10_000, 256), np.float32)))
+    with next(tmp_path.rglob("originals.f32")).open("rb") as file:
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+    subject = state.State(tmp_path)
+    if (rows := subject.snapshot.rows).cached() == 1:
+        pytest.skip("this file system keeps its files in memory")
+    rows.verify(np.array([5000, 7000]))
+    assert (rows.cached(np.array([5000, 7000])), rows.all_verified) == (1, False)
+    while subject.sweep_some():
+        pass
+    assert (rows.cached() < 0.02, rows.all_verified) == (True, True)
+
+
+@pytest.mark.parametrize(("code", "falls_back"), [(errno.ENOTSUP, True), (errno.EIO, False)])
+def test_a_full_sync_falls_back_only_where_it_is_not_supported(tmp_path, monkeypatch, code, falls_back):
+    def refuse(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(files, "_FULL_SYNC", 51)
+    monkeypatch.setattr(files.fcntl, "fcntl", refuse)
+    try:
+        files.save_json(tmp_path / "a.json", {})
+    except OSError as error:
+        assert error.errno == code
+    assert (tmp_path / "a.json").exists() == falls_back

@@ -1,0 +1,190 @@
+"""Every kind of change to a data folder, as steps, each beside its effect on a dictionary."""
+
+import copy
+import io
+import json
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from unittest import mock
+
+import numpy as np
+
+import annsvc
+from annsvc import backup
+from annsvc.cli import backup as restoring
+from annsvc.cli import unfinished
+from annsvc.engine import scheduler
+from annsvc.shard import segments
+from tests.support.disk import Image, image_of
+
+DIM = 8
+VERSION_1 = Path(__file__).parents[1] / "fixtures" / "data" / "version-1-killed.zip"
+
+
+@dataclass
+class Stored:
+    rows: dict = field(default_factory=dict)  # Each id's vector, as bytes, and metadata.
+    method: str | None = None
+    auto_retune: bool = False
+
+
+Model = dict[str, Stored | str]  # An alias holds the name that it stands for.
+
+
+@dataclass(frozen=True)
+class Step:
+    name: str
+    act: Callable[[annsvc.Database], object]
+    change: Callable[[Model], object] = lambda _: None
+
+    def applied(self, model: Model) -> Model:
+        self.change(model := copy.deepcopy(model))
+        return model
+
+
+def rows_of(ids: list, vectors: np.ndarray, metadata: list) -> dict:
+    return {each: (vector.tobytes(), fields) for each, vector, fields in zip(ids, vectors, metadata, strict=True)}
+
+
+def contents(items: annsvc.Collection) -> dict:
+    return {k: v for part in items.scan() for k, v in rows_of(part.ids.tolist(), part.vectors, part.metadata).items()}
+
+
+def batch(ids: range | list, version: int, dim: int = DIM) -> tuple[list, np.ndarray, list]:
+    vectors = np.random.default_rng(version).normal(size=(len(ids), dim)).astype(np.float32)
+    metadata = [{"id": each, "version": version, "part": at % 3} if at % 4 != 3 else {} for at, each in enumerate(ids)]
+    return list(ids), vectors, metadata
+
+
+def observe(db: annsvc.Database) -> Model:
+    """What the database holds. It also checks that the index and the filters agree, and that nothing needed repair."""
+    model: Model = dict(db.list_aliases())
+    names = db.list_collections()
+    for name in names:
+        if unfinished.mark_of(name) in names or name.startswith(unfinished.mark_of("")):
+            continue
+        items = db.collection(name)
+        info, rows = items.info(), contents(items)
+        assert not info.problem, info.problem
+        with shard(db, name).lease as state:
+            assert not state.repairs, state.repairs
+        assert info.count == len(rows), "the count is wrong"
+        assert items.count({"part": 1}) == sum(fields.get("part") == 1 for _, fields in rows.values()), "a filter errs"
+        if info.index:
+            some = list(rows)[:: len(rows) // 3]
+            assert items.query(ids=some, k=1, width=len(rows)).ids[:, 0].tolist() == some, "the index misses a row"
+        model[name] = Stored(rows, info.index and info.index.method, info.auto_retune)
+    return model
+
+
+def shard(db: annsvc.Database, name: str):
+    db.collection(name)
+    return db._known[name][1].home
+
+
+@contextmanager
+def without_upkeep() -> Iterator[None]:
+    """So that only the steps write, and so that a few rows are enough for a merge."""
+    with mock.patch.object(scheduler, "TICK_SECONDS", 1e6), mock.patch.object(segments, "_LARGE", 8):
+        yield
+
+
+@cache
+def version_1() -> tuple[Image, Model]:
+    """A folder that the first release was killed in."""
+    with TemporaryDirectory() as folder, zipfile.ZipFile(VERSION_1) as archive:
+        archive.extractall(folder)
+        image = image_of(Path(folder))
+    old = json.loads(image.pop("expected.json"))["old"]
+    return image, {"old": Stored(rows_of(old["ids"], np.float32(old["vectors"]), old["metadata"]), "pca", True)}
+
+
+def create(name: str, **schema: str) -> Step:
+    return Step("create", lambda db: db.create_collection(name, DIM, **schema), lambda m: m.update({name: Stored()}))
+
+
+def drop(name: str) -> Step:
+    return Step("drop", lambda db: db.drop_collection(name), lambda model: model.pop(name))
+
+
+def upsert(name: str, ids: range | list, version: int, dim: int = DIM) -> Step:
+    rows = batch(ids, version, dim)
+    return Step("upsert", lambda db: db.collection(name).upsert(*rows), lambda m: m[name].rows.update(rows_of(*rows)))
+
+
+def delete(name: str, ids: range | list) -> Step:
+    return Step("delete", lambda db: db.collection(name).delete(ids), lambda m: list(map(m[name].rows.pop, ids)))
+
+
+def update(name: str, part: int, patch: dict) -> Step:
+    def change(model: Model) -> None:
+        for each, (vector, fields) in model[name].rows.items():
+            if fields.get("part") == part:
+                model[name].rows[each] = vector, {k: v for k, v in (fields | patch).items() if v is not None}
+
+    return Step("update", lambda db: db.collection(name).update(where={"part": part}, metadata=patch), change)
+
+
+def _sets(step: str, act: Callable[[annsvc.Collection], object], **values: object) -> Step:
+    return Step(step, lambda db: act(db.collection("items")), lambda model: vars(model["items"]).update(values))
+
+
+def _reindex(method: str) -> Step:
+    return _sets("reindex", lambda items: items.reindex(method, DIM, kind="graph", k=2), method=method)
+
+
+def _merge(db: annsvc.Database) -> None:
+    assert db.collection("items").info().segments == 2
+    shard(db, "items").merge()
+    assert db.collection("items").info().segments == 1
+
+
+@cache
+def _backup() -> bytes:
+    with TemporaryDirectory() as folder, annsvc.open(folder) as db:
+        items = db.create_collection("restored", DIM)
+        items.upsert(*batch(range(12), 20))
+        blocks = [items.get(range(6)), items.get(range(6, 12))]
+        backup.write(stream := io.BytesIO(), [(items.info(), blocks)])
+    return stream.getvalue()
+
+
+def _restore(db: annsvc.Database) -> None:
+    archive = backup.Archive(io.BytesIO(_backup()), "the backup")
+    with mock.patch.object(restoring.output, "remark"):
+        restoring._restore_rows(db, archive, archive.entries["restored"], "restored", 1)
+
+
+STEPS = [
+    Step("migration", lambda db: db.collection("old").count()),
+    upsert("old", ["é3", "newer"], 1, dim=4),
+    drop("old"),
+    create("items"),
+    upsert("items", range(40), 2),
+    upsert("items", [3], 3),
+    upsert("items", [*range(30, 48), 31], 4),
+    delete("items", range(5, 9)),
+    update("items", 1, {"seen": "x" * 60, "version": None}),
+    _sets("configure", lambda items: items.configure(auto_retune=True), auto_retune=True),
+    _reindex("pca"),
+    upsert("items", range(45, 65), 5),
+    Step("fold", lambda db: shard(db, "items").fold(wait=True)),
+    Step("merge", _merge),
+    _reindex("jl"),
+    _sets("rollback", lambda items: items.rollback(), method="pca"),
+    update("items", 2, {"part": 1}),
+    _sets("compact", lambda items: items.compact()),
+    delete("items", [0]),
+    Step("alias", lambda db: db.set_alias("live", "items"), lambda model: model.update(live="items")),
+    Step("restore", _restore, lambda model: model.update(restored=Stored(rows_of(*batch(range(12), 20))))),
+    Step("alias", lambda db: db.set_alias("live", "restored"), lambda model: model.update(live="restored")),
+    drop("items"),
+    create("items", id_type="str"),
+    upsert("items", ["a", "b"], 6),
+    Step("alias", lambda db: db.delete_alias("live"), lambda model: model.pop("live")),
+]
