@@ -72,7 +72,7 @@ def write(key: str, payload: bytes) -> None:
         held[key] = payload
     with contextlib.suppress(OSError):
         for path in folder().iterdir():
-            if path.suffix in (".kernel", ".part") and path.stat().st_mtime < time.time() - _UNUSED_SECONDS:
+            if path.suffix in (".kernel", ".part", ".claim") and path.stat().st_mtime < time.time() - _UNUSED_SECONDS:
                 path.unlink()
 
 
@@ -81,16 +81,20 @@ def claim(key: str) -> Iterator[None]:
     """Wait while another process compiles this entry, and keep others waiting meanwhile. It only saves work."""
     with contextlib.ExitStack() as stack:
         with contextlib.suppress(OSError):
-            claims = stack.enter_context(open(_made_folder() / "claims", "ab"))
+            file = stack.enter_context(open(_made_folder() / f"{key}.claim", "ab"))
             give_up = time.monotonic() + _CLAIM_SECONDS
-            while not _lock_byte(claims.fileno(), int(key[-7:], 16)) and time.monotonic() < give_up:
+            while not _lock(file.fileno()) and time.monotonic() < give_up:
                 time.sleep(0.05)
-        yield
+        try:
+            yield
+        finally:
+            with contextlib.suppress(OSError):
+                (folder() / f"{key}.claim").unlink()
 
 
-def _lock_byte(descriptor: int, position: int) -> bool:
+def _lock(descriptor: int) -> bool:
     try:
-        fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB, 1, position)
+        fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)  # Unlike flock, a forked child does not inherit it.
     except OSError as error:
         if error.errno in (errno.EACCES, errno.EAGAIN):
             return False

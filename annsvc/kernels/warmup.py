@@ -5,6 +5,7 @@ own, which hands back through a pipe whatever it could not write to the cache.
 """
 
 import contextlib
+import hashlib
 import importlib
 import logging
 import os
@@ -52,8 +53,12 @@ def _typed_kernels() -> list[TypedKernel]:
 
 def _warm(done: Future[None]) -> None:
     try:
-        if any(cache.read(kernel.key) is None for kernel in _typed_kernels()):
-            cache.held.update(_run_helper())
+        keys = [kernel.key for kernel in _typed_kernels()]
+        if not all(map(cache.read, keys)):
+            # Of many processes that start together, such as a node's shards, one runs a helper for all.
+            with cache.claim(hashlib.sha256("".join(keys).encode()).hexdigest()):
+                if not all(map(cache.read, keys)):
+                    cache.held.update(_run_helper())
     except Exception as error:
         log.info("kernels will be compiled as they are needed, since that failed in the background: %s", error)
     finally:
