@@ -46,6 +46,7 @@ CASES = [
     ({"tags": {"$prefix": "bl"}}, [0]),
     ({"x": {"$prefix": ""}}, [4]),
     ({"$id": 3}, [3]),
+    ({"$id": {"$nin": [2**70, *range(7)]}}, [7, 8]),
     ({"$id": {"$in": np.array([8, 1, 99])}}, [1, 8]),
     ({"$id": {"$gt": 5, "$ne": 7}}, [6, 8]),
     ({"unknown": 1}, []),
@@ -153,6 +154,7 @@ def test_a_bad_filter_is_refused_by_name_and_deletes_nothing(create):
         ({"x": {"$gt": np.datetime64("600000", "Y")}}, "years 1 to 9999"),
         ({"x": {"$gt": np.timedelta64(1, "ns")}}, "timedelta64"),
         ({"$id": 1.5}, "an id is an integer or a string"),
+        ({"$id": {"$in": [0, "1"]}}, "has integer ids"),
         (deep, "more than 32 deep"),
     ]:
         with pytest.raises(annsvc.InvalidArgument, match=cause):

@@ -8,7 +8,7 @@ from annsvc.filters import OneOf
 from annsvc.storage.fields import Selection
 from annsvc.storage.fields.column import Base, Column, Mark, Run
 from annsvc.storage.fields.keys import key_of
-from annsvc.storage.fields.selection import bind
+from annsvc.storage.fields.selection import Leaf
 
 NUMBERS = [-(10**400), -(2**70) - 1, -(2**70), -2.5, -1, -0.0, 0, 1, 1.0, 2, 2.5, 2**53, 2**53 + 1, 1e300, 10**400]
 TEXTS = ["", "\0", "a", "a\0", "ab", "abc", "b", "2", "é", "\uffff", "\U0001f600"]
@@ -20,7 +20,7 @@ def selection_of(mask):
     """A filter that matches just these rows."""
     run = Run.of((row, [key_of(value)]) for row, value in enumerate(mask.tolist()))
     column = Column(Mark(len(mask), 0), Base(run, len(mask)))
-    return Selection(np.ones(len(mask), np.int32), 0, len(mask), bind(OneOf("kept", [True]), {"kept": column}))
+    return Selection(np.ones(len(mask), np.int32), 0, len(mask), Leaf(OneOf("kept", [True]), column, False))
 
 
 def _scalar(rng):

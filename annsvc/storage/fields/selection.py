@@ -2,15 +2,21 @@
 
 from collections.abc import Mapping
 from operator import attrgetter
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
 from annsvc import progress
-from annsvc.filters import All, Clause, Either, Exists, Not, OneOf, Range
+from annsvc.errors import InvalidArgument
+from annsvc.filters import ID, All, Clause, Either, Exists, Not, OneOf, Range, Scalar
 from annsvc.kernels import postings
 from annsvc.storage.fields.column import Column
 from annsvc.storage.fields.keys import bounds_of
+
+if TYPE_CHECKING:
+    from annsvc.storage.rows import RowSet
+
+_GOLDEN = 0.6180339887
 
 
 class Condition(Protocol):
@@ -23,7 +29,7 @@ class Condition(Protocol):
         """The live rows that match, or about one in `stride` of them: each once, in no order."""
 
 
-class _Leaf:
+class Leaf:
     def __init__(self, clause: OneOf | Range | Exists, column: Column, negated: bool) -> None:
         bounds = bounds_of(clause)
         keys, lengths = np.frombuffer(b"".join(bounds), np.uint8), np.array([*map(len, bounds)], np.int64)
@@ -89,14 +95,52 @@ class _Either:
         return rows.compress(first)
 
 
-def bind(clause: Clause, columns: Mapping[str, Column], negated: bool = False) -> Condition:
+class _Named:
+    """The rows with some ids, or all the others. The store knows its ids, so this needs no index."""
+
+    def __init__(self, rows: np.ndarray, size: int, negated: bool) -> None:
+        self._rows, self._negated = np.unique(rows[rows >= 0]).astype(np.int32), negated
+        self.entries = size if negated else len(self._rows)
+
+    def test(self, rows: np.ndarray) -> np.ndarray:
+        return (self._rows.searchsorted(rows) == self._rows.searchsorted(rows, "right")) == self._negated
+
+    def collect(self, stride: int, died: np.ndarray, version: int) -> np.ndarray:
+        rows = _spread(self.entries, stride)
+        return rows.compress(self.test(rows) & (died.take(rows) > version)) if self._negated else self._rows[rows]
+
+
+def _spread(count: int, stride: int) -> np.ndarray:
+    """One in each `stride` of the numbers below `count`. They are jittered, or could fall in step with a pattern."""
+    numbers = np.arange(0, count, stride, dtype=np.int32)
+    if stride > 1:
+        numbers[:-1] += (np.arange(len(numbers) - 1) * _GOLDEN % 1 * stride).astype(np.int32)
+    return numbers
+
+
+def bind(clause: Clause, columns: Mapping[str, Column], rows: "RowSet", negated: bool = False) -> Condition:
     """Look a filter's values up in the indexes. Negations are pushed down to its leaves."""
     if isinstance(clause, Not):
-        return bind(clause.clause, columns, not negated)
+        return bind(clause.clause, columns, rows, not negated)
     if isinstance(clause, (All, Either)):
-        parts = [bind(part, columns, negated) for part in clause.clauses]
-        return _All(parts) if isinstance(clause, All) != negated and parts else _Either(parts)
-    return _Leaf(clause, columns[clause.field], negated)
+        parts = [bind(part, columns, rows, negated) for part in clause.clauses]
+        return _All(parts) if isinstance(clause, All) != negated else _Either(parts)
+    if clause.field == ID and not isinstance(clause, Exists):
+        values = clause.values if isinstance(clause, OneOf) else [operand for _, operand in clause.bounds]
+        ids = _as_ids(values, rows.ids.dtype)
+        if isinstance(clause, OneOf):
+            return _Named(rows.rows_of(ids), len(rows), negated)
+    return Leaf(clause, columns[clause.field], negated)
+
+
+def _as_ids(values: list[Scalar], dtype: np.dtype) -> np.ndarray:
+    """Those that a row could have. An id of the other type is a mistake, which should not pass as no match."""
+    texts = dtype.kind == "O"
+    for value in values:
+        if isinstance(value, str) != texts:
+            kind = "string" if texts else "integer"
+            raise InvalidArgument(f"the filter compares $id with {value!r:.60}, but the collection has {kind} ids")
+    return np.array([value for value in values if isinstance(value, str) or -(2**63) <= value < 2**63], dtype)
 
 
 class Selection:
@@ -138,9 +182,7 @@ class Selection:
         """About one in `stride` of them."""
         if self._condition is not None:
             return self._condition.collect(stride, self._died, self._version)
-        rows = np.arange(0, self.size, stride, dtype=np.int32)
-        if stride > 1:  # Jittered, or it could fall in step with a pattern in the rows.
-            rows[:-1] += (np.arange(len(rows) - 1) * 0.6180339887 % 1 * stride).astype(np.int32)
+        rows = _spread(self.size, stride)
         return rows if self._none_dead else rows.compress(self.test(rows))
 
     def around(self, start: int, stop: int) -> np.ndarray:
