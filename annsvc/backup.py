@@ -1,17 +1,18 @@
 """The backup archive: rows and settings, and no index, in an uncompressed ZIP file.
 
-    manifest.json      the format version, and each collection's schema, settings and numbers of rows and blocks
+    manifest.json      the format version, and each collection's schema, settings, aliases and counts of rows and blocks
     NAME/0.vectors     a block's vectors, as little-endian float32
     NAME/0.json        its ids and metadata
 
 ZIP gives each member a CRC-32, and ends in a directory that a file cut short has lost.
+Version 1 had no aliases, `keep_queries` or `text_field`, and reads as their defaults.
 """
 
 import dataclasses
 import json
 import struct
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import IO, Any
@@ -24,7 +25,7 @@ from annsvc.inputs import requests
 from annsvc.inputs.rows import check_batch, check_ids, to_json
 from annsvc.types import CollectionInfo, IndexKind, Metadata, Rows, Schema
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _FORMAT = "annsvc-backup"
 _MANIFEST = "manifest.json"
 # What zipfile, json and NumPy raise on bytes that are not what was written.
@@ -51,12 +52,17 @@ class Entry:
     shards: int
     auto_retune: bool
     index: IndexSettings | None
+    keep_queries: bool
+    text_field: str | None
+    aliases: tuple[str, ...]
 
 
-def write(stream: IO[bytes], collections: Iterable[tuple[CollectionInfo, Iterable[Rows]]]) -> list[Entry]:
-    """Write each collection's description and rows, holding one block at a time."""
+def write(
+    stream: IO[bytes], collections: Iterable[tuple[CollectionInfo, Iterable[Rows]]], aliases: Mapping[str, str]
+) -> list[Entry]:
+    """Write each collection's description and rows, holding one block at a time. `aliases` lead to names."""
     with zipfile.ZipFile(stream, "w") as archive:
-        entries = [_write_collection(archive, info, blocks) for info, blocks in collections]
+        entries = [_write_collection(archive, info, blocks, aliases) for info, blocks in collections]
         described = [dataclasses.asdict(entry) for entry in entries]
         archive.writestr(
             _MANIFEST, json.dumps({"format": _FORMAT, "version": FORMAT_VERSION, "collections": described})
@@ -64,7 +70,9 @@ def write(stream: IO[bytes], collections: Iterable[tuple[CollectionInfo, Iterabl
     return entries
 
 
-def _write_collection(archive: zipfile.ZipFile, info: CollectionInfo, blocks: Iterable[Rows]) -> Entry:
+def _write_collection(
+    archive: zipfile.ZipFile, info: CollectionInfo, blocks: Iterable[Rows], aliases: Mapping[str, str]
+) -> Entry:
     count = written = 0  # Not `info.count`, which is of another moment than the rows.
     for rows in blocks:
         archive.writestr(f"{info.name}/{written}.vectors", rows.vectors.astype("<f4", copy=False).tobytes())
@@ -75,7 +83,10 @@ def _write_collection(archive: zipfile.ZipFile, info: CollectionInfo, blocks: It
         met = index.recall >= index.target_recall
         settings = IndexSettings(index.method, index.reduced_dim, index.kind, index.k, index.target_recall, met)
     schema = Schema(info.name, info.dim, info.metric, info.id_type)
-    return Entry(schema, count, written, info.shards, info.auto_retune, settings)
+    own = tuple(sorted(alias for alias, name in aliases.items() if name == info.name))
+    return Entry(
+        schema, count, written, info.shards, info.auto_retune, settings, info.keep_queries, info.text_field, own
+    )
 
 
 class Archive:
@@ -142,4 +153,7 @@ def _entry(fields: dict[str, Any]) -> Entry:
         requests.check_integer("shards", fields["shards"], 1, limits.MAX_SHARDS),
         bool(fields["auto_retune"]),
         None if fields["index"] is None else IndexSettings(**fields["index"]),
+        bool(fields.get("keep_queries", True)),
+        requests.check_settings(None, None, fields.get("text_field")).text_field,
+        tuple(map(requests.check_name, fields.get("aliases", ()))),
     )

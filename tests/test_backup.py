@@ -11,7 +11,7 @@ import annsvc
 from annsvc.backup import Archive, IndexSettings, write
 from annsvc.types import CollectionInfo, Rows, Schema
 
-V1 = (Path(__file__).parent / "fixtures" / "backup" / "v1.annsvc").read_bytes()
+V1, V2 = ((Path(__file__).parent / "fixtures" / "backup" / f"v{version}.annsvc").read_bytes() for version in (1, 2))
 
 
 def read(content):
@@ -41,6 +41,14 @@ def test_version_1_stays_readable():
     assert numbered == [([-5, 2**63 - 1, 7], [[0.5, 1], [2, 3], [4, -5]], [{"n": 1}, {}, {"tags": ["a"]}])]
     assert (words.schema, words.index) == (Schema("words", 1, "cosine", "str"), None)
     assert named == [(["ü"], [[1]], [{}])]
+    assert (items.keep_queries, items.text_field, items.aliases) == (True, None, ())
+
+
+def test_version_2_stays_readable():
+    [(notes, rows)] = read(V2)
+    assert (notes.schema, notes.auto_retune, notes.index) == (Schema("notes", 2, "ip", "str"), False, None)
+    assert (notes.keep_queries, notes.text_field, notes.aliases) == (False, "body", ("live",))
+    assert rows == [(["a", "b"], [[0.5, 1], [2, -3]], [{"body": "red kettle"}, {}])]
 
 
 def test_no_flipped_bit_goes_unnoticed():
@@ -61,8 +69,8 @@ def test_a_file_cut_anywhere_is_refused():
 
 
 def test_a_newer_version_is_refused_by_name():
-    with pytest.raises(annsvc.FailedPrecondition, match="version 2"):
-        read(rewritten(lambda manifest, _: manifest.update(version=2, collections="of another shape")))
+    with pytest.raises(annsvc.FailedPrecondition, match="version 3"):
+        read(rewritten(lambda manifest, _: manifest.update(version=3, collections="of another shape")))
 
 
 @pytest.mark.parametrize(
@@ -72,6 +80,8 @@ def test_a_newer_version_is_refused_by_name():
         lambda _, members: members.update({"items/0.vectors": b"1234"}),
         lambda manifest, _: manifest["collections"][0].update(rows=4),
         lambda manifest, _: manifest["collections"][0]["schema"].update(name="../out"),
+        lambda manifest, _: manifest["collections"][0].update(aliases=["../out"]),
+        lambda manifest, _: manifest["collections"][0].update(text_field=7),
     ],
 )
 def test_parts_that_disagree_are_damage(change):
@@ -99,7 +109,7 @@ def test_memory_does_not_grow_with_the_rows(tmp_path):
     tracemalloc.start()
     try:
         with (tmp_path / "b").open("w+b") as stream:
-            [entry] = write(stream, [(info, blocks)])
+            [entry] = write(stream, [(info, blocks)], {})
             stream.seek(0)
             assert sum(Archive(stream, "b").verify(entry)) == entry.rows == 5000
         assert tracemalloc.get_traced_memory()[1] < (tmp_path / "b").stat().st_size / 8

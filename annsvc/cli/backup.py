@@ -32,11 +32,13 @@ def backup(file: Path, names: tuple[str, ...], location: Location, overwrite: bo
     """Copy the named collections, or all, to FILE. Each is copied as of one moment, while writes go on."""
     arguments.check_output(file, overwrite)
     with signals.as_interrupts(), location.open() as db, output.progress_bar() as bar:
-        collections = [_whole(db, name) for name in dict.fromkeys(names or unfinished.collections(db))]
+        aliases = db.list_aliases()
+        wanted = [aliases.get(name, name) for name in names] or unfinished.collections(db)
+        collections = [_whole(db, name) for name in dict.fromkeys(wanted)]
         if not collections:
             raise FailedPrecondition("there are no collections to back up")
         with typed_errors(f"write {file}"), replacing(file) as stream:
-            entries = write(stream, (_contents(collection, bar) for collection in collections))
+            entries = write(stream, (_contents(collection, bar) for collection in collections), aliases)
     size = file.stat().st_size
     if as_json:
         listed = [{"collection": entry.schema.name, "rows": entry.rows} for entry in entries]
@@ -108,6 +110,8 @@ def restore(
             for name, entry in entries.items():
                 collections.append(_restore_rows(db, archive, entry, name, shards or entry.shards))
                 output.remark(f'restored {entry.rows:,} rows as collection "{name}"')
+            for name, entry in entries.items():
+                _restore_aliases(db, name, entry.aliases if name == entry.schema.name else ())
             # Rows first: an index can be built at any time, and the collections answer without one.
             results = [_rebuild(collection, entries[collection.name], no_index) for collection in collections]
     if as_json:
@@ -143,6 +147,8 @@ def _verify(archive: Archive, entries: list[Entry]) -> None:
 
 
 def _refuse_taken(db: Database, names: list[str]) -> None:
+    for name in sorted(set(names) & set(db.list_aliases())):
+        raise AlreadyExists(f'"{name}" is an alias, so nothing was restored: delete it, name only others, or use --as')
     for name in sorted(set(names) & set(db.list_collections())):
         raise AlreadyExists(
             unfinished.problem(db, name)
@@ -164,12 +170,23 @@ def _restore_rows(db: Database, archive: Archive, entry: Entry, name: str, shard
         with output.progress_bar() as bar:
             task = bar.add_task(name, total=entry.rows)
             collection.bulk_upsert(archive.batches(entry), lambda stored: bar.update(task, completed=stored))
-        collection.configure(auto_retune=entry.auto_retune)
+        collection.configure(
+            auto_retune=entry.auto_retune, keep_queries=entry.keep_queries, text_field=entry.text_field
+        )
     except BaseException:
         _discard(db, name)
         raise
     db.drop_collection(mark)
     return collection
+
+
+def _restore_aliases(db: Database, name: str, aliases: Sequence[str]) -> None:
+    """An alias that is in use stays as it is: moving it would send live traffic to old rows."""
+    for alias in aliases:
+        if alias in db.list_aliases() or alias in db.list_collections():
+            output.remark(f'"{alias}" was an alias of "{name}", but that name is in use, so it was left as it is')
+        else:
+            db.set_alias(alias, name)
 
 
 def _discard(db: Database, name: str) -> None:

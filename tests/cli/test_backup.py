@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import annsvc
-from annsvc.engine.collection import LocalCollection
+from annsvc.engine.collection import EngineCollection
 from annsvc.engine.database import LocalDatabase
 from annsvc.types import DenseModel
 from tests.support.cli import refusal, run, run_json
@@ -53,6 +53,33 @@ def test_rows_and_settings_move_from_a_folder_to_a_server(data, served):
     info = run_json("info", "items", "--server", served)
     settings = {"method": "jl", "reduced_dim": 16, "kind": "ivf", "k": 4, "target_recall": 0.8}
     assert info["auto_retune"] and info["index"].items() >= settings.items()
+
+
+def test_keywords_privacy_and_aliases_are_restored(data):
+    with annsvc.open("db") as db:
+        notes = db.create_collection("notes", 2)
+        notes.upsert([1, 2], [[1, 2], [3, 4]], [{"body": "red kettle"}, {"body": "lamp"}])
+        notes.configure(text_field="body", keep_queries=False)
+        db.set_alias("live", "notes")
+        db.set_alias("busy", "notes")
+    with annsvc.open("copy") as db:
+        db.create_collection("newer", 2)
+        db.set_alias("busy", "newer")
+    run("backup", "b.annsvc", "live", *data)
+    run("restore", "b.annsvc", "--as", "aside", *COPY)
+    assert "is an alias" in refusal("restore", "b.annsvc", "--as", "busy", *COPY)
+    assert '"busy" was an alias of "notes"' in run("restore", "b.annsvc", *COPY).stderr
+    with annsvc.open("copy") as db:
+        assert db.list_aliases() == {"busy": "newer", "live": "notes"}
+        assert db.collection("live").query(text="kettle").ids.ravel().tolist() == [1]
+        assert not db.collection("notes").info().keep_queries
+
+
+def test_a_backup_of_version_1_restores(data):
+    run("restore", Path(__file__).parents[1] / "fixtures" / "backup" / "v1.annsvc", "--no-index", *COPY)
+    with annsvc.open("copy") as db:
+        info = db.collection("items").info()
+    assert (info.count, info.auto_retune, info.keep_queries, info.text_field) == (3, True, True, None)
 
 
 def test_a_backup_under_live_writes_is_of_one_moment(data, served):
@@ -107,7 +134,7 @@ def test_nothing_is_overwritten(data):
 def test_a_failed_backup_keeps_the_earlier_one(data, monkeypatch):
     run("backup", "b.annsvc", *data)
     earlier = Path("b.annsvc").read_bytes()
-    monkeypatch.setattr(LocalCollection, "_scan", failing(annsvc.Unavailable("gone")))
+    monkeypatch.setattr(EngineCollection, "_scan", failing(annsvc.Unavailable("gone")))
     assert "gone" in refusal("backup", "b.annsvc", "--overwrite", *data)
     assert [path.read_bytes() for path in Path().glob("b.annsvc*")] == [earlier]
 
@@ -126,14 +153,14 @@ def test_a_damaged_backup_creates_nothing(data):
 )
 def test_a_restore_that_fails_removes_its_collection(data, monkeypatch, error, status):
     run("backup", "b.annsvc", *data)
-    monkeypatch.setattr(LocalCollection, "_append", failing(error))
+    monkeypatch.setattr(EngineCollection, "_upsert", failing(error))
     assert "it was removed" in run("restore", "b.annsvc", *COPY, status=status).stderr
     assert contents(annsvc.open("copy")) == {}
 
 
 def test_a_restore_that_cannot_clean_up_says_so(data, monkeypatch):
     run("backup", "b.annsvc", *data)
-    monkeypatch.setattr(LocalCollection, "_append", failing(annsvc.Unavailable("gone")))
+    monkeypatch.setattr(EngineCollection, "_upsert", failing(annsvc.Unavailable("gone")))
     monkeypatch.setattr(LocalDatabase, "_drop_collection", failing(annsvc.Unavailable("gone")))
     assert '"items" is INCOMPLETE' in refusal("restore", "b.annsvc", *COPY)
 
@@ -162,7 +189,7 @@ def test_an_index_that_cannot_be_rebuilt_costs_no_rows(data, monkeypatch):
     run("backup", "b.annsvc", *data)
     assert "used a my-own model" in run("restore", "b.annsvc", "--as", "tuned", *data).stderr
     assert run_json("info", "tuned", *data)["index"]["reduced_dim"] == 12
-    monkeypatch.setattr(LocalCollection, "_reindex", failing(annsvc.TargetNotMet("out of reach")))
+    monkeypatch.setattr(EngineCollection, "_start", failing(annsvc.TargetNotMet("out of reach")))
     assert "no index was built: out of reach" in run("restore", "b.annsvc", *COPY, status=1).stdout
     assert run_json("info", "items", *COPY)["count"] == 1500
 
