@@ -77,7 +77,7 @@ def recall_level(_context: click.Context, _option: click.Parameter, value: float
 def queries_beside_data(path: str | Path, read: ReadOptions) -> np.ndarray:
     """Queries for a command whose reading options describe its data, and so may not fit them."""
     try:
-        return read_queries(path, dataclasses.replace(read, format=None))
+        return read_queries(path, dataclasses.replace(read, format=None, with_file=None))
     except InvalidArgument:
         return read_queries(path)
 

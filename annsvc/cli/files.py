@@ -7,13 +7,20 @@ from typing import Any
 import click
 
 from annsvc.formats import FORMATS, ReadOptions
+from annsvc.formats.encoded import VECTOR_TYPES
 
 _OPTIONS = {
-    "id_column": click.option("--id-column", metavar="NAME", help="The column, field or array with the ids."),
+    "id_column": click.option("--id-column", metavar="NAME", help="The column, array or path (doc.id) with the ids."),
     "vector_column": click.option(
         "--vector-column",
         metavar="NAME",
-        help="The column with the vectors; or the coordinates' columns, as 'x*', FIRST:LAST or A,B,C.",
+        help="The vectors' column or path (doc.embedding); or the coordinates' columns, as 'x*', FIRST:LAST or A,B,C.",
+    ),
+    "vector_type": click.option(
+        "--vector-type", type=click.Choice(list(VECTOR_TYPES)), help="Of vectors that are raw bytes or base64."
+    ),
+    "with_file": click.option(
+        "--with", "with_file", metavar="FILE", help="A table with the ids and metadata of the rows, in their order."
     ),
     "number_rows": click.option("--number-rows", is_flag=True, help="Number the rows, even if a column has ids."),
     "format": click.option(

@@ -12,7 +12,7 @@ import numpy as np
 
 from annsvc import limits
 from annsvc.api import Collection, Database
-from annsvc.cli import output
+from annsvc.cli import dry_run, output
 from annsvc.cli.arguments import queries_beside_data
 from annsvc.cli.database import Location, location_options
 from annsvc.cli.files import read_options
@@ -69,6 +69,7 @@ class _Tuning:
 @click.option("--reduced-dim", "--dim", type=int, help="The dimension to reduce to.  [default: tuned]")
 @click.option("--queries", type=click.Path(exists=True, path_type=Path), help="Real queries to tune and measure on.")
 @click.option("--no-index", is_flag=True, help="Only load the rows.")
+@click.option("--dry-run", "is_dry", is_flag=True, help="Show what would be stored and why, and write nothing.")
 @output.json_option
 def index(
     name: str,
@@ -82,6 +83,7 @@ def index(
     overwrite: bool,
     queries: Path | None,
     no_index: bool,
+    is_dry: bool,
     as_json: bool,
     **settings: Any,
 ) -> None:
@@ -100,6 +102,10 @@ def index(
             "--first-id numbers rows without ids, but these have ids; add --number-rows to drop them"
         )
     tuning = _Tuning(queries=None if no_index else _queries(queries, source, read), **settings)
+    if is_dry:
+        schema = requests.check_schema(name, source.dim, metric or source.metric or "l2", source.id_type)
+        tuning.check(schema)
+        return dry_run.show(source, schema, _first_batch(source.batches(schema), source), as_json)
 
     with location.open(create=True) as db:
         collection = _existing(db, name, source, metric, id_type, shards)

@@ -1,106 +1,46 @@
-"""Files of named arrays: .npz, and HDF5 as ann-benchmarks or anyone else writes it."""
+"""Files of named arrays: .npz, safetensors, and HDF5 as ann-benchmarks or anyone else writes it."""
 
 import dataclasses
+import json
+import operator
+import re
 import struct
 import zipfile
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
 
 from annsvc import extras
-from annsvc.formats.arrays import Extent, matrix_shape, npy_extent, pickled
-from annsvc.formats.cells import as_metadata
-from annsvc.formats.columns import find, fold, is_id_name, listed
+from annsvc.formats import foreign
+from annsvc.formats.arrays import Extent, array_blocks, npy_extent, pickled
 from annsvc.formats.files import File
-from annsvc.formats.options import ReadOptions
-from annsvc.formats.part import BadFile, Chunk, Part, matrix_chunks
+from annsvc.formats.frame import Array, BadFile, Block, Frame
+from annsvc.formats.names import fold
 from annsvc.types import METRICS
 
-Arrays = Mapping[str, Any]  # Each has a shape and a dtype, and slices like a NumPy array.
-Opener = Callable[[], AbstractContextManager[Arrays]]
+Opener = Callable[[], AbstractContextManager[Mapping[str, Any]]]  # Of things that slice like NumPy arrays.
 
-_VECTOR_NAMES = ("train", "base", "vectors", "embeddings", "embedding", "emb", "features", "x", "data")
-_QUERY_NAMES = ("test", "queries", "query")
-_WORD_NAMES = ("keys", "words", "vocab")
 _METRICS = {"euclidean": "l2", "angular": "cosine", "dot": "ip", "inner_product": "ip"} | {m: m for m in METRICS}
+_TENSOR_TYPES = {"BOOL": "?", "BF16": "<u2", "F16": "<f2", "F32": "<f4", "F64": "<f8"} | {
+    f"{kind.upper()}{8 * size}": f"<{kind}{size}" for kind in "iu" for size in (1, 2, 4, 8)
+}
+_MAX_TENSOR_HEADER = 100_000_000  # The format's own limit.
 
 
-def _choose_vectors(arrays: Arrays, options: ReadOptions) -> str:
-    if options.vector_column is not None:
-        return find(list(arrays), options.vector_column, "--vector-column")
-    matrices = [name for name, array in arrays.items() if len(array.shape) > 1 and array.dtype.kind in "fiub"]
-    matrices = [name for name in matrices if fold(name) in _VECTOR_NAMES] or matrices
-    if len(matrices) > 1:
-        raise BadFile(f"the vectors could be any of {listed(matrices)}; choose with --vector-column")
-    if not matrices:
-        raise BadFile(f"it holds no dense matrix of numbers, only {listed(arrays) or 'nothing'}")
-    return matrices[0]
+def _frame(format: str, arrays: dict[str, Array], opened: Opener, encoding: str | None, **facts: Any) -> Frame:
+    if not arrays:
+        raise BadFile("it holds no arrays")
+    foreign.refuse_sparse(arrays, format)
 
-
-def _choose_ids(arrays: Arrays, options: ReadOptions) -> str | None:
-    if options.id_column is not None:
-        return find(list(arrays), options.id_column, "--id-column")
-    names = [name for name in arrays if is_id_name(name)] or [name for name in arrays if fold(name) in _WORD_NAMES]
-    if len(names) > 1 and not options.number_rows:
-        raise BadFile(f"the ids could be any of {listed(names)}; choose with --id-column")
-    return names[0] if names and not options.number_rows else None
-
-
-def _is_column(array: Any, rows: int) -> bool:
-    kind = array.dtype.kind
-    is_text = kind == "O" and (array.dtype.metadata or {}).get("vlen") in (str, bytes)  # As h5py marks strings.
-    return array.shape in ((rows,), (rows, 1)) and (kind in "fiubSUM" or is_text)
-
-
-def _values(array: Any, places: Any, encoding: str) -> list[Any]:
-    values = np.asarray(array[places.start : places.stop]).ravel()
-    if values.dtype.kind == "M":
-        return [None if text == "NaT" else text for text in values.astype(str).tolist()]
-    return [each.decode(encoding, "surrogateescape") if isinstance(each, bytes) else each for each in values.tolist()]
-
-
-def _part(opened: Opener, arrays: Arrays, options: ReadOptions) -> tuple[Part, str]:
-    """The part, and the name of the array with its vectors."""
-    vectors, ids = _choose_vectors(arrays, options), _choose_ids(arrays, options)
-    rows, dim, notes = matrix_shape(arrays[vectors].shape, arrays[vectors].dtype)
-    if ids is not None and not _is_column(arrays[ids], rows):
-        raise BadFile(
-            f'"{ids}" has shape {arrays[ids].shape} and type {arrays[ids].dtype}, not an id for {rows:,} rows'
-        )
-    fields = [name for name, array in arrays.items() if name not in (vectors, ids) and _is_column(array, rows)]
-    encoding = options.encoding or "utf-8"
-
-    def chunks(name: str, ids: str | None, fields: list[str]) -> Iterator[Chunk]:
+    def blocks(names: Sequence[str], size: int, rest: bool) -> Iterator[Block]:
+        rows = (arrays[names[0]].shape if names else max(array.shape for array in arrays.values()))[0]
+        others = [name for name, array in arrays.items() if rest and name not in names and array.is_column(rows)]
         with opened() as live:
-            for chunk in matrix_chunks(live[name], dim):
-                values = zip(*(_values(live[field], chunk.places, encoding) for field in fields), strict=True)
-                yield dataclasses.replace(
-                    chunk,
-                    ids=None if ids is None else _values(live[ids], chunk.places, encoding),
-                    metadata=[as_metadata(dict(zip(fields, row, strict=True))) for row in values] or None,
-                )
+            yield from array_blocks(live, names, others, size, encoding or "utf-8")
 
-    shaped = [name for name in arrays if name != vectors and arrays[name].shape[1:] == arrays[vectors].shape[1:]]
-    test = next((name for name in shaped if fold(name) in _QUERY_NAMES and len(arrays[name])), None)
-    unused = [name for name in arrays if name not in (vectors, ids, test, *fields)]
-    chosen = [
-        *([] if ids is None else [f'ids from "{ids}"']),
-        f'vectors from "{vectors}"',
-        *([f"metadata from {listed(fields)}"] if fields else []),
-        *([f'queries from "{test}"'] if test else []),
-        *([f"left out: {listed(unused)}"] if unused else []),
-    ]
-    part = Part(
-        dim,
-        lambda: chunks(vectors, ids, fields),
-        rows,
-        None if ids is None else "int" if arrays[ids].dtype.kind in "fiu" else "str",
-        ("; ".join(chosen), *notes),
-        queries=Part(dim, lambda: chunks(test, None, []), len(arrays[test]), unit="query") if test else None,
-    )
-    return part, vectors
+    return Frame(format, blocks, arrays=arrays, **facts)
 
 
 def _npz_extent(file: File, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Extent:
@@ -124,38 +64,75 @@ def _npz_extent(file: File, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -
     return dataclasses.replace(extent, offset=member.header_offset + 30 + name_size + extra_size + extent.offset)
 
 
-def read_npz(file: File, options: ReadOptions) -> Part:
+def read_npz(file: File, encoding: str | None) -> Frame:
     try:
         with zipfile.ZipFile(file.path()) as archive:
             members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
+            if not members:
+                foreign.refuse_zip(archive.namelist())
             extents = {member.filename[:-4]: _npz_extent(file, archive, member) for member in members}
     except (zipfile.BadZipFile, RuntimeError) as error:
         raise BadFile(f"it is damaged, cut short or no .npz file ({error})") from None
-    if not extents:
-        raise BadFile("it is a zip archive without .npy arrays; unpack it, or save a spreadsheet as CSV")
-    objects = [name for name, extent in extents.items() if extent.dtype.hasobject]
-    for name in objects:
-        needed = fold(name) in _VECTOR_NAMES or (is_id_name(name) and not options.number_rows)
-        if needed or name in (options.id_column, options.vector_column) or len(objects) == len(extents):
-            raise pickled(f'"{name}"')
+    arrays = {
+        name: Array(extent.shape, extent.dtype, pickled(f'"{name}"') if extent.dtype.hasobject else "")
+        for name, extent in extents.items()
+    }
 
-    @contextmanager
-    def opened() -> Iterator[Arrays]:
-        yield {name: extent.map() for name, extent in extents.items() if name not in objects}
+    def opened() -> AbstractContextManager[Mapping[str, Any]]:
+        return nullcontext({name: extent.map() for name, extent in extents.items() if not arrays[name].fault})
 
-    with opened() as arrays:
-        part, vectors = _part(opened, arrays, options)
-    notes = (f"left out {listed(objects)}: pickled objects are never loaded",) if objects else ()
-    return dataclasses.replace(
-        part, notes=part.notes + notes, matrix=lambda: extents[vectors].map().reshape(-1, part.dim)
-    )
+    return _frame("npz", arrays, opened, encoding, mapped=lambda name: extents[name].map())
 
 
-def read_hdf5(file: File, options: ReadOptions) -> Part:
+@dataclasses.dataclass(frozen=True)
+class _Bfloat16:
+    """The upper halves of float32 values, which NumPy has no type for."""
+
+    halves: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.halves)
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        return (self.halves[rows].astype(np.uint32) << 16).view(np.float32)
+
+
+def read_safetensors(file: File) -> Frame:
+    """The length of a JSON header, the header, and the arrays. They are mapped, which its library cannot do."""
+    length, size = int.from_bytes(file.head(8), "little"), file.path().stat().st_size
+    if length > min(size - 8, _MAX_TENSOR_HEADER):
+        raise BadFile(f"its header claims {length:,} bytes of the file's {size:,}: it is cut short or not safetensors")
+    arrays, extents, halved = {}, {}, set()
+    try:
+        for name, tensor in json.loads(file.head(8 + length)[8:]).items():
+            if name == "__metadata__":
+                continue
+            shape, kind = tuple(map(operator.index, tensor["shape"])), tensor["dtype"]
+            start, end = (8 + length + operator.index(offset) for offset in tensor["data_offsets"])
+            if not 8 + length <= start <= end <= size:
+                raise BadFile(f'the header claims bytes {start:,} to {end:,} for "{name}", but the file is cut short')
+            if kind not in _TENSOR_TYPES:
+                arrays[name] = Array(shape, np.dtype("f4"), f'"{name}" has the type {kind}; save it as F32 or F16')
+                continue
+            extents[name] = Extent(file.path(), start, np.dtype(_TENSOR_TYPES[kind]), shape)
+            extents[name].check_size(end)
+            arrays[name] = Array(shape, np.dtype("f4") if kind == "BF16" else extents[name].dtype)
+            halved |= {name} if kind == "BF16" else set()
+    except (ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
+        raise BadFile(f"it has no valid safetensors header ({error!s:.100})") from None
+
+    def opened() -> AbstractContextManager[Mapping[str, Any]]:
+        maps = {name: extent.map() for name, extent in extents.items()}
+        return nullcontext(maps | {name: _Bfloat16(maps[name]) for name in halved})
+
+    return _frame("safetensors", arrays, opened, None, mapped=None if halved else lambda name: extents[name].map())
+
+
+def read_hdf5(file: File, encoding: str | None) -> Frame:
     h5py = extras.require("h5py", "formats", "Reading HDF5")
 
     @contextmanager
-    def opened() -> Iterator[Arrays]:
+    def opened() -> Iterator[Mapping[str, Any]]:
         found = {}
 
         def visit(name: str, node: Any) -> None:
@@ -169,28 +146,39 @@ def read_hdf5(file: File, options: ReadOptions) -> Part:
         except (OSError, RuntimeError, KeyError) as error:
             raise BadFile(f"it is damaged, cut short or no HDF5 file ({error})") from None
 
-    with opened() as arrays:
-        part, vectors = _part(opened, arrays, options)
-        _check_written(vectors, arrays[vectors])
-        distance = arrays[vectors].file.attrs.get("distance")
+    with opened() as datasets:
+        arrays = {name: _describe(name, dataset) for name, dataset in datasets.items()}
+        distance = next((dataset.file.attrs.get("distance") for dataset in datasets.values()), None)
     if distance is None:
-        return part
+        return _frame("hdf5", arrays, opened, encoding)
     distance = distance.decode(errors="replace") if isinstance(distance, bytes) else str(distance)
-    metric: Any = _METRICS.get(fold(distance))
+    metric = _METRICS.get(fold(distance))
     note = f"the metric is {metric}" if metric else f'its distance "{distance}" is none of {", ".join(METRICS)}'
-    return dataclasses.replace(part, metric=metric, notes=(*part.notes, note))
+    return _frame("hdf5", arrays, opened, encoding, metric=metric, notes=(note,))
 
 
-def _check_written(name: str, dataset: Any) -> None:
-    """HDF5 reads what was never written as zeros, however much of it the header claims."""
+def _describe(name: str, dataset: Any) -> Array:
+    is_text = (dataset.dtype.metadata or {}).get("vlen") in (str, bytes)  # As h5py marks strings.
+    return Array(dataset.shape, np.dtype("S") if is_text else dataset.dtype, _fault(name, dataset))
+
+
+def _fault(name: str, dataset: Any) -> str:
     if dataset.is_virtual or dataset.external:
-        raise BadFile(f'"{name}" only refers to other files; give those instead')
+        return f'"{name}" only refers to other files; give those instead'
+    if "pandas_type" in dataset.parent.attrs and not _is_plain_frame(dataset.parent):
+        return foreign.PANDAS_HDF5
+    # HDF5 reads what was never written as zeros, however much of it the header claims.
     if dataset.chunks:
-        needed = np.prod(
-            [-(-side // step) for side, step in zip(dataset.shape, dataset.chunks, strict=True)], dtype=float
-        )
-        complete = dataset.id.get_num_chunks() >= needed
+        sides = [-(-side // step) for side, step in zip(dataset.shape, dataset.chunks, strict=True)]
+        complete = dataset.id.get_num_chunks() >= np.prod(sides, dtype=float)
     else:
         complete = dataset.id.get_storage_size() >= dataset.nbytes
-    if not complete:
-        raise BadFile(f'the header claims shape {dataset.shape} for "{name}", but not all of that was written')
+    return "" if complete else f'the header claims shape {dataset.shape} for "{name}", but not all of that was written'
+
+
+def _is_plain_frame(group: Any) -> bool:
+    """pandas packs all the columns of one type into a matrix. That is the vectors only if they are all there is."""
+    if group.attrs.get("nblocks") != 1 or not {"axis0", "axis1"} <= group.keys():
+        return False
+    stems = {re.sub("[0-9]+", "", str(name)) for name in group["axis0"][:].tolist()}
+    return len(stems) == 1 and np.array_equal(group["axis1"][:], np.arange(len(group["axis1"])))

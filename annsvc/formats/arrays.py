@@ -4,15 +4,15 @@ import dataclasses
 import math
 import struct
 import tokenize
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
 from annsvc.formats.files import File
-from annsvc.formats.part import BadFile, Chunk, Part, matrix_chunks
+from annsvc.formats.frame import Array, BadFile, Block, Frame, as_rows
 
 VECS_TYPES = {"fvecs": "<f4", "bvecs": "u1", "ivecs": "<i4"}
 BIN_TYPES = {"fbin": "<f4", "u8bin": "u1", "i8bin": "i1"}
@@ -44,22 +44,37 @@ class Extent:
         return np.memmap(self.path, self.dtype, "r", self.offset, self.shape, "F" if self.fortran else "C")
 
 
-def matrix_shape(shape: tuple[int, ...], dtype: np.dtype) -> tuple[int, int, tuple[str, ...]]:
-    """The rows and dimension of an array taken as vectors, with a note if that is not evident."""
-    if dtype.kind not in "fiub":
-        raise BadFile(f"it holds {dtype} values, but vectors must be a plain array of real numbers")
-    if not shape or not math.prod(shape[1:]):
-        raise BadFile(f"it holds an array of shape {shape}, not a matrix with a vector in each row")
-    dim = math.prod(shape[1:])
-    return shape[0], dim, (f"each row of shape {shape[1:]} is flattened to {dim} values",) if len(shape) > 2 else ()
+def array_blocks(
+    arrays: Mapping[str, Any], names: Sequence[str], others: Sequence[str], size: int, encoding: str = "utf-8"
+) -> Iterator[Block]:
+    """Slices of things that slice like arrays, and are as long as the first. `others` become each row's fields."""
+
+    def piece(name: str, places: range) -> Any:
+        values = np.asarray(arrays[name][places.start : places.stop]).reshape(len(places), -1)
+        if values.dtype.kind in "fiub" and name in names:
+            return values[:, 0] if values.shape[1] == 1 else values
+        if values.dtype.kind == "M":
+            return [None if text == "NaT" else text for text in values.ravel().astype(str).tolist()]
+        cells = values.ravel().tolist()
+        return [each.decode(encoding, "surrogateescape") if isinstance(each, bytes) else each for each in cells]
+
+    rows = len(arrays[[*names, *others][0]])
+    for start in range(0, rows, size):
+        places = range(start, min(start + size, rows))
+        columns = {name: piece(name, places) for name in names}
+        yield Block(places, columns, as_rows({name: piece(name, places) for name in others}))
 
 
-def _part(extent: Extent) -> Part:
-    rows, dim, notes = matrix_shape(extent.shape, extent.dtype)
+def _matrix(format: str, extent: Extent, notes: tuple[str, ...] = ()) -> Frame:
     extent.check_size(extent.path.stat().st_size)
-    return Part(
-        dim, lambda: matrix_chunks(extent.map(), dim), rows, notes=notes, matrix=lambda: extent.map().reshape(rows, dim)
-    )
+    return _frame(format, Array(extent.shape, extent.dtype), extent.map, notes)
+
+
+def _frame(format: str, array: Array, mapped: Callable[[], np.ndarray], notes: tuple[str, ...] = ()) -> Frame:
+    def blocks(names: Sequence[str], size: int, _rest: bool) -> Iterator[Block]:
+        return array_blocks({"vectors": mapped()}, names, (), size)
+
+    return Frame(format, blocks, arrays={"vectors": array}, names="none", mapped=lambda _: mapped(), notes=notes)
 
 
 def npy_extent(path: Path, stream: IO[bytes]) -> Extent:
@@ -73,22 +88,31 @@ def npy_extent(path: Path, stream: IO[bytes]) -> Extent:
     return Extent(path, stream.tell(), dtype, shape, fortran)
 
 
-def pickled(what: str) -> BadFile:
-    return BadFile(
+def pickled(what: str) -> str:
+    return (
         f"{what} holds pickled Python objects, which are never loaded because they can run code; "
         "save a plain array, as from np.stack(vectors) or ids.astype(str)"
     )
 
 
-def read_npy(file: File) -> Part:
+def read_npy(file: File, vectors: bool) -> Frame:
+    """Without `vectors`, the array is a column of ids or labels, called as its file is."""
     with file.path().open("rb") as stream:
         extent = npy_extent(file.path(), stream)
     if extent.dtype.hasobject:
-        raise pickled("it")
+        raise BadFile(pickled("it"))
+    if not vectors:
+        extent.check_size(extent.path.stat().st_size)
+        return Frame(
+            "npy",
+            lambda names, size, _: array_blocks({file.stem: extent.map()}, names, [file.stem][len(names) :], size),
+            arrays={file.stem: Array(extent.shape, extent.dtype)},
+        )
     if len(extent.shape) != 1:
-        return _part(extent)
-    part = _part(dataclasses.replace(extent, shape=(1, *extent.shape)))
-    return dataclasses.replace(part, notes=("the 1-D array is taken as one vector",))
+        return _matrix("npy", extent)
+    return _matrix(
+        "npy", dataclasses.replace(extent, shape=(1, *extent.shape)), ("the 1-D array is taken as one vector",)
+    )
 
 
 def _header(file: File, layout: str) -> tuple[int, ...]:
@@ -98,20 +122,20 @@ def _header(file: File, layout: str) -> tuple[int, ...]:
     return struct.unpack(layout, head)
 
 
-def read_bin(file: File, format: str) -> Part:
-    return _part(Extent(file.path(), 8, np.dtype(BIN_TYPES[format]), _header(file, "<II")))
+def read_bin(file: File, format: str) -> Frame:
+    return _matrix(format, Extent(file.path(), 8, np.dtype(BIN_TYPES[format]), _header(file, "<II")))
 
 
-def read_idx(file: File) -> Part:
+def read_idx(file: File) -> Frame:
     zero, code, axes = _header(file, ">HBB")
     if zero or code not in IDX_TYPES:
         raise BadFile("it has no valid IDX header")
     if axes == 1:
         raise BadFile("it is an IDX file of labels, one number a row; give the file of images")
-    return _part(Extent(file.path(), 4 + 4 * axes, np.dtype(IDX_TYPES[code]), _header(file, f">4x{axes}I")))
+    return _matrix("idx", Extent(file.path(), 4 + 4 * axes, np.dtype(IDX_TYPES[code]), _header(file, f">4x{axes}I")))
 
 
-def read_vecs(file: File, format: str) -> Part:
+def read_vecs(file: File, format: str) -> Frame:
     """Each row is its length as an int32, then its values."""
     (dim,), dtype, size = _header(file, "<i"), np.dtype(VECS_TYPES[format]), file.path().stat().st_size
     stride = 4 + dim * dtype.itemsize
@@ -121,17 +145,15 @@ def read_vecs(file: File, format: str) -> Part:
             "such rows: it is cut short, its rows differ in length, or it is in another format"
         )
     extent = Extent(file.path(), 0, np.dtype("u1"), (size // stride, stride))
+    frame = _frame(format, Array((size // stride, dim), dtype), lambda: extent.map()[:, 4:].view(dtype))
 
-    def chunks() -> Iterator[Chunk]:
+    def blocks(names: Sequence[str], size: int, rest: bool) -> Iterator[Block]:
         lengths = extent.map()[:, :4].view("<i4")[:, 0]
-        for chunk in matrix_chunks(matrix(), dim):
-            start = chunk.places[0]
+        for block in frame.blocks(names, size, rest):
+            start = block.places[0]
             # Not a row to skip: after a wrong length, nothing tells where the next row starts.
-            for row in start + np.flatnonzero(lengths[start : start + len(chunk.places)] != dim):
+            for row in start + np.flatnonzero(lengths[start : start + len(block.places)] != dim):
                 raise BadFile(f"row {row} claims {lengths[row]:,} values, but the rows before it have {dim}")
-            yield chunk
+            yield block
 
-    def matrix() -> np.ndarray:
-        return extent.map()[:, 4:].view(dtype)
-
-    return Part(dim, chunks, size // stride, matrix=matrix)
+    return dataclasses.replace(frame, blocks=blocks)

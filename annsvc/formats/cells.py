@@ -1,13 +1,8 @@
-"""Numbers, vectors and metadata as people write them in a cell or field."""
+"""Numbers and vectors as people write them in a cell or field."""
 
-import json
-import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
-
-from annsvc.formats.part import BadRow
-from annsvc.types import Metadata
 
 MISSING = frozenset(["", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", r"\n", "-"])
 
@@ -22,7 +17,10 @@ _COMMA_DECIMAL = re.compile(r"[-+−]?[0-9]+(?:,[0-9]+)?(?:e[-+]?[0-9]+)?", re.I
 _CALL = re.compile(r"(?:\w+\.)?(?:array|tensor)\(\s*(\[.*\])[^\[\]]*\)", re.DOTALL)
 _NUMPY_SCALAR = re.compile(r"np\.\w+\(([^()]*)\)")
 _CLOSERS = {"[": "]", "{": "}", "(": ")"}
-_METADATA_NAMES = ("metadata", "metadatas", "meta", "payload")
+
+
+class BadRow(Exception):
+    """One row cannot be read, though the rest of its file can. The message is the cause."""
 
 
 def is_number(value: Any) -> bool:
@@ -32,6 +30,36 @@ def is_number(value: Any) -> bool:
 
 def is_missing(value: Any) -> bool:
     return value is None or (isinstance(value, str) and len(value) < 9 and value.strip().casefold() in MISSING)
+
+
+def is_blank(value: Any) -> bool:
+    """Missing, or what stands for a missing vector: NaN, or a list of nothing."""
+    if isinstance(value, list):
+        return all(entry is None for entry in value)
+    return is_missing(value) or value != value or value in ("[]", "{}", b"", {})
+
+
+def is_whole(value: Any) -> bool:
+    return type(value) is int or (isinstance(value, str) and bool(re.fullmatch(r"\s*-?[0-9]+\s*", value)))
+
+
+def is_code(value: Any) -> bool:
+    """Whether this is digits with a leading zero, as ids and postcodes have and quantities do not."""
+    return isinstance(value, str) and value[:1] == "0" and value[1:].isdecimal()
+
+
+def mostly(test: Callable[[Any], bool], values: Iterable[Any]) -> bool:
+    """Whether at least half of the values that are not missing pass."""
+    present = [value for value in values if not is_missing(value)]
+    return 2 * sum(map(test, present)) >= len(present) > 0
+
+
+def counts_from(start: int, values: Iterable[Any]) -> bool:
+    return all(str(value).strip() == str(number) for number, value in enumerate(values, start))
+
+
+def wrong_length(length: int, dim: int) -> BadRow:
+    return BadRow(f"the vector has {length} values, but the file's other rows have {dim}")
 
 
 def parse_numbers(cells: Sequence[Any], decimal: str = ".") -> Sequence[float]:
@@ -105,6 +133,8 @@ def is_vector(value: Any) -> bool:
 def parse_vector(value: Any) -> Sequence[float]:
     """From a list, or text such as "[0.1, 0.2]", "[0.1 0.2]", "{0.1,0.2}" or "0.1 0.2"."""
     if isinstance(value, list):
+        if len(value) > 1 and isinstance(value[0], list):
+            raise BadRow(f"the row has {len(value):,} vectors; give each a row of its own")
         return parse_numbers(value[0] if len(value) == 1 and isinstance(value[0], list) else value)
     if is_missing(value):
         raise BadRow("the row has no vector")
@@ -119,22 +149,3 @@ def parse_vector(value: Any) -> Sequence[float]:
     if "." not in value and decimal == "." and any(re.fullmatch("0[0-9]+|-0", cell.strip()) for cell in cells):
         raise BadRow(f"in {value!r:.40}, commas seem to mark both decimals and the ends of values")
     return parse_numbers(cells, decimal)
-
-
-def as_metadata(fields: dict[str, Any]) -> Metadata:
-    """The fields of a row as its metadata. NaN means absent, and an object called "metadata" is unwrapped."""
-    fields = {name: value for name, value in fields.items() if not (type(value) is float and math.isnan(value))}
-    for name in fields:
-        if name.casefold() in _METADATA_NAMES and (inner := _as_object(fields[name])) is not None:
-            outer = {other: value for other, value in fields.items() if other != name}
-            return fields if outer.keys() & inner.keys() else outer | inner
-    return fields
-
-
-def _as_object(value: Any) -> dict[str, Any] | None:
-    if isinstance(value, str) and value.startswith("{"):
-        try:
-            return json.loads(value)
-        except (ValueError, RecursionError):
-            return None
-    return {} if value is None else value if isinstance(value, dict) else None

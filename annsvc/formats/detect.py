@@ -1,72 +1,54 @@
 """Which reader a file needs. A signature in its content counts first, then its name, then the look of its text."""
 
-import dataclasses
 import re
 import struct
-from pathlib import Path
 
-from annsvc.formats import archives, arrays, words
+from annsvc.formats import archives, arrays, foreign, words
 from annsvc.formats.delimited import read_delimited
-from annsvc.formats.files import File
+from annsvc.formats.files import File, extension
+from annsvc.formats.frame import EMPTY, BadFile, Frame
 from annsvc.formats.jsons import read_json
 from annsvc.formats.options import FORMATS, ReadOptions
-from annsvc.formats.part import EMPTY, BadFile, Part
 from annsvc.formats.text import Text, decode
 
 _SIGNATURES = {
-    b"\x93NUMPY": "npy",
-    b"PK\x03\x04": "npz",
-    b"\x89HDF\r\n\x1a\n": "hdf5",
-    b"PAR1\x15": "parquet",
-    b"ARROW1\0\0": "arrow",
+    rb"\x93NUMPY": "npy",
+    rb"PK\x03\x04": "npz",
+    rb"\x89HDF\r\n\x1a\n": "hdf5",
+    rb"PAR1\x15": "parquet",
+    rb"ARROW1\0\0": "arrow",
+    rb'[\s\S]{4}\0{4}\{"': "safetensors",
 }
 _EXTENSIONS = {name: name for name in FORMATS} | {
     **dict.fromkeys(("h5", "hdf"), "hdf5"),
     **dict.fromkeys(("pq", "parq"), "parquet"),
     **dict.fromkeys(("feather", "arrows", "ipc"), "arrow"),
     **dict.fromkeys(("vec", "glove"), "words"),
+    **dict.fromkeys(("tab", "copy"), "tsv"),
     "ndjson": "jsonl",
-    "tab": "tsv",
-}
-_UNREAD = {
-    rb"BZh[1-9]1AY|\xfd7zXZ\0|\x28\xb5\x2f\xfd|7z\xbc\xaf": "it is compressed, but not with gzip; unpack it first",
-    rb"\x80[\x02-\x05][\x95c}\]]": "it is a pickle, which is never loaded because it can run code; save it as .npy",
-    rb"\xd0\xcf\x11\xe0": "it is a spreadsheet; save it as CSV",
-    rb"\xba\x16\x4f\x2f": "it is a whole fastText model; give its .vec file",
-    rb"version https://git-lfs": "it is a Git LFS pointer, not the data; run git lfs pull",
 }
 _IDX_NAME = re.compile(r"idx[2-9]-\w+(\.gz)?$")
-_NOT_DATA = re.compile(r"(readme|licen[cs]e|notice)\b.*|dataset_(info|infos|dict)\.json|state\.json")
 
 
-def _extension(name: str) -> str:
-    return Path(name.casefold().removesuffix(".gz")).suffix[1:]
-
-
-def is_data(path: Path) -> bool:
-    """Whether a file in a folder of shards is one of them."""
-    name = path.name.casefold()
-    known = _extension(name) in (*_EXTENSIONS, "txt", "bin") or bool(_IDX_NAME.search(name))
-    return known and not _NOT_DATA.fullmatch(name)
+def has_known_name(name: str) -> bool:
+    return extension(name) in (*_EXTENSIONS, "txt", "bin") or bool(_IDX_NAME.search(name.casefold()))
 
 
 def _format(file: File) -> str | None:
     """None for text that has to be looked at."""
-    head, extension = file.head(64), _extension(file.name)
-    named = _EXTENSIONS.get(extension)
+    head, ending = file.head(64), extension(file.name)
+    named = _EXTENSIONS.get(ending)
     if named in arrays.VECS_TYPES or named in arrays.BIN_TYPES:
         return named  # These start with a count, which can look like any signature.
     for signature, format in _SIGNATURES.items():
-        if head.startswith(signature):
-            return format
-    for signature, cause in _UNREAD.items():
         if re.match(signature, head):
-            raise BadFile(cause)
+            return format
+    foreign.refuse_signed(head, ending)
     if named:
         return named
     if head.startswith(b"\xff\xff\xff\xff"):
         return "arrow"
-    if extension == "bin":
+    if ending == "bin":
         return "word2vec" if words.BINARY_HEADER.match(head) else _bin_format(file)
     if words.looks_like_word2vec(head):
         return "word2vec"
@@ -80,44 +62,44 @@ def _bin_format(file: File) -> str:
     raise BadFile("it is neither word2vec nor float32 after two counts; name its format, as with --format u8bin")
 
 
-def _text_format(text: Text) -> str:
+def _text_format(text: Text, vectors: bool) -> str:
     if re.match(r'\s*(\{\s*"|\[\s*[\[{]|\[\s*-?[0-9][^\s,]*\s*,)', text.head(4096)):
         return "json"
-    return "words" if words.looks_like_words(text) else "csv"
+    return "words" if vectors and words.looks_like_words(text) else "csv"
 
 
-def read(file: File, options: ReadOptions) -> Part:
+def read(file: File, options: ReadOptions, *, vectors: bool = True) -> Frame:
+    """Without `vectors`, the file is the table of ids and metadata that goes with a matrix."""
     if not file.head(1):
         return EMPTY
     format = options.format or _format(file)
     match format:
+        case "npy":
+            return arrays.read_npy(file, vectors)
+        case "idx":
+            return arrays.read_idx(file)
+        case str() if format in arrays.VECS_TYPES:
+            return arrays.read_vecs(file, format)
+        case str() if format in arrays.BIN_TYPES:
+            return arrays.read_bin(file, format)
         case "npz":
-            return archives.read_npz(file, options)
+            return archives.read_npz(file, options.encoding)
         case "hdf5":
-            return archives.read_hdf5(file, options)
+            return archives.read_hdf5(file, options.encoding)
+        case "safetensors":
+            return archives.read_safetensors(file)
+        case "word2vec":
+            return words.read_word2vec(file, options.encoding)
         case "parquet" | "arrow":
             from annsvc.formats.arrow import read_arrow  # It imports pyarrow, an extra.
 
-            return read_arrow(file, format, options)
-        case "word2vec":
-            return _without_columns(words.read_word2vec(file, options.encoding), options)
-        case "npy" | "idx":
-            return _without_columns((arrays.read_npy if format == "npy" else arrays.read_idx)(file), options)
-        case str() if format in arrays.VECS_TYPES:
-            return _without_columns(arrays.read_vecs(file, format), options)
-        case str() if format in arrays.BIN_TYPES:
-            return _without_columns(arrays.read_bin(file, format), options)
+            return read_arrow(file, format)
     text = decode(file, options.encoding)
-    match format or _text_format(text):
+    if vectors:
+        foreign.refuse_svmlight(text)
+    match format or _text_format(text, vectors):
         case "json" | "jsonl":
-            return read_json(text, options)
+            return read_json(text, vectors)
         case "words":
-            return _without_columns(words.read_words(text), options)
-    return read_delimited(text, options)
-
-
-def _without_columns(part: Part, options: ReadOptions) -> Part:
-    # Not an error: one command line may name columns for its data, and read queries from a plain matrix.
-    if options.id_column is None and options.vector_column is None:
-        return part
-    return dataclasses.replace(part, notes=(*part.notes, "it has no named columns, so none is chosen"))
+            return words.read_words(text)
+    return read_delimited(text, options, vectors)

@@ -1,4 +1,4 @@
-"""Users' paths as files that can be read more than once: folders, gzip and pipes included."""
+"""Users' paths as files that can be read more than once: gzip and pipes included."""
 
 import gzip
 import os
@@ -7,12 +7,14 @@ import shutil
 import sys
 import tempfile
 import weakref
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-from annsvc.errors import NotFound
+from annsvc.errors import InvalidArgument, NotFound
+from annsvc.formats.frame import BadFile
 
 _GZIP = b"\x1f\x8b\x08"
 
@@ -22,6 +24,7 @@ class File:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.name = "standard input" if path == "-" else os.fspath(path)
+        self.stem = Path(self.name).name.partition(".")[0]  # The name of a column that is alone and has none.
         self._scratch: Path | None = None
         self._unpacked: Path | None = None
         self._stream: IO[bytes] | None = None
@@ -69,13 +72,19 @@ class File:
         return 0 if self._stream is None or self._stream.closed else self._stream.tell()
 
 
-def walk(folder: Path) -> list[Path]:
-    """The files under a folder, in order. Hidden files and markers such as _SUCCESS are left out."""
-    found: list[Path] = []
-    for entry in sorted(folder.iterdir(), key=lambda path: natural_order(path.name)):
-        if not entry.name.startswith((".", "_")):
-            found += walk(entry) if entry.is_dir() else [entry]
-    return found
+@contextmanager
+def reading(file: File) -> Iterator[None]:
+    """Give a reader's errors the name of their file."""
+    try:
+        yield
+    except BadFile as error:
+        raise InvalidArgument(f"{file.name}: {error}") from None
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise InvalidArgument(f"{file.name}: the compressed data is damaged or cut short ({error})") from None
+
+
+def extension(name: str) -> str:
+    return Path(name.casefold().removesuffix(".gz")).suffix[1:]
 
 
 def natural_order(name: str) -> tuple[list[Any], str]:

@@ -1,9 +1,12 @@
 """CSV has no types. A column gets the first kind that fits every one of its cells, and is text otherwise."""
 
+import dataclasses
 import re
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from annsvc.formats.cells import MAYBE_THOUSANDS, ungroup
+from annsvc.formats.cells import MAYBE_THOUSANDS, is_missing, is_number, ungroup
+from annsvc.formats.frame import BadFile, Block, Frame, Notation, as_rows
 
 # Whole numbers with leading zeros, such as postcodes, match none of these and stay text.
 _INTEGER = r"(?:0|-?[1-9][0-9]{0,18})"
@@ -17,21 +20,93 @@ _INTEGER_ID = re.compile(rf"({_INTEGER})(?:[.,]0+)?")
 _SCIENTIFIC = re.compile(r"(-?[0-9])[.,]([0-9]+)[eE]\+([0-9]{1,2})")
 
 
-def possible_kinds(decimal: str, delimiter: str) -> list[str]:
-    """A kind of fraction is named by its decimal mark. The coordinates' mark is evidence only if it is the comma."""
-    return ["int", *("," if decimal == "," else "." if delimiter == "," else ".,"), "bool"]
+def choose_decimal(cells: Sequence[str], notation: Notation) -> str:
+    """The decimal mark of the coordinates, by majority."""
+    commas = [cell for cell in cells if cell.rfind(",") > cell.rfind(".") and is_number(cell)]
+    if not commas or len(commas) <= sum(cell.rfind(".") > cell.rfind(",") and is_number(cell) for cell in cells):
+        return "."
+    if notation.delimiter != ";" and all(map(MAYBE_THOUSANDS.fullmatch, commas)):
+        raise BadFile(
+            f'"{commas[0]}" could have a decimal comma or a thousands separator; if decimal, pass --decimal ,'
+        )
+    return ","
 
 
-def fits(cell: str, kind: str, sure_of_comma: bool) -> bool:
-    if kind == "," and not sure_of_comma and MAYBE_THOUSANDS.fullmatch(cell):
-        return False
-    return bool(_PATTERNS[kind].fullmatch(cell) or (kind in ".," and ungroup(cell, kind) != cell))
+class Survey:
+    """What only the whole file can tell: "12" is no number if a later row has "12b"."""
+
+    def __init__(self, frame: Frame, notation: Notation, decimal: str, ids: str | None, fields: Sequence[str]) -> None:
+        self._blocks, self._ids, self._fields = frame.blocks, ids, fields
+        self._trim: Callable[[str], str] = str.strip if notation.padded else str
+        self._sure_of_comma = decimal == "," or notation.delimiter == ";"
+        # A kind of fraction is named by its decimal mark. The coordinates' mark is evidence only if it is the comma.
+        marks = "," if decimal == "," else "." if notation.delimiter == "," else ".,"
+        self._kinds = {name: ["int", *marks, "bool"] for name in fields} | ({} if ids is None else {ids: ["id"]})
+        self._numeric = {each.name for each in frame.columns if each.name in self._kinds and each.kind == "number"}
+        self.rows = 0
+        self.notes = ["numbers have decimal commas"] if decimal == "," else []
+
+    def look_at(self, block: Block, is_good: Callable[[int], bool]) -> None:
+        """A bad row will not be stored, so it has no say."""
+        self.rows += len(block.places)
+        for name, kinds in self._kinds.items():
+            for row, cell in enumerate(map(self._trim, block.columns[name]) if kinds else ()):
+                if not cell or (name != self._ids and is_missing(cell)):
+                    continue
+                fitting = [kind for kind in kinds if self._fits(cell, kind)]
+                if fitting != kinds and row not in block.faults and is_good(row):
+                    kinds[:] = fitting
+                    if not kinds and name in self._numeric:
+                        self.notes.append(
+                            f'"{name}" is read as text, because line {block.places[row]} has {cell!r:.40}'
+                        )
+
+    def _fits(self, cell: str, kind: str) -> bool:
+        if kind == "id":
+            return integer_id(cell) is not None or _is_rounded(cell)
+        if kind == "," and not self._sure_of_comma and MAYBE_THOUSANDS.fullmatch(cell):
+            return False
+        return bool(_PATTERNS[kind].fullmatch(cell) or (kind in ".," and ungroup(cell, kind) != cell))
+
+    def keep_ids_as_text(self) -> None:
+        if self._ids is not None:
+            self._kinds[self._ids].clear()
+
+    @property
+    def has_integer_ids(self) -> bool:
+        return self._ids is not None and bool(self._kinds[self._ids])
+
+    def blocks(self, names: Sequence[str], size: int, rest: bool) -> Iterator[Block]:
+        """`Frame.blocks`, with the ids and the metadata in their types."""
+        fields = [name for name in self._fields if rest and name not in names]
+        for block in self._blocks([*names, *fields], size, False):
+            block = dataclasses.replace(block, rest=as_rows({name: self._typed(block, name) for name in fields}))
+            yield self._with_ids(block, self._ids) if self._ids is not None and self._ids in names else block
+
+    def _typed(self, block: Block, name: str) -> list[Any]:
+        cells = map(self._trim, block.columns[name])
+        if not self._kinds[name]:
+            return [cell or None for cell in cells]
+        kind = self._kinds[name][0]
+        return [_typed(cell, kind) if self._fits(cell, kind) else None for cell in cells]
+
+    def _with_ids(self, block: Block, name: str) -> Block:
+        cells = list(map(self._trim, block.columns[name]))
+        ids: list[Any] = list(map(integer_id, cells)) if self.has_integer_ids else cells
+        lost = {
+            row: f"the id {cell} was rounded, as spreadsheets do to long numbers, and has lost digits"
+            for row, cell in enumerate(cells)
+            if ids[row] is None and _is_rounded(cell)
+        }
+        return Block(block.places, {**block.columns, name: ids}, block.rest, {**lost, **block.faults})
 
 
-def typed(cell: str, kind: str) -> Any:
+def _typed(cell: str, kind: str) -> Any:
     if kind == "bool":
         return cell.casefold() == "true"
-    return int(cell) if _PATTERNS["int"].fullmatch(cell) else float(ungroup(cell, kind).replace(",", "."))
+    if kind == "int" or _PATTERNS["int"].fullmatch(cell):
+        return int(cell)
+    return float(ungroup(cell, kind).replace(",", "."))
 
 
 def integer_id(cell: str) -> int | None:
@@ -43,5 +118,5 @@ def integer_id(cell: str) -> int | None:
     return None
 
 
-def is_rounded(cell: str) -> bool:
+def _is_rounded(cell: str) -> bool:
     return bool(_SCIENTIFIC.fullmatch(cell)) and integer_id(cell) is None

@@ -1,96 +1,205 @@
-"""What every reader gives back: a description of one file, and its rows in chunks."""
+"""One file of a source: its columns and their roles, put together as chunks of ids, vectors and metadata."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from itertools import islice
-from typing import Any, NamedTuple
+import dataclasses
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain
+from typing import Any
 
 import numpy as np
 
-from annsvc.types import IdType, Metadata, Metric
+from annsvc.formats.cells import BadRow, parse_numbers
+from annsvc.formats.choice import Layout, choose
+from annsvc.formats.choice.layout import NO_VECTORS, Vectors
+from annsvc.formats.files import File, reading
+from annsvc.formats.frame import Block, Frame, Values, as_list
+from annsvc.formats.kinds import Survey
+from annsvc.formats.nested import Path, as_metadata, dig, without
+from annsvc.formats.options import ReadOptions
+from annsvc.types import IdType, Metadata
 
 _CHUNK_BYTES = 8 << 20
 _CHUNK_ROWS = 8192
-
-
-class BadRow(Exception):
-    """One row cannot be read, though the rest of its file can. The message is the cause."""
-
-
-class BadFile(Exception):
-    """The file cannot be read. The message is the cause, to follow the file's name."""
 
 
 @dataclass(frozen=True, eq=False)
 class Chunk:
     """Consecutive rows, not yet checked. A row named in `faults` is only a placeholder."""
 
-    places: Sequence[int]  # Each row's line, or its position in a file without lines.
+    places: Sequence[int]
     vectors: np.ndarray
-    ids: np.ndarray | list[Any] | None = None
-    metadata: list[Metadata] | None = None
-    faults: Mapping[int, str] = field(default_factory=dict)
+    ids: Values | None
+    metadata: list[Metadata] | None
+    faults: Mapping[int, str]
 
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """One file of a source. It holds nothing open, so a source may have thousands."""
+    file: File
+    frame: Frame
+    layout: Layout
+    table: "Part | None" = None  # Another file, with the ids and metadata of these rows.
 
-    dim: int
-    chunks: Callable[[], Iterator[Chunk]]
-    rows: int | None = None
-    id_type: IdType | None = None  # None for a file without ids.
-    notes: tuple[str, ...] = ()
-    unit: str = "row"  # What `Chunk.places` counts.
-    metric: Metric | None = None
-    matrix: Callable[[], np.ndarray] | None = None  # All the vectors as a memory map, where the format allows.
-    queries: "Part | None" = None
-    coordinates: tuple[str, ...] = ()  # Their names, if each has a column.
+    @property
+    def dim(self) -> int:
+        return self.layout.vectors.dim
+
+    @property
+    def rows(self) -> int | None:
+        return self.frame.rows
+
+    @property
+    def id_type(self) -> IdType | None:
+        """None for a file without ids."""
+        return self.layout.ids.type if self.layout.ids else self.table.id_type if self.table else None
+
+    @property
+    def notes(self) -> list[str]:
+        summary = self.layout.summary() if self.frame.names != "none" else ""
+        return list(filter(None, [*self.frame.notes, *self.layout.notes, summary]))
+
+    def mapped(self) -> np.ndarray | None:
+        """All the vectors as a memory map, where the format allows."""
+        return self.frame.mapped(self.layout.vectors.names[0]).reshape(-1, self.dim) if self.frame.mapped else None
+
+    def test_set(self) -> "Part | None":
+        if (name := self.layout.queries) is None:
+            return None
+        frame = dataclasses.replace(self.frame, rows=self.frame.arrays[name].shape[0], unit="query", notes=())
+        return Part(self.file, frame, Layout(None, dataclasses.replace(self.layout.vectors, paths=((name,),))))
+
+    def chunks(self) -> Iterator[Chunk]:
+        size, layout = chunk_rows(self.dim), self.layout
+        names = list(dict.fromkeys([*(str(path[0]) for path in layout.paths), *layout.counters]))
+        with reading(self.file):
+            blocks = self.frame.blocks(names, size, bool(layout.metadata) or self.frame.open_ended)
+            yield from _joined((_chunk(block, layout) for block in blocks), size)
 
 
-EMPTY = Part(0, lambda: iter(()), 0)
+def make_part(file: File, frame: Frame, options: ReadOptions, *, vectors: bool = True) -> Part:
+    if frame.rows == 0 and not frame.arrays:
+        return Part(file, frame, Layout(None, NO_VECTORS))
+    layout = choose(frame, options, vectors=vectors)
+    if frame.arrays:
+        first = layout.paths[0][0] if layout.paths else next(iter(layout.metadata), None)
+        frame = dataclasses.replace(frame, rows=0 if first is None else frame.arrays[str(first)].shape[0])
+    if frame.notation:
+        frame, layout = _surveyed(frame, layout, options)
+    return Part(file, dataclasses.replace(frame, columns=()), layout)  # The samples of many files would add up.
 
 
-class Record(NamedTuple):
-    id: Any
-    vector: Any
-    metadata: Metadata
+def _surveyed(frame: Frame, layout: Layout, options: ReadOptions) -> tuple[Frame, Layout]:
+    """Read a file of text cells through, to count its rows and give the ids and metadata their types."""
+    assert frame.notation
+    ids = str(layout.ids.path[0]) if layout.ids and len(layout.ids.path) == 1 else None
+    survey = Survey(frame, frame.notation, layout.vectors.decimal, ids, layout.metadata)
+    if options.id_type == "str":
+        survey.keep_ids_as_text()
+    names = list(dict.fromkeys([*(str(path[0]) for path in layout.paths), *layout.metadata]))
+    for block in frame.blocks(names, _CHUNK_ROWS, False):
+        survey.look_at(block, partial(_has_vector, block, layout.vectors))
+    if layout.ids and ids is not None:
+        id_type: IdType = "int" if survey.has_integer_ids else "str"
+        layout = dataclasses.replace(layout, ids=dataclasses.replace(layout.ids, type=id_type))
+    notes = (*frame.notes, *survey.notes)
+    return dataclasses.replace(frame, blocks=survey.blocks, notation=None, rows=survey.rows, notes=notes), layout
+
+
+def _has_vector(block: Block, vectors: Vectors, row: int) -> bool:
+    try:
+        vectors.parse([dig(block.columns[str(path[0])][row], path[1:]) for path in vectors.paths])
+    except BadRow:
+        return False
+    return True
 
 
 def chunk_rows(dim: int) -> int:
-    return max(1, min(_CHUNK_ROWS, _CHUNK_BYTES // (4 * dim)))
+    return max(1, min(_CHUNK_ROWS, _CHUNK_BYTES // (4 * dim or 1)))
 
 
-def matrix_chunks(matrix: Any, dim: int) -> Iterator[Chunk]:
-    """Slices of anything that slices like an array, with each row flattened."""
-    step = chunk_rows(dim)
-    for start in range(0, len(matrix), step):
-        vectors = np.asarray(matrix[start : start + step]).reshape(-1, dim)
-        yield Chunk(range(start, start + len(vectors)), vectors)
+def _chunk(block: Block, layout: Layout) -> Chunk:
+    vectors, faults = _matrix(
+        [_column(block, path) for path in layout.vectors.paths], layout.vectors, len(block.places)
+    )
+    ids = layout.ids and _column(block, layout.ids.path)
+    return Chunk(block.places, vectors, ids, _metadata(block, layout), {**faults, **block.faults})
 
 
-def wrong_length(length: int, dim: int) -> str:
-    return f"the vector has {length} values, but the file's other rows have {dim}"
+def _column(block: Block, path: Path) -> Values:
+    values = block.columns[str(path[0])]
+    return [dig(value, path[1:]) for value in values] if path[1:] else values
 
 
-def gather(items: Iterable[tuple[int, Any]], parse: Callable[[Any], Record], dim: int) -> Iterator[Chunk]:
-    """Chunks from (place, item) pairs, for formats that are parsed a row at a time."""
-    items, step = iter(items), chunk_rows(dim)
-    while True:
-        vectors = np.zeros((step, dim), np.float32)
-        places, ids, metadata, faults = [], [], [], {}
-        for row, (place, item) in enumerate(islice(items, step)):
+def _matrix(columns: list[Any], vectors: Vectors, rows: int) -> tuple[np.ndarray, dict[int, str]]:
+    """The vectors, and the cause for each that cannot be read."""
+    if columns and all(isinstance(column, np.ndarray) and column.dtype.kind in "fiub" for column in columns):
+        matrix = columns[0].reshape(rows, -1) if vectors.packed else np.column_stack(columns)
+        if matrix.shape[1] == vectors.dim:
+            return matrix, {}
+    columns, matrix, faults = list(map(as_list, columns)), np.zeros((rows, vectors.dim), np.float32), {}
+    with np.errstate(over="ignore"):  # The infinity is reported when the row is checked.
+        if not vectors.packed:
             try:
-                record = parse(item)
-                if len(record.vector) != dim:
-                    raise BadRow(wrong_length(len(record.vector), dim))
-                with np.errstate(over="ignore"):  # The infinity is reported when the row is checked.
-                    vectors[row] = record.vector
+                numbers = parse_numbers(list(chain.from_iterable(columns)), vectors.decimal)
+                matrix.T[:] = np.array(numbers, np.float32).reshape(vectors.dim, rows)
+                return matrix, {}
+            except (BadRow, OverflowError):
+                pass
+        for row, cells in enumerate(zip(*columns, strict=True)):
+            try:
+                matrix[row] = vectors.parse(cells)
             except (BadRow, OverflowError) as error:
-                faults[row], record = str(error), Record(None, None, {})
-            places.append(place)
-            ids.append(record.id)
-            metadata.append(record.metadata)
-        if not places:
-            return
-        yield Chunk(places, vectors[: len(places)], ids, metadata if any(metadata) else None, faults)
+                faults[row] = str(error)
+    return matrix, faults
+
+
+def _metadata(block: Block, layout: Layout) -> list[Metadata] | None:
+    """The other fields, and what is left of an object once the vector or the id is taken out of it."""
+    holders: dict[str, Any] = {}
+    for path in layout.paths:
+        if path[1:] and (name := str(path[0])) in layout.metadata:
+            holders[name] = [without(value, path[1:]) for value in holders.get(name, block.columns[name])]
+    if not (block.rest or holders):
+        return None
+    rows = block.rest or [{} for _ in block.places]
+    for name, values in holders.items():
+        for fields, value in zip(rows, values, strict=True):
+            fields.update({} if value is None else {name: value})
+    if "" in layout.metadata:
+        rows = [{name or "index": value for name, value in fields.items()} for fields in rows]
+    rows = list(map(as_metadata, rows))
+    return rows if any(rows) else None
+
+
+def _joined(chunks: Iterable[Chunk], size: int) -> Iterator[Chunk]:
+    """Small chunks joined up to `size` rows, since each is stored with a sync of its own."""
+    held: list[Chunk] = []
+    count = 0
+    for chunk in chunks:
+        if count + len(chunk.places) > size:
+            yield _join(held)
+            held, count = [], 0
+        held.append(chunk)
+        count += len(chunk.places)
+        if count == size:
+            yield _join(held)
+            held, count = [], 0
+    if held:
+        yield _join(held)
+
+
+def _join(chunks: list[Chunk]) -> Chunk:
+    if len(chunks) == 1:
+        return chunks[0]
+    places: list[int] = []
+    ids: list[Any] = []
+    metadata: list[Metadata] = []
+    faults = {}
+    for chunk in chunks:
+        faults.update({len(places) + row: cause for row, cause in chunk.faults.items()})
+        places += chunk.places
+        ids += () if chunk.ids is None else as_list(chunk.ids)
+        metadata += chunk.metadata or ({} for _ in chunk.places)
+    vectors = np.concatenate([chunk.vectors for chunk in chunks])
+    return Chunk(places, vectors, ids or None, metadata if any(metadata) else None, faults)

@@ -1,21 +1,22 @@
 """Several files as one stream of checked rows."""
 
-import gzip
+import dataclasses
 import os
 import re
-import zlib
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from annsvc.errors import InvalidArgument
-from annsvc.formats import detect
-from annsvc.formats.files import File, walk
+from annsvc.formats import folders, pairing
+from annsvc.formats.choice.ids import is_unique
+from annsvc.formats.files import File
+from annsvc.formats.names import fold
 from annsvc.formats.options import ReadOptions
-from annsvc.formats.part import BadFile, Chunk, Part
+from annsvc.formats.part import Chunk, Part
 from annsvc.inputs.rows import check_batch
 from annsvc.types import IdType, Metadata, Metric, Schema
 
@@ -36,15 +37,15 @@ class FileRows(NamedTuple):
 class Source:
     """Files of one dimension, read as often as needed and in bounded memory."""
 
-    def __init__(self, parts: list[tuple[File, Part]], options: ReadOptions, notes: Iterable[str] = ()) -> None:
-        self.parts, self._options = parts, options
+    def __init__(self, parts: list[Part], options: ReadOptions, notes: Iterable[str] = ()) -> None:
+        self.parts, self._options = [(part.file, part) for part in parts], options
         _check_alike(parts)
-        first, counts = parts[0][1], [part.rows for _, part in parts if part.rows is not None]
+        first, counts = parts[0], [part.rows for part in parts if part.rows is not None]
         self.dim = first.dim
         self.rows = sum(counts) if len(counts) == len(parts) else None
-        self.metric: Metric | None = next((part.metric for _, part in parts if part.metric), None)
+        self.metric: Metric | None = next((part.frame.metric for part in parts if part.frame.metric), None)
         self.numbered = first.id_type is None or options.number_rows  # The files have no ids.
-        worded = any(part.id_type == "str" for _, part in parts)
+        worded = any(part.id_type == "str" for part in parts)
         self.id_type: IdType = options.id_type or ("str" if worded and not self.numbered else "int")
         self.notes = [*notes, *_merged_notes(parts)]
         if self.numbered:
@@ -60,23 +61,24 @@ class Source:
         schema = schema or Schema("", self.dim, id_type=self.id_type)
         self.progress, self.rows_read, self.skipped, self.bad_rows = 0.0, 0, 0, []
         bytes_done, size = 0, sum(file.size for file, _ in self.parts)
+        tables = {part.table: pairing.table_rows(part.table) for _, part in self.parts if part.table}
         for file, part in self.parts:
-            with _reading(file.name):
-                for chunk in part.chunks():
-                    start, count = self._options.first_id + self.rows_read, len(chunk.places)
-                    ids = np.arange(start, start + count) if self.numbered else chunk.ids
-                    rows, faults = _screen(schema, _as_id_type(ids, schema.id_type), chunk)
-                    for row, cause in sorted(faults.items()):
-                        self._bad_row(f"{file.name}, {part.unit} {chunk.places[row]}: {cause}")
-                    self.rows_read += count
-                    self.progress = self.rows_read / self.rows if self.rows else (bytes_done + file.position()) / size
-                    if len(rows.ids):
-                        yield rows
+            for chunk in part.chunks():
+                chunk = pairing.with_table(chunk, tables[part.table]) if part.table else chunk
+                start, count = self._options.first_id + self.rows_read, len(chunk.places)
+                ids = np.arange(start, start + count) if self.numbered else chunk.ids
+                rows, faults = _screen(schema, _as_id_type(ids, schema.id_type), chunk)
+                for row, cause in sorted(faults.items()):
+                    self._bad_row(f"{file.name}, {part.frame.unit} {chunk.places[row]}: {cause}")
+                self.rows_read += count
+                self.progress = self.rows_read / self.rows if self.rows else (bytes_done + file.position()) / size
+                if len(rows.ids):
+                    yield rows
             bytes_done += file.size
 
     def test_set(self) -> "Source | None":
         """The queries that come with an ann-benchmarks file."""
-        parts = [(file, part.queries) for file, part in self.parts if part.queries]
+        parts = [queries for _, part in self.parts if (queries := part.test_set())]
         return Source(parts, self._options) if parts else None
 
     def skip_report(self) -> list[str]:
@@ -96,59 +98,70 @@ class Source:
 
 def open_source(paths: Paths, options: ReadOptions = DEFAULTS) -> Source:
     """Look at each file, and refuse any that cannot be read or does not match the rest. "-" is standard input."""
-    parts, notes = [], []
+    groups, notes = [], []
     for given in [paths] if isinstance(paths, str | os.PathLike) else paths:
         found: list[Any] = [os.fspath(given)]
         if found != ["-"] and Path(given).is_dir():
-            found, ignored = _shards(Path(given), options)
+            found, ignored = folders.data_files(Path(given), any_name=options.format is not None)
             notes += ignored
-        for path in found:
-            file = File(path)
-            with _reading(file.name):
-                parts.append((file, detect.read(file, options)))
+        groups.append([File(path) for path in found])
+    if not groups:
+        raise InvalidArgument("no file was given")
+    if options.with_file is None:
+        parts = [part for files in groups for part in _open_group(files, options)]
+    else:
+        table = File(options.with_file)
+        files = [file for file in chain(*groups) if Path(file.name).resolve() != Path(table.name).resolve()]
+        parts = pairing.open_with(files or groups[0], table, options)
     # An empty shard says nothing about the dimension or the ids.
-    filled = [(file, part) for file, part in parts if part.rows != 0] or [each for each in parts if each[1].dim][:1]
+    filled = [part for part in parts if part.rows != 0] or [part for part in parts if part.dim][:1]
     if not filled:
-        raise InvalidArgument(f"{parts[0][0].name} holds no rows" if parts else "no file was given")
-    notes += [f"{file.name} holds no rows" for file, part in parts if part.rows == 0]
-    return Source(filled, options, notes)
+        raise InvalidArgument(f"{parts[0].file.name} holds no rows")
+    notes += [f"{part.file.name} holds no rows" for part in parts if part.rows == 0]
+    return Source(_agree_on_index(filled, options, notes), options, notes)
 
 
-def _shards(folder: Path, options: ReadOptions) -> tuple[list[Path], list[str]]:
-    files = walk(folder)
-    shards = [path for path in files if detect.is_data(path)] or (files if options.format else [])
-    if not shards:
-        raise InvalidArgument(f"{folder} holds no file with the extension of a known format; name it with --format")
-    others = sorted(path.name for path in set(files) - set(shards))
-    return shards, [f"{folder}: left out {len(others)} other files: {', '.join(others):.200}"] if others else []
+def _open_group(files: list[File], options: ReadOptions) -> list[Part]:
+    pair = pairing.open_pair(files, options) if len(files) == 2 else None
+    return pair or [pairing.open_part(file, options) for file in files]
 
 
-@contextmanager
-def _reading(name: str) -> Iterator[None]:
-    try:
-        yield
-    except BadFile as error:
-        raise InvalidArgument(f"{name}: {error}") from None
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise InvalidArgument(f"{name}: the compressed data is damaged or cut short ({error})") from None
+def _agree_on_index(parts: list[Part], options: ReadOptions, notes: list[str]) -> list[Part]:
+    """The shards of one frame carry its index on from file to file. Separate frames each start theirs again."""
+    taken = [part.layout.ids for part in parts if part.layout.ids and part.layout.ids.path == (part.layout.index,)]
+    is_settled = len(taken) == len(parts) and not any(ids.tentative for ids in taken)
+    if len(parts) == 1 or not taken or is_settled or options.with_file or options.id_column is not None:
+        return parts
+    indexes = [part.frame.values((part.layout.index,)) for part in parts if part.layout.index is not None]
+    if len(indexes) == len(parts) and is_unique(chain(*indexes)):
+        return [part if part.id_type else _again(part, options, id_column=part.layout.index) for part in parts]
+    tentative = [part for part in parts if part.layout.ids and part.layout.ids.tentative]
+    notes += ["the files' indexes overlap, so they give no ids"] * bool(tentative)
+    return [_again(part, options, number_rows=True) if part in tentative else part for part in parts]
 
 
-def _check_alike(parts: list[tuple[File, Part]]) -> None:
-    (first_file, first), metrics = parts[0], {part.metric: file.name for file, part in parts if part.metric}
-    for file, part in parts:
+def _again(part: Part, options: ReadOptions, **changes: Any) -> Part:
+    return pairing.open_part(part.file, dataclasses.replace(options, **changes))
+
+
+def _check_alike(parts: list[Part]) -> None:
+    first, metrics = parts[0], {part.frame.metric: part.file.name for part in parts if part.frame.metric}
+    order = list(map(fold, first.layout.vectors.names))
+    for part in parts:
+        name, first_name, columns = part.file.name, first.file.name, list(map(fold, part.layout.vectors.names))
         if part.dim != first.dim:
             raise InvalidArgument(
-                f"{file.name} holds {part.dim}-dimensional vectors, but {first_file.name} {first.dim}-dimensional ones"
+                f"{name} holds {part.dim}-dimensional vectors, but {first_name} {first.dim}-dimensional ones. "
+                "If one is a table of ids and metadata, pass it as --with"
             )
-        if part.coordinates != first.coordinates and set(part.coordinates) == set(first.coordinates):
+        if columns != order and set(columns) == set(order):
             raise InvalidArgument(
-                f"{file.name} has the columns of {first_file.name} in another order; "
-                "give the order with --vector-column A,B,C"
+                f"{name} has the columns of {first_name} in another order; give the order with --vector-column A,B,C"
             )
         if (part.id_type is None) != (first.id_type is None):
-            having, lacking = (file, first_file) if part.id_type else (first_file, file)
+            having, lacking = (name, first_name) if part.id_type else (first_name, name)
             raise InvalidArgument(
-                f"{having.name} has ids and {lacking.name} has none, so their rows could overwrite each other; "
+                f"{having} has ids and {lacking} has none, so their rows could overwrite each other; "
                 "pass --id-column or --number-rows, or load them one at a time"
             )
     if len(metrics) > 1:
@@ -157,11 +170,11 @@ def _check_alike(parts: list[tuple[File, Part]]) -> None:
         )
 
 
-def _merged_notes(parts: list[tuple[File, Part]]) -> list[str]:
+def _merged_notes(parts: list[Part]) -> list[str]:
     names: dict[str, list[str]] = {}
-    for file, part in parts:
+    for part in dict.fromkeys([*parts, *(part.table for part in parts if part.table)]):
         for note in part.notes:
-            names.setdefault(note, []).append(file.name)
+            names.setdefault(note, []).append(part.file.name)
     return [f"{who[0]}{f' and {len(who) - 1} more' if who[1:] else ''}: {note}" for note, who in names.items()]
 
 

@@ -35,17 +35,17 @@ def all_vectors(source: Source) -> np.ndarray:
 
 
 def _table(source: Source) -> Table:
-    mapped = source.parts[0][1].matrix if len(source.parts) == 1 else None
+    mapped = source.parts[0][1].mapped() if len(source.parts) == 1 else None
     ids, blocks, metadata = [], [], []
     for batch in source.batches():  # A mapped file is read through too, so that a bad row is named.
         ids.append(batch.ids)
         metadata.append(batch.metadata)
-        if not mapped:
+        if mapped is None:
             blocks.append(batch.vectors)
     if not ids:
         cause = f"no good rows; the first bad one is {source.bad_rows[0]}" if source.skipped else "no rows"
         raise InvalidArgument(f"{source.parts[0][0].name} holds {cause}")
-    if mapped and source.skipped:
+    if mapped is not None and source.skipped:
         mapped, blocks = None, [batch.vectors for batch in source.batches()]
     fields = None
     if any(metadata):
@@ -53,7 +53,7 @@ def _table(source: Source) -> Table:
     test_set = source.test_set()
     return Table(
         np.concatenate(ids),
-        mapped() if mapped else np.concatenate(blocks),
+        np.concatenate(blocks) if mapped is None else mapped,
         fields,
         source.metric,
         all_vectors(test_set) if test_set else None,

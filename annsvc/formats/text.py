@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import TextIO
 
 from annsvc.formats.files import File
-from annsvc.formats.part import BadFile
+from annsvc.formats.frame import BadFile
 
 # Longest first: the mark of UTF-32 starts with that of UTF-16.
 _MARKS = (

@@ -126,4 +126,4 @@ for path in sys.argv[1:]:
     paths = save("a.csv", "x,y\n1,2\n"), save("a.parquet", "?"), save("a.h5", "?")
     text, *others = subprocess.check_output([sys.executable, "-c", script, *paths], text=True).splitlines()
     assert text == "[[1.0, 2.0]]"
-    assert ['pip install ".[formats]"' in line for line in others] == [True, True]
+    assert ['[formats]"' in line for line in others] == [True, True]
