@@ -132,9 +132,9 @@ class LocalShard:
         def batches() -> Iterator[Rows]:
             with self.lease as state:
                 snapshot = state.snapshot
-                rows, step = snapshot.matching(where), snapshot.rows.block_rows
+                rows = snapshot.matching(where)
                 yield snapshot.rows.read(rows[:0])
-                yield from (snapshot.rows.read(rows[first : first + step]) for first in range(0, len(rows), step))
+                yield from map(snapshot.rows.read, snapshot.rows.blocks(rows))
 
         next(begun := batches())  # The snapshot is taken now, and let go when the scan ends or is dropped.
         return islice(begun, None)

@@ -168,18 +168,28 @@ def test_a_full_disk_under_one_shard_leaves_every_shard_on_its_old_generation(cl
     assert items.rollback().method == "jl"
 
 
-def test_the_first_index_builds_itself_and_is_tuned_again_when_queries_fall_short(db):
+def test_the_first_index_builds_itself_and_queries_through_any_front_move_the_effort(db, other):
     items = loaded(db)
-    assert eventually(lambda: items.info().index).recall_low >= 0.95
-    tuned = items.reindex("pca", 12, target_recall=0.95)
-    strange = np.random.default_rng(0).normal(size=(400, 96)).astype(np.float32)
-    found = recall(items.query(strange).ids, nearest(strange, ROWS, 10))
-    assert found < 0.85
-    eventually(lambda: items.query(strange) and items.info().live_queries >= 200)
-    assert items.info().live_recall == pytest.approx(found, abs=0.05)
-    items.configure(auto_retune=True)
-    eventually(lambda: items.query(strange) and items.info().index.generation > tuned.generation)
-    assert recall(items.query(strange).ids, nearest(strange, ROWS, 10)) >= 0.93
+    assert eventually(lambda: items.info().index, 180).recall_low >= 0.95
+    tuned = items.reindex("pca", 24, target_recall=0.95, queries=QUERIES)
+    strange = np.ascontiguousarray(clustered(2000, 96, seed=2)[:, ::-1])
+
+    def reached():
+        return recall(items.query(strange[:400], monitored=False).ids, nearest(strange[:400], ROWS, 10))
+
+    assert reached() < 0.92
+    eventually(lambda: other.collection("items").query(strange[400:]) and items.info().index != tuned, 180)
+    assert (reached() >= 0.94, items.info().index.generation) == (True, tuned.generation)
+
+
+def test_an_alias_switched_through_one_front_is_followed_on_another(db, other):
+    db.create_collection("old", 2, shards=2).upsert([1], [[1, 2]])
+    db.create_collection("new", 3).upsert([2], [[1, 2, 3]])
+    db.set_alias("live", "old")
+    live = other.collection("live")
+    assert live.query([0, 0]).ids.tolist() == [1]
+    db.set_alias("live", "new")
+    assert (live.query([0, 0, 0]).ids.tolist(), other.list_aliases()) == ([2], {"live": "new"})
 
 
 def test_a_backup_restores_to_another_number_of_shards(db, fronts, tmp_path):

@@ -1,0 +1,34 @@
+"""The fixture is the folders of two nodes, as release 0.1.0 left them."""
+
+import zipfile
+from pathlib import Path
+
+import numpy as np
+
+import annsvc
+from tests.support.oracle import eventually
+from tests.support.ray_cluster import ray_cluster
+
+
+def test_a_version_1_cluster_opens_whole_and_is_calibrated_for_real_queries(tmp_path):
+    with zipfile.ZipFile(Path(__file__).parent / "fixtures" / "v1-nodes.zip") as archive:
+        archive.extractall(tmp_path)
+    vectors = np.load(tmp_path / "vectors.npy")
+    with ray_cluster(tmp_path) as cluster, cluster.front() as front, annsvc.connect(front.address) as db:
+        items = db.collection("items")
+
+        def serving():
+            try:
+                return items.info()
+            except annsvc.Unavailable:
+                return None
+
+        info, rows = eventually(serving, 180), items.page(limit=1000)
+        assert (info.shards, info.index.generation, info.index.method, info.auto_retune) == (2, 2, "pca", True)
+        assert (rows.ids.tolist(), rows.metadata) == (list(range(10, 200)), [{"n": n} for n in range(10, 200)])
+        np.testing.assert_array_equal(rows.vectors, vectors[10:])
+        assert items.query(vectors[10:], k=1).ids[:, 0].tolist() == list(range(10, 200))
+        assert (
+            eventually(lambda: (index := items.info().index).query_source != "held-out" and index, 180).generation == 2
+        )
+        assert (items.rollback().method, items.check().ok) == ("jl", True)
