@@ -1,3 +1,4 @@
+import random
 import uuid
 from datetime import UTC, date, datetime, timedelta, timezone
 
@@ -5,6 +6,7 @@ import numpy as np
 import pytest
 
 import annsvc
+from tests.support.filtering import matches, random_filter, random_metadata
 
 ODD_NAME = "a.b'); DROP TABLE metadata; --\"$[0]"
 METADATA = [
@@ -160,3 +162,55 @@ def test_a_bad_filter_is_refused_by_name_and_deletes_nothing(create):
         with pytest.raises(annsvc.InvalidArgument, match=cause):
             items.delete(where=where)
     assert items.count() == 2
+
+
+def test_random_filters_equal_the_model_through_writes_updates_and_compaction(create):
+    rng, ids = random.Random(1), list(range(120))
+    model = {key: random_metadata(rng) for key in ids}
+    items = create(np.array(ids)[:, None], list(model.values()))
+    for step in range(40):
+        where = random_filter(rng, ids)
+        expected = [key for key in sorted(model) if matches(where, key, model[key])]
+        assert items.count(where) == len(expected), where
+        assert items.page(where, limit=200).ids.tolist() == expected, where
+        assert items.query([-1], 5, where=where).ids.tolist() == expected[:5], where
+        assert sorted(key for rows in items.scan(where) for key in rows.ids.tolist()) == expected, where
+        if step % 3 == 0:
+            patch = {name: value for name, value in random_metadata(rng).items() if name != "o"} or {"a": None}
+            assert items.update(where=where, metadata=patch) == len(expected)
+            for key in expected:
+                model[key] = {
+                    name: value for name, value in (model[key] | patch).items() if patch.get(name, 0) is not None
+                }
+        elif step % 3 == 1 and len(expected) < 30:
+            assert items.delete(where=where) == len([model.pop(key) for key in expected])
+        written = {key: random_metadata(rng) for key in rng.sample(ids, 8)}
+        items.upsert(list(written), np.array(list(written))[:, None], list(written.values()))
+        model |= written
+        if step % 15 == 14:
+            items.compact()
+
+
+def test_a_tensor_that_requires_a_gradient_is_read_as_its_values(create):
+    class Tensor:
+        """As much of PyTorch's as matters here."""
+
+        def __init__(self, values, requires_grad=True):
+            self.values, self.requires_grad = values, requires_grad
+
+        def __array__(self, dtype=None, copy=None):
+            if self.requires_grad:
+                raise RuntimeError("Can't call numpy() on Tensor that requires grad")
+            return np.array(self.values, np.float32)
+
+        def detach(self):
+            return Tensor(self.values, False)
+
+        def is_floating_point(self):
+            return True
+
+        cpu = float = lambda self: self
+
+    items = create(2)
+    items.upsert([1, 2], [Tensor([0, 1]), Tensor([1, 0])])
+    assert items.query(Tensor([1, 0])).ids.tolist() == [2, 1]
