@@ -132,9 +132,9 @@ def generate(
     return Load(len(latencies), len(latencies) - len(answered), speed, *np.quantile(answered, [0.5, 0.99, 0.999]))
 
 
-def _serve_nothing(pipe: Any, answer_bytes: int) -> None:
+def _serve_nothing(pipe: Any, answer_bytes: int, threads: int) -> None:
     answer = bytes(answer_bytes)
-    server = grpc.server(ThreadPoolExecutor(4))
+    server = grpc.server(ThreadPoolExecutor(threads))
     server.add_registered_method_handlers("Empty", {"Call": grpc.unary_unary_rpc_method_handler(lambda *_: answer)})
     port = server.add_insecure_port("127.0.0.1:0")
     server.start()
@@ -144,16 +144,26 @@ def _serve_nothing(pipe: Any, answer_bytes: int) -> None:
 
 
 @contextmanager
-def _empty_call(answer_bytes: int) -> Iterator[Callable[[bytes], object]]:
-    """A call to a plain grpcio server in another process, which parses nothing and does nothing."""
+def empty_server(answer_bytes: int, threads: int = 4) -> Iterator[tuple[str, int]]:
+    """The address and process id of a plain grpcio server, whose /Empty/Call parses nothing and does nothing."""
     ours, theirs = _SPAWN.Pipe()
-    process = _SPAWN.Process(target=_serve_nothing, args=(theirs, answer_bytes), daemon=True)
+    process = _SPAWN.Process(target=_serve_nothing, args=(theirs, answer_bytes, threads), daemon=True)
     process.start()
     theirs.close()
-    with grpc.insecure_channel(f"127.0.0.1:{ours.recv()}", [("grpc.enable_http_proxy", 0)]) as channel:
+    try:
+        yield f"127.0.0.1:{ours.recv()}", process.pid
+    finally:
+        ours.send(None)
+        process.join()
+
+
+@contextmanager
+def _empty_call(answer_bytes: int) -> Iterator[Callable[[bytes], object]]:
+    with (
+        empty_server(answer_bytes) as (address, _),
+        grpc.insecure_channel(address, [("grpc.enable_http_proxy", 0)]) as channel,
+    ):
         yield channel.unary_unary("/Empty/Call", _registered_method=True)
-    ours.send(None)
-    process.join()
 
 
 def _timed(call: Callable[[Any], object], argument: Any) -> float:
@@ -165,10 +175,7 @@ def _timed(call: Callable[[Any], object], argument: Any) -> float:
 def single_query(
     address: str, queries: np.ndarray, *, name: str = COLLECTION, seconds: float = 5, timeout: float | None = None
 ) -> Ratio:
-    """One query's p50 through the public client, beside an empty call with as many bytes each way, in turns.
-
-    With a `timeout` each query is a unary call of its own; without one, queries share an open stream.
-    """
+    """One query's p50 through the public client, beside an empty call with as many bytes each way, in turns."""
     ours: list[float] = []
     empty: list[float] = []
     upcoming = itertools.cycle(queries)
@@ -178,7 +185,7 @@ def single_query(
             turn = list(itertools.islice(upcoming, 100))
             ours += [_timed(query, vector) for vector in turn]
             empty += [_timed(nothing, vector.tobytes()) for vector in turn]
-    what = "one query, p50" if timeout is None else "one query as a unary call with a deadline, p50"
+    what = "one query, p50" if timeout is None else "one query with a deadline, p50"
     return Ratio(what, statistics.median(ours), "an empty grpcio call", statistics.median(empty), 1.4)
 
 
@@ -213,13 +220,21 @@ def start_up(folder: Path, *, repeats: int = 5) -> Ratio:
     return Ratio("start to SERVING", statistics.median(ours[1:]), "a bare import", statistics.median(bare[1:]), 2)
 
 
-def fill(address: str, rows: np.ndarray, metric: str = "l2", *, name: str = COLLECTION, recall: float = 0.95) -> None:
+def fill(
+    address: str,
+    rows: np.ndarray,
+    metric: str = "l2",
+    *,
+    name: str = COLLECTION,
+    recall: float = 0.95,
+    queries: Any = None,
+) -> None:
     """Create the collection that the other functions query, and tune it."""
     with annsvc.connect(address) as database:
         collection = database.create_collection(name, rows.shape[1], metric)
         ids = np.arange(len(rows))
         collection.bulk_upsert((ids[at : at + 4096], rows[at : at + 4096]) for at in range(0, len(rows), 4096))
-        collection.reindex(target_recall=recall, k=K)
+        collection.reindex(target_recall=recall, k=K, queries=queries)
 
 
 def report_load(address: str, queries: np.ndarray, processes: int, seconds: float) -> None:

@@ -52,11 +52,14 @@ def environment(extra=None):
 
 
 @contextmanager
-def running_server(data, *args, env=None):
-    """Serve the folder `data`, with more `annsvc serve` arguments and variables. It is SERVING on entry."""
+def running_server(data, *args, env=None, cwd=None):
+    """Serve the folder `data`, with more `annsvc serve` arguments and variables. It is SERVING on entry.
+
+    With `cwd`, the server is that of the checkout there.
+    """
     command = [sys.executable, "-m", "annsvc", "serve", "--data", data, "--listen", "127.0.0.1:0", *args]
     with tempfile.TemporaryDirectory() as folder, open(Path(folder, "log"), "w") as log:
-        process = subprocess.Popen(list(map(str, command)), env=environment(env), stdout=log, stderr=log)
+        process = subprocess.Popen(list(map(str, command)), cwd=cwd, env=environment(env), stdout=log, stderr=log)
         server = Server(process, Path(log.name))
         try:
             server.address = server.wait_for("serving")["address"]
