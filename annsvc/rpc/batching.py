@@ -5,10 +5,10 @@ batch. So nothing ever waits for company, and batches grow just as the load does
 differ only in their vector, so a slow filter holds up no query but its own kind.
 """
 
+import logging
 import queue
 import threading
 from collections.abc import Callable, Hashable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from time import monotonic
 from typing import Any, NamedTuple
@@ -16,9 +16,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from annsvc import progress, threads
-from annsvc.errors import Error, InvalidArgument, ResourceExhausted
+from annsvc.errors import Error, InvalidArgument, ResourceExhausted, Unavailable
 from annsvc.types import Neighbors
 
+_log = logging.getLogger("annsvc")
 Search = Callable[[Any], Neighbors]  # From one vector or a matrix of them to their hits.
 Done = Callable[[Neighbors | BaseException], object]
 _MOST = 64
@@ -35,9 +36,10 @@ class _Query(NamedTuple):
 class _Line:
     """The queries of one kind."""
 
+    kind: Hashable
     search: Search
-    started: float  # When its latest search did.
-    searches: int = 1
+    searches: int = 0
+    started: float = 0.0  # When the latest did.
     waiting: list[_Query] = field(default_factory=list)
 
 
@@ -60,63 +62,68 @@ class _Everyone:
 
 
 class Batcher:
-    def __init__(self, max_searches: int) -> None:
-        self._lines: dict[Hashable, _Line] = {}
-        self._lock = threading.Lock()
-        self._pool = ThreadPoolExecutor(max_searches, "annsvc-batch")
-        self._cores = threads.count()
+    """Its threads are its own, since an executor's futures would add a tenth to a lone query's time."""
 
-    def ask(self, kind: Hashable, search: Search, vector: Any, watcher: progress.Watcher) -> Neighbors:
-        """The hits of `vector`. A lone query is searched on this thread."""
-        with self._lock:
-            if line := self._lines.get(kind):
-                outcome: queue.SimpleQueue[Neighbors | BaseException] = queue.SimpleQueue()
-                self._join(kind, line, _Query(vector, watcher, outcome.put))
-            else:
-                self._lines[kind] = own = _Line(search, monotonic())
-        if line:
-            if isinstance(hits := outcome.get(), BaseException):
-                raise hits
-            return hits
-        try:
-            return search(vector)
-        finally:
-            with self._lock:
-                if own.waiting:
-                    self._pool.submit(self._drain, kind, own)
-                else:
-                    self._leave(kind, own)
+    def __init__(self) -> None:
+        self._lines: dict[Hashable, _Line] = {}
+        self._lock, self._cores = threading.Lock(), threads.count()
+        self._threads: list[threading.Thread] = []  # As many as searches ever ran at once, which the gate bounds.
+        self._idle: list[queue.SimpleQueue[_Line | None]] = []  # The last to work is the first to work again.
+        self._closed = False
 
     def submit(self, kind: Hashable, search: Search, vector: Any, watcher: progress.Watcher, done: Done) -> None:
-        """As `ask`, without waiting: `done` gets the hits or the error, on another thread, and must not raise."""
+        """`done` gets the hits of `vector` or the error, on another thread."""
         with self._lock:
+            if self._closed:
+                raise Unavailable("the server is stopping")
             if not (line := self._lines.get(kind)):
-                self._lines[kind] = line = _Line(search, monotonic())
-                self._pool.submit(self._drain, kind, line)
-            self._join(kind, line, _Query(vector, watcher, done))
+                line = _Line(kind, search)
+            if not line.searches or (line.searches < self._cores and monotonic() - line.started > _SLOW_SECONDS):
+                self._start(line)
+            line.waiting.append(_Query(vector, watcher, done))
 
     def close(self) -> None:
-        self._pool.shutdown()
+        """Wait for the searches under way."""
+        with self._lock:
+            self._closed = True
+            for inbox in self._idle:
+                inbox.put(None)
+        for thread in self._threads:
+            thread.join()
 
-    def _join(self, kind: Hashable, line: _Line, query: _Query) -> None:
-        line.waiting.append(query)
-        if line.searches < self._cores and (now := monotonic()) - line.started > _SLOW_SECONDS:
-            line.searches, line.started = line.searches + 1, now
-            self._pool.submit(self._drain, kind, line)
+    def _start(self, line: _Line) -> None:
+        if self._idle:
+            self._idle.pop().put(line)
+        else:
+            thread = threading.Thread(target=self._work, args=(line,), name="annsvc-search", daemon=True)
+            thread.start()
+            self._threads.append(thread)
+        self._lines[line.kind], line.searches, line.started = line, line.searches + 1, monotonic()
 
-    def _leave(self, kind: Hashable, line: _Line) -> None:
-        line.searches -= 1
-        if not line.searches:
-            del self._lines[kind]
-
-    def _drain(self, kind: Hashable, line: _Line) -> None:
-        while True:
+    def _work(self, line: _Line | None) -> None:
+        inbox: queue.SimpleQueue[_Line | None] = queue.SimpleQueue()
+        while line:
             with self._lock:
                 batch, line.waiting, line.started = line.waiting[:_MOST], line.waiting[_MOST:], monotonic()
                 if not batch:
-                    return self._leave(kind, line)
-            for query, outcome in zip(batch, _outcomes(line.search, batch), strict=True):
-                query.done(outcome)
+                    line.searches -= 1
+                    if not line.searches:
+                        del self._lines[line.kind]
+                    if self._closed:
+                        return
+                    self._idle.append(inbox)
+            if batch:
+                _answer(line.search, batch)
+            else:
+                line = inbox.get()
+
+
+def _answer(search: Search, batch: list[_Query]) -> None:
+    for query, outcome in zip(batch, _outcomes(search, batch), strict=True):
+        try:
+            query.done(outcome)
+        except Exception:
+            _log.exception("unexpected error")
 
 
 def _outcomes(search: Search, batch: list[_Query]) -> list[Neighbors | BaseException]:

@@ -42,18 +42,18 @@ class Operation:
 class Call:
     """One admitted call. As a `progress.Watcher`, it stops the engine's work once nobody waits for it."""
 
-    __slots__ = ("_alive", "deadline", "gate", "may_write", "schema")
+    __slots__ = ("_alive", "deadline", "gate", "may_write", "schema", "step_deadline")
 
     def __init__(self, gate: "Gate", may_write: bool, alive: Callable[[], bool]) -> None:
         self.gate, self.may_write, self._alive = gate, may_write, alive
-        self.deadline = math.inf  # By `time.monotonic`.
+        self.deadline = self.step_deadline = math.inf  # By `time.monotonic`: of the whole, and of a query in a session.
         self.schema = ""  # The `schema_tag` of the collection that the client means, if it says.
 
     def collection(self, name: str) -> Collection:
         return self.gate.collection(name, self.schema)
 
     def checkpoint(self) -> None:
-        if monotonic() >= self.deadline:
+        if monotonic() >= min(self.deadline, self.step_deadline):
             raise errors.DeadlineExceeded("the call's deadline has passed")
         if not self._alive():
             raise errors.Cancelled("the call was cancelled")
@@ -71,14 +71,16 @@ class Slots:
         for _ in range(size):
             self._free.put(None)
 
-    def __enter__(self) -> None:
+    def take(self) -> None:
         try:
             self._free.get_nowait()
         except queue.Empty:
             raise status.Overloaded(f"the server is at its limit of {self.size} {self._what}; try again") from None
 
-    def __exit__(self, *_: object) -> None:
+    def give_back(self, *_: object) -> None:
         self._free.put(None)
+
+    __enter__, __exit__ = take, give_back
 
     @property
     def taken(self) -> int:
@@ -93,7 +95,7 @@ class Gate:
         self.open = False
         self.observer: Observer | None = None
         self.unreadable: set[str] = set()  # Collections that a call found too damaged to open.
-        self.batcher = Batcher(max_calls)
+        self.batcher = Batcher()
         self.slots: dict[Lane, Slots] = {
             "call": Slots(max_calls, "calls at once"),
             "stream": Slots(max_streams, "streams and waits for jobs"),

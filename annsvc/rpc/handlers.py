@@ -9,7 +9,7 @@ import threading
 from collections.abc import Callable, Iterator
 from functools import partial
 from time import monotonic, perf_counter
-from typing import Any
+from typing import Any, Protocol
 
 import grpc
 from google.protobuf.message import DecodeError
@@ -30,6 +30,13 @@ def _read_update(raw: bytes) -> Arguments:
     return {**arguments, "metadata": patches[0] if len(patches) == 1 else patches}  # One serves all the rows.
 
 
+def read_streamed_query(raw: bytes, call: Call) -> Arguments:
+    """The arguments in a request of a QueryStream. What else it says goes to the call."""
+    request = rows_pb2.QueryStreamRequest.FromString(raw)
+    call.step_deadline, call.schema = monotonic() + (request.timeout_seconds or math.inf), request.schema
+    return codec.decode_arguments(request.query)
+
+
 _PARSERS: dict[Operation, Parse] = {
     operations.UPSERT: framing.read_batch,
     operations.BULK_INDEX: framing.read_batch,
@@ -37,12 +44,19 @@ _PARSERS: dict[Operation, Parse] = {
 }
 
 
+class _Open(Protocol):
+    """A call under way."""
+
+    def peer(self) -> str: ...
+    def cancel(self) -> object: ...
+
+
 class Handlers:
     """Makes the handlers of one server. While it is entered, it watches them for stalled clients."""
 
     def __init__(self, gate: Gate) -> None:
-        self._gate = gate
-        self._waiting: dict[grpc.ServicerContext, tuple[Lane, float]] = {}  # For a client to send or read, since when.
+        self.gate = gate
+        self.waiting: dict[_Open, tuple[Lane, float]] = {}  # For its client to send or read, and since when.
         self._stop = threading.Event()
 
     def __enter__(self) -> "Handlers":
@@ -53,11 +67,11 @@ class Handlers:
         self._stop.set()
 
     def _end_stalled_calls(self) -> None:
-        while not self._stop.wait(min(1, self._gate.stall_seconds / 20)):
-            for context, (lane, since) in self._waiting.copy().items():
-                if self._gate.has_stalled(lane, seconds := monotonic() - since):
+        while not self._stop.wait(min(1, self.gate.stall_seconds / 20)):
+            for context, (lane, since) in self.waiting.copy().items():
+                if self.gate.has_stalled(lane, seconds := monotonic() - since):
                     _log.warning("ended a stalled call", extra={"peer": context.peer(), "seconds": round(seconds)})
-                    self._waiting.pop(context, None)
+                    self.waiting.pop(context, None)
                     context.cancel()
 
     def of(self, operation: Operation, parse: Parse | None = None) -> grpc.RpcMethodHandler:
@@ -70,20 +84,23 @@ class Handlers:
             return grpc.stream_stream_rpc_method_handler(partial(self._stream, operation, parse))
         return grpc.stream_unary_rpc_method_handler(partial(self._answer, operation, parse))
 
-    def _admit(self, operation: Operation, context: grpc.ServicerContext) -> Call:
-        headers: dict[str, Any] = dict(context.invocation_metadata())
-        call = self._gate.admit(operation, headers.get(keys.HEADER), context.is_active)
-        call.deadline, call.schema = monotonic() + context.time_remaining(), headers.get(SCHEMA_HEADER, "")
+    def admit(self, operation: Operation, metadata: Any, alive: Callable[[], bool], seconds: float) -> Call:
+        headers = dict(metadata)
+        call = self.gate.admit(operation, headers.get(keys.HEADER), alive)
+        call.deadline, call.schema = monotonic() + seconds, headers.get(SCHEMA_HEADER, "")
         return call
 
+    def _admit(self, operation: Operation, context: grpc.ServicerContext) -> Call:
+        return self.admit(operation, context.invocation_metadata(), context.is_active, context.time_remaining())
+
     def _receive(self, operation: Operation, requests: Iterator[bytes], context: grpc.ServicerContext) -> bytes:
-        self._waiting[context] = operation.lane, monotonic()
+        self.waiting[context] = operation.lane, monotonic()
         try:
             return next(requests)
         except StopIteration:
             raise errors.InvalidArgument(f"{operation.method.name} takes one request, but none came") from None
         finally:
-            self._waiting.pop(context, None)
+            self.waiting.pop(context, None)
 
     def _answer(
         self, operation: Operation, parse: Parse, requests: Iterator[bytes], context: grpc.ServicerContext
@@ -91,15 +108,15 @@ class Handlers:
         method, started, code = operation.method, perf_counter(), "OK"
         try:
             call = self._admit(operation, context)
-            with self._gate.slots[operation.lane], progress.watched_by(call):
+            with self.gate.slots[operation.lane], progress.watched_by(call):
                 raw = self._receive(operation, requests, context)
                 call.checkpoint()
-                return _serialise(method, codec.encode(operation.handler(parse(raw), call)))
+                return serialise(method, codec.encode(operation.handler(parse(raw), call)))
         except Exception as error:
             code = _fail(method, context, error)
             return b""
         finally:
-            self._gate.record(method.name, code, started)
+            self.gate.record(method.name, code, started)
 
     def _stream(
         self, operation: Operation, parse: Parse, requests: Iterator[bytes], context: grpc.ServicerContext
@@ -107,62 +124,64 @@ class Handlers:
         method, started, code = operation.method, perf_counter(), "CANCELLED"
         try:
             call = self._admit(operation, context)
-            with self._gate.slots[operation.lane], progress.watched_by(call):
+            with self.gate.slots[operation.lane], progress.watched_by(call):
                 streamed = method.streams_requests
                 given = map(parse, requests) if streamed else parse(self._receive(operation, requests, context))
                 for fields in operation.handler(given, call):
-                    response = _serialise(method, codec.encode(fields))
-                    self._waiting[context] = operation.lane, monotonic()
+                    response = serialise(method, codec.encode(fields))
+                    self.waiting[context] = operation.lane, monotonic()
                     yield response
-                    self._waiting.pop(context, None)
+                    self.waiting.pop(context, None)
             code = "OK"
         except Exception as error:
             code = _fail(method, context, error)
         finally:
-            self._waiting.pop(context, None)
-            self._gate.record(method.name, code, started)
+            self.waiting.pop(context, None)
+            self.gate.record(method.name, code, started)
 
     def _session(
         self, operation: Operation, requests: Iterator[bytes], context: grpc.ServicerContext
     ) -> Iterator[bytes]:
-        gate, method, started = self._gate, operation.method, perf_counter()
+        gate, method, started = self.gate, operation.method, perf_counter()
         try:
             call = self._admit(operation, context)
-            deadline, calls = call.deadline, gate.slots["call"]
             with gate.slots["session"], progress.watched_by(call):
-                self._waiting[context] = "session", monotonic()
+                self.waiting[context] = "session", monotonic()
                 for raw in requests:
-                    self._waiting.pop(context, None)
+                    self.waiting.pop(context, None)
                     started = perf_counter()
                     gate.check_open()
-                    with calls:
-                        request = rows_pb2.QueryStreamRequest.FromString(raw)
-                        call.deadline = min(deadline, monotonic() + (request.timeout_seconds or math.inf))
-                        call.schema = request.schema
-                        hits = operation.handler(codec.decode_arguments(request.query), call)
-                        response = _serialise(method, {"answer": codec.encode_neighbors(hits)})
+                    with gate.slots["call"]:
+                        hits = operation.handler(read_streamed_query(raw, call), call)
+                        response = serialise(method, {"answer": codec.encode_neighbors(hits)})
                     gate.record(method.name, "OK", started)
-                    self._waiting[context] = "session", monotonic()
+                    self.waiting[context] = "session", monotonic()
                     yield response
         except grpc.RpcError:
             pass  # The client left between two calls.
         except Exception as error:
             gate.record(method.name, _fail(method, context, error), started)
         finally:
-            self._waiting.pop(context, None)
+            self.waiting.pop(context, None)
 
 
-def _serialise(method: Method, fields: dict[str, Any]) -> bytes:
+def serialise(method: Method, fields: dict[str, Any]) -> bytes:
     raw: bytes = method.response(**fields).SerializeToString()
     answers.check_size(len(raw), at_least=False)
     return raw
 
 
-def _fail(method: Method, context: grpc.ServicerContext, cause: Exception) -> str:
+def to_public(method: Method, cause: BaseException, peer: str) -> errors.Error:
     if isinstance(cause, DecodeError):
-        cause = errors.InvalidArgument(f"the request is not a valid {method.name} message")
-    elif isinstance(cause, grpc.RpcError):
-        cause = errors.Cancelled("the call was cancelled")
-    error = public_error(cause, method.name, context.peer())
-    status.set_status(context, error)
-    return error.status
+        return errors.InvalidArgument(f"the request is not a valid {method.name} message")
+    if isinstance(cause, grpc.RpcError):
+        return errors.Cancelled("the call was cancelled")
+    return public_error(cause, method.name, peer)
+
+
+def _fail(method: Method, context: grpc.ServicerContext, cause: Exception) -> str:
+    code, details, trailers = status.of(to_public(method, cause, context.peer()))
+    context.set_trailing_metadata(trailers)
+    context.set_code(code)
+    context.set_details(details)
+    return code.name

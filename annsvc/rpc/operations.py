@@ -8,7 +8,7 @@ import contextlib
 import inspect
 import queue
 import time
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from concurrent import futures
 from contextvars import copy_context
 from itertools import chain
@@ -20,7 +20,7 @@ from annsvc import limits, types
 from annsvc.api import Collection, Database, Job
 from annsvc.errors import DeadlineExceeded, InvalidArgument, PermissionDenied
 from annsvc.rpc import answers, status
-from annsvc.rpc.batching import Done, Search
+from annsvc.rpc.batching import Done
 from annsvc.rpc.gate import Arguments, Call, Lane, Operation, public_error
 from annsvc.rpc.methods import METHODS
 from annsvc.types import Neighbors
@@ -141,29 +141,26 @@ def _scan(arguments: Arguments, call: Call) -> Iterator[Arguments]:
     return ({"rows": rows} for rows in answers.scan(_collection(arguments, call), **arguments))
 
 
-def _as_search(arguments: Arguments, call: Call) -> tuple[Hashable | None, Search, Any]:
-    """The kind of query that this may share a batch with, if any; how to search that kind; and its vectors."""
-    vectors = arguments.pop("vectors", None)
+def submit_query(arguments: Arguments, call: Call, done: Done) -> None:
+    """Start a query, without waiting for it. `done` gets the hits or the error, on another thread."""
+    vectors, gate, schema = arguments.pop("vectors", None), call.gate, call.schema
     single = type(vectors) is np.ndarray and vectors.size > 0 and vectors.shape[:-1] in ((), (1,))
     # As text, because 1 == True, and a filter is not hashable.
-    kind = (vectors.shape, call.schema, repr(arguments)) if single and arguments.keys() <= _BATCHED else None
-    name, tag = arguments.pop("collection", ""), call.schema
-    return (
-        kind,
-        lambda vectors: answers.query(call.gate.collection(name, tag), {**arguments, "vectors": vectors}),
-        vectors,
-    )
+    kind = (vectors.shape, schema, repr(arguments)) if single and arguments.keys() <= _BATCHED else object()
+    name = arguments.pop("collection", "")
+
+    def search(vectors: Any) -> Neighbors:
+        return answers.query(gate.collection(name, schema), {**arguments, "vectors": vectors})
+
+    gate.batcher.submit(kind, search, vectors, call, done)
 
 
 def _query(arguments: Arguments, call: Call) -> Neighbors:
-    kind, search, vectors = _as_search(arguments, call)
-    return search(vectors) if kind is None else call.gate.batcher.ask(kind, search, vectors, call)
-
-
-def submit_query(arguments: Arguments, call: Call, done: Done) -> None:
-    """`QUERY` for a caller that must not wait. `done` gets the hits or the error, on another thread."""
-    kind, search, vectors = _as_search(arguments, call)
-    call.gate.batcher.submit(object() if kind is None else kind, search, vectors, call, done)
+    outcome: queue.SimpleQueue[Neighbors | BaseException] = queue.SimpleQueue()
+    submit_query(arguments, call, outcome.put)
+    if isinstance(hits := outcome.get(), BaseException):
+        raise hits
+    return hits
 
 
 def _reindex(collection: Collection, arguments: Arguments) -> Job[types.IndexInfo]:

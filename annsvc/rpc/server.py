@@ -15,7 +15,7 @@ from grpc_reflection.v1alpha import reflection, reflection_pb2
 from annsvc import limits
 from annsvc.api import Collection, Database
 from annsvc.errors import FailedPrecondition, InvalidArgument
-from annsvc.rpc import network
+from annsvc.rpc import direct, network
 from annsvc.rpc.gate import Gate, Operation
 from annsvc.rpc.handlers import Handlers
 from annsvc.rpc.keys import KeyRing
@@ -89,8 +89,13 @@ def serving(
 
             extras["metrics"] = stack.enter_context(metrics.exported(settings.metrics_listen, gate, open_collections))
         server = _new_server(stack, checks, sum(slots.size for slots in gate.slots.values()))
-        _add_services(server, stack.enter_context(Handlers(gate)))
+        handlers = stack.enter_context(Handlers(gate))
+        if queries := direct.attach(server, handlers):
+            stack.callback(queries.close)
+        _add_services(server, handlers, direct.SERVED if queries else ())
         address = _listen(stack, server, settings.listen, settings.credentials)
+        if queries:
+            queries.start()
         extras |= {name: stack.enter_context(front(gate, address)) for name, front in (fronts or {}).items()}
         _log.info("listening", extra={"address": address, **extras})
         exposed = [each for each in (address, settings.http_listen) if each and not network.is_loopback(each)]
@@ -121,8 +126,9 @@ def _new_server(stack: ExitStack, checks: health.HealthServicer, slots: int) -> 
     return server
 
 
-def _add_services(server: grpc.Server, handlers: Handlers) -> None:
-    server.add_registered_method_handlers(SERVICE_NAME, {name: handlers.of(each) for name, each in OPERATIONS.items()})
+def _add_services(server: grpc.Server, handlers: Handlers, served_already: tuple[Operation, ...]) -> None:
+    ordinary = {name: handlers.of(each) for name, each in OPERATIONS.items() if each not in served_already}
+    server.add_registered_method_handlers(SERVICE_NAME, ordinary)
     servicer = reflection.ReflectionServicer([SERVICE_NAME, health.SERVICE_NAME, reflection.SERVICE_NAME])
     request, response = reflection_pb2.ServerReflectionRequest, reflection_pb2.ServerReflectionResponse
 

@@ -48,16 +48,15 @@ def printable(error: errors.Error) -> str:
     return str(error).encode(errors="backslashreplace").decode()
 
 
-def set_status(context: grpc.ServicerContext, error: errors.Error) -> None:
+def of(error: errors.Error) -> tuple[grpc.StatusCode, str, tuple[tuple[str, str], ...]]:
+    """The code, details and trailers of a call that fails with this error."""
     details = printable(error)
     if len(raw := details.encode()) > _MAX_DETAIL_BYTES:
         details = raw[:_MAX_DETAIL_BYTES].decode(errors="ignore") + "..."
     trailers = [(_ERROR, name_of(error))]
     if hint := _HINTS.get(type(error)):
         trailers.append((_HINT, hint))
-    context.set_trailing_metadata(tuple(trailers))
-    context.set_code(grpc.StatusCode[error.status])
-    context.set_details(details)
+    return grpc.StatusCode[error.status], details, tuple(trailers)
 
 
 def _trailers(failure: Any) -> dict[str, str]:

@@ -1,0 +1,216 @@
+"""Query and QueryStream, served straight from a completion queue of gRPC's core.
+
+grpcio gives every call a thread, and handing the GIL among those costs several times what a search does. Here one
+thread takes the requests of all callers to the batcher, and the thread that has searched a batch sends its answers.
+
+That needs `cygrpc`, the layer beneath grpcio's public interface. `attach` tries out what is used of it, and where a
+release of grpcio has changed that, the ordinary handlers serve these methods as they do the others.
+"""
+
+import contextlib
+import logging
+import threading
+import time
+from collections.abc import Callable
+from functools import partial
+from time import monotonic, perf_counter
+from typing import Any
+
+import grpc
+
+from annsvc import errors
+from annsvc.rpc import codec, handlers, operations, status
+from annsvc.rpc.gate import Call, Operation, Slots
+from annsvc.rpc.handlers import Handlers
+from annsvc.rpc.methods import SERVICE_NAME
+from annsvc.rpc.v1 import rows_pb2
+from annsvc.types import Neighbors
+
+_log = logging.getLogger("annsvc")
+SERVED = (operations.QUERY, operations.QUERY_STREAM)
+_POLL_SECONDS = 0.2
+
+
+def _path(operation: Operation) -> str:
+    return f"/{SERVICE_NAME}/{operation.method.name}"
+
+
+def _ignore(_: Any) -> None:
+    """What follows the last operation of a call."""
+
+
+def _try_out(core: Any) -> object:
+    """Fails at the start if what a call will need is missing, or takes other arguments."""
+    return (
+        core.Call.start_server_batch,
+        core.ReceiveCloseOnServerOperation(0),
+        core.ReceiveMessageOperation(0).message,
+        core.SendInitialMetadataOperation(None, 0),
+        core.SendMessageOperation(b"", 0),
+        core.SendStatusFromServerOperation(None, 0, b"", 0),
+    )
+
+
+class Direct:
+    """Made before the server starts, and started after it. The tag of each event is the function that handles it."""
+
+    def __init__(self, server: Any, shared: Handlers) -> None:
+        from grpc._cython import cygrpc
+
+        self.core: Any = cygrpc
+        self.shared, self._server, self._queue = shared, server._cy_server, self.core.CompletionQueue()
+        self._request = self._server.request_registered_call
+        self._thread, self._stopping = threading.Thread(target=self._poll, name="annsvc-queries", daemon=True), False
+        _try_out(self.core)
+        self._server.register_completion_queue(self._queue)
+        for operation in SERVED:
+            self._server.register_method(_path(operation))
+
+    def start(self) -> None:
+        for operation in SERVED:
+            self._expect(operation)
+        self._thread.start()
+
+    def close(self) -> None:
+        """To be called once the server has stopped."""
+        self._stopping = True
+        if self._thread.is_alive():
+            self._thread.join()
+
+    def _expect(self, operation: Operation) -> None:
+        self._request(self._queue, self._queue, _path(operation), partial(self._arrived, operation))
+
+    def _arrived(self, operation: Operation, event: Any) -> None:
+        if event.success:
+            _Exchange(self, operation, event)
+            with contextlib.suppress(ValueError):  # The server is stopping.
+                self._expect(operation)
+
+    def _poll(self) -> None:
+        while True:
+            event = self._queue.poll(time.time() + _POLL_SECONDS)
+            if event.tag is not None:
+                try:
+                    event.tag(event)
+                except Exception:
+                    _log.exception("unexpected error")
+            elif self._stopping:
+                return
+            del event  # It holds its call, which the server would wait for.
+
+
+def attach(server: grpc.Server, shared: Handlers) -> Direct | None:
+    try:
+        return Direct(server, shared)
+    except (ImportError, AttributeError, TypeError) as error:
+        _log.warning("with grpcio %s each query takes a thread, which is slower: %s", grpc.__version__, error)
+        return None
+
+
+class _Exchange:
+    """One call: receive a request, have it searched, send the answer, and in a session go round again.
+
+    Each step starts the next, so no two run at once. Only `_closed` and `cancel` can come at any time.
+    """
+
+    __slots__ = ("_call", "_core", "_greeted", "_operation", "_raw", "_session", "_shared", "_slot", "_started")
+    _call: Call
+
+    def __init__(self, direct: Direct, operation: Operation, event: Any) -> None:
+        self._core, self._shared, self._operation, self._raw = direct.core, direct.shared, operation, event.call
+        self._started, self._greeted = perf_counter(), False
+        self._slot: Slots | None = None  # That of a call, from its admission to its answer.
+        self._session: Slots | None = None
+        self._start((self._core.ReceiveCloseOnServerOperation(0),), self._closed)
+        try:
+            seconds = event.call_details.deadline - time.time()
+            self._call = self._shared.admit(operation, event.invocation_metadata, self._is_open, seconds)
+            slots = self._shared.gate.slots[operation.lane]
+            slots.take()
+        except Exception as error:
+            return self._fail(error)
+        if operation.lane == "session":
+            self._session = slots
+        else:
+            self._slot = slots
+        self._receive(())
+
+    def _is_open(self) -> bool:
+        return self._raw is not None
+
+    def peer(self) -> str:
+        return "" if (raw := self._raw) is None else raw.peer().decode()
+
+    def cancel(self) -> None:
+        if (raw := self._raw) is not None:
+            raw.cancel()
+
+    def _closed(self, _: Any) -> None:
+        self._raw = None
+        self._shared.waiting.pop(self, None)
+        if self._session:
+            self._session.give_back()
+
+    def _start(self, steps: tuple[Any, ...], then: Callable[[Any], None]) -> None:
+        if (raw := self._raw) is not None:
+            raw.start_server_batch(steps, then)
+
+    def _sending(self, *steps: Any) -> tuple[Any, ...]:
+        greeted, self._greeted = self._greeted, True
+        return steps if greeted else (self._core.SendInitialMetadataOperation(None, 0), *steps)
+
+    def _receive(self, first: tuple[Any, ...]) -> None:
+        self._shared.waiting[self] = self._operation.lane, monotonic()
+        self._start((*first, self._core.ReceiveMessageOperation(0)), self._received)
+        if self._raw is None:
+            self._shared.waiting.pop(self, None)
+
+    def _received(self, event: Any) -> None:
+        self._shared.waiting.pop(self, None)
+        gate, call, raw = self._shared.gate, self._call, event.batch_operations[-1].message()
+        try:
+            if not self._session:
+                call.checkpoint()
+                if raw is None:
+                    raise errors.InvalidArgument("Query takes one request, but none came")
+                arguments = codec.decode_arguments(rows_pb2.QueryRequest.FromString(raw))
+            elif raw is None:
+                return self._end(grpc.StatusCode.OK)
+            else:
+                self._started = perf_counter()
+                gate.check_open()
+                gate.slots["call"].take()
+                self._slot = gate.slots["call"]
+                arguments = handlers.read_streamed_query(raw, call)
+            operations.submit_query(arguments, call, self._searched)
+        except Exception as error:
+            self._fail(error)
+
+    def _searched(self, outcome: Neighbors | BaseException) -> None:
+        if isinstance(outcome, BaseException):
+            return self._fail(outcome)
+        try:
+            fields = codec.encode_neighbors(outcome)
+            response = handlers.serialise(self._operation.method, {"answer": fields} if self._session else fields)
+        except Exception as error:
+            return self._fail(error)
+        self._record("OK")
+        if self._session:
+            self._receive(self._sending(self._core.SendMessageOperation(response, 0)))
+        else:
+            self._end(grpc.StatusCode.OK, steps=(self._core.SendMessageOperation(response, 0),))
+
+    def _fail(self, cause: BaseException) -> None:
+        error = handlers.to_public(self._operation.method, cause, self.peer())
+        self._record(error.status)
+        self._end(*status.of(error))
+
+    def _record(self, code: str) -> None:
+        if self._slot:
+            self._slot.give_back()
+            self._slot = None
+        self._shared.gate.record(self._operation.method.name, code, self._started)
+
+    def _end(self, code: grpc.StatusCode, details: str = "", trailers: Any = None, steps: tuple[Any, ...] = ()) -> None:
+        last = self._core.SendStatusFromServerOperation(trailers, code.value[0], details.encode(), 0)
+        self._start(self._sending(*steps, last), _ignore)
