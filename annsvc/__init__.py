@@ -23,6 +23,7 @@ from annsvc.errors import (
 )
 
 if TYPE_CHECKING:
+    from annsvc import reduce as reduce
     from annsvc.api import Collection, Database, Job
     from annsvc.rpc.aio import AsyncCollection, AsyncDatabase, AsyncJob, connect_async
     from annsvc.rpc.client import connect
@@ -94,9 +95,11 @@ def open(path: str | os.PathLike[str]) -> Database:
     return LocalDatabase(path)
 
 
-def __getattr__(name: str) -> Any:
-    if name == "reduce":
-        return importlib.import_module("annsvc.reduce")
-    if name in __all__:  # The rest are the types of results.
-        return getattr(importlib.import_module(f"annsvc.{_LAZY.get(name, 'types')}"), name)
-    raise AttributeError(f"module 'annsvc' has no attribute {name!r}")
+if not TYPE_CHECKING:  # Else a misspelt name would pass for Any.
+
+    def __getattr__(name: str) -> Any:
+        if name == "reduce":
+            return importlib.import_module("annsvc.reduce")
+        if name in __all__:  # The rest are the types of results.
+            return getattr(importlib.import_module(f"annsvc.{_LAZY.get(name, 'types')}"), name)
+        raise AttributeError(f"module 'annsvc' has no attribute {name!r}")

@@ -314,11 +314,7 @@ class Collection(ABC):
         return check(self._schema, *arguments)
 
     def _run(self, request: JobRequest, wait: bool) -> Any:
-        if hasattr(self, "_reindex"):  # A back end with a hook for each kind of job.
-            hook = getattr(self, "_" + type(request).__name__.removesuffix("Request").lower())
-            job = hook(request) if vars(request) else hook()
-        else:
-            job = self._start(request)
+        job = self._start(request)
         if not wait:
             return job
         try:
@@ -343,17 +339,14 @@ class Collection(ABC):
     def _scan(self, where: Filter | None) -> Iterator[Rows]: ...
     @abstractmethod
     def _query(self, request: QueryRequest) -> Neighbors: ...
-    def _sample(self, where: Filter | None, count: int, seed: int) -> Rows:
-        raise NotImplementedError
-
-    def _update(self, request: UpdateRequest) -> int:
-        raise NotImplementedError
-
-    def _configure(self, settings: Settings) -> None:
-        raise NotImplementedError
-
-    def _start(self, request: JobRequest) -> Job[Any]:
-        raise NotImplementedError
+    @abstractmethod
+    def _sample(self, where: Filter | None, count: int, seed: int) -> Rows: ...
+    @abstractmethod
+    def _update(self, request: UpdateRequest) -> int: ...
+    @abstractmethod
+    def _configure(self, settings: Settings) -> None: ...
+    @abstractmethod
+    def _start(self, request: JobRequest) -> Job[Any]: ...
 
 
 class Database(ABC):
@@ -394,16 +387,6 @@ class Database(ABC):
         """Remove the alias. Its collection stays."""
         self._delete_alias(requests.check_name(alias))
 
-    def list_aliases(self) -> dict[str, str]:
-        """Each alias, with the name of its collection."""
-        return {}
-
-    def _set_alias(self, alias: str, name: str) -> None:
-        raise NotImplementedError
-
-    def _delete_alias(self, alias: str) -> None:
-        raise NotImplementedError
-
     def __enter__(self) -> Self:
         return self
 
@@ -415,6 +398,10 @@ class Database(ABC):
         """The names, sorted."""
 
     @abstractmethod
+    def list_aliases(self) -> dict[str, str]:
+        """Each alias, with the name of its collection."""
+
+    @abstractmethod
     def close(self) -> None: ...
 
     @abstractmethod
@@ -423,3 +410,7 @@ class Database(ABC):
     def _collection(self, name: str) -> Collection: ...
     @abstractmethod
     def _drop_collection(self, name: str) -> None: ...
+    @abstractmethod
+    def _set_alias(self, alias: str, name: str) -> None: ...
+    @abstractmethod
+    def _delete_alias(self, alias: str) -> None: ...

@@ -104,12 +104,7 @@ def serve(
         http = web.Settings(settings.http_listen, http_allow_host, tls_cert, tls_key, tls_client_ca)
         fronts["http"] = lambda gate, address: web.serving(gate, address, http)
 
-    def open_collections() -> "list[annsvc.Collection]":
-        if hasattr(database, "open_collections"):
-            return database.open_collections()
-        return [database.collection(name) for name in database.list_collections()]
-
-    with _open(data, ray) as database, server.serving(database, settings, warm_up, fronts, open_collections):
+    with _open(data, ray) as database, server.serving(database, settings, warm_up, fronts, database.open_collections):
         stop.wait()
         _on_stop_signal(lambda: os._exit(1))  # A second signal does not wait. What was acknowledged is durable.
     logging.getLogger("annsvc").info("stopped")

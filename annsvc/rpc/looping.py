@@ -6,7 +6,7 @@ it would block on to the calling task, which awaits it. So cancelling the task c
 
 import asyncio
 import contextlib
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable, Coroutine, Iterator
 from typing import Any, TypeVar
 
 import greenlet
@@ -97,17 +97,46 @@ class _Session(_Stream):
 
 
 async def _write(call: Any, request: bytes) -> bool:
-    """Whether the call took the request. If not, it has ended, and reading it tells why."""
+    """Whether the call took the request. If not, it has ended."""
     try:
         await call.write(request)
     except (asyncio.InvalidStateError, grpc.RpcError):
-        # A write that loses the race with the server's refusal marks the call INTERNAL until the real status is in.
-        for _ in range(100):
-            if await call.code() is not grpc.StatusCode.INTERNAL or await call.trailing_metadata():
-                break
-            await asyncio.sleep(0.01)
         return False
     return True
+
+
+class _Ending:
+    """The status that a call ended with.
+
+    When a write races with the server's refusal, `grpc.aio` gives the call an INTERNAL status of its own making,
+    before or after the real one, and keeps only the later. So each is read in the moment that it is set.
+    """
+
+    def __init__(self, call: Any) -> None:
+        self._failures: list[grpc.aio.AioRpcError] = []
+        self._real = asyncio.Event()
+        call.add_done_callback(self._note)
+
+    def _note(self, call: Any) -> None:
+        code, trailers, details = map(_ready, (call.code(), call.trailing_metadata(), call.details()))
+        if not self._real.is_set():
+            self._failures.append(grpc.aio.AioRpcError(code, grpc.aio.Metadata(), trailers, details))
+        if details != "Internal error from Core":
+            self._real.set()
+
+    async def failure(self) -> grpc.RpcError:
+        with contextlib.suppress(TimeoutError):
+            await _within(1, self._real.wait())
+        return self._failures[-1]
+
+
+def _ready(coroutine: Coroutine[Any, Any, Any]) -> Any:
+    """The result of a coroutine that has nothing to wait for."""
+    try:
+        coroutine.send(None)
+    except StopIteration as stop:
+        return stop.value
+    raise RuntimeError("the call has not ended")
 
 
 class LoopLink(Link):
@@ -168,7 +197,7 @@ class LoopLink(Link):
             finally:
                 heard.set()
 
-        listening = asyncio.ensure_future(listen())
+        listening, ending = asyncio.ensure_future(listen()), _Ending(call)
         try:
             for request in requests:
                 if listening.done() or not self.step(_write(call, request)):
@@ -179,9 +208,10 @@ class LoopLink(Link):
             while not listening.done():
                 heard.clear()
                 self.step(heard.wait())
-            if call.done() and wait(call.code()) is not grpc.StatusCode.OK:
-                self._wait(call.read())  # Raises the call's final status.
+            self.check_open()
             listening.result()
+        except grpc.RpcError:
+            raise wait(ending.failure()) from None
         finally:
             call.cancel()
             if not (listening.cancel() or listening.cancelled()):

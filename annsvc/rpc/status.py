@@ -86,6 +86,10 @@ def to_error(failure: Any, address: str) -> errors.Error:
         return errors.ResourceExhausted(
             f"a proxy at {address} refused the request as too large; in nginx, set client_max_body_size 0"
         )
+    if code == "INTERNAL" and "RST_STREAM" in details:
+        return errors.Error(
+            f"the call to {address} was cut off; if nginx stands between, set its client_max_body_size 0 ({details})"
+        )
     explanation = {
         "UNAVAILABLE": f"cannot reach the server at {address}; check that it runs, and that the TLS options match",
         "CANCELLED": f"the server at {address} ended the call: it is stopping, or this client stalled for too long",

@@ -9,6 +9,7 @@ import annsvc
 from annsvc import progress
 from annsvc.rpc import aio
 from annsvc.types import JobStatus
+from tests.rpc.support import Blocker, echo
 
 
 @pytest.mark.parametrize("name", ["Database", "Collection", "Job"])
@@ -73,3 +74,71 @@ def test_cancelling_a_task_cancels_the_job_that_it_started(scripted):
     job.wait.side_effect = lambda seconds: started.set() or time.sleep(seconds)
     job.cancel.side_effect = stopped.set
     assert asyncio.run(cancel_once_started(server.address, lambda items: items.reindex(), started, stopped))
+
+
+def test_a_thousand_tasks_take_no_thread_and_do_not_overload_the_server(database, small_messages):
+    database.create_collection("items", 1).upsert(range(1000), np.arange(1000)[:, None])
+
+    async def use():
+        async with annsvc.connect_async(small_messages.address, timeout=120) as connected:
+            items, threads = await connected.collection("items"), threading.active_count()
+            found = await asyncio.gather(*(items.query([number], k=1, exact=True) for number in range(1000)))
+            assert threading.active_count() <= threads
+            return [hits.ids[0] for hits in found]
+
+    assert asyncio.run(use()) == list(range(1000))
+
+
+def test_a_client_may_be_made_before_its_loop_and_outlive_it(database, small_messages):
+    database.create_collection("items", 1).upsert([7], [[1]])
+    connected = annsvc.connect_async(small_messages.address)
+    items = asyncio.run(connected.collection("items"))
+    assert [asyncio.run(items.query([1])).ids[0] for _ in range(4)] == [7] * 4
+    asyncio.run(connected.close())
+    with pytest.raises(annsvc.FailedPrecondition, match="closed"):
+        asyncio.run(items.count())
+
+
+def test_a_load_that_the_server_refuses_under_way_fails_with_the_servers_error(database, small_messages):
+    async def endless():
+        while True:
+            yield range(1000), np.ones((1000, 16))
+
+    async def use():
+        async with annsvc.connect_async(small_messages.address) as connected:
+            items = await connected.create_collection("items", 16)
+            with pytest.raises(annsvc.InvalidArgument, match="NaN"):
+                await items.bulk_upsert([([1], np.ones((1, 16))), ([2], np.full((1, 16), np.nan))])
+            assert await items.count() == 1
+            await connected.drop_collection("items")
+            for _ in range(30):  # The refusal races with the writes.
+                with pytest.raises(annsvc.NotFound):
+                    await items.bulk_upsert(endless())
+
+    asyncio.run(use())
+
+
+def test_the_timeout_and_closing_end_calls_of_every_shape_with_annsvc_errors(scripted):
+    server = scripted()
+
+    def calls(items):
+        return [items.query([1, 2]), items.count(), anext(items.scan()), items.bulk_upsert([([1], [[1, 2]])])]
+
+    async def use(timeout):
+        async with annsvc.connect_async(server.address, timeout=timeout) as connected:
+            items, works = await connected.collection("items"), [Blocker() for _ in range(4)]
+            server.script.query.side_effect = echo
+            await items.query([1, 2])
+            script = server.script
+            for method, work in zip((script.query, script.count, script.scan, script.bulk_upsert), works, strict=True):
+                method.side_effect = work
+            ending = asyncio.gather(*calls(items), return_exceptions=True)
+            assert all([await asyncio.to_thread(work.entered.wait, 30) for work in works])
+            if timeout is None:
+                await connected.close()
+            ended = {type(error) for error in await ending}
+            assert all([await asyncio.to_thread(work.left.wait, 30) for work in works])
+            return ended
+
+    assert asyncio.run(use(2)) == {annsvc.DeadlineExceeded}
+    assert asyncio.run(use(None)) == {annsvc.FailedPrecondition}

@@ -84,3 +84,64 @@ def test_a_client_imports_neither_faiss_nor_numba(small_messages):
     modules = subprocess.check_output([sys.executable, "-c", script, small_messages.address], text=True).split()
     assert "grpc" in modules
     assert not {"faiss", "numba"} & set(modules)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"max_distance": 4.6, "include_vectors": True},
+        {"max_distance": 4.6, "include_metadata": True},
+        {"offset": 5, "diversity": 0.5, "include_vectors": True},
+    ],
+)
+def test_split_queries_with_options_equal_single_ones(filled, options):
+    items, _, vectors, _ = filled
+    hits = items.query(vectors[:130], 8, exact=True, **options)
+    assert hits.ids.shape[1] == hits.counts.max()
+    for number in range(0, 130, 23):
+        alone, among = items.query(vectors[number], 8, exact=True, **options), hits.of(number)
+        assert among.ids[: among.counts].tolist() == alone.ids.tolist()
+        assert among.metadata == alone.metadata
+        assert alone.vectors is None or np.array_equal(among.vectors[: among.counts], alone.vectors)
+
+
+def test_updates_larger_than_a_message_are_split(filled):
+    items, ids, _, _ = filled
+    assert items.update(ids + ids[:50] * 160, {"shared": "x" * 300, "text": None}) >= ROWS
+    assert items.update(ids, [{"n": row, "shared": None, "pad": "x" * 100} for row in range(ROWS)]) == ROWS
+    assert items.get(ids).metadata == [{"n": row, "pad": "x" * 100} for row in range(ROWS)]
+
+
+def test_a_handle_never_reaches_a_collection_of_another_schema_under_its_name(database):
+    stale = database.create_collection("items", 2)
+    database.drop_collection("items")
+    new = database.create_collection("items", 2, "cosine")
+    new.upsert([1], [[1, 0]])
+    for call in (
+        lambda: stale.upsert([2], [[3, 4]]),
+        lambda: stale.bulk_upsert([([2], [[3, 4]])]),
+        lambda: stale.delete([1]),
+        *[lambda: stale.query([1, 0])] * 2,  # As a call, and on a stream.
+        stale.scan,
+        stale.compact,
+    ):
+        with pytest.raises(annsvc.NotFound, match="was dropped") as caught:
+            call()
+        assert type(caught.value) is annsvc.NotFound
+    assert new.page().ids.tolist() == [1]
+
+
+def test_a_handle_by_alias_follows_it_to_any_schema_and_its_jobs_stay_behind(database):
+    database.create_collection("old", 2).upsert([1], [[1, 0]])
+    database.create_collection("turned", 2, "cosine").upsert([2], [[1, 0]])
+    database.create_collection("wider", 3, id_type="str").upsert(["c"], [[1, 0, 0]])
+    database.set_alias("live", "old")
+    live = database.collection("live")
+    job = live.check(wait=False)
+    database.set_alias("live", "turned")
+    assert (live.query([1, 0]).ids.tolist(), live.metric, job.wait().collection) == ([2], "cosine", "old")
+    database.set_alias("live", "wider")
+    assert (live.get(iter("c")).ids.tolist(), live.dim, live.name) == (["c"], 3, "live")
+    with pytest.raises(annsvc.InvalidArgument, match="3-dimensional"):
+        live.query([1, 0])
+    database.delete_alias("live")

@@ -1,21 +1,25 @@
 """Errors, deadlines, overload, retries and draining, over a back end that does what each test tells it to."""
 
+import itertools
+import queue
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
+import grpc
 import numpy as np
 import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 import annsvc
-from annsvc import errors, limits, progress
-from annsvc.rpc import network, transport
+from annsvc import errors, limits
+from annsvc.rpc import network, readiness, transport
+from annsvc.rpc.methods import SERVICE_NAME
 from annsvc.types import JobStatus, Rows
+from tests.rpc.support import ROW, Blocker
 
 ERRORS = [kind for kind in vars(errors).values() if isinstance(kind, type)]
-ROW = Rows(np.arange(1), np.ones((1, 2), np.float32), [{}])
 
 
 @pytest.fixture(autouse=True)
@@ -23,30 +27,8 @@ def short_pauses(monkeypatch):
     monkeypatch.setattr(transport, "_BACKOFF_SECONDS", (0.001, 0.001))
 
 
-class Blocker:
-    """Work that goes on until it is released or its watcher stops it."""
-
-    def __init__(self):
-        self.entered, self.release, self.left = threading.Event(), threading.Event(), threading.Event()
-        self.stopped_by = None
-
-    def __call__(self, *_, **__):
-        self.entered.set()
-        try:
-            while not self.release.wait(0.005):
-                progress.checkpoint()
-        except annsvc.Error as error:
-            self.stopped_by = error
-            raise
-        finally:
-            self.left.set()
-        return 7
-
-
 def health(address):
-    with network.target(address).channel() as channel:
-        response = health_pb2_grpc.HealthStub(channel).Check(health_pb2.HealthCheckRequest(), timeout=30)
-    return response.ServingStatus.Name(response.status)
+    return readiness.health(network.target(address), 30)
 
 
 def test_every_error_keeps_its_class_message_and_status_from_a_call_and_from_a_job(scripted, stub, refusal):
@@ -219,3 +201,61 @@ def test_a_closed_client_says_so(scripted):
     database.close()
     with pytest.raises(annsvc.FailedPrecondition, match="closed"):
         database.list_collections()
+
+
+def test_a_load_that_stalls_is_ended_and_told_why(scripted):
+    server, resume = scripted(stall_seconds=0.3), threading.Event()
+
+    def load(batches, on_stored):
+        try:
+            for number, _ in enumerate(batches, 1):
+                on_stored(number)
+        finally:
+            resume.set()
+
+    def batches():
+        yield [1], [[1, 2]]
+        assert resume.wait(30)
+
+    server.script.bulk_upsert.side_effect = load
+    with pytest.raises(annsvc.DeadlineExceeded, match=r"sent no batch .* --stall-seconds"):
+        server.remote.bulk_upsert(batches())
+
+
+@pytest.mark.parametrize(("stall_seconds", "max_streams"), [(0.3, 2), (20, 1)], ids=["in time", "sooner if crowded"])
+def test_a_scan_that_nobody_reads_loses_its_slot(scripted, stall_seconds, max_streams):
+    server, ended = scripted(stall_seconds=stall_seconds, max_streams=max_streams), threading.Event()
+
+    def scan(_):
+        try:
+            yield from itertools.repeat(Rows(np.arange(100_000), np.ones((100_000, 2), np.float32), [{}] * 100_000))
+        finally:
+            ended.set()
+
+    server.script.scan.side_effect = scan
+    paused = server.remote.scan()
+    assert ended.wait(15)
+    with pytest.raises(annsvc.Unavailable, match="stalled"):
+        list(paused)
+
+
+@pytest.mark.parametrize("name", ["Count", "Query", "Scan", "QueryStream"])
+def test_a_call_whose_request_never_comes_loses_its_slot(scripted, name):
+    server, never = scripted(stall_seconds=1, max_calls=1, max_streams=1), queue.SimpleQueue()
+    with network.target(server.address).channel() as channel:
+        call = channel.stream_stream(f"/{SERVICE_NAME}/{name}")(iter(never.get, None), timeout=30)
+        assert call.code() is grpc.StatusCode.CANCELLED
+        never.put(None)
+
+
+def test_a_command_waits_for_a_server_that_is_starting_and_says_so(scripted):
+    first = scripted()
+    first.stop()
+    said = queue.SimpleQueue()
+    with ThreadPoolExecutor(1) as thread:
+        waiting = thread.submit(readiness.wait_for_start, network.target(first.address), None, said.put)
+        assert "nothing listens yet" in said.get(timeout=30)
+        heard = []
+        scripted(lambda: heard.append((said.get(timeout=30), waiting.done())), listen=first.address)
+        assert heard == [(f"Waiting for the server at {first.address}, which is starting.", False)]
+        waiting.result(30)

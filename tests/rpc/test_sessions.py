@@ -7,20 +7,19 @@ import numpy as np
 import pytest
 
 import annsvc
-from annsvc.rpc import link
-from annsvc.types import Neighbors
+from annsvc.rpc import direct, link
+from tests.rpc.support import Blocker, echo
 
 
-def echo(vectors, **_):
-    return Neighbors(vectors[:, :1].astype(np.int64), vectors[:, 1:])
-
-
-@pytest.fixture
-def echoing(scripted, caplog):
+@pytest.fixture(params=["direct", "ordinary handlers"])
+def echoing(scripted, caplog, monkeypatch, request):
+    if request.param != "direct":
+        monkeypatch.setattr(direct, "_try_out", lambda core: core.renamed_since)
     caplog.set_level("DEBUG", "annsvc")
 
     def start(**settings):
         server = scripted(**settings)
+        assert ("each query takes a thread" in caplog.text) == (request.param != "direct")
         server.script.query.side_effect = echo
         server.ask = lambda number: server.remote.query([number, 0]).ids[0]
         server.answered = lambda: [record.method for record in caplog.records if getattr(record, "code", "") == "OK"]
@@ -72,3 +71,42 @@ def test_a_client_carries_on_after_the_server_restarts(echoing):
     server.stop()
     echoing(listen=server.address)
     assert server.ask(3) == 3
+
+
+def test_a_query_with_a_deadline_shares_a_stream_and_stops_at_both_ends(echoing, monkeypatch):
+    monkeypatch.setattr(link, "IDLE_SECONDS", 30)
+    server = echoing(client={"timeout": 2})
+    assert [server.ask(1), server.ask(2)] == [1, 2]
+    server.script.query.side_effect = work = Blocker()
+    with pytest.raises(annsvc.DeadlineExceeded):
+        server.ask(3)
+    assert work.left.wait(30)
+    server.script.query.side_effect = echo
+    assert server.ask(4) == 4
+    assert server.answered()[1:] == ["Query", "QueryStream", "QueryStream"]
+
+
+def test_the_server_keeps_a_streamed_query_to_its_own_deadline(echoing, stub, refusal):
+    server = echoing()
+    server.script.query.side_effect = Blocker()
+    requests = iter([{"query": {"vectors": {"values": [1, 2]}}, "timeout_seconds": 0.05}])
+    assert refusal(stub(server.address, "QueryStream"), requests, timeout=60) == (
+        "DEADLINE_EXCEEDED",
+        "the call's deadline has passed",
+    )
+
+
+def test_queries_that_fail_or_are_abandoned_give_their_slots_back(echoing, stub, refusal):
+    server = echoing(max_calls=2)
+    query, stream = stub(server.address, "Query"), stub(server.address, "QueryStream")
+    for _ in range(3):
+        assert refusal(query, b"\xff")[0] == "INVALID_ARGUMENT"
+        server.script.query.side_effect = work = Blocker()
+        call = query.future({"vectors": {"values": [1, 2]}})
+        assert work.entered.wait(30)
+        call.cancel()
+        assert work.left.wait(30)
+        server.script.query.side_effect = echo
+        assert server.ask(5) == 5
+        time.sleep(0.05)
+    assert refusal(stream, iter([b"\xff"]))[0] == "INVALID_ARGUMENT"

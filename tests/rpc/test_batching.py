@@ -1,0 +1,93 @@
+"""Queries that wait together share a search, and no caller can tell."""
+
+import queue
+import threading
+from functools import partial
+
+import numpy as np
+import pytest
+
+import annsvc
+from annsvc import progress
+from annsvc.rpc import batching, operations
+from annsvc.rpc.gate import Gate
+from annsvc.rpc.keys import KeyRing
+
+ROWS = np.random.default_rng(0).normal(size=(200, 4)).astype(np.float32)
+
+
+class Held:
+    """A gate over real rows, whose first search waits to be let go, so that later queries queue behind it."""
+
+    def __init__(self, database, monkeypatch):
+        self.items = database.create_collection("items", 4)
+        self.items.upsert(range(200), ROWS, [{"odd": row % 2 == 1, "n": row % 2} for row in range(200)])
+        self.gate, self.sizes = Gate(database, KeyRing(), 64, 1, 60), []
+        self.gate.open, self.entered, self.go = True, threading.Event(), threading.Event()
+        monkeypatch.setattr(operations.answers, "query", partial(self._search, operations.answers.query))
+
+    def _search(self, search, collection, arguments):
+        self.sizes.append(arguments["vectors"].size // 4)
+        if not self.entered.is_set():
+            self.entered.set()
+            assert self.go.wait(60)
+        progress.checkpoint()
+        return search(collection, arguments)
+
+    def ask(self, vector, alive=True, **options):
+        outcome, call = queue.SimpleQueue(), self.gate.admit(operations.QUERY, None, lambda: alive)
+        operations.submit_query({"collection": "items", "vectors": vector, **options}, call, outcome.put)
+        assert self.entered.wait(60)
+        return partial(outcome.get, timeout=60)
+
+
+@pytest.fixture
+def held(tmp_path, monkeypatch):
+    monkeypatch.setattr(batching, "_SLOW_SECONDS", 600)
+    with annsvc.open(tmp_path) as database:
+        yield (server := Held(database, monkeypatch))
+        server.go.set()
+        server.gate.batcher.close()
+
+
+@pytest.mark.parametrize("shape", [(4,), (1, 4)])
+def test_a_lone_query_starts_at_once_and_those_behind_it_are_one_search(held, shape):
+    options = {"k": 3, "where": {"odd": True}, "include_metadata": True, "include_vectors": True}
+    vectors = ROWS[:20].reshape(20, *shape)
+    asked = [held.ask(vector, **options) for vector in vectors]
+    held.go.set()
+    for vector, answer in zip(vectors, asked, strict=True):
+        hits, alone = answer(), held.items.query(vector, **options)
+        assert (hits.ids.tolist(), hits.metadata) == (alone.ids.tolist(), alone.metadata)
+        assert np.allclose(hits.distances, alone.distances, atol=1e-5)
+        assert np.array_equal(hits.vectors, alone.vectors)
+    assert held.sizes == [1, 19]
+
+
+def test_a_slow_query_holds_up_no_other_kind(held):
+    held.ask(ROWS[0], where={"n": 1})
+    assert held.ask(ROWS[0], where={"n": True})().ids.size == 0  # Though True == 1.
+    assert held.ask(ROWS[0], where={"n": 1}, k=2)().ids.size == 2
+    assert held.ask(ROWS[:2], where={"n": 1})().ids.shape == (2, 10)
+
+
+def test_a_slow_search_leaves_the_other_cores_to_its_own_kind(held, monkeypatch):
+    monkeypatch.setattr(batching, "_SLOW_SECONDS", 0)
+    monkeypatch.setattr(held.gate.batcher, "_cores", 2)
+    held.ask(ROWS[0])
+    assert held.ask(ROWS[1])().ids[0] == 1
+
+
+def test_one_callers_bad_vector_or_departure_fails_no_other(held):
+    held.ask(ROWS[0])
+    asked = [held.ask(ROWS[1], alive=False), held.ask(ROWS[2] * np.nan), held.ask(ROWS[3]), held.ask(ROWS[4], False)]
+    held.go.set()
+    assert "row 0 has NaN" in str(asked[1]())
+    assert asked[2]().ids[0] == 3
+
+
+def test_a_batch_stops_once_all_its_callers_have_gone(held):
+    held.ask(ROWS[0])
+    asked = [held.ask(vector, alive=False) for vector in ROWS[:3]]
+    held.go.set()
+    assert [type(answer()) for answer in asked] == [annsvc.Cancelled] * 3
