@@ -102,9 +102,9 @@ class Sample:
     def recalls(self, scope: Searchable, effort: Effort | None) -> np.ndarray:
         return recalls(scope.search(self.queries, self.k, effort, self.skip).distances, self.truth)
 
-    def seconds(self, scope: Searchable, effort: Effort | None) -> float:
+    def seconds(self, scope: Searchable, effort: Effort | None, count: int = _TIMED_QUERIES) -> float:
         """The CPU time that one query of a batch takes."""
-        warming, timed = self[-_TIMED_QUERIES // 2 :], self[:_TIMED_QUERIES]
+        warming, timed = self[-count // 2 :], self[:count]
         scope.seconds(warming.queries, self.k, effort, warming.skip)
         return scope.seconds(timed.queries, self.k, effort, timed.skip) / len(timed)
 

@@ -52,7 +52,7 @@ def reindex(
             if not alone:
                 unseen = _over_all(subject, unseen, sizes)
             unseen = replace(unseen, source="live") if on_live else unseen
-            tuned = tuner.verify(subject, replace(choice, unseen=unseen), request)
+            tuned = tuner.verify(subject, replace(choice, unseen=unseen), request, len(views))
         with progress.stage("saving", 0.95, 1.0):
             known = (record for each in standings for record in (each.current, each.previous, each.lost) if record)
             record = Record(

@@ -125,7 +125,7 @@ class CodedRows:
         table = space.originals, space.kernel_metric, self.codes, self.step, self.shapes, self.rows
         for part, some in space.tiles(nodes, len(queries)):
             asked = (each[some] for each in (queries, reduced.vectors, extras, ceilings, skip))
-            bounded_search(*table, part, *asked, k, hits[some])
+            space.verify(self.rows[part[bounded_search(*table, part, *asked, k, hits[some])]])
 
 
 def bias_of(shapes: np.ndarray, encoder: Encoder, residual_weight: float) -> np.ndarray:

@@ -60,7 +60,7 @@ def _within(ceiling: float, metric: int, query: tuple, shape: np.ndarray, dots: 
 def _search(table: tuple, nodes: np.ndarray, asked: tuple, scratch: tuple, k: int, hits: np.ndarray) -> None:
     originals, metric, codes, shapes, rows = table
     queries, levels, scales, zeros, query_shapes, ceilings, skip = asked
-    dots, columns, vector = scratch
+    dots, columns, vector, compared = scratch
     for first in range(0, len(nodes), GROUP):
         group = nodes[first : first + GROUP]
         fetch_all(codes, nodes[first + GROUP : first + 2 * GROUP])
@@ -73,7 +73,7 @@ def _search(table: tuple, nodes: np.ndarray, asked: tuple, scratch: tuple, k: in
             near = _within(ceiling, metric, query, query_shapes[i], dots[: len(group)], columns)
             while near:
                 at, near = pop_lowest(near)
-                row = rows[group[at]]
+                row, compared[first + at] = rows[group[at]], True
                 ahead = np.intp(originals[row].ctypes.data) + _FETCH_AHEAD
                 offer(hits[i], k, separation(queries[i], originals[row], metric, vector, ahead), row, skip[i])
 
@@ -94,8 +94,10 @@ def bounded_search(
     skip: RowList,
     k: int,
     hits: Beams,
-) -> None:
+) -> np.ndarray:
     """Merge those of `nodes` that lie within each query's ceiling, a separation, into its `k` hits.
+
+    Returns which of them had their originals read.
 
     `shapes` holds each node's ‖r̂‖, ρ and e. `extras` holds each query's ρ, its margin for rounding, and
     the most that q·mean can be.
@@ -103,4 +105,6 @@ def bounded_search(
     levels, scales, zeros = quantise_queries(reduced, codes.shape[1], step)
     asked = queries, levels, scales, zeros, _query_shapes(reduced, extras), ceilings, skip
     scratch = np.empty(GROUP, np.int32), np.empty((3, GROUP), np.float32), np.empty(originals.shape[1], np.float32)
-    _search((originals, metric, codes, shapes, rows), nodes, asked, scratch, k, hits)
+    compared = np.zeros(len(nodes), np.bool_)
+    _search((originals, metric, codes, shapes, rows), nodes, asked, (*scratch, compared), k, hits)
+    return compared

@@ -1,34 +1,38 @@
 """How much effort gives how much recall, for one index."""
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass
-from functools import cache
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from annsvc import limits
-from annsvc.audit.recall import Z_95, Sample, Searchable, held_out_count, interval, operating_point
+from annsvc.audit.recall import Z_95, Sample, Searchable, interval
 from annsvc.index.effort import Effort
+from annsvc.tuning import larger_k
+from annsvc.tuning.gauge import Gauge, Reading, effort_at, hardness_of, narrowest, widest
+from annsvc.tuning.larger_k import Ladder
+from annsvc.tuning.standins import held_out_rows, sample_size
 from annsvc.types import OperatingPoint, QuerySource
 
+__all__ = ["DEFAULT_TARGET", "FEWEST_ROWS", "Calibration", "calibrate", "narrowest", "recalibrate", "sample_size"]
+
 DEFAULT_TARGET = 0.95
+FEWEST_ROWS = 1000  # Fewer are no evidence for the rows to come, and are quick to search exactly.
 # The narrowest width that passes a test tends to be one that was lucky, so a large sample is tested at 99%.
 _Z_CHOOSING = 2.58
-_SMALL_COLLECTION = 2000
+_HARDEST_MISSES = 2  # The hardest fifth of the queries may miss this many times what the target allows.
+_ADAPTED_K = 4  # Up to this many times the tuned k, hardness means about what it does there.
 _CURVE_STEP = 1.25
-_CURVE_END = 0.999
-
-
-def effort_at(width: int, k: int, rerank_share: float) -> Effort:
-    """Rerank k candidates, and a share of the others."""
-    width = max(width, k)
-    return Effort(width, k + math.ceil(rerank_share * (width - k)))
+_CURVE_END = 0.998
+_TIMED = 192  # Queries, at each point of the curve.
 
 
 @dataclass(frozen=True)
 class Calibration:
+    """Its widths are nominal ones, which each query adapts. Its recalls are those of the kind that fared worst."""
+
     k: int
     target: float
     rerank_share: float
@@ -40,82 +44,115 @@ class Calibration:
     query_count: int
     curve: tuple[OperatingPoint, ...]
     rows: int  # In the collection when this was measured.
+    hardness: float = 0.0  # The first format has none of these three.
+    ladders: tuple[Ladder, ...] = ()
+    shards: int = 1  # A width applies to each.
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
 
     @classmethod
     def from_json(cls, fields: Mapping[str, Any]) -> "Calibration":
-        """Fields that an earlier format lacks take their defaults."""
-        return cls(**{**fields, "curve": tuple(OperatingPoint(**point) for point in fields["curve"])})
+        curve = tuple(OperatingPoint(**point) for point in fields["curve"])
+        ladders = (Ladder(one["k"], tuple(one["widths"]), tuple(one["recalls"])) for one in fields.get("ladders", ()))
+        return cls(**{**fields, "curve": curve, "ladders": tuple(ladders)})
 
     @property
     def met(self) -> bool:
         return self.recall_low >= self.target
 
-    def effort(self, k: int, width: int | None = None) -> Effort:
-        """The effort at a given width, or else at the one that meets the target."""
-        width = width or self._scaled(self.width, k)
+    @property
+    def is_exact(self) -> bool:
+        """Whether the index cannot be trusted with the target, so that queries are searched exactly by default."""
+        return self.rows < FEWEST_ROWS or self.recall < self.target
+
+    def effort(self, k: int, width: int | None = None) -> Effort | None:
+        """At exactly this width for every query; or else the default, where None is exact search."""
+        if width:
+            return self.fixed(k, width)
+        return None if self.is_exact else self._adapted(k, self.width, self.target)
+
+    def fixed(self, k: int, width: int) -> Effort:
         return effort_at(width, max(k, min(width, self.k)), self.rerank_share)
 
     def effort_for(self, k: int, target: float) -> Effort | None:
         """The effort that the curve gives for a target. None, for exact search, if it never gets there."""
         widths = (point.width for point in self.curve if point.recall_low >= target)
         width = self.width if target == self.target and self.met else next(widths, None)
-        return None if width is None else self.effort(k, self._scaled(width, k))
+        return None if width is None or self.rows < FEWEST_ROWS else self._adapted(k, width, target)
 
-    def _scaled(self, width: int, k: int) -> int:
-        # The width that k neighbours need grows more slowly than k, so this errs towards recall.
-        return min(max(width, -(-width * k // self.k)), limits.MAX_WIDTH)
-
-
-def sample_size(k: int, target: float, rows: int) -> int:
-    """Held-out queries for a tight interval. Recall is noisier at small k, and a high target takes more to show."""
-    wanted = held_out_count(max(1500, round(10_000 / math.sqrt(k))), rows)
-    return max(wanted, round(min(16_000, 8 / max(1 - target, 1e-9))))
+    def _adapted(self, k: int, width: int, target: float) -> Effort | None:
+        if k <= self.k:
+            return effort_at(width, self.k, self.rerank_share, self.hardness)
+        wider = larger_k.width_at(self.ladders, self.k, width, k, target)
+        hardness = self.hardness if k <= _ADAPTED_K * self.k else 0.0
+        return None if wider is None else effort_at(min(wider, limits.MAX_WIDTH), k, self.rerank_share, hardness)
 
 
-def widest(count: int, k: int) -> int:
-    """Past this width an index saves little over exact search. A small collection may as well be searched whole."""
-    if count <= _SMALL_COLLECTION:
-        return max(count, k)
-    return min(max(16 * k, min(2048, count // 4)), limits.MAX_WIDTH)
+def calibrate(
+    scope: Searchable, sample: Sample, target: float, rerank_share: float, start: int, seed: int = 0, shards: int = 1
+) -> Calibration:
+    """Find the narrowest width whose lower confidence bound meets the target, and the curve around it.
+
+    Beside stand-ins, held-out rows must meet it too.
+    """
+    samples = [sample]
+    if sample.source == "stand-in":
+        samples.append(held_out_rows(scope, sample.k, target, seed, for_tuning=False))
+    calibration = _at_one_k(scope, samples, target, rerank_share, start, shards)
+    if calibration.is_exact:
+        return calibration
+    return replace(calibration, ladders=larger_k.measure(scope, samples, target, rerank_share))
 
 
-def narrowest(passes: Callable[[int], bool], low: int, start: int, high: int) -> int:
-    """The least width from `low` to `high` that passes, to within 3%, searching from `start`; else `high`."""
-    width, step = min(max(start, low), high), 1.15
-    failing, passing = (low - 1, width) if passes(width) else (width, high + 1)
-    while passing > high and failing < high:
-        width, step = min(high, math.ceil(failing * step)), min(2.0, step * step)
-        failing, passing = (failing, width) if passes(width) else (width, passing)
-    while passing <= high and passing - failing > max(1, passing // 33):
-        width = max((failing + passing) // 2, math.floor(passing / step))
-        failing, passing = (failing, width) if passes(width) else (width, passing)
-    return min(passing, high)
+def recalibrate(scope: Searchable, sample: Sample, previous: Calibration) -> Calibration:
+    """The same index, measured again. Live queries may all be easy ones, so they leave the larger k as they were."""
+    settings = previous.target, previous.rerank_share, previous.width
+    if sample.source == "live" and previous.ladders and previous.rows * 0.8 < scope.count < previous.rows * 1.25:
+        return replace(_at_one_k(scope, [sample], *settings, previous.shards), ladders=previous.ladders)
+    return calibrate(scope, sample, *settings, shards=previous.shards)
 
 
-def calibrate(scope: Searchable, sample: Sample, target: float, rerank_share: float, start: int) -> Calibration:
-    """Find the narrowest width whose lower confidence bound meets the target, and the curve around it."""
-    k, high = sample.k, widest(scope.count, sample.k)
-    z = _Z_CHOOSING if len(sample) >= 1000 else Z_95
+def _serves(reading: Reading, target: float) -> bool:
+    """Whether the mean surely meets the target, and not at the cost of the queries that the walk found hardest."""
+    each = reading.recalls
+    if interval(each, _Z_CHOOSING if len(each) >= 1000 else Z_95)[0] < target:
+        return False
+    hardest = each[np.argsort(reading.widths, kind="stable")[-max(len(each) // 5, 50) :]]
+    return bool(1 - hardest.mean() <= _HARDEST_MISSES * (1 - target))
 
-    @cache
-    def recalls_at(width: int) -> np.ndarray:
-        return sample.recalls(scope, effort_at(width, k, rerank_share))
 
-    def bounds(width: int, z: float = Z_95) -> tuple[float, float]:
-        return (1.0, 1.0) if scope.is_exhaustive(effort_at(width, k, rerank_share)) else interval(recalls_at(width), z)
+def _at_one_k(
+    scope: Searchable, samples: Sequence[Sample], target: float, share: float, start: int, shards: int
+) -> Calibration:
+    k, high = samples[0].k, widest(math.ceil(scope.count / shards), samples[0].k)
+    gauge, low = Gauge(scope, samples, share, hardness_of(scope, samples)), high if scope.count < FEWEST_ROWS else k
+    width = gauge.narrowest(lambda reading: _serves(reading, target), target, low, start, high)
+    least, most, recall, count = _worst(gauge, width)
+    if width == high:  # These widths are slow to measure, and the curve will hardly be used.
+        gauge = Gauge(scope, [sample[-_TIMED:] for sample in samples], share, gauge.hardness)
+    curve = [_point(gauge, each) for each in _around(gauge, width, high) if each != width]
+    curve.append(OperatingPoint(width, recall, least, gauge.seconds(width, _TIMED)))
+    evidence = recall, least, most, samples[0].source, count, tuple(sorted(curve, key=lambda point: point.width))
+    return Calibration(k, target, share, width, *evidence, scope.count, gauge.hardness, shards=shards)
 
-    chosen = narrowest(lambda width: bounds(width, z)[0] >= target, k, start, high)
-    widths = [chosen]
+
+def _worst(gauge: Gauge, width: int) -> tuple[float, float, float, int]:
+    """The bounds, the mean and the size of the kind with the lowest bound."""
+    sure, kinds = gauge.scope.is_exhaustive(gauge.effort(width)), [each.recalls for each in gauge.readings(width)]
+    return min((*((1.0, 1.0) if sure else interval(each)), float(each.mean()), len(each)) for each in kinds)
+
+
+def _point(gauge: Gauge, width: int) -> OperatingPoint:
+    least, _, recall, _ = _worst(gauge, width)
+    return OperatingPoint(width, recall, least, gauge.seconds(width, _TIMED))
+
+
+def _around(gauge: Gauge, chosen: int, high: int) -> list[int]:
+    """Widths from k up to where next to nothing is missed. Those far from the chosen one lie further apart."""
+    k, widths = gauge.samples[0].k, [chosen]
     while widths[0] > k:
-        widths.insert(0, max(k, math.floor(widths[0] / _CURVE_STEP)))
-    while widths[-1] < min(high, 12 * chosen) and recalls_at(widths[-1]).mean() < _CURVE_END:
-        step = _CURVE_STEP if widths[-1] < 3 * chosen else _CURVE_STEP**3  # Wide searches are slow to measure.
-        widths.append(min(high, math.ceil(widths[-1] * step)))
-    curve = [operating_point(scope, sample, effort_at(width, k, rerank_share), recalls_at(width)) for width in widths]
-    measured = float(recalls_at(chosen).mean()), *bounds(chosen)
-    return Calibration(
-        k, target, rerank_share, chosen, *measured, sample.source, len(sample), tuple(curve), scope.count
-    )
+        widths.insert(0, max(k, math.floor(widths[0] / _CURVE_STEP ** (1 if 2 * widths[0] > chosen else 2))))
+    while widths[-1] < min(high, 8 * chosen) and gauge.recall(widths[-1]) < _CURVE_END:
+        widths.append(min(high, math.ceil(widths[-1] * _CURVE_STEP ** (1.5 if widths[-1] < 2 * chosen else 3))))
+    return widths

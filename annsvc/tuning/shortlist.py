@@ -15,6 +15,7 @@ from annsvc.index.order import last_to_enter
 from annsvc.index.search import Scope
 from annsvc.index.space import Space
 from annsvc.kernels import beam
+from annsvc.tuning.standins import blends
 from annsvc.types import IndexKind, LinearModel
 
 _PILOT_ROWS = 40_000
@@ -34,15 +35,28 @@ class Candidate:
 class Pilot:
     """A few queries and a bounded sample of rows, on which a projection can be tried in a fraction of a second."""
 
-    def __init__(self, space: Space, live: np.ndarray, k: int, target: float, given: np.ndarray | None, seed: int):
-        self._space, self._target, self._seed = space, target, seed
+    def __init__(
+        self,
+        space: Space,
+        live: np.ndarray,
+        k: int,
+        target: float,
+        given: np.ndarray | None,
+        seed: int,
+        read_seconds: float,
+    ) -> None:
+        self._space, self._target, self._seed, self._read_seconds = space, target, seed, read_seconds
         self._rows = np.sort(last_to_enter(rows_in(live), _PILOT_ROWS))
         allowed = np.zeros(len(live), bool)
         allowed[self._rows] = True
         count = min(1000, max(2500 // k, 100))
-        self._sample = Sample.draw(
-            Scope(space, None, allowed), k, None if given is None else given[:count], count, seed
-        )
+        scope = Scope(space, None, allowed)
+        if given is None:  # Half are blends, which skip no row.
+            skip, rows = scope.held_out(count * 2 // 3, seed)
+            queries = np.vstack([rows, blends(scope, len(rows), seed)])
+            self._sample = Sample.of(scope, queries, k, "stand-in", np.append(skip, np.full_like(skip, -1)))
+        else:
+            self._sample = Sample.of(scope, given[:count], k, "given")
         self._queries = space.comparable(self._sample.queries)
         self._depths = sorted({math.ceil(k * _DEPTH_STEP**step) for step in range(11)} | {k + 4, 2 * k + 30})
 
@@ -110,4 +124,6 @@ class Pilot:
         """Rough nanoseconds a query: projection, search and rerank. It only decides what is built and timed."""
         width = max(depth, self._sample.k / math.sqrt(max(1 - self._target, 1e-3)) / 2)
         a_step = 150 + 3 * code_bytes(dim, bits) if kind == "graph" else 100 + 10 * dim
-        return self._space.dim * dim / 32 + width * a_step + depth * (30 + self._space.dim / 2)
+        return (
+            self._space.dim * dim / 32 + width * a_step + depth * (30 + self._space.dim / 2 + 1e9 * self._read_seconds)
+        )

@@ -7,7 +7,7 @@ queries that took no part in the choice.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from functools import cached_property
 from typing import cast
 
 import numpy as np
@@ -21,8 +21,11 @@ from annsvc.index.order import entry_order
 from annsvc.index.search import Scope
 from annsvc.index.space import RowView, Space
 from annsvc.reduce.fitter import Fitter
-from annsvc.tuning.calibration import DEFAULT_TARGET, Calibration, calibrate, effort_at, narrowest, sample_size, widest
+from annsvc.tuning.calibration import DEFAULT_TARGET, FEWEST_ROWS, Calibration, calibrate
+from annsvc.tuning.gauge import Gauge, hardness_of, widest
 from annsvc.tuning.shortlist import Candidate, Pilot
+from annsvc.tuning.standins import held_out_rows, sample_size, stand_ins, tuning_count
+from annsvc.tuning.summary import describe
 from annsvc.types import IndexKind, LinearModel, ReindexRequest
 
 _DIMS = {
@@ -32,11 +35,13 @@ _DIMS = {
 _MAX_WHOLE_DIM = 4096
 _METHODS = ("pca", "diffred", "jl")
 _FIT_ROWS = 100_000
+_STAND_IN_ROWS = 5000  # As many stand-ins are made as rows would be held out of this many.
 _RIVALS = 3
 _RIVAL_COST = 1.4  # A candidate is timed only if its estimate is within this factor of the best.
 _RERANK_SHARES = (1.0, 0.7, 0.45, 0.3, 0.2, 0.1, 0.05)
 _HARD_WIDTH = 25  # Times k. A graph that needs more has met data on which scanning lists may win.
-_TIMING_ROUNDS = 5
+_TIMING_ROUNDS, _TIMED = 5, 384
+_READ_SECONDS = 20e-6  # What the rerank waits for each row that is not in memory, with its reads issued together.
 _AS_FAST = 1.03  # Timings closer than this are a tie, which the smaller index or the deeper rerank wins.
 
 
@@ -58,20 +63,24 @@ class Choice:
 @dataclass(frozen=True, eq=False)
 class _Trial:
     index: Index
-    rerank_share: float
+    gauge: Gauge
     width: int
-    recall: float
     met: bool
-    seconds: float
+    seconds: float = 0.0
+
+    @property
+    def easiest_width(self) -> float:
+        """What the easiest kind of query spends."""
+        return min(float(reading.widths.mean()) for reading in self.gauge.readings(self.width))
 
 
 def _best(trials: Sequence[_Trial]) -> _Trial:
     met = [trial for trial in trials if trial.met]
     if not met:
-        return max(trials, key=lambda trial: trial.recall)
+        return max(trials, key=lambda trial: trial.gauge.recall(trial.width))
     fastest = min(trial.seconds for trial in met)
     tied = [trial for trial in met if trial.seconds <= fastest * _AS_FAST]
-    return min(tied, key=lambda trial: (trial.index.nbytes, -trial.rerank_share))
+    return min(tied, key=lambda trial: (trial.index.nbytes, -trial.gauge.rerank_share))
 
 
 def unfitted_count(rows: int) -> int:
@@ -95,13 +104,16 @@ def choose(
     return _Tuner(space, live, request, other_bytes, fitter).run()
 
 
-def verify(scope: Searchable, choice: Choice, request: ReindexRequest) -> Tuned:
+def verify(scope: Searchable, choice: Choice, request: ReindexRequest, shards: int = 1) -> Tuned:
     target = request.target_recall or DEFAULT_TARGET
-    calibration = calibrate(scope, choice.unseen, target, choice.rerank_share, choice.width)
-    summary = describe(choice.index, calibration, request)
-    if request.target_recall and not calibration.met:
-        raise TargetNotMet(f"{summary} The index in use is unchanged.")
-    return Tuned(choice.index, calibration, summary)
+    settings = target, choice.rerank_share, choice.width, request.seed, shards
+    calibration = judged = calibrate(scope, choice.unseen, *settings)
+    if request.target_recall and not calibration.met and calibration.query_source == "stand-in":
+        # Stand-ins may be harder than any real query. That is a reason for caution, but none to refuse the index.
+        judged = calibrate(scope, held_out_rows(scope, request.k, target, request.seed, for_tuning=False), *settings)
+    if request.target_recall and not judged.met:
+        raise TargetNotMet(describe(choice.index, judged, request, refused=True))
+    return Tuned(choice.index, calibration, describe(choice.index, calibration, request))
 
 
 class _Tuner:
@@ -112,15 +124,17 @@ class _Tuner:
             self._fitter = fitter
         self._space, self._live, self._request, self._other_bytes = space, live, request, other_bytes
         self._rows = rows_in(live)
+        # Taken now, since tuning will bring into memory what it reads.
+        self._read_seconds = _READ_SECONDS * (1 - space.cached())
         self._target = request.target_recall or DEFAULT_TARGET
-        self._samples: tuple[Sample, Sample] | None = None
+        self._samples: tuple[list[Sample], Sample] | None = None
 
     def run(self) -> Choice:
         request, trials = self._request, []
         self._check_given_queries()
         if request.kind != "ivf":
             trials += self._try("graph", 0.0, 0.8)
-        hard = not trials or not trials[0].met or trials[0].width > _HARD_WIDTH * max(request.k, 10)
+        hard = not trials or not trials[0].met or trials[0].easiest_width > _HARD_WIDTH * max(request.k, 10)
         if request.kind == "ivf" or (request.kind is None and hard and len(self._rows) >= ivf.MIN_ROWS):
             trials += self._try("ivf", 0.8 if trials else 0.0, 0.9)
         if not trials:
@@ -130,7 +144,7 @@ class _Tuner:
                 f"the smallest takes about {least:,}"
             )
         best = _best(trials)
-        return Choice(best.index, best.rerank_share, best.width, self._split(self._scope(best.index))[1])
+        return Choice(best.index, best.gauge.rerank_share, best.width, self._split(best.gauge.scope)[1])
 
     @property
     def _kinds(self) -> list[IndexKind]:
@@ -143,11 +157,11 @@ class _Tuner:
         given = self._request.queries
         if given is None or not self._request.target_recall or widest(len(self._rows), 1) >= len(self._rows):
             return
-        most = interval(np.ones(len(given) - _tuning_count(len(given))))[0]
+        most = interval(np.ones(len(given) - tuning_count(len(given))))[0]
         if most < self._target:
             raise TargetNotMet(
                 f"{len(given):,} queries can show a recall of at most {most:.4f}, not {self._target:g}: "
-                "give more, or none to measure on held-out rows"
+                "give more, or none to measure on stand-ins"
             )
 
     @cached_property
@@ -191,8 +205,8 @@ class _Tuner:
     def _pilot(self) -> Pilot:
         request, given = self._request, self._request.queries
         if given is not None:
-            given = np.random.default_rng(request.seed).permutation(given)[: max(1, _tuning_count(len(given)))]
-        return Pilot(self._space, self._live, request.k, self._target, given, request.seed + 1)
+            given = np.random.default_rng(request.seed).permutation(given)[: max(1, tuning_count(len(given)))]
+        return Pilot(self._space, self._live, request.k, self._target, given, request.seed + 1, self._read_seconds)
 
     def _try(self, kind: IndexKind, start: float, stop: float) -> list[_Trial]:
         """The best index of this kind, if any fits the budget."""
@@ -200,6 +214,8 @@ class _Tuner:
         sizes = [size for size in self._sizes(kind) if budget is None or self._bytes(kind, *size) <= budget]
         if not sizes:
             return []
+        if len(self._rows) < FEWEST_ROWS:  # Any projection suits so few rows, and may not suit the next.
+            sizes = [max(sizes)]
         dims = {bits: [dim for dim, each in sizes if each == bits] for _, bits in sizes}
         methods = _METHODS if request.method is None and request.model is None else [request.method or ""]
         with progress.stage(kind, start, stop):
@@ -227,75 +243,61 @@ class _Tuner:
 
     def _best_in_turns(self, trials: list[_Trial]) -> _Trial:
         """Time the trials that meet the target turn by turn, so that a noisy moment favours none."""
-        met = [(trial, self._scope(trial.index)) for trial in trials if trial.met]
+        met = [trial for trial in trials if trial.met]
         if len(met) < 2:
             return _best(trials)
-        sample, k = self._split(met[0][1])[0], self._request.k
-        rounds = [
-            [sample.seconds(scope, effort_at(trial.width, k, trial.rerank_share)) for trial, scope in met]
-            for _ in range(_TIMING_ROUNDS)
-        ]
-        medians = np.median(rounds, axis=0).tolist()
-        return _best([replace(trial, seconds=seconds) for (trial, _), seconds in zip(met, medians, strict=True)])
+        rounds = [[trial.gauge.seconds(trial.width, _TIMED) for trial in met] for _ in range(_TIMING_ROUNDS)]
+        reads = [self._read_seconds * trial.gauge.depth(trial.width) for trial in met]
+        medians = (np.median(rounds, axis=0) + reads).tolist()
+        return _best([replace(trial, seconds=seconds) for trial, seconds in zip(met, medians, strict=True)])
 
-    def _scope(self, index: Index) -> Scope:
-        return Scope(self._space, index, self._live)
-
-    def _split(self, scope: Scope) -> tuple[Sample, Sample]:
-        """The tuning and the verifying queries. Their truth is found once, with the help of the first index."""
+    def _split(self, scope: Searchable) -> tuple[list[Sample], Sample]:
+        """The kinds of query to tune on, and those to verify on. The first index helps to find their truth."""
         if self._samples is None:
-            request = self._request
-            count = sample_size(request.k, self._target, scope.count) * 4 // 3
-            sample = Sample.draw(scope, request.k, request.queries, count, request.seed)
-            tuning = _tuning_count(len(sample))
-            self._samples = sample[: max(1, tuning)], sample[tuning:]
+            k, given, seed = self._request.k, self._request.queries, self._request.seed
+            if given is None:
+                # They only stand for the real queries, so a tighter interval would be no surer.
+                sample = stand_ins(
+                    scope, k, sample_size(k, self._target, min(scope.count, _STAND_IN_ROWS)) * 4 // 3, seed
+                )
+                others = [held_out_rows(scope, k, self._target, seed, for_tuning=True)]
+            else:
+                sample, others = Sample.draw(scope, k, given, 0, seed), []
+            tuning = tuning_count(len(sample))
+            self._samples = [sample[: max(1, tuning)], *others], sample[tuning:]
         return self._samples
 
     def _trial(self, index: Index, start: int) -> _Trial:
         """The fastest way for this index to reach the target, trading width against the depth of the rerank."""
-        scope = self._scope(index)
-        sample, k = self._split(scope)[0], self._request.k
+        scope = Scope(self._space, index, self._live)
+        samples, k = self._split(scope)[0], self._request.k
+        hardness = hardness_of(scope, samples)
         aim = self._target + 0.15 * (1 - self._target)  # About what the lower bound will ask for.
         trials: list[_Trial] = []
-
-        @cache
-        def recall(share: float, width: int) -> float:
-            return float(sample.recalls(scope, effort_at(width, k, share)).mean())
-
-        def reaches(share: float, width: int) -> bool:
-            return recall(share, width) >= aim
-
+        # A rerank so shallow that it takes much more width has little to spare when verification asks for more.
+        # But a read from the disk costs as much as many steps of a walk.
+        widening = 1.15 + self._read_seconds / _READ_SECONDS
         for share in _RERANK_SHARES:
-            # A rerank so shallow that it takes much more width has little to spare when verification asks for more.
-            low, high = k, widest(scope.count, k)
+            gauge, low, high = Gauge(scope, samples, share, hardness), k, widest(scope.count, k)
             if trials:
-                low, start, high = trials[-1].width, trials[-1].width, min(high, round(1.15 * trials[0].width))
-            width = narrowest(partial(reaches, share), low, start, high)
-            seconds = sample.seconds(scope, effort_at(width, k, share))
-            trials.append(_Trial(index, share, width, recall(share, width), reaches(share, width), seconds))
+                low, start, high = trials[-1].width, trials[-1].width, min(high, round(widening * trials[0].width))
+            width = gauge.narrowest(lambda reading: reading.recalls.mean() >= aim, aim, low, start, high)
+            trials.append(_Trial(index, gauge, width, gauge.recall(width) >= aim))
             if not trials[-1].met:
                 break
-        return self._best_in_turns(trials)
+        return _best(self._priced([trial for trial in trials if trial.met]) or trials)
 
-
-def describe(index: Index, calibration: Calibration, request: ReindexRequest) -> str:
-    encoder, whole = index.encoder, len(index.encoder.mean)
-    reached = (
-        f"recall@{calibration.k} of {calibration.recall:.3f} (at least {calibration.recall_low:.3f}) "
-        f"on {calibration.query_count:,} {calibration.query_source} queries at width {calibration.width}"
-    )
-    built = f"{encoder.method} at {encoder.dim} of {whole} dimensions" + " in 4-bit codes" * (encoder.bits == 4)
-    if not calibration.met:
-        bounds = [name for name in ("method", "reduced_dim", "kind", "max_index_bytes") if getattr(request, name)]
-        advice = f"Relax {' or '.join(bounds)}, lower the target," if bounds else "Lower the target"
-        return (
-            f"The target of {calibration.target:g} is out of reach: the best found, {built}, gives {reached}. "
-            f"{advice} or query with exact=True."
-        )
-    if encoder.dim == whole and request.reduced_dim is None and request.model is None:
-        return f"Reduction does not pay on these rows, so all {whole} dimensions are kept, for {reached}."
-    return f"With {built}, the index reaches {reached}."
-
-
-def _tuning_count(queries: int) -> int:
-    return min(queries // 4, 2000)
+    def _priced(self, trials: list[_Trial]) -> list[_Trial]:
+        """Trials of one index, deepest first. They differ by less than timings do, so steps and reranks are priced."""
+        if len(trials) < 2:
+            return trials
+        deep, width = trials[0].gauge, trials[0].width
+        shallow = Gauge(deep.scope, deep.samples, 0.0, deep.hardness)
+        whole, least = np.min([[each.seconds(width, _TIMED) for each in (deep, shallow)] for _ in range(2)], axis=0)
+        a_row = max(whole - least, 0) / max(deep.depth(width) - self._request.k, 1)
+        a_step = max(whole - a_row * deep.depth(width), 0) / deep.spent(width)
+        a_row += self._read_seconds
+        return [
+            replace(trial, seconds=a_step * trial.gauge.spent(trial.width) + a_row * trial.gauge.depth(trial.width))
+            for trial in trials
+        ]

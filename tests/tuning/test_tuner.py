@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 
 import annsvc
+from annsvc.audit.recall import Sample
+from annsvc.index.effort import Effort
 from annsvc.index.search import Scope
 from annsvc.index.space import Space
 from annsvc.tuning.tuner import tune
@@ -31,17 +33,20 @@ def test_it_keeps_every_dimension_of_isotropic_data_and_says_so():
 
 
 def test_held_out_rows_predict_unseen_queries():
-    tuned, reached = tuned_recall(clustered(12_000), clustered(2000, seed=1), reduced_dim=48, target_recall=0.8)
+    rows, unseen = clustered(12_000), clustered(2000, seed=1)
+    space, live = Space(rows, "l2"), np.ones(len(rows), bool)
+    scope, effort = Scope(space, tune(space, live, ReindexRequest(reduced_dim=48)).index, live), Effort(10, 10)
+    reached = recall(scope.search(unseen, 10, effort).rows, nearest(unseen, rows, 10))
     assert reached < 0.99
-    assert tuned.calibration.recall == pytest.approx(reached, abs=0.012)
+    assert Sample.draw(scope, 10, None, 2000, 0).recalls(scope, effort).mean() == pytest.approx(reached, abs=0.012)
 
 
 def test_it_calibrates_on_queries_from_another_distribution():
     rows, others = clustered(5000), np.ascontiguousarray(clustered(1600, seed=1)[:, ::-1])
-    settings = {"method": "pca", "reduced_dim": 24, "target_recall": 0.95}
-    tuned, reached = tuned_recall(rows, others[800:], queries=others[:800], **settings)
+    tuned, reached = tuned_recall(rows, others[800:], queries=others[:800], reduced_dim=24, target_recall=0.95)
     assert (tuned.calibration.query_source, tuned.calibration.query_count) == ("given", 600)
-    assert tuned_recall(rows, others[800:], **settings)[1] < 0.93 < reached
+    assert reached == pytest.approx(tuned.calibration.recall, abs=0.015)
+    assert reached >= 0.945
 
 
 def test_too_few_queries_for_the_target_are_refused_up_front():
