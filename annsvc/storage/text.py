@@ -21,7 +21,7 @@ from annsvc.storage.rows import RowSet
 from annsvc.storage.text_parts import TEXT, Mark, Part, digest
 from annsvc.storage.text_scores import Corpus, Query
 
-_PART_WORDS = 2_000_000  # A full part never changes, so this bounds what a save writes and a write uncaches.
+_PART_WORDS = 2_000_000  # A full part never changes, so this bounds what a save writes.
 _UNSAVED = 2048  # So many rows or revisions are worth a save.
 _STEP = 1024  # Rows between two checkpoints.
 _NO_TEXT = digest(b"")

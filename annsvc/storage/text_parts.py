@@ -7,6 +7,7 @@ searched on disk: its file is verified whole as it is loaded.
 import hashlib
 import sqlite3
 import weakref
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import cache
 from typing import NamedTuple
@@ -39,6 +40,10 @@ class Mark(NamedTuple):
 class Postings(NamedTuple):
     texts: np.ndarray  # The numbers of the texts that hold a term,
     counts: np.ndarray  # and how often each does.
+
+    @staticmethod
+    def joined(pieces: Sequence["Postings"]) -> "Postings":
+        return Postings(*map(np.concatenate, zip(*pieces, strict=True)))
 
 
 def digest(data: bytes) -> int:
@@ -84,11 +89,23 @@ class Part:
         with self._lock:
             with self._connection:
                 self._connection.executemany("INSERT INTO texts (rowid, words) VALUES (?, ?)", enumerate(words, first))
-            self._cached.clear()
             self._added += 1
+            if self._cached:
+                self._extend_cached(first, words)
             self._measure()
         self.texts.extend(texts)
         self.words += int(texts["length"].sum())
+
+    def _extend_cached(self, first: int, words: Sequence[str]) -> None:
+        """FTS5 lists a word's places only from the start, which takes long for a common one."""
+        places = defaultdict(list)
+        for number, text in enumerate(words, first):
+            for place, word in enumerate(text.split(), number << 32):
+                places[word].append(place)
+        for term, known in self._cached.items():
+            if term[0] in places:
+                new = _postings(term, lambda word: np.array(places.get(word, ()), np.int64))
+                self._cached[term] = Postings.joined([known, new])
 
     def postings(self, terms: Sequence[Term]) -> list[Postings]:
         """They may name texts that were added meanwhile, and are sure only of those that were there before."""

@@ -44,7 +44,7 @@ class Corpus:
             for pieces, (texts, counts) in zip(by_term, part.postings(query.lookups), strict=True):
                 kept = np.flatnonzero(self.counted[texts[texts < end]])
                 pieces.append(Postings(texts[kept], counts[kept]))
-        return [Postings(*map(np.concatenate, zip(*pieces, strict=True))) for pieces in by_term]
+        return list(map(Postings.joined, by_term))
 
     def statistics(self, postings: Sequence[Postings]) -> np.ndarray:
         """Counts that add up over shards: the texts, their words, and the texts that hold each term."""

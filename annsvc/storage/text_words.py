@@ -11,7 +11,8 @@ Term = tuple[str, ...]  # Words that must follow each other.
 
 RULES = f"1, Unicode {unicodedata.unidata_version}"  # An index made under other rules is built again.
 
-_JOINERS = "_-./:@\\\u2010"
+_JOINERS = dict.fromkeys("-/\u2010", "-") | dict.fromkeys("_.:@\\", "_")  # Those of prose, and those of code.
+_PROSE = re.compile(r"[^_\d]+")
 # Accents of Latin, Greek and Cyrillic, the optional vowels of Hebrew and Arabic, and characters that do not show.
 # Other scripts' marks spell the word, and stay.
 _IGNORED = re.compile(
@@ -26,14 +27,14 @@ _IS_HAN, _CHARACTER, _RUN = re.compile(f"[{_HAN}]"), re.compile(f"([{_UNSPACED}]
 
 
 class _Classes(dict[int, str]):
-    """A table for `str.translate`: letters, digits and marks stay, a joiner becomes "_", and the rest a space."""
+    """A table for `str.translate`: letters, digits and marks stay, a joiner becomes "-" or "_", the rest a space."""
 
     def __missing__(self, code: int) -> str:
         character = chr(code)
         if unicodedata.category(character)[0] in "LNM":
             plain = _UNACCENTED.get(character, character)
         else:
-            plain = "_" if character in _JOINERS else " "
+            plain = _JOINERS.get(character, " ")
         if code <= 0xFFFF:  # Bounds the table.
             self[code] = plain
         return plain
@@ -49,16 +50,21 @@ def _folded(text: str) -> str:
     return unicodedata.normalize("NFC", _IGNORED.sub("", decomposed.casefold())).translate(_CLASSES)
 
 
+def _parted(folded: str) -> list[str]:
+    return folded.replace("_", " ").replace("-", " ").split()
+
+
 def words(text: str) -> list[str]:
     """The words of a stored text. In a script without spaces, each character is one."""
-    folded = _folded(text).replace("_", " ")
-    return (folded if folded.isascii() else " ".join(_CHARACTER.split(folded))).split()
+    folded = _folded(text)
+    return _parted(folded if folded.isascii() else " ".join(_CHARACTER.split(folded)))
 
 
 def terms(query: str) -> dict[Term, list[Term]]:
     """The distinct terms of a query, each with those that stand in for it if no row holds it.
 
     Joined words, as in "os.path" or "SKU-12", are one term, or every row with "SKU" would compete with the right one.
+    In prose, as in "thread-safe" or "read/write", the words count on their own as well.
     A script without spaces gives each pair of neighbours, and each Han character, since one can be a word.
     """
     found: dict[Term, list[Term]] = {}
@@ -68,6 +74,9 @@ def terms(query: str) -> dict[Term, list[Term]]:
             found |= {pair: [] for pair in pairwise(piece)}
             continue
         for joined in piece.split():
-            if term := tuple(joined.replace("_", " ").split()):
-                found[term] = [(word,) for word in term] if len(term) > 1 else []
+            parts: list[Term] = [(word,) for word in _parted(joined)]
+            if len(parts) > 1:
+                found[tuple(_parted(joined))] = parts
+            if len(parts) == 1 or _PROSE.fullmatch(joined.strip("_-")):
+                found |= {part: [] for part in parts}
     return found

@@ -92,6 +92,18 @@ def test_chinese_words_outrank_their_scattered_characters(texts):
     assert texts.index().search(texts.store.rows, ["北京"], 10)[0][0].tolist() == [1, 0]
 
 
+def test_hyphenated_prose_is_also_found_apart(texts):
+    texts.write([0, 1, 2], ["safe from any thread", "it is not thread safe", "neither"])
+    assert texts.index().search(texts.store.rows, ["thread-safe."], 10)[0][0].tolist() == [1, 0]
+
+
+def test_joined_words_that_were_asked_for_before_are_found_in_later_rows(texts):
+    index = texts.index()
+    for row, (body, expected) in enumerate([("os.path", [0]), ("path os", [0]), ("os path os path", [2, 0])]):
+        texts.write([row], [body])
+        assert index.search(texts.store.rows, ["os.path"], 10)[0][0].tolist() == expected
+
+
 def test_each_moment_gets_its_own_answer_in_any_order_and_from_any_thread(texts):
     moments = []
     for _ in range(12):
