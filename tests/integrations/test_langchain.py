@@ -1,0 +1,113 @@
+import pytest
+from langchain_core.documents import Document
+from langchain_core.embeddings import Embeddings
+from langchain_core.indexing import InMemoryRecordManager, index
+from langchain_core.structured_query import Comparison, Operation, StructuredQuery
+from langchain_tests.integration_tests.vectorstores import VectorStoreIntegrationTests
+
+import annsvc
+from annsvc.integrations.langchain import AnnsvcTranslator, AnnsvcVectorStore
+from tests.support.fruit import TEXTS, embed
+
+
+class TestStandardSuite(VectorStoreIntegrationTests):
+    @pytest.fixture
+    def vectorstore(self, db):
+        return AnnsvcVectorStore(db, "documents", self.get_embeddings())
+
+
+class Fruit(Embeddings):
+    def embed_documents(self, texts):
+        return list(map(embed, texts))
+
+    def embed_query(self, text):
+        return embed(text)
+
+
+def filled(db, **options):
+    documents = [Document(text, id=name, metadata=fields) for name, (text, fields) in TEXTS.items()]
+    return AnnsvcVectorStore.from_documents(documents, Fruit(), db=db, name="fruit", **options)
+
+
+def names(documents):
+    return "".join(document.id for document in documents)
+
+
+@pytest.mark.parametrize("metric", ["cosine", "l2", "ip"])
+@pytest.mark.parametrize("mode", ["vector", "hybrid", "keywords"])
+async def test_scores_fall_down_the_list_and_relevance_stays_from_0_to_1(db, metric, mode):
+    store = filled(db, metric=metric, mode=mode)
+    scored, relevant = (
+        store.similarity_search_with_score("apple"),
+        store.similarity_search_with_relevance_scores("apple"),
+    )
+    assert scored == await store.asimilarity_search_with_score("apple")
+    assert relevant == await store.asimilarity_search_with_relevance_scores("apple")
+    for scores in ([score for _, score in hits] for hits in (scored, relevant)):
+        assert scores == sorted(scores, reverse=True) and scores[0] > scores[-1]
+    assert relevant[0][1] <= 1 and relevant[-1][1] >= 0
+
+
+async def test_retrievers_filter_bound_diversify_and_find_keywords(db):
+    store = filled(db)
+    for query, search_type, options, expected in [
+        ("apple", "similarity", {"filter": {"source.page": {"$gte": 2}}}, "b"),
+        ("apple", "similarity", {"group_by": "tags"}, "acd"),
+        ("apple", "similarity_score_threshold", {"score_threshold": 0.9}, "ab"),
+        ("apple", "mmr", {"k": 2, "lambda_mult": 0.3}, "ad"),
+        ("apple", "mmr", {"k": 2, "lambda_mult": 0.3, "fetch_k": 3}, "ac"),
+        ("e1234", "similarity", {"k": 1}, "c"),
+        ("e1234", "similarity", {"k": 2, "mode": "hybrid"}, "dc"),
+        ("e1234", "similarity", {"mode": "keywords"}, "d"),
+    ]:
+        retriever = store.as_retriever(search_type=search_type, search_kwargs=options)
+        assert names(retriever.invoke(query)) == names(await retriever.ainvoke(query)) == expected
+    assert names(store.max_marginal_relevance_search_by_vector(embed("apple"), 2, lambda_mult=0.3)) == "ad"
+    assert names(store.similarity_search_by_vector(embed("cherry"), 1)) == "d"
+
+
+def test_a_structured_query_becomes_a_filter(db):
+    store = filled(db)
+    store.collection.update(["b", "d"], {"seen": "2024-05-01T10:00:00"})
+    sweet = Comparison("contain", "tags", "sweet")
+    for condition, expected in [
+        (Operation("or", [sweet, Comparison("gt", "year", 2022)]), "ad"),
+        (Operation("and", [Operation("not", [sweet]), Comparison("in", "year", [2020, 2022])]), "c"),
+        (Comparison("gte", "seen", {"date": "2024-05-01", "type": "date"}), "bd"),
+    ]:
+        query, options = StructuredQuery("apple", condition).accept(AnnsvcTranslator())
+        assert names(store.similarity_search(query, **options)) == expected
+
+
+def test_the_indexing_api_keeps_the_store_in_step(db):
+    store, records = AnnsvcVectorStore(db, "fruit", Fruit()), InMemoryRecordManager("fruit")
+    for texts in (["apple", "banana"], ["banana", "cherry"]):
+        index(list(map(Document, texts)), records, store, cleanup="full", key_encoder="sha256")
+    assert {document.page_content for document in store.similarity_search("apple")} == {"banana", "cherry"}
+
+
+def test_a_store_follows_its_alias_and_deletes_by_filter(db):
+    filled(db)
+    AnnsvcVectorStore(db, "other", Fruit()).add_texts(["error E1234"] * 600, ids=[f"x{at}" for at in range(600)])
+    db.set_alias("live", "fruit")
+    store = AnnsvcVectorStore(db, "live", Fruit(), mode="keywords")
+    store.delete(filter={"year": {"$lt": 2022}})
+    assert names(store.similarity_search("apple E1234")) in ("cd", "dc")
+    db.set_alias("live", "other")
+    assert len(store.similarity_search("E1234", 1000)) == 600
+
+
+def test_mistakes_are_refused_by_name(db):
+    store = filled(db)
+    db.create_collection("numbered", 3)
+    for call, cause in [
+        (lambda: store.add_texts(["apple"], [{"_text": "x"}]), "text_field"),
+        (lambda: store.add_texts(["apple"], ids=["x", "y"]), "1 texts, but 2 ids"),
+        (lambda: store.similarity_search("apple", mode="sparse"), "mode"),
+        (store.delete, "either ids or a filter"),
+        (lambda: AnnsvcVectorStore(db, "numbered", Fruit()).similarity_search("apple"), "integer ids"),
+        (lambda: AnnsvcVectorStore("folder", "fruit", Fruit()), "annsvc.open"),
+    ]:
+        with pytest.raises(annsvc.InvalidArgument, match=cause):
+            call()
+    assert store.collection.count() == 4
