@@ -113,6 +113,7 @@ def save(folder: Path, generation: Generation, queries: np.ndarray | None = None
             files.save_arrays(folder / name, segment.arrays())
 
 
+@files.typed_errors("read the index")
 def load(folder: Path, record: Record, metric: Metric) -> Generation:
     """The generation, less any segments from the first damaged one on: their rows count as fresh again.
 
@@ -139,6 +140,7 @@ def _load_segment(index: Index, path: Path) -> Segment:
         raise DataLoss(f"{path.name} is damaged, or not for this version of FAISS ({error!s:.200})") from error
 
 
+@files.typed_errors("read the index")
 def given_queries(folder: Path, record: Record) -> np.ndarray | None:
     try:
         return files.load_arrays(folder / record.projection_file).get("queries")

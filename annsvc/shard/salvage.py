@@ -18,7 +18,7 @@ from annsvc.storage import files, version1
 from annsvc.storage.files import File
 from annsvc.storage.journal import JOURNAL, OUTLINE, Journal
 from annsvc.storage.metadata import MetadataPlaces, read_texts
-from annsvc.storage.originals import ORIGINALS, read_vectors, row_checksums
+from annsvc.storage.originals import ORIGINALS, read_vectors, row_checksums, witnessed_end
 from annsvc.storage.records import Replay
 from annsvc.storage.rows import block_rows
 from annsvc.storage.store import Store
@@ -81,9 +81,8 @@ class _Wreck:
             _journal(store) if found.serial else version1.in_memory(store, self.schema.id_type, lenient=True)
         )
         self._replay = Replay(self._journal.commits(lenient=True))
-        self.gaps = self._journal.gaps or not self._replay.settings.get(
-            manifest.SETTING if found.serial else version1.WHOLE
-        )
+        is_complete = (manifest.SETTING if found.serial else version1.WHOLE) in self._replay.settings
+        self.gaps = self._journal.gaps or self._journal.end < witnessed_end(self._originals) or not is_complete
         self.lost_ids: list[int | str] = []
         self.saved = 0
 

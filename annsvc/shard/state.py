@@ -1,9 +1,10 @@
 """A collection's folder and its current snapshot: every change to either goes through here."""
 
+import json
 import logging
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
@@ -56,9 +57,10 @@ class State:
         with suppress(OSError):  # Reading goes on without it.
             if self._manifest.serial:
                 self._settle_manifest()
-            for name in files.names_in(self.store.folder):
-                if name.endswith(".tmp"):
-                    files.remove(self.store.folder / name)
+            for parent in (folder, self.store.folder):
+                for name in files.names_in(parent):
+                    if name.endswith(".tmp"):
+                        files.remove(parent / name)
         self.remove_unused()
 
     def _open_store(self) -> Store:
@@ -178,6 +180,11 @@ class State:
         """Keep a JSON value durably. The caller must not hold `writing()`."""
         with self.writing() as store:
             store.set(name, value)
+
+    def configure(self, settings: Mapping[str, Any]) -> None:
+        """Keep JSON values durably, all or none. The caller must not hold `writing()`."""
+        with self.writing() as store:
+            store.set_all({name: json.dumps(value) for name, value in settings.items()})
 
     def sweep_some(self) -> bool:
         """Verify a few more of the stored rows, if it is time to. False once all have been."""

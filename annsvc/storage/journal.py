@@ -63,7 +63,7 @@ class Journal:
 
     def _in_journal(self, position: int) -> Head | None:
         size = records.claimed_size(self.file.read(position, records.FIXED_BYTES))
-        if not size or position + size > self._size:
+        if not size or position + size > max(self._size, self.end):
             return None
         head = records.decode(self.file.read(position, size), 0, self._salt)
         return head if head and head.position == position else None
@@ -143,13 +143,15 @@ class Journal:
                 self._outline.write(*self._unwritten[-1])
                 self._unwritten.pop()
 
-    def mend(self, end: int) -> list[str]:
-        """Up to `end`, write each damaged head again from its other copy. Returns the names of the files mended."""
+    def mend(self) -> list[str]:
+        """Write each damaged head again from its other copy, while commits go on. Returns the files' names."""
+        end, unwritten = self.end, dict(self._unwritten.copy())  # In this order, and before the outline is read.
         outline, mended = self._outline.read(0, self._outline.size()), set()
         position = at = 0
         while position < end:
             progress.checkpoint()
-            copies = self._in_journal(position), self._in_outline(outline, at, position)
+            data, start = (unwritten[at], 0) if at in unwritten else (outline, at)
+            copies = self._in_journal(position), self._in_outline(data, start, position)
             if not (head := copies[0] or copies[1]):
                 raise DataLoss(f"a commit at byte {position:,} of the journal is damaged. Compact the collection now")
             for copy, file, offset in zip(copies, (self.file, self._outline), (position, at), strict=True):

@@ -14,7 +14,8 @@ from annsvc.storage.files import File
 
 ORIGINALS = "originals.f32"
 _MAGIC = b"annsvcV\n"
-_HEADER = struct.Struct("<8sII48x")  # Magic, format version and dimension, padded to a cache line.
+# Magic, format version, dimension, and the journal's length at the last closing with its complement: one cache line.
+_HEADER = struct.Struct("<8sIIqq32x")
 
 
 def row_checksums(ids: np.ndarray, vectors: np.ndarray) -> np.ndarray:
@@ -33,6 +34,12 @@ def read_vectors(file: File, dim: int, start: int, stop: int) -> np.ndarray:
     return np.frombuffer(data.ljust(size, b"\0"), np.float32).reshape(-1, dim)
 
 
+def witnessed_end(file: File) -> int:
+    """How long the journal is known to have been. This shows a loss that the journal and the outline share."""
+    *_, end, complement = _HEADER.unpack(file.read(0, _HEADER.size).ljust(_HEADER.size))
+    return end if end == ~complement else 0
+
+
 class Originals:
     """The file does not know how many of its rows count; the journal does. Anything after them is overwritten."""
 
@@ -40,7 +47,7 @@ class Originals:
     def create(folder: Path, dim: int) -> None:
         """The caller syncs the folder."""
         file = File(folder / ORIGINALS, create=True)
-        file.write(0, _HEADER.pack(_MAGIC, files.FORMAT_VERSION, dim))
+        file.write(0, _HEADER.pack(_MAGIC, files.FORMAT_VERSION, dim, 0, 0))
         file.sync()
 
     def __init__(self, folder: Path, dim: int) -> None:
@@ -52,11 +59,17 @@ class Originals:
         self._mapped = np.empty((0, dim), np.float32)
         self._resizing = forks.reader_lock()
         self._header = self.file.read(0, _HEADER.size)
-        magic, version, stored_dim = _HEADER.unpack(self._header.ljust(_HEADER.size))
+        magic, version, stored_dim, _, _ = _HEADER.unpack(self._header.ljust(_HEADER.size))
         if magic == _MAGIC:
             files.check_version(ORIGINALS, version)
         if (magic, stored_dim) != (_MAGIC, dim):
             raise DataLoss(f"the header of {ORIGINALS} is damaged")
+
+    def witness(self, end: int) -> None:
+        header = _HEADER.pack(_MAGIC, files.FORMAT_VERSION, self._dim, end, ~end)
+        if header != self._header:
+            self.file.write(0, header)
+            self._header = header
 
     def mend_header(self) -> bool:
         """Write it again if it was damaged since opening."""

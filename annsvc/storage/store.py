@@ -19,7 +19,7 @@ from annsvc.storage.growing import Growing
 from annsvc.storage.ids import IdIndex
 from annsvc.storage.journal import Journal
 from annsvc.storage.metadata import MetadataPlaces
-from annsvc.storage.originals import ORIGINALS, Originals, row_checksums
+from annsvc.storage.originals import ORIGINALS, Originals, row_checksums, witnessed_end
 from annsvc.storage.pages import uncached
 from annsvc.storage.records import NO_ROWS, Change, Replay
 from annsvc.storage.rows import ALIVE, RowSet, Shared, Soundness
@@ -53,6 +53,8 @@ class Store:
     def _load(self) -> None:
         self._originals, self._journal = Originals(self.folder, self._schema.dim), self._open_journal(self.folder)
         replay = Replay(self._journal.commits())
+        if self._journal.end < witnessed_end(self._originals.file):
+            raise DataLoss("committed writes are missing from the end of the damaged journal")
         ids, places = replay.ids(self._schema.id_type), MetadataPlaces(replay)
         self._ids, self._checksums = Growing(ids), Growing(replay.checksums)
         self._died = Growing(replay.live * np.int32(ALIVE))
@@ -108,18 +110,19 @@ class Store:
     def mend(self) -> list[str]:
         """Write again whatever damaged part of a file is also held elsewhere. Returns those files' names."""
         try:
-            return [ORIGINALS] * self._originals.mend_header() + self._journal.mend(self._journal.end)
+            return [ORIGINALS] * self._originals.mend_header() + self._journal.mend()
         except DataLoss:
             self.journal_damaged = True
             raise
 
     def finish(self) -> None:
-        """Undo a failed write, if that is still to do, and note where the next opening should look for damage."""
+        """Undo a failed write, if that is still to do, and leave word of damage and of where the journal ends."""
         self.recover()
         self._journal.settle()
         blocks = sorted({row // self.rows.block_rows for row in self.rows.damaged})
         if blocks != self.setting(DAMAGED, []) and not self._is_small():
             self.set(DAMAGED, blocks)
+        self._originals.witness(self._journal.end)
 
     def _is_small(self) -> bool:
         return self.rows.vectors.nbytes + self._journal.end <= SMALL_BYTES

@@ -82,11 +82,10 @@ class _Reader:
         return self._texts(start, middle) | self._texts(middle, stop) if middle > start else {start: b"lost"}
 
     def changes(self, id_type: str) -> Iterator[tuple[int, Change]]:
-        if (
-            not self._lenient
-            and (verdict := self._catalogue.execute("PRAGMA integrity_check(1)").fetchone()[0]) != "ok"
-        ):
-            raise ValueError(verdict)
+        if list(self._table("SELECT * FROM pragma_integrity_check")) != [("ok",)]:
+            self._whole = False
+            if not self._lenient:
+                raise ValueError("it fails SQLite's integrity check")
         batches = dict(self._table("SELECT first_row, checksums FROM batches"))
         sums = np.zeros(max((first + len(data) // 4 for first, data in batches.items()), default=0), "<u4")
         for first, data in batches.items():
@@ -98,6 +97,8 @@ class _Reader:
                 self._whole = False
             else:
                 ids[row], live[row] = row_id, True
+        if id_type == "int":  # Dead rows have lost their ids, and must not hide an older live row under the same one.
+            ids[~live] = np.setdiff1d(np.arange(len(ids) + 1), ids[live])[0]
         for first in range(0, len(sums), _COMMIT_ROWS):
             part = slice(first, min(first + _COMMIT_ROWS, len(sums)))
             texts = {row: text for row, text in self._texts(first, part.stop).items() if live[row]}

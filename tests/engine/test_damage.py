@@ -99,10 +99,11 @@ def test_compaction_saves_a_commit_that_both_files_lost_while_in_use(folder, row
     np.testing.assert_array_equal(folder.reopen().page().vectors, rows[:20])
 
 
-def test_writes_that_both_files_lost_are_missed(folder, rows):
+@pytest.mark.parametrize("damage", [flip, os.truncate])
+def test_writes_that_both_files_lost_are_missed(folder, rows, damage):
     folder.fill(rows[:20]).delete([3])
     with pytest.raises(annsvc.DataLoss, match="committed writes are missing"):
-        folder.reopen(lambda: [flip(folder.file(name), 300) for name in ("journal", "outline")]).count()
+        folder.reopen(lambda: [damage(folder.file(name), 300) for name in ("journal", "outline")]).count()
 
 
 def test_check_mends_an_index_file_damaged_while_in_use(folder, rows):

@@ -3,7 +3,9 @@
 import errno
 import json
 import os
+import sqlite3
 import zipfile
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -34,6 +36,16 @@ def test_a_stored_version_opens_whole_with_its_indexes(version, tmp_path):
         assert (words.index.code_bits, words.fresh_rows, words.dead_rows, words.auto_retune) == (4, 1, 2, True)
         assert (points.index.kind, points.fresh_rows) == ("ivf", 0)
         assert db.collection("words").rollback().method == "jl"
+
+
+def test_dead_rows_of_version_1_hide_no_live_id(tmp_path):
+    with zipfile.ZipFile(FIXTURES / "version-1.zip") as archive:
+        archive.extractall(tmp_path)
+    with closing(sqlite3.connect(next(tmp_path.glob("*/points/*/catalogue.sqlite")))) as catalogue, catalogue:
+        catalogue.execute("DELETE FROM live WHERE row >= 500")
+        catalogue.execute("UPDATE live SET id = 0 WHERE row = 7")
+    with annsvc.open(tmp_path) as db:
+        assert (db.collection("points").delete([0]), db.collection("points").count()) == (1, 499)
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,18 @@ from pathlib import Path
 
 import annsvc
 from tests.support.disk import KILL, Disk, Image, Moment, image_of, lay_out
-from tests.support.workload import STEPS, Model, Step, Stored, create, observe, upsert, version_1, without_upkeep
+from tests.support.workload import (
+    STEPS,
+    Model,
+    Step,
+    Stored,
+    create,
+    observe,
+    open_all,
+    upsert,
+    version_1,
+    without_upkeep,
+)
 
 FAULTS = {"EIO": errno.EIO, "ENOSPC": errno.ENOSPC, "EMFILE": errno.EMFILE, "a kill": KILL}
 
@@ -101,17 +112,22 @@ def power_cuts(folder: Path, stages: list[Stage], count: int, seed: int = 0) -> 
 
 
 def _fail_call(folder: Path, stage: Stage, fault: tuple[int, int] | None, seed: int) -> int:
-    """Open the folder and take the step, with a call failing. Then go on writing, and cut the power before and after.
+    """Take the step with a call failing. Then go on writing, and cut the power before and after that.
 
-    Returns how many calls the first two made.
+    Returns how many calls the step made.
     """
     disk, chance = Disk(folder / "data", stage.image, seed), random.Random(seed)
-    disk.fault, allowed, db = fault, [stage.before, stage.after], None
+    allowed, db = [stage.before, stage.after], None
     with disk.mounted():
         try:
-            with suppress(annsvc.Error):
-                stage.step.act(db := annsvc.open(disk.root))
+            if not stage.step.opens:
+                open_all(db := annsvc.open(disk.root))
+            disk.calls, disk.fault = 0, fault
+            try:
+                stage.step.act(db := db or annsvc.open(disk.root))
                 allowed = [stage.after]
+            except annsvc.Error as error:
+                assert fault and "cannot" in str(error), f"the error does not name the cause: {error!r}"
             calls, failed = disk.calls, disk.moment()
             if db and fault and fault[1] == KILL:
                 db = db.close()

@@ -13,7 +13,6 @@ import numpy as np
 import annsvc
 from annsvc.shard.salvage import salvage
 from annsvc.storage import store
-from annsvc.storage.fields import indexes
 from tests.support.disk import Disk, Image, image_of, lay_out
 from tests.support.workload import DIM, Model, Step, contents, create, delete, update, upsert, without_upkeep
 
@@ -42,7 +41,7 @@ def specimen(folder: Path, size: int = 300) -> Specimen:
     steps += [upsert("items", range(0, size, 7), 1), update("items", 2, {"seen": True})]
     steps += [delete("items", [each]) for each in range(1, size, 11)]
     model: Model = {}
-    with without_upkeep(), mock.patch.object(indexes, "_LEAST_UNSAVED", 1), annsvc.open(folder / "whole") as db:
+    with without_upkeep(), annsvc.open(folder / "whole") as db:
         for step in steps:
             step.act(db)
             step.change(model)

@@ -20,9 +20,12 @@ from annsvc.cli import backup as restoring
 from annsvc.cli import unfinished
 from annsvc.engine import scheduler
 from annsvc.shard import segments
+from annsvc.storage import text
+from annsvc.storage.fields import indexes
 from tests.support.disk import Image, image_of
 
 DIM = 8
+_SETTINGS = {"auto_retune": True, "text_field": "seen"}
 VERSION_1 = Path(__file__).parents[1] / "fixtures" / "data" / "version-1-killed.zip"
 
 
@@ -31,6 +34,7 @@ class Stored:
     rows: dict = field(default_factory=dict)  # Each id's vector, as bytes, and metadata.
     method: str | None = None
     auto_retune: bool = False
+    text_field: str | None = None
 
 
 Model = dict[str, Stored | str]  # An alias holds the name that it stands for.
@@ -41,6 +45,7 @@ class Step:
     name: str
     act: Callable[[annsvc.Database], object]
     change: Callable[[Model], object] = lambda _: None
+    opens: bool = False  # Whether opening the folder is part of it.
 
     def applied(self, model: Model) -> Model:
         self.change(model := copy.deepcopy(model))
@@ -78,8 +83,17 @@ def observe(db: annsvc.Database) -> Model:
         if info.index:
             some = list(rows)[:: len(rows) // 3]
             assert items.query(ids=some, k=1, width=len(rows)).ids[:, 0].tolist() == some, "the index misses a row"
-        model[name] = Stored(rows, info.index and info.index.method, info.auto_retune)
+        if info.text_field:
+            expected = [each for each, (_, fields) in rows.items() if "seen" in fields]
+            assert set(items.query(text="word", k=len(rows)).ids.tolist()) == set(expected), "a keyword search errs"
+        model[name] = Stored(rows, info.index and info.index.method, info.auto_retune, info.text_field)
     return model
+
+
+def open_all(db: annsvc.Database) -> None:
+    db.list_aliases()
+    for name in db.list_collections():
+        db.collection(name).count({"part": 1})
 
 
 def shard(db: annsvc.Database, name: str):
@@ -89,8 +103,13 @@ def shard(db: annsvc.Database, name: str):
 
 @contextmanager
 def without_upkeep() -> Iterator[None]:
-    """So that only the steps write, and so that a few rows are enough for a merge."""
-    with mock.patch.object(scheduler, "TICK_SECONDS", 1e6), mock.patch.object(segments, "_LARGE", 8):
+    """So that only the steps write, and so that a few rows are enough to merge, and to save derived indexes."""
+    with (
+        mock.patch.object(scheduler, "TICK_SECONDS", 1e6),
+        mock.patch.object(segments, "_LARGE", 8),
+        mock.patch.object(indexes, "_LEAST_UNSAVED", 20),
+        mock.patch.object(text, "_UNSAVED", 20),
+    ):
         yield
 
 
@@ -150,7 +169,7 @@ def _backup() -> bytes:
         items = db.create_collection("restored", DIM)
         items.upsert(*batch(range(12), 20))
         blocks = [items.get(range(6)), items.get(range(6, 12))]
-        backup.write(stream := io.BytesIO(), [(items.info(), blocks)])
+        backup.write(stream := io.BytesIO(), [(items.info(), blocks)], {})
     return stream.getvalue()
 
 
@@ -161,7 +180,7 @@ def _restore(db: annsvc.Database) -> None:
 
 
 STEPS = [
-    Step("migration", lambda db: db.collection("old").count()),
+    Step("migration", open_all, opens=True),
     upsert("old", ["é3", "newer"], 1, dim=4),
     drop("old"),
     create("items"),
@@ -169,8 +188,9 @@ STEPS = [
     upsert("items", [3], 3),
     upsert("items", [*range(30, 48), 31], 4),
     delete("items", range(5, 9)),
-    update("items", 1, {"seen": "x" * 60, "version": None}),
-    _sets("configure", lambda items: items.configure(auto_retune=True), auto_retune=True),
+    update("items", 1, {"seen": "a word " * 9, "version": None}),
+    _sets("configure", lambda items: items.configure(**_SETTINGS), **_SETTINGS),
+    Step("saving the indexes of fields and text", lambda db: shard(db, "items").save_derived()),
     _reindex("pca"),
     upsert("items", range(45, 65), 5),
     Step("fold", lambda db: shard(db, "items").fold(wait=True)),
@@ -181,6 +201,7 @@ STEPS = [
     _sets("compact", lambda items: items.compact()),
     delete("items", [0]),
     Step("alias", lambda db: db.set_alias("live", "items"), lambda model: model.update(live="items")),
+    Step("opening", open_all, opens=True),
     Step("restore", _restore, lambda model: model.update(restored=Stored(rows_of(*batch(range(12), 20))))),
     Step("alias", lambda db: db.set_alias("live", "restored"), lambda model: model.update(live="restored")),
     drop("items"),
