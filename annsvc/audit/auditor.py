@@ -28,7 +28,7 @@ class Audited:
     encoder: Encoder
     target: float
     effort: Effort | None  # What the audited queries get. None is exact search.
-    at_width: Callable[[int], Effort | None]
+    at_width: Callable[[int], Effort]
 
 
 def spectrum_of(fitter: Fitter) -> tuple[float, ...]:
@@ -90,12 +90,11 @@ def worst_decile(each: np.ndarray) -> float:
 
 
 def _curve(
-    subject: Subject, sample: Sample, at_width: Callable[[int], Effort | None], chosen: int
+    subject: Subject, sample: Sample, at_width: Callable[[int], Effort], chosen: int
 ) -> tuple[OperatingPoint, ...]:
     points: list[OperatingPoint] = []
     for width in sorted({max(sample.k, round(chosen * factor)) for factor in _CURVE_FACTORS}):
         effort = at_width(width)
-        assert effort
         points.append(operating_point(subject, sample, effort, sample.recalls(subject, effort)))
         if width >= chosen and points[-1].recall > 0.999:
             break

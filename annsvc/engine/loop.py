@@ -13,12 +13,14 @@ from annsvc.engine.shards import Group
 from annsvc.engine.traffic import Seen
 from annsvc.index.effort import Effort
 from annsvc.shard.protocol import Found, Probe, View
-from annsvc.tuning.calibration import Calibration, narrowest
+from annsvc.tuning.calibration import Calibration
+from annsvc.tuning.gauge import narrowest
 from annsvc.tuning.kinds import Factors, kind_of, learned_effort
 
 FEWEST = 20  # Queries of a kind before a shortfall counts.
 _RECENT = 100
 _TAILS = (0.05, 0.2)
+_APART = 0.8  # The share of the variance that lies between two clusters. Any cut of a bell curve leaves at most 0.64.
 _Z_ALARM, _Z_SETTLE = 3.0, 2.0  # Between the two lies the slack that keeps the effort from oscillating.
 _LEAST_FACTOR = 0.25
 _A_KIND = 1000  # The most queries of one kind that its factor is fitted to.
@@ -72,20 +74,33 @@ def by_kind(sample: Sequence[Seen], calibration: Calibration, factors: Factors) 
     return kinds
 
 
-def _groups(sample: Sequence[Seen]) -> Iterator[np.ndarray]:
-    """Queries that may be a kind of their own: the latest, and those whose neighbours lie unusually near or far."""
-    yield np.arange(len(sample))[-_RECENT:]
+def _groups(sample: Sequence[Seen]) -> Iterator[tuple[np.ndarray, int]]:
+    """Queries that may be a kind of their own, with the multiple of the allowed misses that each group may have.
+
+    The latest, and any that stand well apart in how near their neighbours lie, are held to the target. One kind has
+    hard queries too, so a mere tail is held only to twice the misses.
+    """
+    yield np.arange(len(sample))[-_RECENT:], 1
     nearest, farthest = np.array([(seen.nearest, seen.farthest) for seen in sample]).T
     for feature in (farthest, (farthest - nearest) / np.maximum(np.abs(farthest), 1e-30)):
         order = np.argsort(feature, kind="stable")
         for share in _TAILS:
             if (size := round(share * len(order))) >= FEWEST:
-                yield from (order[:size], order[-size:])
+                yield from ((order[:size], 2), (order[-size:], 2))
+        if FEWEST <= (size := _gap(feature[order])) <= len(order) - FEWEST:
+            yield from ((order[:size], 1), (order[size:], 1))
+
+
+def _gap(values: np.ndarray) -> int:
+    """Where sorted values fall into two distinct clusters, by Otsu's criterion; or 0."""
+    below, centred = np.arange(1, len(values)), values - values.mean()
+    between = np.cumsum(centred)[:-1] ** 2 / (below * (len(values) - below))
+    return int(between.argmax()) + 1 if between.max() > _APART * centred.var() else 0
 
 
 def _no_group_is_short(sample: Sequence[Seen], target: float, z: float) -> bool:
     each = np.array([seen.recall for seen in sample])
-    return all(interval(each[group], z)[1] >= target for group in _groups(sample))
+    return all(1 - interval(each[group], z)[1] <= misses * (1 - target) for group, misses in _groups(sample))
 
 
 def falls_short(sample: Sequence[Seen], target: float) -> bool:

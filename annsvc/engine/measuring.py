@@ -117,7 +117,7 @@ def audit(
     k, seed, filtered, index = request.k, request.seed, bool(request.where), None
     if generation:
         calibration, factors = generation.record.calibration, generation.record.factors
-        at_width = partial(calibration.effort, k)
+        at_width = partial(calibration.fixed, k)
         effort = at_width(request.width) if request.width else learned_effort(calibration, factors, k, filtered)
         index = auditor.Audited(generation.index.encoder, calibration.target, effort, at_width)
     with viewing(shards, request.where) as views:

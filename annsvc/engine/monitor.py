@@ -20,9 +20,9 @@ from annsvc.shard.generation import Record
 from annsvc.shard.local import LocalShard
 from annsvc.shard.protocol import Shard
 from annsvc.storage import files
-from annsvc.tuning.calibration import calibrate, sample_size
-from annsvc.tuning.standins import stand_ins
-from annsvc.tuning.tuner import describe
+from annsvc.tuning.calibration import recalibrate
+from annsvc.tuning.standins import sample_size, stand_ins
+from annsvc.tuning.summary import describe
 from annsvc.types import RecallPoint, Schema
 
 DUTY, LEARNING_DUTY = 0.03, 0.25  # The share of one core that all this may take, once the sample is full and before.
@@ -141,20 +141,22 @@ class Monitor:
                         queries = Sample(vectors, None, np.array([truth[at] for at in plain]), k, "live")
                     else:
                         queries = Sample.of(subject, vectors, k, "live")
-                    calibration = calibrate(subject, queries, target, calibration.rerank_share, calibration.width)
+                    calibration = recalibrate(subject, queries, calibration)
                 elif rows_changed:
-                    count, given = sample_size(k, target, subject.count), self._home.given_queries()
+                    count, given = sample_size(k, target, min(subject.count, 5000)), self._home.given_queries()
                     if given is None:
                         queries = stand_ins(subject, k, count, record.number)
                     else:
                         queries = Sample.draw(subject, k, given, count, record.number)
-                    calibration = calibrate(subject, queries, target, calibration.rerank_share, calibration.width)
+                    calibration = recalibrate(subject, queries, calibration)
             with progress.stage("fitting each kind of query", 0.6, 1.0):
                 factors, sample = loop.fit_factors(views, sample, truth, calibration)
         summary = describe(generation.index, calibration, record.request())
+        # The first release tuned to held-out rows. That real queries need more is no sign of an index gone bad.
+        tuned_width = calibration.width if record.calibration.query_source == "held-out" else record.tuned_width
         progress.checkpoint()
         with progress.watched_by(None):
-            self._shards.each(lambda shard: shard.adopt(calibration, summary, factors))
+            self._shards.each(lambda shard: shard.adopt(calibration, factors, summary, tuned_width))
         self.sample, self._learned_from, self._new, self._unsaved = sample, len(sample), 0, True
         self._adjust_at = time.monotonic() + (time.thread_time() - start) * (1 / LEARNING_DUTY - 1)
         self._note_point(now=True)

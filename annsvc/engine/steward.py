@@ -289,7 +289,9 @@ def _advice(standing: Standing, drifted: bool) -> str:
     calibration = record.calibration
     if is_costly(record, drifted) and not (record.automatic or standing.auto_retune):
         spent = f"width {calibration.width}, where it was tuned to {record.tuned_width}"
-        return f"Holding the target takes {spent if calibration.met else 'exact search'}. A reindex would be faster."
+        return (
+            f"Holding the target takes {'exact search' if calibration.is_exact else spent}. A reindex would be faster."
+        )
     if calibration.query_source in ("stand-in", "held-out"):
         return "Too few of your queries have been seen, so the effort is set for stand-ins. It follows live queries."
     return ""

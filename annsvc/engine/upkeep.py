@@ -15,7 +15,7 @@ from annsvc.shard.generation import Record
 from annsvc.shard.local import LocalShard
 from annsvc.shard.protocol import Shard, Standing
 from annsvc.shard.segments import LONG_FOLD_ROWS
-from annsvc.tuning.calibration import DEFAULT_TARGET
+from annsvc.tuning.calibration import DEFAULT_TARGET, FEWEST_ROWS
 from annsvc.types import ReindexRequest, Schema
 
 log = logging.getLogger("annsvc")
@@ -33,8 +33,11 @@ Task = tuple[str, Callable[[], object]]
 
 def is_costly(record: Record, drifted: bool) -> bool:
     """Whether holding the target takes so much more than the tuner found that a new index would be faster."""
-    calibration = record.calibration
-    return not calibration.met or calibration.width > (_COSTLY_AFTER_DRIFT if drifted else _COSTLY) * record.tuned_width
+    if (calibration := record.calibration).rows < FEWEST_ROWS:
+        return False
+    return (
+        calibration.is_exact or calibration.width > (_COSTLY_AFTER_DRIFT if drifted else _COSTLY) * record.tuned_width
+    )
 
 
 class Upkeep:
@@ -120,7 +123,8 @@ class Upkeep:
                 monitor().forget()
                 return "calibrate", lambda: monitor().adjust(rows_changed=True)
         # A compaction gives a shard a new graph, and the first release calibrated on held-out rows, which are too easy.
-        outgrown = count > _RECALIBRATE_GROWTH * min(own.calibration.rows for own in records)
+        measured = min(own.calibration.rows for own in records)
+        outgrown = count > _RECALIBRATE_GROWTH * measured or measured < FEWEST_ROWS <= count
         if outgrown or record.calibration.query_source == "held-out":
             return "calibrate", lambda: monitor().adjust(rows_changed=True)
         return None
@@ -137,5 +141,5 @@ class Upkeep:
     def _retune(self, tune: Callable[[ReindexRequest, bool], None], before: Record) -> None:
         tune(before.request(), before.automatic)
         after = self._home.standing().current
-        if after and (after.token == before.token or not after.calibration.met):
+        if after and (after.token == before.token or after.calibration.is_exact):
             self._retune_at = time.monotonic() + _FUTILE_SECONDS

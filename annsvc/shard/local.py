@@ -204,10 +204,12 @@ class LocalShard:
     def view(self, where: Filter | None) -> LocalView:
         return LocalView(self.lease, where)
 
-    def adopt(self, calibration: Calibration, summary: str, factors: Factors) -> None:
+    def adopt(self, calibration: Calibration, factors: Factors, summary: str, tuned_width: int) -> None:
         with self.lease as state, state.indexing:
             if current := state.snapshot.generation:
-                record = replace(current.record, calibration=calibration, summary=summary, factors=factors)
+                record = replace(
+                    current.record, calibration=calibration, factors=factors, summary=summary, tuned_width=tuned_width
+                )
                 state.install(Generation(record, current.index), state.previous)
 
     def return_to(self, token: str | None) -> None:

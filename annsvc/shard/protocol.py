@@ -145,7 +145,7 @@ class Shard(Protocol):
     def configure(self, settings: Mapping[str, Any]) -> None: ...
     def view(self, where: Filter | None) -> View: ...
 
-    def adopt(self, calibration: Calibration, summary: str, factors: Factors) -> None:
+    def adopt(self, calibration: Calibration, factors: Factors, summary: str, tuned_width: int) -> None:
         """Change the effort of the current generation."""
 
     def return_to(self, token: str | None) -> None:

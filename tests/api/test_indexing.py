@@ -14,7 +14,7 @@ def test_a_named_recall_is_reached_on_unseen_queries(create):
     items = create(ROWS)
     index = items.reindex(target_recall=0.98)
     assert index == items.info().index
-    assert (index.target_recall, index.k, index.query_source) == (0.98, 10, "held-out")
+    assert (index.target_recall, index.k, index.query_source) == (0.98, 10, "stand-in")
     assert 0.98 <= index.recall_low <= index.recall <= index.recall_high
     assert recall(items.query(QUERIES).ids, TRUTH) >= 0.975
     for k in (1, 50):
