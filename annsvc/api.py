@@ -182,7 +182,11 @@ class Collection(ABC):
         model: LinearModel | None = ..., seed: int = ..., wait: Literal[False], **options: Any,
     ) -> Job[IndexInfo]: ...
     @overload
-    def reindex(self, *args: Any, wait: bool, **options: Any) -> IndexInfo | Job[IndexInfo]: ...
+    def reindex(
+        self, method: str | None = ..., reduced_dim: int | None = ..., *, kind: str | None = ...,
+        target_recall: float | None = ..., k: int = ..., max_index_bytes: int | None = ..., queries: Any = ...,
+        model: LinearModel | None = ..., seed: int = ..., wait: bool, **options: Any,
+    ) -> IndexInfo | Job[IndexInfo]: ...
     # fmt: on
     def reindex(
         self,
@@ -230,7 +234,10 @@ class Collection(ABC):
         wait: Literal[False],
     ) -> Job[AuditReport]: ...
     @overload
-    def audit(self, *args: Any, wait: bool, **options: Any) -> AuditReport | Job[AuditReport]: ...
+    def audit(
+        self, k: int = ..., queries: Any = ..., *, width: int | None = ..., where: Filter | None = ..., seed: int = ...,
+        wait: bool,
+    ) -> AuditReport | Job[AuditReport]: ...
     # fmt: on
     def audit(
         self,
@@ -257,7 +264,10 @@ class Collection(ABC):
         queries: Any = ..., seed: int = ..., wait: Literal[False],
     ) -> Job[SweepTable]: ...
     @overload
-    def sweep(self, *args: Any, wait: bool, **options: Any) -> SweepTable | Job[SweepTable]: ...
+    def sweep(
+        self, methods: Sequence[str] | None = ..., dims: Sequence[int] | None = ..., *, k: int = ...,
+        queries: Any = ..., seed: int = ..., wait: bool,
+    ) -> SweepTable | Job[SweepTable]: ...
     # fmt: on
     def sweep(
         self,

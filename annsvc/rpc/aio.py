@@ -143,7 +143,11 @@ class AsyncCollection(_Wrapper):
         model: LinearModel | None = ..., seed: int = ..., wait: Literal[False], **options: Any,
     ) -> AsyncJob[IndexInfo]: ...
     @overload
-    async def reindex(self, *args: Any, wait: bool, **options: Any) -> IndexInfo | AsyncJob[IndexInfo]: ...
+    async def reindex(
+        self, method: str | None = ..., reduced_dim: int | None = ..., *, kind: str | None = ...,
+        target_recall: float | None = ..., k: int = ..., max_index_bytes: int | None = ..., queries: Any = ...,
+        model: LinearModel | None = ..., seed: int = ..., wait: bool, **options: Any,
+    ) -> IndexInfo | AsyncJob[IndexInfo]: ...
     # fmt: on
     async def reindex(self, *args: Any, wait: bool = True, **options: Any) -> Any:
         return await self._job(RemoteCollection.reindex, args, options, wait)
@@ -169,7 +173,10 @@ class AsyncCollection(_Wrapper):
         wait: Literal[False],
     ) -> AsyncJob[AuditReport]: ...
     @overload
-    async def audit(self, *args: Any, wait: bool, **options: Any) -> AuditReport | AsyncJob[AuditReport]: ...
+    async def audit(
+        self, k: int = ..., queries: Any = ..., *, width: int | None = ..., where: Filter | None = ..., seed: int = ...,
+        wait: bool,
+    ) -> AuditReport | AsyncJob[AuditReport]: ...
     # fmt: on
     async def audit(self, *args: Any, wait: bool = True, **options: Any) -> Any:
         return await self._job(RemoteCollection.audit, args, options, wait)
@@ -186,7 +193,10 @@ class AsyncCollection(_Wrapper):
         queries: Any = ..., seed: int = ..., wait: Literal[False],
     ) -> AsyncJob[SweepTable]: ...
     @overload
-    async def sweep(self, *args: Any, wait: bool, **options: Any) -> SweepTable | AsyncJob[SweepTable]: ...
+    async def sweep(
+        self, methods: Sequence[str] | None = ..., dims: Sequence[int] | None = ..., *, k: int = ...,
+        queries: Any = ..., seed: int = ..., wait: bool,
+    ) -> SweepTable | AsyncJob[SweepTable]: ...
     # fmt: on
     async def sweep(self, *args: Any, wait: bool = True, **options: Any) -> Any:
         return await self._job(RemoteCollection.sweep, args, options, wait)

@@ -8,6 +8,7 @@ release of grpcio has changed that, the ordinary handlers serve these methods as
 """
 
 import contextlib
+import importlib
 import logging
 import threading
 import time
@@ -55,9 +56,7 @@ class Direct:
     """Made before the server starts, and started after it. The tag of each event is the function that handles it."""
 
     def __init__(self, server: Any, shared: Handlers) -> None:
-        from grpc._cython import cygrpc
-
-        self.core: Any = cygrpc
+        self.core = importlib.import_module("grpc._cython.cygrpc")
         self.shared, self._server, self._queue = shared, server._cy_server, self.core.CompletionQueue()
         self._request = self._server.request_registered_call
         self._thread, self._stopping = threading.Thread(target=self._poll, name="annsvc-queries", daemon=True), False

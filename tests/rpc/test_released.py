@@ -1,0 +1,68 @@
+"""What release 0.1.0's client sends and expects still holds. `record_release.py` wrote the fixtures with its code."""
+
+import base64
+import json
+from pathlib import Path
+
+import grpc
+import pytest
+from google.protobuf import descriptor_pb2, descriptor_pool, json_format, message_factory
+
+from annsvc.rpc.methods import METHODS, SERVICE_NAME
+
+FIXTURES = Path(__file__).parent / "fixtures" / "v1"
+FILES = descriptor_pb2.FileDescriptorSet.FromString((FIXTURES / "protos.pb").read_bytes()).file
+
+
+@pytest.mark.parametrize("released", FILES, ids=lambda file: file.name)
+def test_the_protos_have_only_been_added_to(released):
+    now = descriptor_pb2.FileDescriptorProto.FromString(
+        descriptor_pool.Default().FindFileByName(released.name).serialized_pb
+    )
+    messages = {message.name: message for message in now.message_type}
+    for message in released.message_type:
+        assert [field for field in message.field if field not in messages[message.name].field] == []
+    for service in released.service:
+        assert [method for method in service.method if method not in now.service[0].method] == []
+
+
+def essence(name, response):
+    """A response, without what may differ from run to run or improve from release to release."""
+    fields = json_format.MessageToDict(response)
+    fields.pop("maxMessageBytes", None)
+    if name == "Info":
+        return {key: fields["info"][key] for key in ("name", "dim", "metric", "idType", "count", "autoRetune")}
+    if "job" in fields:
+        return fields["job"]["kind"], fields.keys(), fields.get("failure", {}).get("error")
+    hits = fields.get("answer", fields)
+    hits["distances"] = [round(distance, 2) for distance in hits.get("distances", ())]
+    return fields
+
+
+def test_the_released_clients_calls_get_the_released_answers(database, small_messages, stub):
+    pool = descriptor_pool.DescriptorPool()
+    for file in FILES:
+        pool.Add(file)
+    methods, job_id = pool.FindServiceByName(SERVICE_NAME).methods_by_name, ""
+    calls = [json.loads(line) for line in (FIXTURES / "calls.jsonl").read_text().splitlines()]
+    assert {call["method"] for call in calls} == set(methods)
+    for number, call in enumerate(calls):
+        name, method = call["method"], METHODS[call["method"]]
+        request, response = map(message_factory.GetMessageClass, (methods[name].input_type, methods[name].output_type))
+        sent = list(map(base64.b64decode, call["requests"]))
+        if name in ("GetJob", "CancelJob"):
+            sent[0] += request(job_id=job_id).SerializeToString()  # The later of two values counts.
+        send = stub(small_messages.address, name)
+        try:
+            got = send(iter(sent) if method.streams_requests else sent[0])
+            got, error = list(got) if method.streams_responses else [got], None
+            while name == "GetJob" and not got[0].WhichOneof("outcome"):  # As the client does, on a slow machine.
+                got = [send(sent[0])]
+        except grpc.RpcError as failure:
+            got, error = [], [failure.code().name, dict(failure.trailing_metadata())["annsvc-error"]]
+        if got and hasattr(got[0], "job"):
+            job_id = got[0].job.id
+        seen = [essence(name, response.FromString(each.SerializeToString())) for each in got]
+        expected = [essence(name, response.FromString(base64.b64decode(each))) for each in call["responses"]]
+        assert error == call["error"], (number, name)
+        assert error or seen == expected, (number, name)
