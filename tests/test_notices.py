@@ -13,7 +13,7 @@ import pytest
 
 import annsvc
 from annsvc import notices
-from annsvc.types import JobStatus
+from annsvc.types import DenseModel, JobStatus
 from tests.support.cli import refusal, run
 
 HOSTILE = "a\x1b]0;title\x07\x9b2J\r\u202eb"
@@ -99,6 +99,16 @@ def test_commands_spell_out_escape_sequences(tmp_path):
     for shown in (table, document, loading, refusal("info", "--data", tmp_path / HOSTILE)):
         assert is_inert(shown) and "title" in shown
     assert json.loads(document)["ids"] == [[HOSTILE]]
+
+
+def test_a_models_label_is_spelled_out(tmp_path):
+    with annsvc.open(tmp_path) as db:
+        items = db.create_collection("items", 4)
+        items.upsert(range(100), np.random.default_rng(0).random((100, 4)))
+        items.reindex(model=DenseModel(HOSTILE, np.zeros(4), np.eye(4)), kind="graph")
+    for command in (["info"], ["info", "items"], ["audit", "items"]):
+        shown = run(*command, "--data", tmp_path).output
+        assert is_inert(shown) and "title" in shown
 
 
 def test_no_command_prints_around_the_filter():

@@ -92,10 +92,15 @@ def _facts(found: CollectionInfo) -> Iterator[tuple[str, object]]:
     if found.live_recall is not None:
         yield "live recall", f"{found.live_recall:.3f} on {found.live_queries:,} recent queries"
     yield "auto retune", "on" if found.auto_retune else "off"
+    yield "keep queries", "on" if found.keep_queries else "off"
+    if found.text_field:
+        yield "text field", found.text_field
     for job in found.jobs:
         yield "job", f"{job.kind} {job.id}: {job.stage or job.state}, {job.progress:.0%}"
     if found.problem:
         yield "problem", found.problem
+    if found.advice:
+        yield "advice", found.advice
 
 
 def _drift(found: CollectionInfo) -> str:

@@ -91,7 +91,8 @@ def of_hits(hits: Neighbors) -> View:
     def columns(limit: int | None = None) -> Columns:
         queries, ranks = (places[:limit] for places in np.nonzero(np.arange(hits.ids.shape[-1]) < counts[:, None]))
         where = ranks if single else (queries, ranks)
-        found: Columns = {"query": queries, "rank": ranks, "id": hits.ids[where], "distance": hits.distances[where]}
+        found: Columns = {"query": queries, "rank": ranks + 1, "id": hits.ids[where]}
+        found["distance"] = hits.distances[where]
         if hits.scores is not None:
             found["score"] = hits.scores[where]
         if hits.vectors is not None:

@@ -28,7 +28,7 @@ def test_hits_become_one_row_each(items):
     assert frame["id"].tolist() == frame["n"].tolist() == hits.ids.ravel().tolist()
     assert frame.pivot(index="query", columns="rank", values="distance").to_numpy().tolist() == hits.distances.tolist()
     title, headers, first, *_, last = repr(hits).splitlines()
-    assert (title, headers.split(), first.split()) == ("30 hits for 3 queries", list(frame), ["0", "0", "3", "0", "3"])
+    assert (title, headers.split(), first.split()) == ("30 hits for 3 queries", list(frame), ["0", "1", "3", "0", "3"])
     assert "10 more" in last
 
 
