@@ -110,7 +110,6 @@ def test_by_keyboard_from_a_key_through_audit_sweep_reindex_and_rollback_to_neig
     truth = 2 * nearest(ROWS[[52]], ROWS[::2], 10)[0]
     expect(page.get_by_label("Exact hits").get_by_role("link")).to_have_text(list(map(str, truth)))
     expect(page.get_by_label("Approximate hits").get_by_role("link")).to_have_count(10)
-    assert (items.info().live_queries, items.info().history) == (0, ())
 
 
 def test_the_consoles_queries_say_that_they_are_not_live_traffic_and_keep_every_digit(page, server, db):

@@ -3,6 +3,7 @@
 import json
 import shutil
 import subprocess
+import time
 from concurrent.futures import ThreadPoolExecutor
 from urllib.request import ProxyHandler, build_opener
 
@@ -155,3 +156,16 @@ def test_calls_show_in_the_metrics_under_their_grpc_names(ask, server, items):
         text = response.read().decode()
     for code in ("OK", "INVALID_ARGUMENT"):
         assert f'annsvc_call_seconds_count{{code="{code}",method="Sample"}} 1.0' in text
+
+
+def test_only_monitored_queries_count_as_live_traffic(ask, db):
+    items, queries = db.create_collection("items", 8), clustered(60, 8, seed=1).tolist()
+    items.upsert(range(5000), clustered(5000, 8))
+    items.reindex("pca", 4)
+    for query in queries[1:]:
+        ask("query", {"vector": query, "monitored": False})
+    deadline = time.monotonic() + 120
+    while not items.info().live_queries and time.monotonic() < deadline:
+        ask("query", {"vector": queries[0]})  # However often it is asked, it is one query of the sample.
+        time.sleep(0.1)
+    assert items.info().live_queries == 1
