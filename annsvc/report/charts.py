@@ -1,10 +1,11 @@
 """The charts of an audit, a sweep and live recall."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import accumulate, cycle
+from typing import Any
 
 from annsvc.report import wording
-from annsvc.report.drawing import COLOURS, Axis, Chart, Rule, Scale, Series, from_zero, log_axis, recall_axis
+from annsvc.report.drawing import COLOURS, Axis, Chart, Rule, Scale, Series, Style, from_zero, log_axis, recall_axis
 from annsvc.types import AuditReport, RecallPoint, SweepCell, SweepTable
 
 
@@ -121,26 +122,31 @@ def spectrum(shares: Sequence[float], dim: int | None) -> Chart:
 def live(history: Sequence[RecallPoint], k: int, target: float | None) -> list[Chart]:
     """Recall over time, and the effort and latency that it took."""
     times, x = [point.time for point in history], Axis("", is_time=True)
-    style = "line" if len(history) <= 40 else "curve"
-    y, up = recall_axis(k, [end for point in history for end in (point.recall_low, point.recall_high)], target)
-    recall = Series(
+    style: Style = "line" if len(history) <= 40 else "curve"
+
+    def line(name: str, places: Iterable[float], colour: str, hints: Iterable[str], **more: Any) -> list[Series]:
+        return [Series(name, times, list(places), colour, style, hints=list(hints), **more)]
+
+    # The first intervals rest on a handful of queries. They may run off the chart, or they would flatten the rest.
+    sure = [point for point in history if 10 * point.queries >= history[-1].queries]
+    ends = [end for point in sure for end in (point.recall_low, point.recall_high)]
+    y, up = recall_axis(k, [*ends, *(point.recall for point in history)], target)
+    recall = line(
         "live recall, with its 95% interval",
-        times,
-        [up(point.recall) for point in history],
-        style=style,
+        (up(point.recall) for point in history),
+        COLOURS[0],
+        (f"{point.recall:.3f} ({wording.interval(point)}) on {point.queries:,} queries" for point in history),
         band=([up(point.recall_low) for point in history], [up(point.recall_high) for point in history]),
-        hints=[f"{point.recall:.3f} ({wording.interval(point)}) on {point.queries:,} queries" for point in history],
     )
-
-    def cost(title: str, caption: str, unit: str, values: list[float], colour: str) -> Chart:
-        series = Series("", times, values, colour, style, hints=[f"{value:,.4g}" for value in values])
-        return Chart(title, caption, x, from_zero(unit, values), [series])
-
-    widths, milliseconds = [point.width for point in history], [1000 * point.query_seconds for point in history]
+    widths = [point.width for point in history]
+    effort = line("", widths, COLOURS[2], (f"width {width:,.0f}" for width in widths))
+    delays = [1000 / wording.per_second(point.query_seconds) for point in history]
+    milliseconds, log = log_axis("ms", delays)
+    latency = line("", map(log, delays), COLOURS[1], (f"{delay:,.3g} ms" for delay in delays))
     return [
-        Chart("Live recall", "Recent queries, rechecked by exact search.", x, y, [recall], _target(target, up)),
-        cost("Effort", "The mean width of those queries.", "width", widths, COLOURS[2]),
-        cost("Latency", "The median time that the engine took for one.", "ms", milliseconds, COLOURS[1]),
+        Chart("Live recall", "Recent queries, rechecked by exact search.", x, y, recall, _target(target, up)),
+        Chart("Effort", "The mean width of those queries.", x, from_zero("width", widths), effort),
+        Chart("Latency", "The median time that the engine took for one.", x, milliseconds, latency),
     ]
 
 
@@ -151,7 +157,7 @@ def _by_method(table: SweepTable) -> Iterator[tuple[list[SweepCell], str]]:
     return zip(methods.values(), cycle(COLOURS))
 
 
-def _pickable(cells: Sequence[SweepCell]) -> dict[str, list]:
+def _pickable(cells: Sequence[SweepCell]) -> dict[str, Any]:
     return {
         "hints": [f"{cell.method} at {cell.dim:,}: {cell.recall:.3f}" for cell in cells],
         "picks": [pick(cell) for cell in cells],

@@ -77,7 +77,7 @@ def log_axis(title: str, values: Iterable[float], ticks: Sequence[float] | None 
     """Without `ticks`, round numbers are marked."""
     low, high = _limits([math.log10(value) for value in values], 0.35)
     if ticks is None:
-        steps = (1,) if high - low > 2.2 else (1, 2, 5) if high - low > 0.9 else (1, 1.5, 2, 3, 5, 7)
+        steps = (1,) if high - low > 2.2 else (1, 2, 5) if high - low > 0.9 else (1, 1.5, 2, 3, 4, 5, 7)
         ticks = [step * 10**power for power in range(math.floor(low), math.ceil(high)) for step in steps]
     inside = [tick for tick in ticks if low <= math.log10(tick) <= high]
     shown = inside[:: max(1, -(-len(inside) // 8))]

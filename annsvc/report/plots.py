@@ -45,7 +45,7 @@ def svg(chart: Chart) -> str:
 
     text = io.StringIO()
     with style.context(["default", _STYLE]):
-        figure = Figure(figsize=(4.9, 3.3), layout="constrained")  # Its text is still legible at a phone's width.
+        figure = Figure(figsize=(4.4, 3.1), layout="constrained")  # Its text is still legible at a phone's width.
         draw(figure.add_subplot(), chart)
         nothing = dict.fromkeys(("Creator", "Date", "Format", "Type"))
         figure.savefig(text, format="svg", transparent=True, metadata=nothing)

@@ -43,7 +43,7 @@ def verdict(info: CollectionInfo) -> Arguments:
                 level, label = "bad", "Below target"
             else:
                 level, label = "warn", "In doubt"  # The target is still within the interval.
-        measure, figures = f"{measure} recall@{index.k}", f"{recall:.3f} for {target:g}"
+        measure, figures = f"{measure} recall@{index.k}", f"{recall:.3f}; target {target:g}"
         basis = f"target {target:g}; {queries} queries"
     if info.problem:
         level, label = "bad", "Problem"
@@ -72,9 +72,11 @@ def _index_facts(info: CollectionInfo, index: IndexInfo) -> wording.Facts:
 
 
 def _drift(info: CollectionInfo) -> Arguments:
-    if info.drift_ratio is None:
-        return {"label": "Yes" if info.drift else "None", "detail": "too few new rows to measure"}
-    return {"label": "Yes" if info.drift else "None", "detail": f"new rows leave {info.drift_ratio:.2f}× the residual"}
+    if info.drift_ratio is not None:
+        detail = f"new rows leave {info.drift_ratio:.2f}× the residual"
+    else:
+        detail = "the index fits less well" if info.drift else "too few new rows to measure"
+    return {"label": "Yes" if info.drift else "None seen", "detail": detail}
 
 
 def _status(arguments: Arguments, call: Call) -> Arguments:

@@ -18,6 +18,7 @@ import numpy as np
 
 from annsvc import errors, types
 from annsvc.api import Collection, Database, Job
+from annsvc.inputs.rows import to_json
 from tests.support.server import running_server
 
 _OUTCOMES = {
@@ -46,7 +47,7 @@ def connection_to(url, context=None):
 
 
 def _plain(value):
-    return vars(value) if dataclasses.is_dataclass(value) else value.tolist()
+    return vars(value) if dataclasses.is_dataclass(value) else json.loads(to_json(value))
 
 
 def _ends(value):

@@ -45,7 +45,8 @@ def test_live_recall_is_drawn_with_its_interval_effort_and_latency():
         ["0.8", "0.95"],
         ["0.95", "0.99"],
     ]
-    assert (line.x, effort.series[0].y, latency.series[0].y) == ([5, 9], [20, 35], [1, 2])
+    assert (line.x, effort.series[0].y) == ([5, 9], [20, 35])
+    assert list(map(dict(latency.y.ticks).get, latency.series[0].y)) == ["1", "2"]
 
 
 def rows_with(values, dim=3):

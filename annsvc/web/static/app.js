@@ -54,7 +54,7 @@ function keyPage() {
   return h(
     "section.card.narrow",
     h("h1", "This server needs a key"),
-    h("p.note", "Give one of its API keys. It is kept until you close this tab."),
+    h("p.note", "It is kept until you close this tab."),
     form(enter, field("API key", input), h("button", "Open")),
   );
 }

@@ -55,8 +55,8 @@ export async function collectionPage({ name, tab, id, session, signal }) {
     subtitle,
     h("nav.tabs", { "aria-label": "Views" }, tabs),
     trouble,
-    jobs(view),
     body,
+    jobs(view),
   ];
 }
 

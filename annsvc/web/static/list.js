@@ -89,7 +89,7 @@ function welcome(session) {
 
 export const grpcAddress = (session) => `${location.hostname}:${session.grpc_port}`;
 
-export const commands = (...lines) => h("pre", { tabindex: 0 }, lines.join("\n"));
+export const commands = (...lines) => h("pre", lines.join("\n"));
 
 function curl(url, json) {
   const key = hasKey() ? '  -H "Authorization: Bearer $ANNSVC_API_KEY" \\\n' : "";

@@ -38,7 +38,7 @@ async function draw(plot) {
   const layout = {
     width: plot.clientWidth,
     height: plot.clientHeight,
-    margin: { l: 8, r: 8, t: 4, b: 8 },
+    margin: { l: 8, r: 12, t: 12, b: 8 },
     paper_bgcolor: "transparent",
     plot_bgcolor: "transparent",
     font: { family: style.fontFamily, size: 12, color: colour("muted") },
@@ -46,7 +46,7 @@ async function draw(plot) {
     hovermode: "closest",
     showlegend: false,
     dragmode: false,
-    xaxis: axis(chart.x, colour),
+    xaxis: { ...axis(chart.x, colour), nticks: Math.floor(plot.clientWidth / (chart.x.is_time ? 100 : 60)) },
     yaxis: axis(chart.y, colour),
     shapes: chart.rules.map((each) => rule(each, colour)),
   };
@@ -61,10 +61,9 @@ const plain = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").re
 
 function axis({ title, limits, ticks }, colour) {
   return {
-    title: { text: plain(title), standoff: 8 },
+    ...(title && { title: { text: plain(title), standoff: 8 } }),
     ...(limits && { range: limits }),
     ...(ticks && { tickvals: ticks.map(([place]) => place), ticktext: ticks.map(([, label]) => label) }),
-    nticks: 7,
     tickangle: 0,
     ticklabelstandoff: 4,
     gridcolor: colour("line"),
@@ -93,7 +92,7 @@ function traces(series, isTime, colour) {
   }[series.style];
   const trace = { x, y: series.y, line: { color, width: 2 }, ...looks, picks: series.picks };
   Object.assign(trace, { hovertext: series.hints.map(plain), hoverinfo: series.hints.length ? "text" : "skip" });
-  if (series.labels.length) Object.assign(trace, { mode: `${trace.mode}+text`, text: series.labels, textposition: "top right" });
+  if (series.labels.length) Object.assign(trace, { mode: `${trace.mode}+text`, text: series.labels, textposition: "top right", cliponaxis: false });
   if (!series.band) return [trace];
   const [low, high] = series.band;
   const edge = { x, mode: "lines", line: { width: 0 }, hoverinfo: "skip" };

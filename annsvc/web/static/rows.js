@@ -70,8 +70,9 @@ export function rowsTab(view) {
 
 function rowTable(view, ids, metadata) {
   const names = [...new Set(metadata.flatMap(Object.keys))], columns = names.slice(0, COLUMNS);
-  const cell = (fields, name) => h("td", Object.hasOwn(fields, name) && brief(asText(fields[name])));
-  const rows = ids.map((id, at) => h("tr", h("td", rowLink(view, id)), columns.map((name) => cell(metadata[at], name))));
+  const cell = (text, content = brief(text)) => h(text.length > 40 ? "td.long" : "td", content);
+  const value = (fields, name) => cell(Object.hasOwn(fields, name) ? asText(fields[name]) : "");
+  const rows = ids.map((id, at) => h("tr", cell(String(id), rowLink(view, id)), columns.map((name) => value(metadata[at], name))));
   const more = names.length > COLUMNS ? ` and ${counted(names.length - COLUMNS, "more field")}` : "";
   return [table("table.rows", "Rows", ["id", ...columns.map(brief)], rows), h("p.note.foot", `Open a row for its neighbours${more}.`)];
 }
