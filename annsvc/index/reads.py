@@ -1,14 +1,22 @@
 """Whether the originals come from the disk at present.
 
 Then a search asks for all its rows before it waits for any, which is several times as fast. But asking costs more than
-comparing a cached row, so it is done only while the process is seen to read, and only slow work is looked into.
+comparing a cached row, so it is done only while searches are seen to read, and only slow work is looked into.
 """
 
 import resource
+import threading
 import time
 
 _SUSPICIOUS_SECONDS = 150e-6  # Work that took less has waited for a read or two at most.
 _QUIET_LOOKS = 16
+_WHO = getattr(resource, "RUSAGE_THREAD", resource.RUSAGE_SELF)  # Other threads read too, to verify or to copy.
+
+
+def _usage() -> tuple[int, int]:
+    """Waits for a mapped page, and all that was read. Pages that were asked for ahead count only as the second."""
+    usage = resource.getrusage(_WHO)
+    return usage.ru_majflt, usage.ru_inblock
 
 
 class _Disk:
@@ -16,18 +24,15 @@ class _Disk:
 
     def __init__(self) -> None:
         self.busy = 0  # How many more times to find that nothing was read, before believing it.
-        self._reads = self._count()
-
-    @staticmethod
-    def _count() -> int:
-        usage = resource.getrusage(resource.RUSAGE_SELF)
-        return usage.ru_inblock + usage.ru_majflt
+        self._thread = threading.local()
 
     def note(self, started: float) -> None:
         """Some originals have been used since this `time.perf_counter()`."""
         if self.busy or time.perf_counter() - started > _SUSPICIOUS_SECONDS:
-            before, self._reads = self._reads, self._count()
-            self.busy = _QUIET_LOOKS if self._reads != before else max(self.busy - 1, 0)
+            before, now = getattr(self._thread, "usage", (0, 0)), _usage()
+            self._thread.usage = now
+            read = now != before if self.busy else now[0] != before[0]
+            self.busy = _QUIET_LOOKS if read else max(self.busy - 1, 0)
 
 
 disk = _Disk()

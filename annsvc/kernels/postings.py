@@ -129,6 +129,27 @@ def _stands_for_row(entry: int, reverse: np.ndarray, place: int, edges: np.ndarr
     return (first < 0 and entry == reverse[~reverse[place]]) if negated else entry == first
 
 
+@inline
+def _is_new(met: np.ndarray, row: int) -> bool:
+    word, mark = np.uintp(row >> 6 & len(met) - 1), np.uint64(1) << np.uint64(row & 63)
+    new = met[word] & mark == 0
+    met[word] |= mark
+    return new
+
+
+@inline
+def _take(start: int, stop: int, stride: int, passed: int, entries: np.ndarray) -> int:
+    """List the entries of a span that fall to a sample which has `passed` so many before. Returns how many."""
+    count, turn = 0, passed // stride
+    while True:
+        # A sample is jittered, or it could fall in step with a pattern in the rows.
+        entry = start - passed + turn * stride + ((turn * 2654435761 & 0xFFFFFFFF) * stride >> 32)
+        if entry >= stop:
+            return count
+        entries[count] = entry
+        count, turn = count + (entry >= start), turn + 1
+
+
 @typed_kernel
 def collect(
     edges: RowTable,
@@ -146,35 +167,46 @@ def collect(
     version: int,
 ) -> np.ndarray:
     """The live rows that `matches` passes, found by taking one in each `stride` of the `entries` on their side."""
-    found, count, passed, taken = np.empty(entries // stride + 2, np.int32), 0, 0, 0
+    found, count, passed = np.empty(entries // stride + 3, np.int32), 0, 0
+    several = len(rows) > covered  # Some row has several entries, and must still be listed once.
+    # A whole listing meets a row's first entry first, so a row whose hash is new needs no look at its other entries.
+    hashed, words = several and stride == 1 and not negated, 1
+    while hashed and words < entries // 4:
+        words *= 2
+    met = np.zeros(words, np.uint64)
     for run in range(2):
         posted, spans = recent_rows if run else rows, edges[run]
-        plain = not run and len(rows) == covered
         for span in range(0 if negated else 1, len(spans) + 1, 2):
             start = np.intp(spans[span - 1]) if span else 0
             stop = np.intp(spans[span]) if span < len(spans) else len(posted)
-            while True:
-                # A sample is jittered, or it could fall in step with a pattern in the rows.
-                entry = start - passed + taken * stride + ((taken * 2654435761 & 0xFFFFFFFF) * stride >> 32)
-                if entry >= stop:
-                    break
-                taken += 1
+            first, taken = count, stop - start
+            if stride > 1:
+                taken = _take(start, stop, stride, passed, found[count:])
+            passed += stop - start
+            if stride == 1 and not (run or several) and len(hints) == 1:
+                for at in range(taken):
+                    found[np.uintp(first + at)] = rows[np.uintp(start + at)]
+                count += taken
+                continue
+            for at in range(taken):
+                entry = start + at if stride == 1 else found[first + at]
                 row = posted[np.uintp(entry)]
                 place = _member(row, covered, members, hints)
-                if row >= len(died) or (not run and place >= 0):
-                    continue
-                table = recent_reverse if run else reverse
-                if plain or _stands_for_row(entry, table, place if run else row, spans, negated):
-                    found[np.uintp(count)] = row
-                    count += 1
-            passed += stop - start
-    if not version:  # It counts the dead rows.
-        return found[:count]
-    # In a loop of its own, many of these scattered reads wait for memory at once.
-    live = 0
-    for at in range(count):
+                if run:
+                    listed = _stands_for_row(entry, recent_reverse, place, spans, negated)
+                elif place >= 0 or not several or (hashed and _is_new(met, row)):
+                    listed = place < 0
+                else:
+                    listed = _stands_for_row(entry, reverse, row, spans, negated)
+                found[np.uintp(count)] = row
+                count += listed
+    if not version and covered <= len(died) and (not len(members) or members[-1] < len(died)):
+        return found[:count]  # The version counts the dead rows.
+    # In a loop of its own, many of these scattered reads wait for memory at once. Rows past `died` are yet to come.
+    live, last = 0, len(died) - 1
+    for at in range(count if len(died) else 0):
         row = found[np.uintp(live)] = found[at]
-        live += died[np.uint32(row)] > version
+        live += (died[np.uintp(min(row, last))] > version) & (row <= last)
     return found[:live]
 
 

@@ -12,7 +12,6 @@ from annsvc.index.effort import Effort
 from annsvc.index.encoder import Encoder, rotated
 from annsvc.index.graph import GraphSegment
 from annsvc.index.layout import Index
-from annsvc.index.reads import disk
 from annsvc.index.search import Scope
 from annsvc.index.space import Space
 from annsvc.storage.fields import Selection
@@ -129,7 +128,7 @@ class Recorder:
 @pytest.mark.parametrize("index", ["graph"], indirect=True)
 def test_a_rerank_asks_for_its_rows_together_only_while_the_disk_is_being_read(index, monkeypatch):
     reads, source = [0], Recorder()
-    monkeypatch.setattr(disk, "_count", lambda: reads[0])
+    monkeypatch.setattr("annsvc.index.reads._usage", lambda: (reads[0], 0))
     monkeypatch.setattr("annsvc.index.reads._SUSPICIOUS_SECONDS", 0)
     scope = scope_of(index, NUMBERS < 11_000, source)
 
