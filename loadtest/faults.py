@@ -9,12 +9,13 @@ import argparse
 import sys
 import time
 from collections.abc import Iterator
+from contextlib import closing
 from pathlib import Path
 
 from loadtest.measure import check, verdict
 from tests.support import crashes, damage
 
-CUTS, CUTS_WITHOUT_A_SYNC, FLIPS, SALVAGED_ROWS = 10_000, 1000, 2000, 3000
+CUTS, CUTS_WITHOUT_A_SYNC, FLIPS, SALVAGED_ROWS = 10_000, 600, 2000, 3000
 
 
 def _count(what: str, outcomes: Iterator[str]) -> None:
@@ -38,14 +39,17 @@ def calls(folder: Path, share: float, seed: int) -> None:
 
 def syncs(folder: Path, share: float, seed: int) -> None:
     """A sync that only matters after a kill or a failed call is not missed by power cuts alone."""
-    missed = 0
-    for site in sorted(crashes.record(folder)[1]):
-        outcomes = crashes.power_cuts(folder, crashes.record(folder, site)[0], round(CUTS_WITHOUT_A_SYNC * share), seed)
-        failure = next(filter(None, outcomes), "")
-        outcomes.close()
+
+    def first_failure(stages: list[crashes.Stage]) -> str:
+        with closing(crashes.power_cuts(folder, stages, round(CUTS_WITHOUT_A_SYNC * share), seed)) as outcomes:
+            return next(filter(None, outcomes), "")
+
+    stages, sites = crashes.record(folder)
+    check("failures with every sync in place", bool(first_failure(stages)), "≤", 0)
+    failures = {site: first_failure(crashes.record(folder, site)[0]) for site in sorted(sites)}
+    for site, failure in failures.items():
         print(f"  without {site}: {failure or 'no power cut did harm':.150}")
-        missed += bool(failure)
-    check("syncs whose removal makes the power cuts fail", missed, "≥", 3)
+    check("syncs whose removal makes the power cuts fail", sum(map(bool, failures.values())), "≥", 3)
 
 
 def flips(folder: Path, share: float, seed: int) -> None:

@@ -1,8 +1,7 @@
 """Time durable writes beside the first release, on the same disk and in turns.
 
-python -m loadtest.writes [--rows 100000] [--rounds 3] [--released FOLDER]
-
-Without --released, that release is taken from the repository's history.
+git worktree add ../annsvc-0.1.0 285b6c3
+python -m loadtest.writes ../annsvc-0.1.0 [--rows 100000] [--rounds 3]
 """
 
 import argparse
@@ -20,7 +19,6 @@ import numpy as np
 import annsvc
 from loadtest.measure import check, seconds, verdict
 
-RELEASE = "285b6c3"
 DIM, BATCH, SMALL_WRITES, WRITERS = 128, 8192, 240, 16
 TARGETS = {"one-row upserts": 0.8, "one-row deletes": 0.8, "bulk load": 1.0, f"upserts from {WRITERS} threads": 1.0}
 
@@ -66,27 +64,23 @@ def measure(rows: int) -> dict[str, list[float]]:
 
 
 def _run(source: Path, rows: int) -> dict[str, list[float]]:
-    command = [sys.executable, __file__, "--rows", str(rows), "--only-measure"]
+    command = [sys.executable, __file__, str(source), "--rows", str(rows), "--only-measure"]
     environment = os.environ | {"PYTHONPATH": str(source), "PYTHONSAFEPATH": "1"}
     return json.loads(subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout)
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("checkout", type=Path, help="of that release")
     parser.add_argument("--rows", type=int, default=100_000)
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--released", type=Path, help="a folder with that release's source")
     parser.add_argument("--only-measure", action="store_true", help="print this version's rates as JSON")
     options, here = parser.parse_args(), Path(__file__).parents[1]
     if options.only_measure:
         print(json.dumps(measure(options.rows)))
         return 0
-    with tempfile.TemporaryDirectory() as folder:
-        if not options.released:
-            archive = subprocess.run(["git", "archive", RELEASE], cwd=here, check=True, stdout=subprocess.PIPE).stdout
-            subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        sources = here, options.released or Path(folder)
-        rounds = [[_run(source, options.rows) for source in sources] for _ in range(options.rounds)]
+    sources = here, options.checkout.resolve(strict=True)
+    rounds = [[_run(source, options.rows) for source in sources] for _ in range(options.rounds)]
     for kind in rounds[0][0]:
         print(f"{options.rows:,} rows of {DIM} dimensions, with {kind}")
         ours, released = np.median([[run[kind] for run in pair] for pair in rounds], axis=0)

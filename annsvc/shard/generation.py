@@ -89,7 +89,7 @@ class Generation:
             code_bits=4 if record.kind == "ivf" else record.code_bits,
             residual_weight=record.residual_weight,
             width=calibration.width,
-            rerank_depth=calibration.effort(calibration.k, calibration.width).depth,
+            rerank_depth=calibration.fixed(calibration.k, calibration.width).depth,
             k=calibration.k,
             target_recall=calibration.target,
             recall=calibration.recall,

@@ -247,6 +247,6 @@ class State:
             return
         with self.indexing, self._writing:
             if self._store and self._manifest_settled:
-                with suppress(OSError):
+                with suppress(OSError, Error):
                     self._store.finish()
             self._refusal, self._store, self._snapshot = refusal, None, None

@@ -122,7 +122,8 @@ class Replay:
         self._gaps: list[tuple[int, int]] = []  # Where rows are missing, and how many.
         self.settings: dict[str, str] = {}
         self.setting_bytes = 0
-        commits, missing = [], 0
+        commits: list[int] = []
+        missing = 0
         for head in heads:
             if gap := head.first_row - missing - len(sums) // 4:
                 self._gaps.append((len(sums) // 4, gap))

@@ -168,6 +168,7 @@ class RowSet:
 
     def vectors_of(self, rows: np.ndarray) -> np.ndarray:
         """Copies, verified afresh."""
+        self.notice_cut()  # A scan may have paused for long.
         unverified = self._unverified(rows)
         self.prefetch(rows if len(rows) >= _SAMPLED_ROWS else unverified)
         vectors = self.vectors[rows]

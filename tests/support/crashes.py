@@ -6,10 +6,12 @@ import random
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from pathlib import Path
+from unittest import mock
 
 import annsvc
+from annsvc.storage.fields import indexes
 from tests.support.disk import KILL, Disk, Image, Moment, image_of, lay_out
 from tests.support.workload import (
     STEPS,
@@ -53,9 +55,10 @@ def _expect(found: Model, allowed: list[Model]) -> Model:
 
 
 def _summary(model: Model) -> str:
-    return str({k: v if isinstance(v, str) else f"{len(v.rows)} rows, {v.method}" for k, v in model.items()})
+    return str({k: v if isinstance(v, str) else (len(v.rows), *astuple(v)[1:]) for k, v in model.items()})
 
 
+@mock.patch.object(indexes, "_LEAST_UNSAVED", 1 << 30)
 def _restart(image: Image, folder: Path, allowed: list[Model], *, and_write: bool = False) -> None:
     lay_out(image, folder)
     with annsvc.open(folder) as db:

@@ -133,10 +133,9 @@ class Disk:
         assert self._nodes[0].image() == image_of(self.root), "something wrote without going through storage/files.py"
 
     def _node(self, path: str | Path) -> _Node | None:
-        if not Path(path).is_relative_to(self.root):
-            return None
-        node = self._nodes[0]
-        for name in Path(path).relative_to(self.root).parts:
+        outside, inside, rest = f"{path}/".partition(f"{self.root}/")
+        node = self._nodes[0] if inside and not outside else None
+        for name in rest.split("/")[:-1]:
             node = node and node.seen.get(name)
         return node
 
@@ -153,16 +152,16 @@ class Disk:
                 raise OSError(code, os.strerror(code))
 
     def _link(self, path: Path, change: dict) -> None:
-        if folder := self._node(Path(path).parent):
+        if folder := self._node(os.path.dirname(path)):
             self._nodes += [node for node in change.values() if node and node not in self._nodes]
             folder.link(change)
             self.on_change()
 
     def open(self, path: Path, flags: int, mode: int = 0o666) -> int:
-        self._call(self._node(path) or self._node(Path(path).parent))
+        self._call(self._node(path) or self._node(os.path.dirname(path)))
         descriptor = os.open(path, flags, mode)
         if not self._node(path):
-            self._link(path, {Path(path).name: _Node(b"")})
+            self._link(path, {os.path.basename(path): _Node(b"")})
         elif flags & os.O_TRUNC:
             self._node(path).write(0, None)
         self._open[descriptor] = self._node(path)
