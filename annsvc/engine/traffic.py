@@ -50,7 +50,10 @@ class Sampler:
         if count > AT_ONCE:
             chosen = np.random.default_rng().choice(count, AT_ONCE, replace=False).tolist()
         for at in chosen:
-            key = zlib.crc32(repr((sorted(hits.ids[at, :_ALIKE].tolist()), request.k)).encode())
+            nearest: list[object] = sorted(hits.ids[at, :_ALIKE].tolist())
+            if len(nearest) < _ALIKE:
+                nearest.append(f"{hits.distances[at, 0]:.2g}")
+            key = zlib.crc32(repr((nearest, request.k)).encode())
             if key not in self._seen:
                 self._seen[key] = Seen(
                     key, Probe(request.vectors[at].copy(), request.k, request.where), seconds / count

@@ -71,10 +71,10 @@ class Upkeep:
             numbers = [number for number, standing in standings.items() if need(standing)]
             return (kind, lambda: self._shards.some(lambda shard, _: work(shard), numbers)) if numbers else None
 
-        whole = list(standings.values()) if self.settled and len(standings) == len(self._shards) else []
+        whole = list(standings.values()) if len(standings) == len(self._shards) else []
         return (
             on_those("compact", lambda shard: shard.compact(), self._wants_compacting)
-            or (self._tuning_due(whole, monitor) if whole else None)
+            or (self._tuning_due(whole, monitor) if whole and self.settled else None)
             or on_those(
                 "fold", lambda shard: shard.fold(True), lambda each: each.current and each.fresh >= LONG_FOLD_ROWS
             )
@@ -116,16 +116,17 @@ class Upkeep:
         records = [standing.current for standing in standings if standing.current]
         new_rows = sum(standing.stored - own.fitted_rows for standing, own in zip(standings, records, strict=True))
         token, checked = self._drift_checked
-        if abs(new_rows - checked * (token == record.token)) > count // 5:
+        if self.settled and abs(new_rows - checked * (token == record.token)) > count // 5:
             self._drifted = any(self._shards.each(lambda shard: shard.report().drift))
             self._drift_checked = record.token, new_rows
             if self._drifted:
                 monitor().forget()
                 return "calibrate", lambda: monitor().adjust(rows_changed=True)
-        # A compaction gives a shard a new graph, and the first release calibrated on held-out rows, which are too easy.
-        measured = min(own.calibration.rows for own in records)
+        measured = record.calibration.rows
         outgrown = count > _RECALIBRATE_GROWTH * measured or measured < FEWEST_ROWS <= count
-        if outgrown or record.calibration.query_source == "held-out":
+        too_easy = record.calibration.query_source == "held-out"  # As the first release calibrated.
+        # Writes that never pause must not put it off for ever.
+        if (outgrown or too_easy or any(own.unmeasured for own in records)) and (self.settled or count > 2 * measured):
             return "calibrate", lambda: monitor().adjust(rows_changed=True)
         return None
 

@@ -60,9 +60,8 @@ def _carried(state: State, record: Record | None, start: Snapshot, store: Store)
     with suppress(DataLoss):  # A projection that is in use is written again from memory.
         arrays = files.load_arrays(state.store.folder / record.projection_file)
         files.save_arrays(store.folder / record.projection_file, arrays)
-    unmeasured = replace(record.calibration, rows=0)  # It will get a new graph, so upkeep calibrates it again.
     fitted_rows = int(start.rows.live[: record.fitted_rows].sum())
-    return replace(record, segments=(), fitted_rows=fitted_rows, calibration=unmeasured)
+    return replace(record, segments=(), fitted_rows=fitted_rows)
 
 
 def _copy(source: RowSet, rows: np.ndarray, store: Store) -> None:

@@ -42,6 +42,7 @@ class Record:
     tuned_width: int
     segments: tuple[str, ...] = ()
     factors: Mapping[str, float] = field(default_factory=dict)  # The effort that each kind of query was found to need.
+    unmeasured: bool = False  # Its first and largest segment was built again since it was calibrated.
 
     @property
     def projection_file(self) -> str:

@@ -30,6 +30,7 @@ from annsvc.tuning.kinds import Factors, learned_effort
 from annsvc.types import Batch, CheckReport, Filter, Neighbors, QueryRequest, Rows, UpdateRequest
 
 STALLED_SECONDS = 60  # A bulk load that sends nothing for so long no longer holds back upkeep.
+_UNMEASURED_MARGIN = 1.5  # Until a new graph has been calibrated.
 
 
 class LocalShard:
@@ -196,8 +197,7 @@ class LocalShard:
 
     def configure(self, settings: Mapping[str, Any]) -> None:
         with self.lease as state:
-            for name, value in settings.items():
-                state.set(name, value)
+            state.configure(settings)
             if settings.get("text_field") == "":
                 TextIndex.remove(state.store.folder)
 
@@ -207,9 +207,8 @@ class LocalShard:
     def adopt(self, calibration: Calibration, factors: Factors, summary: str, tuned_width: int) -> None:
         with self.lease as state, state.indexing:
             if current := state.snapshot.generation:
-                record = replace(
-                    current.record, calibration=calibration, factors=factors, summary=summary, tuned_width=tuned_width
-                )
+                record = replace(current.record, calibration=calibration, factors=factors, unmeasured=False)
+                record = replace(record, summary=summary, tuned_width=tuned_width)
                 state.install(Generation(record, current.index), state.previous)
 
     def return_to(self, token: str | None) -> None:
@@ -283,10 +282,11 @@ def _effort(snapshot: Snapshot, request: QueryRequest) -> Effort | None:
         return None
     if request.width:
         return record.calibration.effort(request.k, request.width)
-    if request.target_recall in (None, record.calibration.target):
-        return learned_effort(record.calibration, record.factors, request.k, bool(request.where))
-    assert request.target_recall
-    return record.calibration.effort_for(request.k, request.target_recall)
+    if request.target_recall is None or request.target_recall == record.calibration.target:
+        effort = learned_effort(record.calibration, record.factors, request.k, bool(request.where))
+    else:
+        effort = record.calibration.effort_for(request.k, request.target_recall)
+    return effort.scaled(_UNMEASURED_MARGIN) if effort and record.unmeasured else effort
 
 
 def _vectors(snapshot: Snapshot, rows: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ Folding rebuilds only small segments and merging only large ones, so a long merg
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 from annsvc import progress
 from annsvc.index.layout import Index, rows_in
@@ -34,6 +35,12 @@ def _small_from(index: Index) -> int:
     return max((at for at, segment in enumerate(index.segments, 1) if len(segment.rows) >= _LARGE), default=0)
 
 
+def _with_segments(generation: Generation, segments: Sequence[Segment | None]) -> Generation:
+    index, record = generation.index.with_segments(segments), generation.record
+    unmeasured = record.unmeasured or index.segments[:1] != generation.index.segments[:1]
+    return Generation(replace(record, unmeasured=unmeasured), index).with_index(index)
+
+
 def caught_up(generation: Generation, snapshot: Snapshot) -> Generation:
     """The generation with every live row of the snapshot in a segment."""
     index, live = generation.index, snapshot.rows.live
@@ -42,7 +49,7 @@ def caught_up(generation: Generation, snapshot: Snapshot) -> Generation:
         return generation
     kept = index.segments[: len(index.segments) - _absorbed(index.segments[_small_from(index) :], fresh, _SMALL_RATIO)]
     segment = index.build_segment(snapshot.space, rows_in(live, index.with_segments(kept).end))
-    return generation.with_index(index.with_segments([*kept, segment]))
+    return _with_segments(generation, [*kept, segment])
 
 
 def fold(state: State, *, wait: bool = True) -> None:
@@ -84,5 +91,5 @@ def merge(state: State) -> None:
         assert generation
         segments = generation.index.segments
         first = segments.index(parts[0])
-        index = generation.index.with_segments([*segments[:first], merged, *segments[first + len(parts) :]])
-        state.install(generation.with_index(index), state.previous)
+        merged_in = _with_segments(generation, [*segments[:first], merged, *segments[first + len(parts) :]])
+        state.install(merged_in, state.previous)

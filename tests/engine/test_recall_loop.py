@@ -6,7 +6,7 @@ import pytest
 from tests.support.oracle import clustered, eventually, nearest, recall
 
 ROWS, EASY = clustered(6000), clustered(3000, seed=1)
-HARD = np.ascontiguousarray(clustered(3000, seed=2)[:, ::-1])
+HARD = 4 * clustered(3000, seed=2)[:, ::-1]
 UNSEEN = slice(2500, None)
 GROUP = np.arange(len(ROWS)) % 2
 
