@@ -12,6 +12,7 @@ import numpy as np
 from annsvc import limits, notices
 from annsvc.errors import AlreadyExists, InvalidArgument
 from annsvc.inputs import requests
+from annsvc.inputs.queries import check_query
 from annsvc.inputs.rows import check_batch, check_ids
 from annsvc.types import (
     AuditReport,
@@ -164,7 +165,7 @@ class Collection(ABC):
             max_distance, offset, group_by, group_size, diversity, None, monitored,
         )
         # fmt: on
-        request, single = self._checked(requests.check_query, given, text)
+        request, single = self._checked(check_query, given, text)
         hits = self._query(request)
         return hits.first() if single else hits
 

@@ -1,7 +1,6 @@
 """The arguments of each call, checked against the schema and the limits."""
 
 import re
-import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -17,7 +16,6 @@ from annsvc.types import (
     AuditRequest,
     DenseModel,
     Filter,
-    QueryRequest,
     ReindexRequest,
     Schema,
     Settings,
@@ -27,8 +25,6 @@ from annsvc.types import (
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,127}")
 _MAX_SEED = 2**63 - 1
-_HUGE = sys.float_info.max
-_ZERO, _ONE = 0, 1
 
 
 def check_name(name: object) -> str:
@@ -71,13 +67,13 @@ def check_same_schema(existing: Schema, wanted: Schema) -> None:
             raise AlreadyExists(f'collection "{existing.name}" already exists with {part} {has}, not {wants}')
 
 
-def _is_unicode(value: object) -> bool:
+def is_unicode(value: object) -> bool:
     """A str may hold lone surrogates, which can be neither stored nor sent."""
     return isinstance(value, str) and value.encode(errors="ignore").decode() == value
 
 
-def _field(name: str, value: Any) -> str:
-    if not _is_unicode(value) or not 0 < len(value) <= limits.MAX_FIELD_CHARACTERS or value.startswith("$"):
+def check_field(name: str, value: Any) -> str:
+    if not is_unicode(value) or not 0 < len(value) <= limits.MAX_FIELD_CHARACTERS or value.startswith("$"):
         raise InvalidArgument(f"{name} must be the name of a metadata field, not {value!r:.40}")
     return str(value)
 
@@ -92,7 +88,7 @@ def _flag(name: str, value: object) -> bool | None:
 
 def check_settings(auto_retune: object, keep_queries: object, text_field: object) -> Settings:
     if text_field is not None and text_field != "":
-        text_field = _field("text_field", text_field)
+        text_field = check_field("text_field", text_field)
     return Settings(
         _flag("auto_retune", auto_retune),
         _flag("keep_queries", keep_queries),
@@ -142,7 +138,7 @@ def check_sample(count: object, seed: object) -> tuple[int, int]:
     return check_integer("count", count, 1, limits.MAX_PAGE_ROWS), check_integer("seed", seed, 0, _MAX_SEED)
 
 
-def _target(value: object) -> float | None:
+def check_target(value: object) -> float | None:
     if value is None:
         return None
     if isinstance(value, bool) or not isinstance(value, int | float | np.floating) or not 0 < value <= 1:
@@ -150,103 +146,16 @@ def _target(value: object) -> float | None:
     return float(value)
 
 
-def _width(value: object) -> int | None:
+def check_width(value: object) -> int | None:
     return None if value is None else check_integer("width", value, 1, limits.MAX_WIDTH)
 
 
-def _check_work(queries: int, k: int, width: int | None, what: str = "k") -> None:
+def check_work(queries: int, k: int, width: int | None, what: str = "k") -> None:
     for name, each, limit in ((what, k, limits.MAX_RESULTS), ("width", width or 0, limits.MAX_CANDIDATES)):
         if queries * each > limit:
             raise ResourceExhausted(
                 f"{queries:,} queries × {name} {each:,} is more than the limit of {limit:,} a call; send fewer at once"
             )
-
-
-def _real(name: str, value: Any, low: float, high: float, wanted: str) -> float:
-    number = not isinstance(value, bool) and isinstance(value, int | float | np.integer | np.floating)
-    if not (number and low <= value <= high):
-        raise InvalidArgument(f"{name} must be {wanted}, not {value!r:.40}")
-    return float(value)
-
-
-def _texts(text: Any) -> tuple[str, ...]:
-    several = hasattr(text, "__len__") and not isinstance(text, str | bytes | Mapping)
-    texts = tuple(text) if several else (text,)
-    for each in texts:
-        if not _is_unicode(each):
-            raise InvalidArgument(f"text must be a string, or a list with one for each query, not {each!r:.40}")
-        if len(each) > limits.MAX_TEXT_CHARACTERS:
-            raise InvalidArgument(f"text has {len(each):,} characters; the limit is {limits.MAX_TEXT_CHARACTERS:,}")
-    return tuple(map(str, texts))
-
-
-def check_query(schema: Schema, request: QueryRequest, text: Any) -> tuple[QueryRequest, bool]:
-    """Turn a request of raw arguments into a checked one, in place. Also says whether the result is 1-D."""
-    if request.vectors is not None and request.ids is None:
-        vectors, single = check_vectors(schema, request.vectors)
-        request.vectors, queries = vectors, len(vectors)
-    elif request.ids is not None and request.vectors is None:
-        ids, single = check_ids(schema, request.ids)
-        request.ids, queries = ids, len(ids)
-    elif request.ids is None and text is not None:
-        queries, single = len(_texts(text)), isinstance(text, str)
-    else:
-        raise InvalidArgument("query takes either vectors or the ids of stored rows, or else text alone")
-    request.k, request.where = check_integer("k", request.k, 1, limits.MAX_K), check_filter(request.where)
-    if not request.is_default_effort:
-        request.width, request.target_recall = _width(request.width), _target(request.target_recall)
-        if (request.width is not None) + (request.target_recall is not None) + bool(request.exact) > 1:
-            raise InvalidArgument("width, target_recall and exact each set the search effort: give at most one")
-    request.exact, request.monitored = bool(request.exact), bool(request.monitored)
-    request.include_metadata, request.include_vectors = bool(request.include_metadata), bool(request.include_vectors)
-    request.allow_partial = bool(request.allow_partial)
-    # By identity, so that only the defaults themselves skip the checks: one query would feel them.
-    plain = request.offset is _ZERO and request.group_size is _ONE and type(request.diversity) is float
-    if not (plain and not request.diversity and request.max_distance is request.group_by is text is None):
-        _check_shaping(schema, request, text, queries)
-    _check_work(queries, request.k + request.offset, request.width)
-    if request.include_vectors and (size := 4 * queries * request.k * schema.dim) > limits.MAX_HIT_VECTOR_BYTES:
-        raise ResourceExhausted(
-            f"with include_vectors the hits would take {size:,} bytes, and the limit is "
-            f"{limits.MAX_HIT_VECTOR_BYTES:,} a call; send fewer queries at once, or lower k"
-        )
-    return request, single
-
-
-def _check_shaping(schema: Schema, request: QueryRequest, text: Any, queries: int) -> None:
-    request.offset = check_integer("offset", request.offset, 0, limits.MAX_K)
-    if request.offset + request.k > limits.MAX_K:
-        raise InvalidArgument(f"offset + k must be at most {limits.MAX_K:,}, not {request.offset + request.k:,}")
-    request.group_size = check_integer("group_size", request.group_size, 1, limits.MAX_K)
-    if request.group_by is not None:
-        request.group_by = _field("group_by", request.group_by)
-    elif request.group_size != 1:
-        raise InvalidArgument("group_size needs group_by, the field to group by")
-    request.diversity = _real("diversity", request.diversity, 0, 1, "a number from 0 to 1")
-    wanted_hits = request.offset + request.k
-    if request.diversity and wanted_hits > limits.MAX_DIVERSE_HITS:
-        raise InvalidArgument(
-            f"with diversity, offset + k must be at most {limits.MAX_DIVERSE_HITS:,}, not {wanted_hits:,}"
-        )
-    if request.diversity or request.group_by or text is not None:
-        _check_work(queries, max(100, 2 * wanted_hits), None, "candidates")
-    if request.max_distance is not None:
-        low, wanted = (-_HUGE, "a finite number") if schema.metric == "ip" else (0, "a finite number, 0 or more")
-        request.max_distance = _real("max_distance", request.max_distance, low, _HUGE, wanted)
-    if text is None:
-        return
-    request.text = _texts(text)
-    if len(request.text) != queries:
-        raise InvalidArgument(f"text needs one string for each query: got {len(request.text):,} for {queries:,}")
-    if request.vectors is None and request.ids is None:
-        for name, value in (
-            ("max_distance", request.max_distance),
-            ("diversity", request.diversity or None),
-            ("width", request.width),
-            ("target_recall", request.target_recall),
-        ):
-            if value is not None:
-                raise InvalidArgument(f"{name} needs vectors or ids; it has no meaning for text alone")
 
 
 def _sample(schema: Schema, queries: Any, k: object, width: int | None = None) -> tuple[np.ndarray | None, int]:
@@ -259,7 +168,7 @@ def _sample(schema: Schema, queries: Any, k: object, width: int | None = None) -
         raise InvalidArgument("queries is empty; leave it out to measure on held-out rows")
     if len(checked) > limits.MAX_AUDIT_QUERIES:
         raise ResourceExhausted(f"{len(checked):,} queries is more than the limit of {limits.MAX_AUDIT_QUERIES:,}")
-    _check_work(len(checked), k, width)
+    check_work(len(checked), k, width)
     return checked.copy(), k
 
 
@@ -306,7 +215,7 @@ def check_reindex(
         None if method is None else check_choice("method", method, SERVED_METHODS),
         None if reduced_dim is None else check_integer("reduced_dim", reduced_dim, 1, schema.dim),
         None if kind is None else check_choice("kind", kind, INDEX_KINDS),
-        _target(target_recall),
+        check_target(target_recall),
         k,
         None if max_index_bytes is None else check_integer("max_index_bytes", max_index_bytes, 1, 2**63 - 1),
         sample,
@@ -319,7 +228,7 @@ def check_reindex(
 def check_audit(
     schema: Schema, k: object, queries: Any, width: object, seed: object, where: Filter | None = None
 ) -> AuditRequest:
-    width = _width(width)
+    width = check_width(width)
     sample, k = _sample(schema, queries, k, width)
     return AuditRequest(k, sample, width, check_integer("seed", seed, 0, _MAX_SEED), check_filter(where))
 

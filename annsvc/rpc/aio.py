@@ -76,7 +76,7 @@ class AsyncJob(_Wrapper, Generic[Result]):
 
     async def wait(self, timeout: float | None = None) -> Result:
         """As `Job.wait`."""
-        return await looping.run(self._blocking.wait, timeout)  # A stream to the server, so it takes no call's turn.
+        return await looping.run(self._blocking.wait, timeout)  # The server counts it as a stream: it takes no turn.
 
 
 class AsyncCollection(_Wrapper):

@@ -62,7 +62,7 @@ class _Everyone:
 
 
 class Batcher:
-    """Its threads are its own, since an executor's futures would add a tenth to a lone query's time."""
+    """Its threads are its own: a lone query would feel an executor's futures and locks."""
 
     def __init__(self) -> None:
         self._lines: dict[Hashable, _Line] = {}

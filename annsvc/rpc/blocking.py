@@ -9,7 +9,6 @@ from typing import Any
 
 import grpc
 
-from annsvc.errors import DeadlineExceeded
 from annsvc.rpc import link
 from annsvc.rpc.link import Headers, Link, Session, Stream
 from annsvc.rpc.methods import Method
@@ -62,11 +61,6 @@ class _Stream:
 
     def send(self, request: bytes) -> None:
         self._outbox.put(request)
-
-    def finish(self) -> None:
-        self._outbox.put(b"")
-        with contextlib.suppress(grpc.RpcError, DeadlineExceeded):
-            self.receive()  # Its end. A cancellation would be quicker, but a proxy logs that as an error.
 
     def receive(self) -> Any:
         if (alarm := self._link.alarm) is None:
@@ -150,8 +144,8 @@ class BlockingLink(Link):
 
 def _until_idle(outbox: "queue.SimpleQueue[bytes]") -> Iterator[bytes]:
     with contextlib.suppress(queue.Empty):
-        while request := outbox.get(timeout=link.IDLE_SECONDS):
-            yield request
+        while True:
+            yield outbox.get(timeout=link.IDLE_SECONDS)
 
 
 def _handed_over(outbox: "queue.SimpleQueue[bytes | None]", events: "queue.SimpleQueue[Any]") -> Iterator[bytes]:

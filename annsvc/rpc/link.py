@@ -9,7 +9,7 @@ from annsvc.rpc.methods import METHODS, SERVICE_NAME, Method
 from annsvc.rpc.network import Target
 
 Headers = tuple[tuple[str, str], ...]
-IDLE_SECONDS = 1.0  # A query stream holds a thread of the server, so it ends when it goes unused for this long.
+IDLE_SECONDS = 1.0  # A query stream holds a slot of the server, so it ends when it goes unused for this long.
 
 
 class Stream(Protocol):
@@ -25,9 +25,6 @@ class Session(Stream, Protocol):
     """An open call that answers each request. It ends by itself after `IDLE_SECONDS` without one."""
 
     def send(self, request: bytes) -> None: ...
-
-    def finish(self) -> None:
-        """End it now."""
 
 
 class Link(ABC):

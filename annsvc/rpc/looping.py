@@ -92,9 +92,6 @@ class _Session(_Stream):
         response = await self._call.read()
         return None if response is grpc.aio.EOF else response
 
-    def finish(self) -> None:
-        self.cancel()
-
 
 async def _write(call: Any, request: bytes) -> bool:
     """Whether the call took the request. If not, it has ended."""

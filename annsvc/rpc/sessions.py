@@ -52,5 +52,5 @@ class Sessions:
         elif sent + size <= _STREAM_BYTES * 3 // 4:
             free.append((session, sent + size))
         else:
-            session.finish()
+            session.cancel()
         return response

@@ -1,6 +1,7 @@
 import asyncio
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -142,3 +143,18 @@ def test_the_timeout_and_closing_end_calls_of_every_shape_with_annsvc_errors(scr
 
     assert asyncio.run(use(2)) == {annsvc.DeadlineExceeded}
     assert asyncio.run(use(None)) == {annsvc.FailedPrecondition}
+
+
+def test_loops_on_several_threads_may_share_a_client(database, small_messages):
+    database.create_collection("items", 1).upsert(range(50), np.arange(50)[:, None])
+    connected, errors = annsvc.connect_async(small_messages.address), []
+
+    async def use():
+        asyncio.get_running_loop().set_exception_handler(lambda _, context: errors.append(context))
+        items = await connected.collection("items")
+        return [(await items.query([number], k=1)).ids[0] for number in range(50)]
+
+    with ThreadPoolExecutor(3) as threads:
+        assert list(threads.map(lambda _: asyncio.run(use()), range(3))) == [list(range(50))] * 3
+    asyncio.run(connected.close())
+    assert errors == []

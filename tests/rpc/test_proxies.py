@@ -63,10 +63,13 @@ def test_a_run_of_queries_passes_nginx_without_an_error(database, nginx, tmp_pat
     assert "[error]" not in (tmp_path / "errors").read_text()
 
 
-def test_a_load_that_nginx_cuts_says_what_to_set(database, nginx):
+def test_a_load_that_nginx_cuts_says_what_to_set_and_that_mends_it(database, nginx):
+    batches = [(range(200), np.ones((200, 4096)))]
     database.create_collection("items", 4096)
-    with annsvc.connect(nginx()) as connected, pytest.raises(annsvc.Error, match="client_max_body_size"):
-        connected.collection("items").bulk_upsert([(range(200), np.ones((200, 4096)))])
+    with annsvc.connect(nginx()) as connected, pytest.raises(annsvc.Error, match="client_max_body_size 0"):
+        connected.collection("items").bulk_upsert(batches)
+    with annsvc.connect(nginx("client_max_body_size 0;")) as connected:
+        assert connected.collection("items").bulk_upsert(batches) == 200
 
 
 def test_calls_that_may_not_be_repeated_survive_a_proxy_that_retires_its_connections(database, nginx):
