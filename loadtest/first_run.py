@@ -4,6 +4,7 @@ python -m loadtest.first_run --released CHECKOUT [--rounds 3]     CHECKOUT is a 
 """
 
 import argparse
+import compileall
 import os
 import statistics
 import subprocess
@@ -48,6 +49,8 @@ def main() -> int:
     options = parser.parse_args()
     if not ((released := options.released.resolve()) / "annsvc").is_dir():
         parser.error(f"{released} holds no annsvc package")
+    for checkout in (Path(__file__).parents[1], released):  # As pip does on installing.
+        compileall.compile_dir(checkout / "annsvc", quiet=1)
     for metric in ("l2", "cosine"):
         compare(f"first answer under {metric}", released, ["-c", FIRST_ANSWER, metric], options.rounds, 0.2)
     # "No slower", with 5% for the noise in starting a process.
