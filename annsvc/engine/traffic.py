@@ -1,6 +1,7 @@
 """A bounded sample of live queries, in which a flood of one query counts once."""
 
 import json
+import random
 import time
 import zlib
 from collections.abc import Iterable, Mapping
@@ -13,12 +14,13 @@ import numpy as np
 from annsvc.inputs.rows import to_json
 from annsvc.shard.protocol import Probe
 from annsvc.storage import files
-from annsvc.types import Neighbors, QueryRequest, RecallPoint
+from annsvc.types import Filter, Neighbors, QueryRequest, RecallPoint
 
 AT_ONCE = 64
 _LOOKS = 8 * AT_ONCE
 _ALIKE = 3  # Queries that share so many nearest rows count as one, however their vectors differ.
 _MAX_FILTER_BYTES = 16 << 10
+_chance = random.Random()  # Not the shared one, which a program may have seeded.
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +38,7 @@ class Sampler:
     """On the query path, and nearly always a no-op under load. A race here only changes which queries are sampled."""
 
     def __init__(self) -> None:
-        self._seen: dict[int, Seen] = {}
+        self._taken: dict[tuple[frozenset[object], int], tuple[np.ndarray, Filter | None, float]] = {}
         self._looks = _LOOKS
         self.queried_at = -np.inf
 
@@ -45,24 +47,20 @@ class Sampler:
         if self._looks <= 0 or not (request.monitored and request.is_default_effort and hits.ids.size) or hits.partial:
             return
         assert request.vectors is not None
-        count = len(hits.ids)
-        chosen: Iterable[int] = range(count)
-        if count > AT_ONCE:
-            chosen = np.random.default_rng().choice(count, AT_ONCE, replace=False).tolist()
-        for at in chosen:
-            nearest: list[object] = sorted(hits.ids[at, :_ALIKE].tolist())
+        count, taken = len(hits.ids), self._taken
+        for at in _chance.sample(range(count), AT_ONCE) if count > AT_ONCE else range(count):
+            nearest = hits.ids[at, :_ALIKE].tolist()
             if len(nearest) < _ALIKE:
                 nearest.append(f"{hits.distances[at, 0]:.2g}")
-            key = zlib.crc32(repr((nearest, request.k)).encode())
-            if key not in self._seen:
-                self._seen[key] = Seen(
-                    key, Probe(request.vectors[at].copy(), request.k, request.where), seconds / count
-                )
-        self._looks = 0 if len(self._seen) >= AT_ONCE else self._looks - count
+            taken[frozenset(nearest), request.k] = request.vectors[at].copy(), request.where, seconds / count
+        self._looks = 0 if len(taken) >= AT_ONCE else self._looks - count
 
     def take(self) -> list[Seen]:
-        seen, self._seen, self._looks = self._seen, {}, _LOOKS
-        return list(seen.values())
+        taken, self._taken, self._looks = self._taken.copy(), {}, _LOOKS
+        return [
+            Seen(zlib.crc32(repr((sorted(map(str, nearest)), k)).encode()), Probe(vector, k, where), seconds)
+            for (nearest, k), (vector, where, seconds) in taken.items()
+        ]
 
 
 def is_small(seen: Seen) -> bool:

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import lru_cache, partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ from annsvc.errors import Error, FailedPrecondition, NotFound
 from annsvc.index.effort import Effort
 from annsvc.shard import checking, compaction, keywords, segments
 from annsvc.shard import generation as generations
-from annsvc.shard.generation import Generation
+from annsvc.shard.generation import Generation, Record
 from annsvc.shard.lease import Lease
 from annsvc.shard.protocol import Report, Standing
 from annsvc.shard.snapshot import Snapshot
@@ -41,13 +42,14 @@ class LocalShard:
         self._loads: dict[str, float] = {}  # When each last sent rows.
         self._reshaping = threading.Lock()
         self._text: tuple[tuple[Path, str], TextIndex] | None = None
+        self._efforts: tuple[Record, Callable[..., Effort | None]] | None = None
         self._at_rest: Standing | None = None
 
     def query(self, request: QueryRequest) -> Neighbors:
         assert request.vectors is not None
         with self.lease as state:
             snapshot = state.snapshot  # One snapshot: a reindex may swap it at any moment.
-            hits = snapshot.scope(request.where).search(request.vectors, request.k, _effort(snapshot, request))
+            hits = snapshot.scope(request.where).search(request.vectors, request.k, self._effort(snapshot, request))
             rows = snapshot.rows
             return Neighbors(
                 rows.ids[hits.rows],
@@ -55,6 +57,14 @@ class LocalShard:
                 [rows.metadata(each) for each in hits.rows] if request.include_metadata else None,
                 vectors=_vectors(snapshot, hits.rows) if request.include_vectors else None,
             )
+
+    def _effort(self, snapshot: Snapshot, request: QueryRequest) -> Effort | None:
+        if (record := snapshot.record) is None or request.exact:
+            return None
+        known = self._efforts
+        if known is None or known[0] is not record:
+            known = self._efforts = record, lru_cache(64)(partial(_effort_under, record))
+        return known[1](request.k, bool(request.where), request.width, request.target_recall)
 
     def text_statistics(self, texts: Sequence[str]) -> np.ndarray:
         with self.lease as state:
@@ -277,15 +287,13 @@ class LocalShard:
         self._text = None
 
 
-def _effort(snapshot: Snapshot, request: QueryRequest) -> Effort | None:
-    if (record := snapshot.record) is None or request.exact:
-        return None
-    if request.width:
-        return record.calibration.effort(request.k, request.width)
-    if request.target_recall is None or request.target_recall == record.calibration.target:
-        effort = learned_effort(record.calibration, record.factors, request.k, bool(request.where))
+def _effort_under(record: Record, k: int, filtered: bool, width: int | None, target: float | None) -> Effort | None:
+    if width:
+        return record.calibration.fixed(k, width)
+    if target is None or target == record.calibration.target:
+        effort = learned_effort(record.calibration, record.factors, k, filtered)
     else:
-        effort = record.calibration.effort_for(request.k, request.target_recall)
+        effort = record.calibration.effort_for(k, target)
     return effort.scaled(_UNMEASURED_MARGIN) if effort and record.unmeasured else effort
 
 

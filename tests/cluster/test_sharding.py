@@ -172,13 +172,15 @@ def test_the_first_index_builds_itself_and_queries_through_any_front_move_the_ef
     items = loaded(db)
     assert eventually(lambda: items.info().index, 180).recall_low >= 0.95
     tuned = items.reindex("pca", 24, target_recall=0.95, queries=QUERIES)
-    strange = np.ascontiguousarray(clustered(2000, 96, seed=2)[:, ::-1])
+    pool = clustered(10_000, 96, seed=2)
+    found, truth = (items.query(pool, exact=exact, monitored=False).ids for exact in (False, True))
+    worst = pool[np.sort(np.argsort((found[:, :, None] == truth[:, None, :]).sum(axis=(1, 2)))[:1500])]
 
     def reached():
-        return recall(items.query(strange[:400], monitored=False).ids, nearest(strange[:400], ROWS, 10))
+        return recall(items.query(worst[:400], monitored=False).ids, nearest(worst[:400], ROWS, 10))
 
     assert reached() < 0.92
-    eventually(lambda: other.collection("items").query(strange[400:]) and items.info().index != tuned, 180)
+    eventually(lambda: other.collection("items").query(worst[400:]) and items.info().index != tuned, 180)
     assert (reached() >= 0.94, items.info().index.generation) == (True, tuned.generation)
 
 

@@ -6,7 +6,6 @@ import pytest
 from tests.support.oracle import clustered, eventually, nearest, recall
 
 ROWS, EASY = clustered(6000), clustered(3000, seed=1)
-HARD = 4 * clustered(3000, seed=2)[:, ::-1]
 UNSEEN = slice(2500, None)
 GROUP = np.arange(len(ROWS)) % 2
 
@@ -16,6 +15,15 @@ def items(tended):
     items = tended.fill(ROWS, [{"group": int(group)} for group in GROUP])
     items.reindex("pca", 20, target_recall=0.95, queries=EASY[:600])
     return items
+
+
+@pytest.fixture
+def hard(items):
+    """Queries that look like any others, to the walk too, but that this index happens to serve worst."""
+    pool = clustered(15_000, seed=2)
+    found, truth = (items.query(pool, exact=exact, monitored=False).ids for exact in (False, True))
+    worst = np.argsort((found[:, :, None] == truth[:, None, :]).sum(axis=(1, 2)), kind="stable")[:3000]
+    return pool[np.sort(worst)]
 
 
 def reached(items, queries, k=10, among=None, **options):
@@ -39,15 +47,15 @@ def is_calibrated_live(info):
     return info.index.query_source == "live"
 
 
-def test_the_effort_rises_for_hard_queries_and_falls_again_for_easy_ones(items):
-    assert reached(items, HARD) < 0.93
-    hard = serve(items, HARD, lambda info: is_calibrated_live(info) and info.live_queries >= 600)
-    assert reached(items, HARD) >= 0.94
-    assert hard.live_recall == pytest.approx(reached(items, HARD), abs=0.02)
-    assert (hard.index.generation, hard.history[0].recall < hard.history[-1].recall) == (1, True)
+def test_the_effort_rises_for_hard_queries_and_falls_again_for_easy_ones(items, hard):
+    assert reached(items, hard) < 0.93
+    raised = serve(items, hard, lambda info: is_calibrated_live(info) and info.live_queries >= 600)
+    assert reached(items, hard) >= 0.94
+    assert raised.live_recall == pytest.approx(reached(items, hard), abs=0.02)
+    assert (raised.index.generation, raised.history[0].recall < raised.history[-1].recall) == (1, True)
     report = items.audit()
     assert (report.query_source, report.stand_in_recall) == ("live", None)
-    serve(items, EASY, lambda info: info.index.width < 0.8 * hard.index.width)
+    serve(items, EASY, lambda info: info.index.width < 0.8 * raised.index.width)
     assert reached(items, EASY) >= 0.94
 
 
@@ -58,46 +66,46 @@ def test_a_flood_of_one_query_counts_once(items):
     assert (info.live_queries, info.index) == (1, before)
 
 
-def test_a_few_hard_queries_are_not_hidden_by_many_easy_ones(items):
-    mixed = np.where(np.arange(3000)[:, None] % 12 == 0, HARD, ROWS[:3000])
+def test_a_few_hard_queries_are_not_hidden_by_many_easy_ones(items, hard):
+    mixed = np.where(np.arange(3000)[:, None] % 12 == 0, hard, ROWS[:3000])
     serve(items, mixed, lambda info: is_calibrated_live(info) and info.live_queries >= 1000 and not info.drift_ratio)
-    assert reached(items, HARD) >= 0.92
+    assert reached(items, hard) >= 0.92
 
 
 @pytest.mark.parametrize(("k", "where"), [(1, None), (60, None), (10, {"group": 0})])
-def test_other_values_of_k_and_filtered_queries_are_learned_from(items, k, where):
+def test_other_values_of_k_and_filtered_queries_are_learned_from(items, hard, k, where):
     among = np.flatnonzero(GROUP == 0) if where else None
-    serve(items, HARD, lambda info: info.live_queries >= 500 and info.live_recall >= 0.95, k, where=where)
-    assert reached(items, HARD, k, among, where=where) >= 0.93
+    serve(items, hard, lambda info: info.live_queries >= 500 and info.live_recall >= 0.95, k, where=where)
+    assert reached(items, hard, k, among, where=where) >= 0.93
 
 
-def test_what_was_learned_survives_a_restart_and_queries_stay_off_the_disk_on_request(items, tended):
+def test_what_was_learned_survives_a_restart_and_queries_stay_off_the_disk_on_request(items, hard, tended):
     def on_disk():
         stored = b"".join(path.read_bytes() for path in tended.path.rglob("*.npz"))
-        return sum(query.tobytes() in stored for query in HARD[:100])
+        return sum(query.tobytes() in stored for query in hard[:100])
 
-    serve(items, HARD, is_calibrated_live)
+    serve(items, hard, is_calibrated_live)
     items = tended.reopen()
-    assert (items.info().live_queries >= 300, reached(items, HARD) >= 0.94, on_disk() > 0) == (True, True, True)
+    assert (items.info().live_queries >= 300, reached(items, hard) >= 0.94, on_disk() > 0) == (True, True, True)
     items.configure(keep_queries=False)
     assert on_disk() == 0
-    serve(items, HARD, lambda info: info.live_queries >= 600)
+    serve(items, hard, lambda info: info.live_queries >= 600)
     items = tended.reopen()
-    assert (items.info().live_queries, on_disk(), reached(items, HARD) >= 0.94) == (0, 0, True)
+    assert (items.info().live_queries, on_disk(), reached(items, hard) >= 0.94) == (0, 0, True)
     assert items.info().history
 
 
-def test_auto_retune_builds_for_the_live_queries(items):
-    serve(items, HARD, lambda info: "reindex would be faster" in info.advice)
+def test_auto_retune_builds_for_the_live_queries(items, hard):
+    serve(items, hard, lambda info: "reindex would be faster" in info.advice)
     items.configure(auto_retune=True)
-    assert serve(items, HARD, lambda info: info.index.generation == 2).index.query_source == "live"
-    assert reached(items, HARD) >= 0.94
+    assert serve(items, hard, lambda info: info.index.generation == 2).index.query_source == "live"
+    assert reached(items, hard) >= 0.94
 
 
-def test_an_audit_that_has_seen_no_query_says_so(items):
-    report, filtered = items.audit(), items.audit(queries=HARD[UNSEEN], where={"group": 0})
+def test_an_audit_that_has_seen_no_query_says_so(items, hard):
+    report, filtered = items.audit(), items.audit(queries=hard[UNSEEN], where={"group": 0})
     assert (report.query_source, report.stand_in_recall is not None) == ("held-out", True)
     assert "have not been seen" in report.advice
     assert filtered.rows == 3000
-    actual = reached(items, HARD, among=np.flatnonzero(GROUP == 0), where={"group": 0})
+    actual = reached(items, hard, among=np.flatnonzero(GROUP == 0), where={"group": 0})
     assert filtered.recall == pytest.approx(actual, abs=0.005)

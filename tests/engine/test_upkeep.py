@@ -83,9 +83,9 @@ def test_drift_is_flagged_for_other_data_only_and_a_reindex_clears_it(folder, ro
 
 
 def test_drifted_rows_replace_an_index_that_was_asked_for_only_with_auto_retune(folder, rows):
-    items, others = folder.fill(rows), elsewhere(clustered(5000, seed=2))
-    items.reindex("pca", 12, target_recall=0.95)
-    items.upsert(range(3000, 8000), others)
+    items, others = folder.fill(rows), elsewhere(clustered(3000, seed=2))
+    items.reindex("pca", 30, target_recall=0.95)
+    items.upsert(range(3000, 6000), others)
     info = eventually(lambda: "reindex would be faster" in (info := idle(items)).advice and info)
     truth = nearest(elsewhere(QUERIES), np.vstack([rows, others]), 10)
     assert recall(items.query(elsewhere(QUERIES), monitored=False).ids, truth) >= 0.94
