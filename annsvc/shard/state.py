@@ -176,11 +176,6 @@ class State:
     def setting(self, name: str, default: Any = None) -> Any:
         return self.store.setting(name, default)
 
-    def set(self, name: str, value: Any) -> None:
-        """Keep a JSON value durably. The caller must not hold `writing()`."""
-        with self.writing() as store:
-            store.set(name, value)
-
     def configure(self, settings: Mapping[str, Any]) -> None:
         """Keep JSON values durably, all or none. The caller must not hold `writing()`."""
         with self.writing() as store:

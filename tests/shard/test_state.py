@@ -74,7 +74,7 @@ def test_updates_make_no_dead_row_and_survive_a_compaction_under_way(tmp_path, m
     monkeypatch.setattr(store, "SMALL_BYTES", 1000)
     subject = opened(tmp_path)
     subject.append(batch(range(50), 1))
-    subject.set("text_field", "body")
+    subject.configure({"text_field": "body"})
     for turn in range(10):
         update(subject, range(50), {"turn": turn})
     assert (len(subject.snapshot.rows), subject.snapshot.rows.waste > 0.5) == (50, True)

@@ -41,12 +41,12 @@ def scratch() -> Iterator[Path]:
 
 
 def _next_write(model: Model) -> Step:
-    """One that fits whatever the folder holds."""
-    for name, stored in model.items():
-        if isinstance(stored, Stored) and stored.rows:
-            first, (vector, _) = next(iter(stored.rows.items()))
-            return upsert(name, [first, first + type(first)(1000)], 99, len(vector) // 4)
-    return create("later")
+    """To the smallest collection, which in this workload is the newest."""
+    sizes = {name: len(stored.rows) for name, stored in model.items() if isinstance(stored, Stored)}
+    if not sizes:
+        return create("later")
+    name = min(sizes, key=sizes.get)
+    return upsert(name, [1, 1000] if model[name].id_type == "int" else ["é1", "later"], 99, model[name].dim)
 
 
 def _expect(found: Model, allowed: list[Model]) -> Model:

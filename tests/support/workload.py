@@ -35,6 +35,8 @@ class Stored:
     method: str | None = None
     auto_retune: bool = False
     text_field: str | None = None
+    id_type: str = "int"
+    dim: int = DIM
 
 
 Model = dict[str, Stored | str]  # An alias holds the name that it stands for.
@@ -86,7 +88,9 @@ def observe(db: annsvc.Database) -> Model:
         if info.text_field:
             expected = [each for each, (_, fields) in rows.items() if "seen" in fields]
             assert set(items.query(text="word", k=len(rows)).ids.tolist()) == set(expected), "a keyword search errs"
-        model[name] = Stored(rows, info.index and info.index.method, info.auto_retune, info.text_field)
+        model[name] = Stored(
+            rows, info.index and info.index.method, info.auto_retune, info.text_field, info.id_type, info.dim
+        )
     return model
 
 
@@ -120,11 +124,17 @@ def version_1() -> tuple[Image, Model]:
         archive.extractall(folder)
         image = image_of(Path(folder))
     old = json.loads(image.pop("expected.json"))["old"]
-    return image, {"old": Stored(rows_of(old["ids"], np.float32(old["vectors"]), old["metadata"]), "pca", True)}
+    return image, {
+        "old": Stored(
+            rows_of(old["ids"], np.float32(old["vectors"]), old["metadata"]), "pca", True, id_type="str", dim=4
+        )
+    }
 
 
 def create(name: str, **schema: str) -> Step:
-    return Step("create", lambda db: db.create_collection(name, DIM, **schema), lambda m: m.update({name: Stored()}))
+    return Step(
+        "create", lambda db: db.create_collection(name, DIM, **schema), lambda m: m.update({name: Stored(**schema)})
+    )
 
 
 def drop(name: str) -> Step:
