@@ -45,6 +45,13 @@ class TextIndex:
         self._revised = np.empty(0, np.int32)  # The longest that any reader has brought.
         self._forget()
 
+    def _forget(self) -> None:
+        self._parts: list[Part] = []
+        self._on_disk: dict[Part, Mark] = {}
+        self._texts = Growing(np.empty(0, TEXT))  # Of all the parts.
+        self._latest = Growing(np.empty(0, np.int32))  # Each row's text, or -1.
+        self._corpus: tuple[tuple[int, int, int], Corpus] | None = None
+
     @staticmethod
     def remove(folder: Path) -> None:
         _remove_files(folder, kept=())
@@ -155,13 +162,6 @@ class TextIndex:
                 yield
         finally:
             self._lock.release()
-
-    def _forget(self) -> None:
-        self._parts: list[Part] = []
-        self._on_disk: dict[Part, Mark] = {}
-        self._texts = Growing(np.empty(0, TEXT))  # Of all the parts.
-        self._latest = Growing(np.empty(0, np.int32))  # Each row's text, or -1.
-        self._corpus: tuple[tuple[int, int, int], Corpus] | None = None
 
     @contextmanager
     def _changing(self) -> Iterator[None]:

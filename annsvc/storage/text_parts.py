@@ -113,7 +113,7 @@ class Part:
         for term in terms:
             progress.checkpoint()
             with self._lock:
-                found.append(self._cached.pop(term, None) or _postings(term, places))
+                found.append(self._cached.pop(term) if term in self._cached else _postings(term, places))
                 if self._added == added:
                     self._cached[term] = found[-1]
                 if len(self._cached) > _CACHED_TERMS:
