@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 import pytest
-from tests.support.shards import ShardedDatabase
 
 import annsvc
 from annsvc.engine.database import LocalDatabase
@@ -12,6 +11,7 @@ from annsvc.storage import text
 from tests.support import cli
 from tests.support.oracle import clustered
 from tests.support.retrieval import Model, prose
+from tests.support.shards import ShardedDatabase
 
 DIM = 12
 GROUPS = {
