@@ -76,7 +76,7 @@ class Rows(_Shown):
         return notebook.of_rows(self)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, init=False)
 class Neighbors(_Shown):
     """Nearest first, with true distances: shape (queries, min(k, matches)), or 1-D for one 1-D query.
 
@@ -90,6 +90,19 @@ class Neighbors(_Shown):
     partial: bool = False  # Some shards did not answer.
     vectors: NDArray[np.float32] | None = None  # One for each hit, if asked for.
     scores: NDArray[np.float32] | None = None  # With `text`, what the hits are ordered by, highest first.
+
+    def __init__(
+        self,
+        ids: np.ndarray,
+        distances: np.ndarray,
+        metadata: list[Any] | None = None,
+        partial: bool = False,
+        vectors: np.ndarray | None = None,
+        scores: np.ndarray | None = None,
+    ) -> None:
+        fields = self.__dict__  # A frozen dataclass's own way to set them would add microseconds to every query.
+        fields["ids"], fields["distances"], fields["metadata"] = ids, distances, metadata
+        fields["partial"], fields["vectors"], fields["scores"] = partial, vectors, scores
 
     @property
     def counts(self) -> NDArray[np.int64]:

@@ -62,8 +62,8 @@ def check_query(schema: Schema, request: QueryRequest, text: Any) -> tuple[Query
     request.exact, request.monitored = bool(request.exact), bool(request.monitored)
     request.include_metadata, request.include_vectors = bool(request.include_metadata), bool(request.include_vectors)
     request.allow_partial = bool(request.allow_partial)
-    shaping = request.offset, request.group_size, request.diversity
-    plain = tuple(map(type, shaping)) == (int, int, float) and shaping == (0, 1, 0)
+    offset, size, diversity = request.offset, request.group_size, request.diversity
+    plain = type(offset) is type(size) is int and type(diversity) is float and (offset, size, diversity) == (0, 1, 0)
     if not (plain and request.max_distance is request.group_by is text is None):  # One query would feel these checks.
         _check_shaping(schema, request, text, queries)
     check_work(queries, request.k + request.offset, request.width)

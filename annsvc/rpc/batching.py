@@ -128,7 +128,7 @@ def _answer(search: Search, batch: list[_Query]) -> None:
 
 def _outcomes(search: Search, batch: list[_Query]) -> list[Neighbors | BaseException]:
     try:
-        with progress.watched_by(_Everyone(batch)):
+        with progress.watched_by(batch[0].watcher if len(batch) == 1 else _Everyone(batch)):
             if len(batch) == 1:
                 return [search(batch[0].vector)]
             hits = search(np.array([query.vector for query in batch]).reshape(len(batch), -1))

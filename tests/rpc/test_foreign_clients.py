@@ -59,6 +59,7 @@ def test_requests_that_are_too_large_or_imply_huge_work_are_refused(database, sm
     database.create_collection("items", 2)
     for name, request in [
         ("Upsert", {"vectors": {"packed": bytes(200_000)}}),
+        ("Query", {"vectors": {"packed": bytes(200_000)}}),
         ("Get", {"ids": {"ints": [1] * 10_001}}),
         ("Query", {"ids": {"ints": [1] * 1000}, "k": 10_000}),
         ("Query", {"ids": {"ints": [1] * 2}, "k": 10_000, "include_metadata": True}),
