@@ -100,6 +100,8 @@ def test_bad_tls_files_are_refused_by_name(pki):
 def test_settings_beyond_loopback_need_a_key_or_the_flag(listen):
     with pytest.raises(annsvc.InvalidArgument, match="--allow-unauthenticated"):
         Settings(listen)
+    with pytest.raises(annsvc.InvalidArgument, match="--allow-unauthenticated"):
+        Settings(http_listen=listen)
     assert Settings(listen, RING).listen == Settings(listen, allow_unauthenticated=True).listen == listen
 
 
