@@ -14,9 +14,9 @@ from urllib.parse import parse_qsl
 from annsvc import errors, progress
 from annsvc.rpc import operations
 from annsvc.rpc.gate import Arguments, Call, Gate, public_error
-from annsvc.types import Neighbors
 from annsvc.web import assets, console, lines, refusals, values
 from annsvc.web.exchange import Exchange, Message
+from annsvc.web.relay import Relay
 from annsvc.web.routes import ROUTES, Route, Router
 
 Result = TypeVar("Result")
@@ -27,6 +27,7 @@ class App:
     def __init__(self, gate: Gate, pool: Executor, host_names: frozenset[str], grpc_port: int) -> None:
         self._gate, self._pool, self._grpc_port = gate, pool, grpc_port
         self._host_names = None if gate.keys else host_names  # A browser never adds a key to another site's request.
+        self._relay = Relay()
         self._find = lru_cache(1024)(Router([*ROUTES.values(), *console.ROUTES]).find)
 
     async def __call__(self, scope: Message, receive: Any, send: Any) -> None:
@@ -73,7 +74,7 @@ class App:
                     if operation is operations.SCAN:
                         return await self._scan(arguments, exchange, call)
                     if operation is operations.QUERY:
-                        answer = values.encode(await _query(arguments, call))
+                        answer = values.encode(await self._relay.query(arguments, call))
                     else:
                         answer = await self._run(call, lambda: values.encode(operation.handler(arguments, call)))
             await exchange.reply(answer)
@@ -131,20 +132,6 @@ class App:
         exchange.stored = 0
         await self._run(call, store)
         return values.encode({"stored": exchange.stored})
-
-
-def _query(arguments: Arguments, call: Call) -> "asyncio.Future[Neighbors]":
-    """It takes no thread of its own while it waits for its batch."""
-    loop = asyncio.get_running_loop()
-    future: asyncio.Future[Neighbors] = loop.create_future()
-
-    def done(outcome: Any) -> None:
-        loop.call_soon_threadsafe(
-            future.set_exception if isinstance(outcome, BaseException) else future.set_result, outcome
-        )
-
-    operations.submit_query(arguments, call, done)
-    return future
 
 
 # What needs no key.

@@ -6,8 +6,8 @@ float32 its shortest form straight from an array.
 
 import dataclasses
 import re
-from array import array
-from collections.abc import Callable, Mapping
+import struct
+from collections.abc import Mapping
 from typing import Any
 
 import msgspec
@@ -22,7 +22,8 @@ from annsvc.web.shapes import Shape
 
 _LARGEST_SAFE = 2**53 - 1  # Beyond it JavaScript rounds an integer.
 _DIGITS = re.compile(r"-?(0|[1-9][0-9]{0,19})")
-_OPTIONS = orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_PASSTHROUGH_DATACLASS
+_HOLDING_IDS = frozenset(("ids", "after", "where"))
+_OPTIONS = orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_PASSTHROUGH_DATACLASS | orjson.OPT_APPEND_NEWLINE
 
 
 def decode(shape: Shape, given: bytes | bytearray | Mapping[str, str], what: str = "the request") -> Any:
@@ -47,12 +48,20 @@ def decode(shape: Shape, given: bytes | bytearray | Mapping[str, str], what: str
 def arguments_of(request: msgspec.Struct) -> Arguments:
     arguments = {name: value for name, value in msgspec.structs.asdict(request).items() if value is not None}
     if "vector" in arguments:
-        _rename(arguments, "vector", "vectors", np.frombuffer(array("f", arguments["vector"]), np.float32))
+        _rename(arguments, "vector", "vectors", _as_array(arguments["vector"]))
     if "id" in arguments:
         _rename(arguments, "id", "ids", arguments["id"])
     if (model := arguments.get("model")) and not (model.method and model.mean and _is_matrix(model.matrix)):
         raise InvalidArgument("model needs a method, a mean, and a matrix whose rows are all of one length")
     return arguments
+
+
+def _as_array(vector: list[float]) -> Any:
+    """In a quarter of NumPy's time."""
+    try:
+        return np.frombuffer(struct.pack(f"{len(vector)}f", *vector), np.float32)
+    except OverflowError:
+        return vector  # The usual checks name the value.
 
 
 def _rename(arguments: Arguments, one: str, several: str, value: Any) -> None:
@@ -77,24 +86,26 @@ def as_integers(ids: Any) -> Any:
     return ids
 
 
-def _with_ids(where: Any, change: Callable[[Any], Any]) -> Any:
-    """The filter, with each of its conditions on the id changed."""
+def _in_filter(where: Any) -> Any:
+    """The filter, with `as_integers` applied to its conditions on the id."""
     if isinstance(where, list):
-        return [_with_ids(each, change) for each in where]
+        return [_in_filter(each) for each in where]
     if not isinstance(where, dict):
         return where
     return {
-        name: change(part) if name == ID else _with_ids(part, change) if name.startswith("$") else part
+        name: as_integers(part) if name == ID else _in_filter(part) if name.startswith("$") else part
         for name, part in where.items()
     }
 
 
 def for_integer_ids(arguments: Arguments) -> Arguments:
     """What the arguments become if their collection has integer ids. Empty unless some id is a string of digits."""
-    changes = {name: as_integers(arguments[name]) for name in ("ids", "after") if name in arguments}
-    if "where" in arguments:
-        changes["where"] = _with_ids(arguments["where"], as_integers)
-    return {name: value for name, value in changes.items() if value != arguments[name]}
+    changes = {}
+    for name in arguments.keys() & _HOLDING_IDS:
+        given = arguments[name]
+        if (changed := _in_filter(given) if name == "where" else as_integers(given)) != given:
+            changes[name] = changed
+    return changes
 
 
 def safe_ids(ids: Any) -> list[int | str]:
@@ -144,4 +155,4 @@ def _plain(value: Any) -> Any:
 
 def encode(answer: Any) -> bytes:
     """One line of JSON."""
-    return orjson.dumps(answer, _plain, _OPTIONS | orjson.OPT_APPEND_NEWLINE)
+    return orjson.dumps(answer, _plain, _OPTIONS)
