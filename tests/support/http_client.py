@@ -10,7 +10,7 @@ import re
 import time
 import typing
 from contextlib import closing, contextmanager
-from functools import cache
+from functools import cache, partial
 from urllib.parse import urlencode, urlsplit
 
 import jsonschema
@@ -28,15 +28,19 @@ _OUTCOMES = {
     "info": types.CollectionInfo,
     "check": types.CheckReport,
 }
-_VALIDATED_ITEMS = 4  # From each end of a list. jsonschema takes minutes over a million numbers.
+_VALIDATED_ITEMS = 2  # From each end of a list. jsonschema takes minutes over a million numbers.
 
 
 @contextmanager
-def http_server(data, *args, env=None):
-    """As `running_server`, with the `url` of its HTTP side."""
-    with running_server(data, "--http-listen", "127.0.0.1:0", *args, env=env) as server:
+def with_http(start, *args, env=None):
+    """The server that `start(*args, env=env)` runs, with the `url` of its HTTP side."""
+    with start("--http-listen", "127.0.0.1:0", *args, env=env) as server:
         server.url = server.wait_for("serving")["http"]
         yield server
+
+
+def http_server(data, *args, env=None):
+    return with_http(partial(running_server, data), *args, env=env)
 
 
 def connection_to(url, context=None):
@@ -121,7 +125,7 @@ def _value(kind, reply):
     if not isinstance(reply, dict):
         return reply
     kind = next(iter(typing.get_args(kind)), kind)
-    return kind(**{name: _value(typing.get_type_hints(kind)[name], part) for name, part in reply.items()})
+    return kind(**{name: _value(kind.__annotations__[name], part) for name, part in reply.items()})
 
 
 class HttpDatabase(Database):

@@ -2,14 +2,19 @@
 
 import os
 import re
+import time
+from contextlib import ExitStack
+from functools import partial
 
 import pytest
 from playwright.sync_api import expect
 
 import annsvc
 from tests.support.browser import chromium, find_chromium
-from tests.support.http_client import http_server
+from tests.support.http_client import with_http
 from tests.support.oracle import clustered, nearest
+from tests.support.ray_cluster import ray_cluster
+from tests.support.server import running_server
 
 pytestmark = pytest.mark.skipif(
     not find_chromium() and not os.environ.get("CI"), reason="the console's tests need chromium on the PATH"
@@ -21,10 +26,19 @@ expect.set_options(timeout=PATIENCE)
 
 
 @pytest.fixture(scope="module")
-def server(tmp_path_factory):
-    env = {"ANNSVC_API_KEY": "the-writer", "ANNSVC_READ_ONLY_API_KEY": "the-reader"}
-    with http_server(tmp_path_factory.mktemp("data"), env=env) as running:
-        yield running
+def back_end(request):
+    return getattr(request, "param", None)
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory, back_end):
+    folder, env = (
+        tmp_path_factory.mktemp("data"),
+        {"ANNSVC_API_KEY": "the-writer", "ANNSVC_READ_ONLY_API_KEY": "the-reader"},
+    )
+    with ExitStack() as stack:
+        start = stack.enter_context(ray_cluster(folder)).front if back_end else partial(running_server, folder)
+        yield stack.enter_context(with_http(start, env=env))
 
 
 @pytest.fixture
@@ -75,8 +89,9 @@ def press(page, role, name):
     pytest.fail(f"the keyboard does not reach {name}")
 
 
-def test_by_keyboard_from_a_key_through_audit_sweep_reindex_and_rollback_to_neighbours(page, server, db):
-    items = db.create_collection("items", 32)
+@pytest.mark.parametrize("back_end", [None, "sharded"], indirect=True)
+def test_by_keyboard_from_a_key_through_audit_sweep_reindex_and_rollback_to_neighbours(page, server, db, back_end):
+    items = db.create_collection("items", 32, shards=2 if back_end else 1)
     items.upsert(range(len(ROWS)), ROWS, [{"even": n % 2 == 0} for n in range(len(ROWS))])
     first = items.reindex("pca", 24)
     enter(page, server)
@@ -110,6 +125,15 @@ def test_by_keyboard_from_a_key_through_audit_sweep_reindex_and_rollback_to_neig
     truth = 2 * nearest(ROWS[[52]], ROWS[::2], 10)[0]
     expect(page.get_by_label("Exact hits").get_by_role("link")).to_have_text(list(map(str, truth)))
     expect(page.get_by_label("Approximate hits").get_by_role("link")).to_have_count(10)
+    press(page, "link", "Map")
+    expect(page.locator(".plot .point")).to_have_count(2000)
+
+    press(page, "link", "Overview")
+    deadline = time.monotonic() + PATIENCE / 1000
+    while not items.info().history and time.monotonic() < deadline:
+        items.query(clustered(20, 32, seed=1))
+        time.sleep(0.2)
+    expect(page.locator("figure:has(.trace) h2")).to_have_text(["Live recall", "Effort", "Latency"])
 
 
 def test_the_consoles_queries_say_that_they_are_not_live_traffic_and_keep_every_digit(page, server, db):
