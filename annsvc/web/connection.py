@@ -1,10 +1,11 @@
-"""Uvicorn's connection, with the limits that it lacks: on a client's slowness, a head's size, and their number."""
+"""Uvicorn's connection, with what it lacks: limits on a client's slowness, a head's size, and their number."""
 
 from collections.abc import Callable
 from http import HTTPStatus
 from time import monotonic
 from typing import Any
 
+import httptools
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from annsvc import errors
@@ -62,12 +63,31 @@ class Connection(HttpToolsProtocol):
     def data_received(self, data: bytes) -> None:
         if self._impatience is _idle_too_long:  # The next head, or the rest of a body that was refused.
             self.wait_until(_head_is_late)
+        self._unset_keepalive_if_required()
         self._unparsed += len(data)
-        super().data_received(data)
+        while data:
+            try:
+                self.parser.feed_data(data)
+                break
+            except httptools.HttpParserUpgrade as offer:
+                data = self._head_without_upgrade() + data[offer.args[0] :]
+            except httptools.HttpParserError:
+                return self._refuse(400, errors.InvalidArgument("this is not HTTP/1.1; gRPC has a port of its own"))
         if self._unparsed > _MAX_HEAD_BYTES:
             self._refuse(431, errors.ResourceExhausted(f"the request's headers pass {_MAX_HEAD_BYTES:,} bytes"))
 
+    def _head_without_upgrade(self) -> bytes:
+        """Java's client offers HTTP/2 unasked, and the parser then skips the body. So a new one reads it all again."""
+        start = b"%s %s HTTP/1.1" % (self.parser.get_method(), self.url)
+        headers = [b"%s: %s" % header for header in self.headers if header[0] != b"upgrade"]
+        self.parser = httptools.HttpRequestParser(self)
+        return b"\r\n".join([start, *headers, b"", b""])
+
     def on_headers_complete(self) -> None:
+        if self.parser.should_upgrade():
+            if self.parser.get_method() == b"CONNECT":  # An upgrade with or without the header.
+                raise ValueError("this is no proxy")
+            return
         self._unparsed = 0
         if self._impatience is _head_is_late:
             self._impatience = None
@@ -81,8 +101,9 @@ class Connection(HttpToolsProtocol):
         self.wait_until(None if self.pipeline else _idle_too_long)
         super().on_response_complete()
 
-    def send_400_response(self, msg: str) -> None:
-        self._refuse(400, errors.InvalidArgument("the request is not valid HTTP/1.1; gRPC has a port of its own"))
+    def on_message_complete(self) -> None:
+        if not self.parser.should_upgrade():
+            super().on_message_complete()
 
     def _refuse(self, code: int, error: errors.Error) -> None:
         """Say why, unless that would land inside another answer or nothing was asked, and hang up."""

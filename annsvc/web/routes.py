@@ -57,7 +57,7 @@ ROUTES = {name: _route(name, operation) for name, operation in OPERATIONS.items(
 
 class Router:
     def __init__(self, routes: Iterable[Route]) -> None:
-        self._patterns = [(re.compile(_PARAMETER.sub(r"(?P<\1>[^/]+)", route.path)), route) for route in routes]
+        self._patterns = [(re.compile(_PARAMETER.sub(r"(?P<\1>[^/]{1,256})", route.path)), route) for route in routes]
 
     def find(self, verb: str, path: str) -> tuple[Route, dict[str, str]]:
         """The route, and the arguments in the path."""

@@ -169,3 +169,10 @@ def test_only_monitored_queries_count_as_live_traffic(ask, db):
         ask("query", {"vector": queries[0]})  # However often it is asked, it is one query of the sample.
         time.sleep(0.1)
     assert items.info().live_queries == 1
+
+
+@pytest.mark.parametrize("chunked", [False, True])
+def test_an_offer_to_upgrade_as_java_makes_is_declined_and_its_body_kept(ask, items, chunked):
+    headers = {"Connection": "Upgrade, HTTP2-Settings", "Upgrade": "h2c", "HTTP2-Settings": "AAMAAABk"}
+    body = b'{"where": {"colour": "red"}}'
+    assert ask("count", iter([body[:9], body[9:]]) if chunked else body, headers=headers).json == {"count": 2}

@@ -91,7 +91,11 @@ def test_an_oversized_request_is_refused_before_it_ends(sent, items):
     for path in ("query", "bulk_index"):
         assert answer(sent(HEAD.format(path) + f"Transfer-Encoding: chunked\r\n\r\n{chunk}"))[0] == 413
     assert answer(sent(HEAD.format("query") + "Filler: " + "x" * 66_000))[0] == 431
-    assert answer(sent("nonsense\r\n\r\n"))[1]["error"] == "InvalidArgument"
+
+
+@pytest.mark.parametrize("start", ["nonsense", "CONNECT localhost:1 HTTP/1.1", "PRI * HTTP/2.0\r\n\r\nSM"])
+def test_what_is_no_plain_request_is_refused(sent, start):
+    assert answer(sent(f"{start}\r\n\r\n"))[0] == 400
 
 
 def test_slow_requests_are_refused_while_others_are_served(sent, ask, items):

@@ -22,16 +22,19 @@ export function readFilter(text = "") {
   }
 }
 
-// A form with the collection's filter, which runs `load` at once and on each submission.
+// A form with the collection's filter, which runs `load` at once and on each submission. One that comes meanwhile runs next.
 function filtered(view, load, ...controls) {
-  const element = form(
-    async (values) => {
+  let wanted = false;
+  async function catchUp() {
+    while (wanted) {
+      wanted = false;
+      const values = Object.fromEntries(new FormData(element));
       await load(readFilter(values.where), values);
       filters.set(view.name, values.where);
-    },
-    filterField(filters.get(view.name)),
-    controls,
-  );
+    }
+  }
+  const element = form(catchUp, filterField(filters.get(view.name)), controls);
+  element.addEventListener("submit", () => (wanted = true), { capture: true });
   element.dispatchEvent(new Event("submit", { cancelable: true }));
   return element;
 }
