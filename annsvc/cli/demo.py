@@ -3,7 +3,6 @@
 import contextlib
 import gzip
 import itertools
-import json
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -162,15 +161,15 @@ def _from_source(name: str, source: Source, test_set: Source | None, rows: int |
 
 
 def _first(source: Source, schema: Schema, count: int) -> tuple[np.ndarray, list[Metadata]]:
-    blocks, texts = [np.empty((0, source.dim), np.float32)], list[str]()
+    blocks, metadata = [np.empty((0, source.dim), np.float32)], list[Metadata]()
     for batch in source.batches(schema):
         blocks.append(batch.vectors[:count])
-        texts += (batch.metadata or [""] * len(batch))[:count]
+        metadata += (batch.metadata or [{}] * len(batch.vectors))[:count]
         if (count := count - len(blocks[-1])) == 0:
             break
     for line in source.skip_report():
         output.remark(line)
-    return np.concatenate(blocks), [json.loads(text) if text else {} for text in texts]
+    return np.concatenate(blocks), metadata
 
 
 def _generated(count: int, dim: int = 384, clusters: int = 100) -> tuple[np.ndarray, np.ndarray]:

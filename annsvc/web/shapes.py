@@ -111,7 +111,7 @@ def _hits(name: str, text: str, nest: Any) -> Shape:
 
 HITS = (
     _hits("Hits", "The answer to one bare query.", lambda kind: kind),
-    _hits("HitsOfEach", "A list of hits for each query. Their lengths may differ.", lambda kind: list[kind]),
+    _hits("HitsOfEach", "A list of hits for each query. Their lengths may differ.", list.__class_getitem__),
 )
 
 

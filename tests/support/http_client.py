@@ -84,6 +84,12 @@ class Described:
         schema = {**content["schema"], "components": self.description["components"]}
         return media_type, jsonschema.Draft202012Validator(schema)
 
+    def check(self, verb, path, status, reply):
+        """Validate the reply to a request that was made by hand."""
+        for name, (own_verb, template, _) in self.operations.items():
+            if verb == own_verb and re.fullmatch(re.sub(r"{\w+}", "[^/]+", template), path.partition("?")[0]):
+                self._validator(name, "200" if status == 200 else "default")[1].validate(_ends(reply))
+
     def stream(self, name, /, lines=None, **fields):
         """Each line of the reply."""
         verb, template, operation = self.operations[name]

@@ -1,11 +1,12 @@
 import json
 from contextlib import closing
+from functools import partial
 from types import SimpleNamespace
 
 import pytest
 
 import annsvc
-from tests.support.http_client import connection_to, http_server
+from tests.support.http_client import Described, connection_to, http_server
 
 
 @pytest.fixture(scope="module")
@@ -13,6 +14,7 @@ def server(tmp_path_factory):
     """It has no key, and limits that are easy to reach."""
     flags = "--http-allow-host", "Vectors.example", "--metrics-listen", "127.0.0.1:0", "--max-streams", 4
     with http_server(tmp_path_factory.mktemp("data"), *flags, env={"ANNSVC_MAX_MESSAGE_BYTES": 1_000_000}) as running:
+        running.described = Described(running.url)
         yield running
 
 
@@ -34,19 +36,23 @@ def items(db):
 
 @pytest.fixture
 def ask_at():
-    def ask(url, path, body=None, verb=None, headers=None, context=None):
+    def ask(url, path, body=None, verb=None, headers=None, context=None, described=None):
         """A path without a leading slash lies below the collection "items". A dict is sent as JSON."""
+        verb = verb or ("GET" if body is None else "POST")
+        path = path if path.startswith("/") else f"/v1/collections/items/{path}"
         with closing(connection_to(url, context)) as connection:
             given = {} if body is None else {"Content-Type": "application/json"}
             connection.request(
-                verb or ("GET" if body is None else "POST"),
-                path if path.startswith("/") else f"/v1/collections/items/{path}",
+                verb,
+                path,
                 json.dumps(body) if isinstance(body, dict) else body,
                 {name: value for name, value in (given | (headers or {})).items() if value is not None},
             )
             response = connection.getresponse()
             raw, is_json = response.read(), response.headers["Content-Type"] == "application/json"
             parsed = json.loads(raw) if raw and is_json else None
+            if described and is_json:
+                described.check(verb, path, response.status, parsed)
             return SimpleNamespace(status=response.status, headers=response.headers, raw=raw, json=parsed)
 
     return ask
@@ -54,4 +60,4 @@ def ask_at():
 
 @pytest.fixture
 def ask(ask_at, server):
-    return lambda *arguments, **options: ask_at(server.url, *arguments, **options)
+    return partial(ask_at, server.url, described=server.described)

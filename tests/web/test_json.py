@@ -12,7 +12,6 @@ import pytest
 from openapi_spec_validator import validate
 
 from annsvc.rpc.methods import METHODS
-from tests.support.http_client import Described
 from tests.support.oracle import clustered, nearest
 
 BIG = 2**53 + 1
@@ -145,7 +144,7 @@ def test_a_load_keeps_the_rows_before_a_bad_line_and_names_it(ask, items, line, 
 def test_the_description_is_valid_and_has_every_method(ask, server):
     description = ask("/openapi.json").json
     validate(description)
-    assert Described(server.url).operations.keys() == METHODS.keys() - {"QueryStream"}
+    assert server.described.operations.keys() == METHODS.keys() - {"QueryStream"}
     assert "10 unless set" in json.dumps(description["components"]["schemas"]["QueryRequest"]["properties"]["k"])
 
 
