@@ -71,11 +71,11 @@ class Qdrant:
                 if recall([self.query(ask) for ask in asks], truths) >= target:
                     return
 
-    def query(self, ask: Ask) -> list[str]:
+    def query(self, ask: Ask) -> list:
         where = qdrant.Filter(must=[_condition(*each) for each in ask.where.items()]) if ask.where else None
         nearest = qdrant.Query.Nearest(ask.vector.tolist())
         request = qdrant.SearchRequest(nearest, K, filter=where, params=self._params, with_payload=False)
-        return [str(hit.id) for hit in self._shard.search(request)]
+        return [hit.id for hit in self._shard.search(request)]
 
     def upsert(self, row_id: str, vector: np.ndarray, metadata: dict) -> None:
         self._shard.update(qdrant.UpdateOperation.upsert_points([qdrant.Point(row_id, vector.tolist(), metadata)]))

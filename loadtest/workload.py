@@ -112,8 +112,9 @@ class Workload:
         return truths
 
 
-def recall(found: list[list[str]], truths: list[set[str]]) -> float:
-    return sum(len(truth.intersection(ids)) for ids, truth in zip(found, truths, strict=True)) / sum(map(len, truths))
+def recall(found: list[list], truths: list[set[str]]) -> float:
+    hits = sum(len(truth.intersection(map(str, ids))) for ids, truth in zip(found, truths, strict=True))
+    return hits / sum(map(len, truths))
 
 
 class Ours:

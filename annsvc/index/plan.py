@@ -20,6 +20,10 @@ MOST_QUERIES = 512  # That are searched at once.
 EVERY = np.arange(MOST_QUERIES, dtype=np.int32)
 NONE = EVERY[:0]
 _NO_CUTOFFS, _ALL_PASS = np.full(MOST_QUERIES, beam.EMPTY), np.empty(0, bool)
+DEPTH_MARGIN = 2  # A filter's matches are not what the effort was calibrated on, so they are reranked this much deeper.
+# A walk for a share of the rows is in effect one for the k / share nearest, and the width for those grows about as the
+# root of their number. So it need not hold a whole width of selected rows, only that times this power of the share.
+_THRIFT = 0.4
 _RANKS = 10  # Hardness is told from at least this many of the nearest rows.
 _NARROW_WALK = 16  # Matches are listed if a scan of them would beat even a walk of this width.
 _ALWAYS_LISTED = 4096  # So few take no longer to list than to sample.
@@ -66,14 +70,17 @@ class Part:
     def add_candidates(
         self, queries: Reduced, skip: np.ndarray, k: int, effort: Effort, widths: np.ndarray, found: np.ndarray
     ) -> np.ndarray:
-        """Search widely enough to expect a width of selected rows, and further where a query meets too few.
+        """Search widely enough to make up for excluded rows, and further where a query meets too few others.
 
         Raises `widths`, which are 0 before the first segment, to what each query spent. Returns the queries that may
         have had to look past excluded rows.
         """
         segment, everyone, share = self.segment, EVERY[: len(found)], self.count / len(self.segment.rows)
-        fewest = k + admission.SHORTFALL_SIGMAS * math.sqrt(effort.width * (1 - share))
-        reach = round(max(effort.width, fewest) / share)
+        expected: float = effort.width
+        if self._selection.is_filtered:
+            expected = min(max(expected * share**_THRIFT, effort.depth / DEPTH_MARGIN), expected)
+        fewest = k + admission.SHORTFALL_SIGMAS * math.sqrt(expected * (1 - share))
+        reach = round(max(expected, fewest) / share)
         pending = displaced = everyone
         if segment.scan_is_cheaper(self.count, reach):
             np.maximum(widths, effort.width, out=widths)

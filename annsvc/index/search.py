@@ -10,7 +10,7 @@ from annsvc import threads
 from annsvc.index.effort import Effort
 from annsvc.index.layout import Index
 from annsvc.index.order import last_to_enter
-from annsvc.index.plan import MOST_QUERIES, NONE, Plan
+from annsvc.index.plan import DEPTH_MARGIN, MOST_QUERIES, NONE, Plan
 from annsvc.index.reads import disk
 from annsvc.index.space import Space
 from annsvc.kernels import admission, beam
@@ -22,6 +22,7 @@ _LEAST_CHUNK = 24
 _CHUNK_CANDIDATES = 1 << 17
 _NO_SKIP = np.full(MOST_QUERIES, -1, np.int32)
 _DEEPENING = 3
+_SHORT_WAY = 2048  # Rows that one call may compare, with no look at the deadline.
 _BOUND_MIN_DIM = 96  # Below this a true distance costs no more than its bound.
 _BOUND_MAX_RESIDUAL = 0.4  # With more of the energy left out, the bound rules out too few rows.
 _COMPARISONS_A_RERANK = 8  # Brute force shares each row between queries; a rerank fetches it for one.
@@ -78,10 +79,11 @@ class Scope:
         if effort and effort.depth < k:
             effort = Effort(max(effort.width, k), k, effort.hardness)
         if effort and selection.is_filtered:
-            # A filter's matches are not what the effort was calibrated on, so it leaves a margin.
-            depth = max(effort.width, 2 * effort.depth)
-            plan = self._plan_unless_few(depth, len(queries))
-            effort = Effort(effort.width, depth, effort.hardness) if plan.parts else None
+            depth = max(effort.width, DEPTH_MARGIN * effort.depth)
+            effort = None if self._are_few(depth, len(queries)) else Effort(effort.width, depth, effort.hardness)
+            if effort is None and len(queries) == 1 and skip is None and selection.bound <= _SHORT_WAY:
+                return Hits(*self.space.nearest(selection.rows(), queries, k))
+            plan = self._plan if effort else Plan(None, selection)
         else:
             plan = self._plan
         k = max(0, min(k, selection.bound - (skip is not None)))
@@ -119,16 +121,14 @@ class Scope:
             self.search(queries, k, effort, skip)
         return time.thread_time() - start
 
-    def _plan_unless_few(self, depth: int, queries: int) -> Plan:
-        """A plan with no parts, if comparing every match costs less than a search and its rerank."""
+    def _are_few(self, depth: int, queries: int) -> bool:
+        """Whether comparing every match costs less than a search and its rerank."""
         few = depth * min(queries + 1, _COMPARISONS_A_RERANK)
         if not disk.busy:
             few += _SETUP_VALUES // (self.space.dim + _ROW_VALUES)
-        if self.selection.bound > few:
-            plan = self._plan  # Which lowers the bound, if it lists the matches.
-            if self.selection.bound > few:
-                return plan
-        return Plan(None, self.selection)
+        if self.selection.bound <= few or not self._plan.parts:
+            return True
+        return self.selection.bound <= few  # Lower by now, if the plan has listed the matches.
 
     def _search(
         self,

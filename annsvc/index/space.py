@@ -89,6 +89,14 @@ class Space:
         disk.note(started)
         return last
 
+    def nearest(self, rows: np.ndarray, query: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+        """The k nearest of a few rows to one query, and their distances. A narrow filter would feel any longer way."""
+        started = perf_counter()
+        self._prepare(rows)
+        found = rerank.nearest(self.originals, self.kernel_metric, rows, query, min(k, len(rows)))
+        disk.note(started)
+        return found
+
     def compare_all(self, rows: np.ndarray, queries: np.ndarray, skip: np.ndarray, k: int, hits: np.ndarray) -> None:
         if len(queries) == 1 and len(rows) * self.dim <= _VALUES_A_CALL:
             self._compare(rows, queries, skip, k, hits)

@@ -182,3 +182,16 @@ def compare_one(
     for at in range(len(rows)):
         due = _address(originals) + stride * rows[at + _AHEAD if at + _AHEAD < len(rows) else at]
         offer(hits[0], k, separation(queries[0], originals[rows[at]], metric, scratch, due), rows[at], skip[0])
+
+
+@typed_kernel
+def nearest(originals: Vectors, metric: int, rows: RowList, query: Vectors, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """`compare_one` from start to finish: from a query as it was given, to k rows and the distances that users see."""
+    hits, asked = np.full((1, (k + 3) & -4), beam.EMPTY), query.copy()
+    if metric == COSINE:
+        _scale_to_unit(query[0], asked[0], _address(query))
+    compare_one(originals, metric, rows, asked, np.full(1, -1, np.int32), k, hits)
+    found, distances = beam.unpack(hits, k)
+    for at in range(k if metric != IP else 0):
+        distances[0, at] = np.sqrt(distances[0, at]) if metric == L2 else distances[0, at] / np.float32(2)
+    return found, distances

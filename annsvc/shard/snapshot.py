@@ -5,7 +5,6 @@ from functools import cached_property
 import numpy as np
 
 from annsvc import filters
-from annsvc.index.effort import Effort
 from annsvc.index.layout import rows_in
 from annsvc.index.search import Scope
 from annsvc.index.space import Space
@@ -13,7 +12,7 @@ from annsvc.shard.generation import Generation
 from annsvc.storage.fields import Selection
 from annsvc.storage.rows import RowSet
 from annsvc.tuning import drift
-from annsvc.types import Filter, Metric, QueryRequest
+from annsvc.types import Filter, Metric
 
 _PAGED_COST = 4  # Taking a row from the order of ids costs about as much as sorting out so many listed ones.
 
@@ -63,13 +62,6 @@ class Snapshot:
         if len(rows) > limit:
             rows = rows[np.argpartition(ids[rows], limit)[:limit]]
         return np.concatenate([found, rows[np.argsort(ids[rows])]])
-
-    def effort(self, request: QueryRequest) -> Effort | None:
-        if request.exact or self.calibration is None:
-            return None
-        if request.target_recall is None:
-            return self.calibration.effort(request.k, request.width)
-        return self.calibration.effort_for(request.k, request.target_recall)
 
     @cached_property
     def fresh_rows(self) -> np.ndarray:

@@ -156,7 +156,7 @@ def test_a_bad_filter_is_refused_by_name_and_deletes_nothing(create):
         ({"x": {"$gt": np.datetime64("600000", "Y")}}, "years 1 to 9999"),
         ({"x": {"$gt": np.timedelta64(1, "ns")}}, "timedelta64"),
         ({"$id": 1.5}, "an id is an integer or a string"),
-        ({"$id": {"$in": [0, "1"]}}, "has integer ids"),
+        ({"$id": {"$in": [0, "one"]}}, "has integer ids"),
         (deep, "more than 32 deep"),
     ]:
         with pytest.raises(annsvc.InvalidArgument, match=cause):

@@ -30,7 +30,7 @@ MAX_FIELDS = 64  # Beyond so many, the index that was made first is dropped.
 _LISTING, _PREFIX = "fields.json", "field-"
 _STEP_ROWS = 16_384  # Indexed at once. A query that runs out of time leaves its whole steps to the next one.
 _MOST_BEHIND = 1024  # A write makes up for so many rows besides its own.
-_PARSED_ROWS = 1024  # Parsing JSON holds the interpreter, so other threads get a turn after so many.
+_PARSED_ROWS = 512  # Parsing JSON holds the interpreter, so other threads get a turn after so many.
 _LEAST_UNSAVED, _UNSAVED_SHARE = 1024, 64  # A file is written once it lacks so many rows, and one in so many.
 
 

@@ -55,6 +55,8 @@ def keys_at(metadata: dict[str, Any], field: str) -> list[bytes]:
 def bounds_of(clause: OneOf | Range | Exists) -> list[bytes]:
     """Ascending keys, in pairs: a key matches if it is at least the first of a pair, and less than the second."""
     if isinstance(clause, OneOf):
+        if len(clause.values) == 1:
+            return [key := key_of(clause.values[0]), key + _LEAST]
         return [bound for key in sorted(set(map(key_of, clause.values))) for bound in (key, key + _LEAST)]
     if isinstance(clause, Exists):
         return [_OTHER, _BEYOND]

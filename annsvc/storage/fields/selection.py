@@ -122,7 +122,7 @@ def bind(clause: Clause, columns: Mapping[str, Column], rows: "RowSet", negated:
     """Look a filter's values up in the indexes. Negations are pushed down to its leaves."""
     if isinstance(clause, Not):
         return bind(clause.clause, columns, rows, not negated)
-    if isinstance(clause, (All, Either)):
+    if isinstance(clause, (All, Either)):  # A tuple is quicker than a union.
         parts = [bind(part, columns, rows, negated) for part in clause.clauses]
         return _All(parts) if isinstance(clause, All) != negated else _Either(parts)
     if clause.field == ID and not isinstance(clause, Exists):
