@@ -23,7 +23,8 @@ from annsvc.kernels.copies import MOST_NEAR_COPIES
 from annsvc.kernels.graph import WALKERS, walk
 
 DEGREE = 32
-_WIDTH = 100
+_WIDTH = 100  # Of the walk that finds a node its candidates. Half would serve rows as queries, but not real ones.
+_WAITING = 8  # Links that a full node collects before it chooses among them.
 _FEWEST_INCOMING = 4
 _GROWTH, _BATCHES = 8, 64  # A batch is at most an eighth of the nodes before it, and a 64th of them all.
 _CHUNK = 256
@@ -63,6 +64,7 @@ class _Builder:
         count = len(coded.rows)
         self._coded, self._encoder, self._entered = coded, encoder, 0
         self._links, self._entries = placed(np.broadcast_to(np.int32(-1), (count, DEGREE))), np.empty(0, np.int32)
+        self._waiting = placed(np.broadcast_to(np.int32(-1), (count, _WAITING)))
         self._leaders, self._same = np.full(count, -1, np.int32), np.zeros(count, bool)
         self._near_copies = np.zeros(count, np.int32)
         self._squares = placed(np.zeros(count, np.float32))
@@ -86,6 +88,8 @@ class _Builder:
 
     def finish(self) -> Graph:
         leaders, followers = self._leaders, np.flatnonzero(self._leaders >= 0)
+        unsettled = np.flatnonzero(self._waiting[:, 0] >= 0).astype(np.int32)
+        self._add_links(np.full_like(unsettled, -1), unsettled)
         linking.adopt(np.flatnonzero(leaders < 0).astype(np.int32), _FEWEST_INCOMING, self._links)
         followers = followers[np.lexsort([self._same[followers], leaders[followers]])]
         return Graph(self._links, np.sort(self._entries), np.array([leaders[followers], followers], np.int32))
@@ -111,11 +115,14 @@ class _Builder:
         self._entries = np.append(self._entries, nodes[: entry_count(len(self._links)) - len(self._entries)])
         pairs = (self._links[nodes].astype(np.int64) << 32 | nodes[:, None]).ravel()
         pairs = np.sort(pairs[pairs >= 0])
-        sources, targets = pairs.astype(np.int32), (pairs >> 32).astype(np.int32)
+        self._add_links(pairs.astype(np.int32), (pairs >> 32).astype(np.int32))
+
+    def _add_links(self, sources: np.ndarray, targets: np.ndarray) -> None:
+        """From each of the targets, which ascend, back to its source."""
 
         def link_back(part: slice) -> None:
             # All of a target's new links go to the part that holds its first one.
             start, stop = (at and np.searchsorted(targets, targets[at - 1], "right") for at in (part.start, part.stop))
-            linking.link_back(*self._table, sources[start:stop], targets[start:stop], self._links)
+            linking.link_back(*self._table, sources[start:stop], targets[start:stop], self._links, self._waiting)
 
-        threads.for_each_slice(link_back, len(pairs), 16 * _CHUNK)
+        threads.for_each_slice(link_back, len(targets), 16 * _CHUNK)

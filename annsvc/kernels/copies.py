@@ -99,6 +99,8 @@ def put_first(queries: RowList, names: RowList, found: Beams) -> None:
         best, at = found[queries[pair]], 0
         while at < len(best) - 1 and best[at] < beam.EMPTY and beam.row_of(best[at]) != names[pair]:
             at += 1
+        if at < len(best) - 1 and best[at] >= beam.EMPTY:
+            best[at + 1] = beam.EMPTY
         key = beam.key_of(_FIRST, names[pair])
         while at > 0 and best[at - 1] > key:
             best[at], at = best[at - 1], at - 1

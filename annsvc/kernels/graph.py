@@ -132,16 +132,22 @@ def _next_limit(best: np.ndarray, limit: int, pace: tuple, offset: float) -> int
 
 
 @inline
-def _grow(best: np.ndarray, size: int, trail: np.ndarray, dots: np.ndarray, bias: np.ndarray, query: tuple) -> None:
-    """Fill a beam from `size` on with the best of the nodes that it had no room for."""
-    more, last = best[size:], np.float32(best[size - 1])
-    more[:] = beam.EMPTY
-    for at in range(len(trail) - 1, -1, -1):  # Later nodes tend to be nearer, and keep the others out.
-        own = bias[np.uint32(trail[at])]
-        score = own - twice_dot(dots[at], query)
-        # The margin keeps a node of the beam from entering again, however its score is rounded this time.
-        if (score < more[-1]) & (score > last + np.float32(1e-6) * (abs(last) + own)):
-            beam.insert(more, len(more), beam.key_of(score, trail[at]))
+def _grow(best: np.ndarray, size: int, met: tuple, bias: np.ndarray, query: tuple, ceiling: float) -> None:
+    """Fill a beam from `size` on with the best of the nodes that it had no room for, up to a score of `ceiling`."""
+    (trail, dots), more, last = met, best[size:], np.float32(best[size - 1])
+    for at in range(len(more)):
+        more[at] = beam.EMPTY
+    for first in range(0, len(trail), GROUP):
+        nodes, products = trail[first : first + GROUP], dots[first : first + GROUP]
+        between, worst = np.uint64(0), np.float32(min(more[-1], ceiling))
+        for at in range(len(nodes)):
+            own = bias[np.uint32(nodes[at])]
+            score = own - twice_dot(products[at], query)
+            # The margin keeps a node of the beam from entering again, however its score is rounded this time.
+            between |= bit(at, (score < worst) & (score > last + np.float32(1e-6) * (abs(last) + own)))
+        while between:
+            at, between = pop_lowest(between)
+            beam.insert(more, len(more), beam.key_of(bias[nodes[at]] - twice_dot(products[at], query), nodes[at]))
 
 
 @inline
@@ -174,8 +180,10 @@ def _take_turns(
                     break
                 limit = state[_LIMIT] = further
                 if limit > state[_SIZE]:
-                    size = (min(limit + limit // 3, most) + 3) & -4
-                    _grow(best[:size], state[_SIZE], trail[:met], dots[turn], bias, query)
+                    size, last = (min(limit + limit // 2, most) + 3) & -4, best[state[_SIZE] - 1]
+                    # Scores rise about evenly with the logarithm of the rank, and this is twice that rise.
+                    ceiling = last + 3 * (last - best[state[_SIZE] // 2 - 1]) * math.log(size / state[_SIZE])
+                    _grow(best[:size], state[_SIZE], (trail[:met], dots[turn]), bias, query, ceiling)
                     state[_SIZE] = size
                 at = _first_unexpanded(best, limit)
             if at < limit and (at < _PATIENCE or best[at] < cutoffs[i]) and met + GROUP < len(trail):
@@ -187,7 +195,8 @@ def _take_turns(
             else:
                 for at in range(limit):
                     found[i, at] = best[at]
-                found[i, limit:] = beam.EMPTY
+                if limit < most:
+                    found[i, limit] = beam.EMPTY
                 _forget(seen[turn], len(codes), trail[:met], skip[i])
                 spent[i], state[_QUERY] = limit, -1
                 finished += 1
@@ -226,9 +235,9 @@ def walk(
     hardness: float,
     ranks: int,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each query's best nodes, as a beam, and the width that it spent. Its walk never touches the row in `skip`.
+    """Each query's best nodes, as a beam that ends at its first empty key, and the width that it spent.
 
-    Without a `hardness` that is `width`. With one it is at least `ranks`, and a score plus the query's offset must
+    Its walk never touches the row in `skip`. Without a `hardness` the width is `width`. With one it is at least `ranks`, and a score plus the query's offset must
     be a squared distance. A walk also ends once its next node lies beyond the query's cutoff, which other segments
     have set. `seen` has a clear bit for each node and one more, for each walker, and is left so.
     """

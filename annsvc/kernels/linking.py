@@ -17,7 +17,9 @@ Links = Annotated[np.ndarray, jit._array(numba.int32, 2, written=True)]
 
 _NEAR = 0.15  # Of two squared distances from a node, one below this share of the other is that of a near-copy.
 _ORDINARY = 4  # The rank of the neighbour that a near-copy is told by.
-_SLACK = 1.0
+# A link makes another redundant only if it leads this much nearer, in squared distance. Queries that lie far from
+# every row gain most from the links that this keeps.
+_SLACK = 1.12
 
 
 @inline
@@ -138,31 +140,47 @@ def _degree(links: np.ndarray) -> int:
     return count
 
 
+@inline
+def _choose_again(
+    table: tuple, node: int, by_product: bool, scratch: tuple, links: np.ndarray, waiting: np.ndarray
+) -> None:
+    """Among a node's full list of links and those that wait for a place in it."""
+    candidates, count = scratch[3], len(links) + _degree(waiting)
+    for at in range(count):
+        candidates[at] = links[at] if at < len(links) else waiting[at - len(links)]
+    fetch_all(table[0], candidates[:count])
+    _prune(table, node, count, by_product, scratch, links)
+    waiting[:] = -1
+
+
 @typed_kernel
 def link_back(
-    codes: Codes, dim: int, squares: Floats, by_product: bool, sources: RowList, targets: RowList, links: Links
+    codes: Codes,
+    dim: int,
+    squares: Floats,
+    by_product: bool,
+    sources: RowList,
+    targets: RowList,
+    links: Links,
+    waiting: Links,
 ) -> None:
-    """Add a link from each target to its source, and choose afresh where that is one too many. Targets ascend."""
-    degree = links.shape[1]
-    table, scratch = (codes, dim, squares), _scratch(codes, dim, 3 * degree)
-    candidates, at = scratch[3], 0
-    while at < len(targets):
-        ahead = np.intp(links[targets[min(at + 8, len(targets) - 1)]].ctypes.data)
-        simd.prefetch(ahead)
-        simd.prefetch(ahead + simd.LINE)
-        node = targets[at]
-        own, count = links[node], _degree(links[node])
-        for place in range(degree):
-            candidates[place] = own[place]
-        while at < len(targets) and targets[at] == node and count < len(candidates):
-            candidates[count] = sources[at]
-            count, at = count + 1, at + 1
-        if count > degree:
-            fetch_all(codes, candidates[:count])
-            _prune(table, node, count, by_product, scratch, own)
+    """Add a link from each target to its source. Where there is no room it waits, so that one choice settles several.
+
+    A source of -1 settles its target's at once.
+    """
+    table, scratch = (codes, dim, squares), _scratch(codes, dim, links.shape[1] + waiting.shape[1])
+    for at, node in enumerate(targets):
+        ahead = targets[min(at + 8, len(targets) - 1)]
+        simd.prefetch(np.intp(links[ahead].ctypes.data))
+        simd.prefetch(np.intp(links[ahead].ctypes.data) + simd.LINE)
+        simd.prefetch(np.intp(waiting[ahead].ctypes.data))
+        count = _degree(links[node])
+        if count < links.shape[1]:
+            links[node, count] = sources[at]
         else:
-            for place in range(count):
-                own[place] = candidates[place]
+            waiting[node, _degree(waiting[node])] = sources[at]
+            if sources[at] < 0 or waiting[node, -1] >= 0:
+                _choose_again(table, node, by_product, scratch, links[node], waiting[node])
 
 
 @typed_kernel
