@@ -37,7 +37,7 @@ def compare(rows: int, *, rebuild: bool) -> None:
             info, reached = items.info(), datasets.recall(items.query(data.queries).ids, data.truth(10))
             print(f"  {info.count:,} rows: tuned in {builds[-1]:.0f} s. {info.index.summary}")
             print(f"  recall {reached:.4f} on unseen queries; index {info.index_bytes / info.count:.0f} B a row")
-            queries[info.count] = partial(items.query, data.queries)
+            queries[info.count] = partial(items.query, data.queries, monitored=False)
         with threads.kernel_budget(1):
             small, large = measure.in_turns(queries).values()
         check(f"query time, from {small / len(data.queries) * 1e6:.0f} µs, grows by", large / small, "≤", 2.5)

@@ -1,10 +1,12 @@
 """Does a named recall hold on unseen queries, how good is the tuner's choice, and does the audit tell the truth?
 
-python -m loadtest.tuning [--only targets hard choice audit drift] [--seeds 5]
+python -m loadtest.tuning [--only targets hard copies choice audit drift] [--seeds 5]
 """
 
 import argparse
+import math
 import sys
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -12,6 +14,7 @@ import numpy as np
 
 import annsvc
 from annsvc import threads
+from annsvc.audit.recall import recalls
 from loadtest import datasets, measure, peers
 from loadtest.datasets import Dataset, recall
 from loadtest.measure import check
@@ -21,7 +24,8 @@ GRID = (("pca", 64), ("pca", 128), ("pca", 192), ("pca", 256), ("diffred", 128))
 
 
 def _reached(items: annsvc.Collection, data: Dataset, k: int = 10, width: int | None = None) -> float:
-    return recall(items.query(data.queries, k, width=width).ids, data.truth(k))
+    """The queries are not monitored, so they stay unseen."""
+    return recall(items.query(data.queries, k, width=width, monitored=False).ids, data.truth(k))
 
 
 def _real_sets() -> list[Dataset]:
@@ -55,25 +59,52 @@ def hard() -> None:
                     check(f"{data.name}, {data.metric}, k = {k}", _reached(items, data, k), "≥", target)
 
 
+def _copied_sets() -> Iterator[Dataset]:
+    manual, rng = datasets.manual("minilm"), np.random.default_rng(0)
+    for times, noise in ((3, 0.0), (6, 0.0), (12, 0.0), (12, 0.1)):
+        rows = np.tile(manual.rows[:: times // 3 + 1], (times, 1))
+        rows += np.float32(noise / math.sqrt(rows.shape[1])) * rng.standard_normal(rows.shape, np.float32)
+        yield replace(manual, name=f"{times} {'near-' * bool(noise)}copies", rows=rows)
+    yield replace(datasets.manual("wordllama", 200), name="three shifted versions")
+
+
+def copies() -> None:
+    """With no queries given. Any copy of a true neighbour is as good as another, so hits are judged by distance."""
+    for data in _copied_sets():
+        with measure.filled(data.rows, data.metric) as items:
+            print(f"  {items.reindex(target_recall=0.95).summary}")
+            queries = data.queries[:1000]
+            hits, exact = (items.query(queries, exact=exact, monitored=False).distances for exact in (False, True))
+            check(data.name, float(recalls(hits, exact).mean()), "≥", 0.94)
+            own = items.query(data.rows, k=12, monitored=False).ids == np.arange(len(data.rows))[:, None]
+            check(f"{data.name}: rows that their own vector misses", int((~own.any(axis=1)).sum()), "≤", 0)
+    data = replace(datasets.fashion(200), metric="ip")
+    with measure.filled(data.rows, data.metric) as items:
+        items.reindex(target_recall=0.95)
+        for k in (30, 100, 300, 900):
+            check(f"{data.name}, ip, tuned at k = 10, k = {k}", _reached(items, data, k), "≥", 0.94)
+
+
 def _narrowest(items: annsvc.Collection, data: Dataset, target: float) -> int | None:
     widths = np.unique(np.geomspace(10, 640, 86).round().astype(int)).tolist()
     return next((width for width in widths if _reached(items, data, width=width) >= target), None)
 
 
 def choice() -> None:
-    """The grid's widths are fitted to the very queries that are timed, with no margin: the tuner has neither luxury."""
+    """The grid's widths are fitted to the very queries that are timed, with no margin. The tuner is given them too."""
     for data in (datasets.fashion(), datasets.wordnet()):
         with measure.filled(data.rows) as tuned, measure.filled(data.rows) as manual:
             tuned.reindex()  # Else its automatic first index would be built while the other is timed.
             plain = measure.seconds(partial(manual.reindex, "pca", 128))
             for target in (0.95, 0.99):
                 tuning = measure.seconds(partial(tuned.reindex, target_recall=target))
+                tuned.reindex(target_recall=target, queries=data.queries)
                 check(f"{data.name}, {target}: {tuning:.0f} s of tuning over one plain build", tuning / plain, "≤", 4)
                 ratios = {}
                 for method, dim in GRID:
                     manual.reindex(method, dim, target_recall=target)
                     if width := _narrowest(manual, data, target):
-                        works = {"tuned": partial(tuned.query, data.queries)}
+                        works = {"tuned": partial(tuned.query, data.queries, monitored=False)}
                         with threads.kernel_budget(1):
                             times = measure.in_turns(
                                 {**works, "manual": partial(manual.query, data.queries, width=width)}
@@ -112,12 +143,12 @@ def drift() -> None:
 
 
 def main() -> int:
-    parts = ("targets", "hard", "choice", "audit", "drift")
+    parts = ("targets", "hard", "copies", "choice", "audit", "drift")
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--seeds", type=int, default=5)
     options = parser.parse_args()
-    for name, run in zip(parts, (partial(targets, options.seeds), hard, choice, audit, drift), strict=True):
+    for name, run in zip(parts, (partial(targets, options.seeds), hard, copies, choice, audit, drift), strict=True):
         if name in options.only:
             print(name)
             run()
