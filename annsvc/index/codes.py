@@ -11,11 +11,13 @@ from annsvc.index.encoder import Encoder, Reduced
 from annsvc.index.memory import placed
 from annsvc.index.space import Space
 from annsvc.kernels.bound import bounded_search
-from annsvc.kernels.codes import PACKED_ZERO, ZERO, scan
+from annsvc.kernels.codes import PACKED_ZERO, ZERO, keys_of_all, scan
 from annsvc.kernels.copies import put_first
 from annsvc.kernels.simd import LANES, LINE
 
 _RANGE_SAMPLE = 4096
+_LONG_BEAM = 10  # Times the nodes that are scanned: the square of the size from which sorting beats inserting.
+_KEYS_AT_ONCE = 1 << 17
 
 
 def code_bytes(dim: int, bits: int = 8) -> int:
@@ -93,11 +95,33 @@ class CodedRows:
         sizes: np.ndarray,
         found: np.ndarray,
     ) -> None:
-        scan(self.codes, self.step, self.bias, nodes, rows, queries.vectors, skip, pending, sizes, found)
+        if len(pending) and (size := sizes.item(pending.item(0))) > 64 and size * size > _LONG_BEAM * len(nodes):
+            self._scan_and_sort(nodes, rows, queries, skip, pending, found[:, : sizes.max()])
+        else:
+            scan(self.codes, self.step, self.bias, nodes, rows, queries.vectors, skip, pending, sizes, found)
         if own := self.own_nodes(queries, skip):
             asking, node = own
             wanted = np.isin(asking, pending) & np.isin(node, nodes)
             put_first(asking[wanted], self.rows[node[wanted]], found)
+
+    def _scan_and_sort(
+        self,
+        nodes: np.ndarray,
+        rows: np.ndarray,
+        queries: Reduced,
+        skip: np.ndarray,
+        pending: np.ndarray,
+        found: np.ndarray,
+    ) -> None:
+        """Each insert moves half of a beam, so a long one is better chosen from all the scores at once."""
+        size, step = found.shape[1], max(1, _KEYS_AT_ONCE // len(nodes))
+        for first in range(0, len(pending), step):
+            some = pending[first : first + step]
+            keys = np.empty((len(some), len(nodes) + size))
+            keys[:, len(nodes) :] = found[some]
+            keys_of_all(self.codes, self.step, self.bias, nodes, rows, queries.vectors[some], skip[some], keys)
+            keys.partition(size - 1)
+            found[some] = np.sort(keys[:, :size])
 
     def own_nodes(self, queries: Reduced, skip: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """The queries that are the vector of a row, other than the one that they skip, and the nodes of those rows."""

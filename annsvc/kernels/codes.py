@@ -158,3 +158,21 @@ def scan(
     keep_best_of_all(
         (codes, bias, np.empty(GROUP, np.int32)), nodes, rows, (levels, scales, zeros, skip), pending, sizes, found
     )
+
+
+@typed_kernel
+def keys_of_all(
+    codes: Codes, step: float, bias: Floats, nodes: RowList, rows: RowList, queries: Vectors, skip: RowList, keys: Beams
+) -> None:
+    """Start each query's line of `keys` with that of every one of `nodes`, unsorted."""
+    levels, scales, zeros = quantise_queries(queries, codes.shape[1], step)
+    dots = np.empty(GROUP, np.int32)
+    for first in range(0, len(nodes), GROUP):
+        group = nodes[first : first + GROUP]
+        fetch_all(codes, nodes[first + GROUP : first + 2 * GROUP])
+        for i in range(len(queries)):
+            multiply(codes, group, levels[i], dots)
+            query, names, out = (levels[i], scales[i], zeros[i]), rows[first:], keys[i, first:]
+            for at in range(len(group)):
+                key = beam.key_of(bias[np.uint32(group[at])] - twice_dot(dots[at], query), names[at])
+                out[at] = beam.EMPTY if names[at] == skip[i] else key

@@ -237,9 +237,10 @@ def walk(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each query's best nodes, as a beam that ends at its first empty key, and the width that it spent.
 
-    Its walk never touches the row in `skip`. Without a `hardness` the width is `width`. With one it is at least `ranks`, and a score plus the query's offset must
-    be a squared distance. A walk also ends once its next node lies beyond the query's cutoff, which other segments
-    have set. `seen` has a clear bit for each node and one more, for each walker, and is left so.
+    Without a `hardness` that is `width`. With one it is at least `ranks`, and a score plus the query's offset must be
+    a squared distance. A walk also ends once its next node lies beyond the query's cutoff, which other segments have
+    set. It never touches the row in `skip`. `seen` has a clear bit for each node and one more, for each walker, and
+    is left so.
     """
     count, ranks = min(WALKERS, len(queries)), min(ranks, width)
     most = WIDEST * width if hardness > 0 and ranks >= _FEWEST_RANKS else width

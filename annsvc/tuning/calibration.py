@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,12 @@ import numpy as np
 from annsvc import limits
 from annsvc.audit.recall import Z_95, Sample, Searchable, interval
 from annsvc.index.effort import Effort
+from annsvc.kernels.graph import STEEPNESS
 from annsvc.tuning import larger_k
-from annsvc.tuning.gauge import Gauge, Reading, effort_at, hardness_of, narrowest, widest
+from annsvc.tuning.gauge import Gauge, Reading, effort_at, hardness_of, widest
 from annsvc.tuning.larger_k import Ladder
-from annsvc.tuning.standins import held_out_rows, sample_size
+from annsvc.tuning.standins import companions
 from annsvc.types import OperatingPoint, QuerySource
-
-__all__ = ["DEFAULT_TARGET", "FEWEST_ROWS", "Calibration", "calibrate", "narrowest", "recalibrate", "sample_size"]
 
 DEFAULT_TARGET = 0.95
 FEWEST_ROWS = 1000  # Fewer are no evidence for the rows to come, and are quick to search exactly.
@@ -24,6 +24,7 @@ FEWEST_ROWS = 1000  # Fewer are no evidence for the rows to come, and are quick 
 _Z_CHOOSING = 2.58
 _HARDEST_MISSES = 2  # The hardest fifth of the queries may miss this many times what the target allows.
 _ADAPTED_K = 4  # Up to this many times the tuned k, hardness means about what it does there.
+_RESTATEMENTS = 3
 _CURVE_STEP = 1.25
 _CURVE_END = 0.998
 _TIMED = 192  # Queries, at each point of the curve.
@@ -94,15 +95,13 @@ def calibrate(
 ) -> Calibration:
     """Find the narrowest width whose lower confidence bound meets the target, and the curve around it.
 
-    Beside stand-ins, held-out rows must meet it too.
+    Beside stand-ins, their companions must meet it too.
     """
-    samples = [sample]
-    if sample.source == "stand-in":
-        samples.append(held_out_rows(scope, sample.k, target, seed, for_tuning=False))
+    samples = [sample, *(companions(scope, sample.k, target, seed) if sample.source == "stand-in" else ())]
     calibration = _at_one_k(scope, samples, target, rerank_share, start, shards)
     if calibration.is_exact:
         return calibration
-    return replace(calibration, ladders=larger_k.measure(scope, samples, target, rerank_share))
+    return replace(calibration, ladders=larger_k.measure(scope, samples[:2], target, rerank_share))
 
 
 def recalibrate(scope: Searchable, sample: Sample, previous: Calibration) -> Calibration:
@@ -127,7 +126,14 @@ def _at_one_k(
 ) -> Calibration:
     k, high = samples[0].k, widest(math.ceil(scope.count / shards), samples[0].k)
     gauge, low = Gauge(scope, samples, share, hardness_of(scope, samples)), high if scope.count < FEWEST_ROWS else k
-    width = gauge.narrowest(lambda reading: _serves(reading, target), target, low, start, high)
+    width = gauge.narrowest(partial(_serves, target=target), target, low, start, high)
+    for _ in range(_RESTATEMENTS):
+        # The nominal width should be what is spent. It cannot fall below k, and filters and scans go by it.
+        spent = max(reading.widths.mean() for reading in gauge.readings(width))
+        if width == high or 1 / 1.2 < spent / width < 1.15:
+            break
+        gauge = Gauge(scope, samples, share, float(gauge.hardness * (spent / width) ** (1 / STEEPNESS)))
+        width = gauge.narrowest(partial(_serves, target=target), target, low, round(spent), high)
     least, most, recall, count = _worst(gauge, width)
     if width == high:  # These widths are slow to measure, and the curve will hardly be used.
         gauge = Gauge(scope, [sample[-_TIMED:] for sample in samples], share, gauge.hardness)

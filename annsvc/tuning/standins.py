@@ -2,7 +2,10 @@
 
 A held-out row is an easy query: its own document, its overlapping chunks and its copies lie right beside it. A question
 or a title has no such company, and many rows lie at nearly the same distance from it. So does a blend of unrelated
-rows. Neither kind is always the harder, since blends are easy under inner product, so an index must serve both.
+rows. On text, blends of four need at least the width that real queries do.
+
+They are not always the hardest kind. Under inner product rows are harder. And where rows have many copies, those of a
+blend's own parts can fill its result, which a blend of many is too diffuse for. So an index must serve all three.
 """
 
 import math
@@ -12,7 +15,8 @@ import numpy as np
 from annsvc.audit.recall import Sample, Searchable, held_out_count
 from annsvc.kernels.rerank import unit_length
 
-_BLENDED = 4
+_FEW, _MANY = 4, 16  # Rows in a blend.
+_BLENDS_AS_FOR = 5000  # Rows. Blends only stand for real queries, so a tighter interval would be no surer.
 
 
 def sample_size(k: int, target: float, rows: int) -> int:
@@ -21,22 +25,32 @@ def sample_size(k: int, target: float, rows: int) -> int:
     return max(wanted, round(min(16_000, 8 / max(1 - target, 1e-9))))
 
 
-def blends(scope: Searchable, count: int, seed: int) -> np.ndarray:
-    """Means of a few random rows."""
+def blends(scope: Searchable, count: int, seed: int, parts: int = _FEW) -> np.ndarray:
+    """Sums of so many random rows, each with the spread of a mean of a few, and the length of a row."""
     rows = scope.held_out(count, seed)[1]
     rows = unit_length(rows) if scope.metric == "cosine" else rows
-    chosen = np.random.default_rng(seed).integers(len(rows), size=(_BLENDED, count))
-    means = np.zeros((count, rows.shape[1]), np.float32)
-    for each in chosen:
-        means += rows[each] / _BLENDED
-    if scope.metric == "cosine":  # Rows that cancel leave no direction.
-        cancelled = np.linalg.norm(means, axis=1) < 1e-3
-        means[cancelled] = rows[chosen[0, cancelled]]
-    return means
+    centre, lengths = rows.mean(axis=0, dtype=np.float64), np.linalg.norm(rows.astype(np.float64), axis=1)
+    chosen = np.random.default_rng(seed).integers(len(rows), size=(parts, count))
+    blended = centre + sum(rows[each] - centre for each in chosen) / math.sqrt(parts * _FEW)
+    have, wanted = np.linalg.norm(blended, axis=1), lengths[chosen[:_FEW]].mean(axis=0)
+    cancelled = have <= 1e-3 * wanted  # These have no direction left.
+    blended[~cancelled] *= (wanted[~cancelled] / have[~cancelled])[:, None]
+    blended[cancelled] = rows[chosen[0, cancelled]]
+    return blended.astype(np.float32)
 
 
 def stand_ins(scope: Searchable, k: int, count: int, seed: int) -> Sample:
     return Sample.of(scope, blends(scope, count, seed), k, "stand-in")
+
+
+def blend_count(k: int, target: float, rows: int) -> int:
+    return sample_size(k, target, min(rows, _BLENDS_AS_FOR))
+
+
+def companions(scope: Searchable, k: int, target: float, seed: int) -> list[Sample]:
+    """The other kinds that an index must serve, for stand-ins to prove anything."""
+    diffuse = blends(scope, blend_count(k, target, scope.count), seed, _MANY)
+    return [held_out_rows(scope, k, target, seed, for_tuning=False), Sample.of(scope, diffuse, k, "stand-in")]
 
 
 def tuning_count(queries: int) -> int:

@@ -24,7 +24,7 @@ from annsvc.reduce.fitter import Fitter
 from annsvc.tuning.calibration import DEFAULT_TARGET, FEWEST_ROWS, Calibration, calibrate
 from annsvc.tuning.gauge import Gauge, hardness_of, widest
 from annsvc.tuning.shortlist import Candidate, Pilot
-from annsvc.tuning.standins import held_out_rows, sample_size, stand_ins, tuning_count
+from annsvc.tuning.standins import blend_count, held_out_rows, stand_ins, tuning_count
 from annsvc.tuning.summary import describe
 from annsvc.types import IndexKind, LinearModel, ReindexRequest
 
@@ -35,7 +35,6 @@ _DIMS = {
 _MAX_WHOLE_DIM = 4096
 _METHODS = ("pca", "diffred", "jl")
 _FIT_ROWS = 100_000
-_STAND_IN_ROWS = 5000  # As many stand-ins are made as rows would be held out of this many.
 _RIVALS = 3
 _RIVAL_COST = 1.4  # A candidate is timed only if its estimate is within this factor of the best.
 _RERANK_SHARES = (1.0, 0.7, 0.45, 0.3, 0.2, 0.1, 0.05)
@@ -256,10 +255,7 @@ class _Tuner:
         if self._samples is None:
             k, given, seed = self._request.k, self._request.queries, self._request.seed
             if given is None:
-                # They only stand for the real queries, so a tighter interval would be no surer.
-                sample = stand_ins(
-                    scope, k, sample_size(k, self._target, min(scope.count, _STAND_IN_ROWS)) * 4 // 3, seed
-                )
+                sample = stand_ins(scope, k, blend_count(k, self._target, scope.count) * 4 // 3, seed)
                 others = [held_out_rows(scope, k, self._target, seed, for_tuning=True)]
             else:
                 sample, others = Sample.draw(scope, k, given, 0, seed), []
