@@ -94,12 +94,12 @@ class DataFolder:
             self._settled = False
             try:
                 files.rename(self.path(name), self._new_scrap())
+                self._settled = True
             finally:
                 if not self.path(name).exists():
                     self.names.remove(name)
-            self._settled = True
-        with suppress(OSError):
-            self._settle()
+                with suppress(OSError):
+                    self._settle()
 
     @property
     def aliases(self) -> Mapping[str, str]:
