@@ -1,6 +1,7 @@
 """The `annsvc` command: arguments in; tables, progress bars and JSON out."""
 
 import importlib
+import io
 import sys
 from typing import Any
 
@@ -55,8 +56,9 @@ class _Commands(click.Group):
         try:
             return super().invoke(ctx)
         except click.ClickException as error:
-            error.message = inert(error.message)
-            raise
+            error.show(shown := io.StringIO())
+            click.echo(inert(shown.getvalue()), nl=False, err=True)
+            sys.exit(error.exit_code)
         except BrokenPipeError:
             raise  # Click ends quietly, as `annsvc ... | head` expects.
         except (annsvc.Error, OSError) as error:
