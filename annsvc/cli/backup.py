@@ -162,8 +162,11 @@ def _restore_rows(db: Database, archive: Archive, entry: Entry, name: str, shard
         db.create_collection(mark, 1)
     try:
         collection = db.create_collection(name, schema.dim, schema.metric, schema.id_type, shards=shards)
-    except (FailedPrecondition, ResourceExhausted) as error:  # After any other, the collection may exist.
-        db.drop_collection(mark)
+    except (FailedPrecondition, ResourceExhausted) as error:  # After any other, the database may be gone.
+        if name in db.list_collections():
+            _discard(db, name)
+        else:
+            db.drop_collection(mark)
         hint = f"; or restore with --shards 1 in place of {shards}" if shards > 1 else ""
         raise type(error)(f"{error}{hint}") from None
     try:
