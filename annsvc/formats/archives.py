@@ -8,6 +8,7 @@ import struct
 import zipfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from pathlib import PurePosixPath
 from typing import Any
 
 import numpy as np
@@ -165,7 +166,8 @@ def _describe(name: str, dataset: Any) -> Array:
 def _fault(name: str, dataset: Any) -> str:
     if dataset.is_virtual or dataset.external:
         return f'"{name}" only refers to other files; give those instead'
-    if "pandas_type" in dataset.parent.attrs and not _is_plain_frame(dataset.parent):
+    groups = (dataset.file[str(path)] for path in PurePosixPath(dataset.name).parents)
+    if any("pandas_type" in group.attrs and not _is_plain_frame(group) for group in groups):
         return foreign.PANDAS_HDF5
     # HDF5 reads what was never written as zeros, however much of it the header claims.
     if dataset.chunks:

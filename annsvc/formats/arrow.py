@@ -77,7 +77,7 @@ def _sample(reader: Any, names: list[str], rows: int) -> dict[str, list[Any]]:
     sample: dict[str, list[Any]] = {name: [] for name in names}
     for batch in _batches(reader, min(rows, _SAMPLE_STEP), names) if names else ():
         for name in names:
-            sample[name] += _plain(batch, name)
+            sample[name] += plain(batch.column(name), batch.schema.field(name), nulls=True)
         if len(sample[names[0]]) >= rows:
             break
     return sample
@@ -131,7 +131,7 @@ def read_arrow(file: File, format: str) -> Frame:
         return _empty_export(schema, format, metric) if metric else EMPTY
     binary = [field.name for field in schema if has_bytes(field.type)]
     storable = [name for name in schema.names if name not in binary]
-    sample = {}
+    sample: dict[str, list[Any]] = {}
     for names, count in ((storable, SAMPLE_ROWS), (binary, _SAMPLED_BLOBS)):
         with _opened(file, format) as reader:
             sample |= _sample(reader, names, count)

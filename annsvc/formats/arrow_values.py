@@ -35,22 +35,24 @@ def has_bytes(kind: Any) -> bool:
 
 
 def unwrap(array: Any) -> Any:
-    """The lists of a tensor column, or the values of a dictionary."""
-    if isinstance(array.type, pa.BaseExtensionType) and array.type.storage_type.num_fields:
-        return array.storage
-    return array.dictionary_decode() if isinstance(array.type, pa.DictionaryType) else array
+    """The lists of a tensor column."""
+    is_wrapped = isinstance(array.type, pa.BaseExtensionType) and array.type.storage_type.num_fields
+    return array.storage if is_wrapped else array
 
 
-def plain(array: Any, field: Any) -> list[Any]:
+def plain(array: Any, field: Any, nulls: bool = False) -> list[Any]:
+    """The null fields of a struct are left out, unless `nulls`."""
     array = unwrap(array)
     kind, types = array.type, pa.types
+    if types.is_dictionary(kind):
+        return array.to_pylist() if "string" in str(kind.value_type) else plain(array.dictionary_decode(), field)
     if frequency := _period_frequency(kind, field):
         return _counts(getattr(array, "storage", array), _period_writer(frequency, field.name))
     if types.is_integer(kind) or types.is_string(kind) or types.is_large_string(kind) or types.is_boolean(kind):
         return array.to_pylist()
     if types.is_floating(kind):
         numbers = array.to_numpy(zero_copy_only=False)
-        return np.where(np.isnan(numbers), None, numbers).tolist() if np.isnan(numbers).any() else numbers.tolist()
+        return [None if x != x else x for x in numbers.tolist()] if np.isnan(numbers).any() else numbers.tolist()
     if types.is_date(kind) or types.is_timestamp(kind) or types.is_time(kind) or types.is_duration(kind):
         return _counts(array, _time_writer(kind))
     if types.is_map(kind):
@@ -59,13 +61,13 @@ def plain(array: Any, field: Any) -> list[Any]:
         maps = plain(array.view(entries), field)
         return [None if row is None else {str(e[key]): e[item] for e in row if item in e} for row in maps]
     if is_list(kind):
-        values, lengths = plain(array.flatten(), kind.value_field), array.value_lengths().to_pylist()
+        values, lengths = plain(array.flatten(), kind.value_field, nulls), array.value_lengths().to_pylist()
         spans = pairwise(accumulate((length or 0 for length in lengths), initial=0))
         return [None if length is None else values[slice(*span)] for length, span in zip(lengths, spans, strict=True)]
     if types.is_struct(kind):
-        inner = {each.name: plain(child, each) for each, child in zip(kind, array.flatten(), strict=True)}
+        inner = {each.name: plain(child, each, nulls) for each, child in zip(kind, array.flatten(), strict=True)}
         return [
-            {name: values[row] for name, values in inner.items() if values[row] is not None} if valid else None
+            {name: values[row] for name, values in inner.items() if nulls or values[row] is not None} if valid else None
             for row, valid in enumerate(array.is_valid().to_pylist())
         ]
     return list(map(_scalar, array.to_pylist()))

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Sequence
+from itertools import islice
 from typing import Any
 
 MISSING = frozenset(["", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", r"\n", "-"])
@@ -51,7 +52,8 @@ def is_code(value: Any) -> bool:
 def mostly(test: Callable[[Any], bool], values: Iterable[Any]) -> bool:
     """Whether at least half of the values that are not missing pass."""
     present = [value for value in values if not is_missing(value)]
-    return 2 * sum(map(test, present)) >= len(present) > 0
+    half = (len(present) + 1) // 2
+    return sum(1 for _ in islice(filter(test, present), half)) == half > 0
 
 
 def counts_from(start: int, values: Iterable[Any]) -> bool:

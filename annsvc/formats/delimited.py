@@ -89,7 +89,7 @@ def read_delimited(text: Text, options: ReadOptions, vectors: bool) -> Frame:
         grid.blocks,
         columns,
         names="positions" if unnamed else "given",
-        notation=Notation(dialect.delimiter, padded=not is_copy),
+        notation=Notation(dialect.delimiter, verbatim=is_copy),
         unit="line",
         notes=(*text.notes, *dialect.notes, *unnamed),
     )

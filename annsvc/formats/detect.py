@@ -26,6 +26,7 @@ _EXTENSIONS = {name: name for name in FORMATS} | {
     **dict.fromkeys(("vec", "glove"), "words"),
     **dict.fromkeys(("tab", "copy"), "tsv"),
     "ndjson": "jsonl",
+    "eigenvec": "csv",
 }
 _IDX_NAME = re.compile(r"idx[2-9]-\w+(\.gz)?$")
 

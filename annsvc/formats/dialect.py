@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import islice, pairwise
+from itertools import chain, islice, pairwise
 from typing import Literal
 
 from annsvc.formats import postgres
@@ -44,18 +44,21 @@ def split_rows(lines: Iterable[str], delimiter: str, quoting: Quoting = "quotes"
     csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE))
     if delimiter == " ":
         lines = (line.strip().replace("\t", " ") + "\n" for line in lines)
-    reader = csv.reader(
-        lines, delimiter=delimiter, skipinitialspace=True, quotechar='"' if quoting == "quotes" else None
-    )
-    line = 1
-    try:
-        for cells in reader:
-            if any(map(str.strip, cells)):
-                joined = "".join(cells)
-                yield line, _rejoin(cells, delimiter) if "[" in joined or "{" in joined else cells
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise BadFile(f"the row at line {line} cannot be split into cells; is a quote left open? ({error})") from None
+    lines, number, quote = iter(lines), 1, '"' if quoting == "quotes" else None
+    for line in lines:
+        if (quote and quote in line) or (
+            " " in line and (line[0] == " " or delimiter == " " or f"{delimiter} " in line)
+        ):
+            reader = csv.reader(chain([line], lines), delimiter=delimiter, skipinitialspace=True, quotechar=quote)
+            try:
+                cells, length = next(reader), reader.line_num
+            except csv.Error as error:
+                raise BadFile(f"the row at line {number} cannot be split; is a quote left open? ({error})") from None
+        else:  # The same, several times as fast.
+            cells, length = line.rstrip("\r\n").split(delimiter), 1
+        if any(map(str.strip, cells)):
+            yield number, _rejoin(cells, delimiter) if "[" in line or "{" in line or length > 1 else cells
+        number += length
 
 
 def _rejoin(cells: list[str], delimiter: str) -> list[str]:
@@ -110,13 +113,21 @@ def _choose_delimiter(text: Text, vectors: bool) -> str:
         width = _data_width(rows)
         cells = [cell for _, row in rows if len(row) == width for cell in row]
         digits = "".join(cell for cell in cells if is_value(cell))
-        return sum(map(digits.count, "0123456789")), width > 1, sum(len(row) == width for _, row in rows)
+        encoded = sum(len(cell) for cell in cells if is_encoded(cell) and not is_number(cell))
+        return sum(map(digits.count, "0123456789")) + encoded, width > 1, sum(len(row) == width for _, row in rows)
 
     scores = {delimiter: score(delimiter) for delimiter in "\t;|, " if delimiter == "," or delimiter in head}
+    if any(_is_headed(list(split_rows(lines, delimiter))) for delimiter in scores.keys() - {" "}):
+        scores.pop(" ", None)  # Numbers in the rows' text must not outvote a header.
     # A few bad cells must not tip the balance, so near ties go to the reading with more rows of one width.
     best = max(digits for digits, _, _ in scores.values())
     close = [delimiter for delimiter, (digits, _, _) in scores.items() if digits >= 0.8 * best]
     return max(close, key=lambda delimiter: (*scores[delimiter][1:], scores[delimiter][0]))
+
+
+def _is_headed(rows: list[Row]) -> bool:
+    top = rows[0][1] if rows else []
+    return len(top) > 1 and any(map(is_known, top)) and all(len(cells) == len(top) for _, cells in rows[:-1])
 
 
 def _delimiter_of_words(lines: list[str], ending: str) -> str:
@@ -164,7 +175,9 @@ def sniff(text: Text, options: ReadOptions, vectors: bool) -> Dialect | None:
         top = top[1:] if top[0] == "#" and len(top) > width else [top[0].lstrip("# ") or "#", *top[1:]]
     has_null = quoting == "backslashes" and not all(top)
     if not (not has_null and _is_header(line, top, below) if options.header is None else options.header):
-        return Dialect(delimiter, quoting, None, width, line, [rows[titles][1], *below], tuple(notes))
+        plink = ["FID", "IID", *(f"PC{number}" for number in range(1, width - 1))]  # It leaves this header out.
+        names = plink if extension(text.file.name) == "eigenvec" and width > 2 else None
+        return Dialect(delimiter, quoting, names, width, line, [rows[titles][1], *below], tuple(notes))
     if not below:
         return None
     if len(top) == width - 1 and any(cells[-1].strip() for cells in below if len(cells) == width):

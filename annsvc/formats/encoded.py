@@ -11,12 +11,13 @@ from annsvc.formats.cells import BadRow, is_blank
 VECTOR_TYPES = {"float32": "<f4", "float16": "<f2", "float64": "<f8", "int8": "i1", "uint8": "u1"}
 
 _ENCODED = re.compile(r"[A-Za-z0-9+/]{12,}|[A-Za-z0-9+/]{6,}==?|\\x[0-9a-f]+")
-_WORDS = re.compile(r"[A-Za-z][a-z]+(?:[A-Z][a-z]+)*[0-9]*")
+# Words, paths and digests that happen to be valid base64.
+_PLAIN = re.compile(r"[A-Za-z][a-z]+(?:[A-Z][a-z]+)*[0-9]*|[a-z0-9/]+|[A-F]*[0-9][0-9A-F]*")
 
 
 def is_encoded(value: Any) -> bool:
     if isinstance(value, str) and _ENCODED.fullmatch(value):
-        return value[0] == "\\" or not (len(value) % 4 or _WORDS.fullmatch(value))
+        return value[0] == "\\" or not (len(value) % 4 or _PLAIN.fullmatch(value))
     return isinstance(value, bytes)
 
 

@@ -17,7 +17,7 @@ Values = np.ndarray | Sequence[Any]  # An entry for each row.
 Kind = Literal["empty", "number", "vector", "object", "encoded", "text", "other"]
 
 SAMPLE_ROWS = 200
-_PARSED_ROWS = 128  # Of a block whose every number is a Python object, at 30 to 70 bytes each.
+_PARSED_ROWS = 32  # Of a block whose every number is a Python object. More would not stay in the processor's cache.
 
 
 class BadFile(Exception):
@@ -81,7 +81,7 @@ class Notation:
     """How a file whose cells are all text was written. `kinds` gives such cells their types."""
 
     delimiter: str
-    padded: bool  # Whether spaces around a cell are no part of it.
+    verbatim: bool  # Whether spaces around a cell belong to it, and "NA" is a word like any other.
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +105,7 @@ class Frame:
 
     def values(self, path: Path) -> Iterator[Any]:
         """A whole column, less the rows that cannot be read."""
-        name, strip = str(path[0]), self.notation and self.notation.padded
+        name, strip = str(path[0]), self.notation and not self.notation.verbatim
         for block in self.blocks([name], 8192, False):
             for row, value in enumerate(as_list(block.columns[name])):
                 if row not in block.faults:

@@ -8,6 +8,7 @@ from annsvc.formats import names, replies
 from annsvc.formats.cells import BadRow, is_number, is_vector
 from annsvc.formats.encoded import is_encoded
 from annsvc.formats.frame import BadFile
+from annsvc.formats.nested import dig
 
 Item = tuple[int, Any]  # The line or position, and the value or the `BadRow` that stands for it.
 
@@ -17,7 +18,8 @@ def rows_of(items: Iterable[Item], lone_name: str | None) -> Iterator[Item]:
     for place, value in replies.join_actions(items):
         if isinstance(value, dict):
             rows = replies.rows_in(value)
-            yield from [(place, value)] if rows is None else ((place, row) for row in rows)
+            for row in [value] if rows is None else rows:
+                yield place, row
         elif isinstance(value, BadRow):
             yield place, value
         elif isinstance(value, list):
@@ -49,20 +51,14 @@ def unfold(document: Any, vectors: bool) -> list[Any]:
         header = [str(name) for name in document["columns"]]
         rows = [_pair(header, row) for row in document["data"]]
         return [_with_key("", key, row) for key, row in zip(document.get("index", ()), rows, strict=False)] or rows
+    if _primary_key(document) == "index" and _is_table(document.get("data")):  # What it calls one without a name.
+        return [{"": row.pop("index", None), **row} if isinstance(row, dict) else row for row in document["data"]]
+    if (columns := _lists_by_name(document, vectors)) is not None:
+        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
     tables = {name: value for name, value in document.items() if _is_table(value)}
-    lists = {name: value for name, value in document.items() if isinstance(value, list)}
-    matrices = [value for value in tables.values() if is_vector(value[0])]
-    if not matrices and lists and not tables and (not vectors or any(map(_holds_encoded, lists.values()))):
-        matrices = [max(lists.values(), key=len)]
-    if matrices:  # An array for each column.
-        count = len(matrices[0])
-        for name, value in lists.items():
-            if len(value) != count and names.is_id(name):
-                raise BadFile(f'"{name}" has {len(value):,} entries for {count:,} vectors')
-        lists = {name: value for name, value in lists.items() if len(value) == count}
-        return [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
     named = any(map(names.is_known, document))
-    if values and all(is_vector(value) or is_encoded(value) for value in values) and not (len(values) == 1 and named):
+    are_vectors = all(map(is_vector, values)) or (all(map(_is_packed, values)) and _is_uniform(values))
+    if values and are_vectors and not (len(values) == 1 and named):
         return [{"id": key, "vector": value} for key, value in document.items()]
     holders = [value for value in values if _holds_rows(value)]
     if len(holders) == 1 and not (tables or any(map(names.is_id, document)) or any(map(is_vector, values))):
@@ -82,6 +78,22 @@ def unfold(document: Any, vectors: bool) -> list[Any]:
     return [document]
 
 
+def _lists_by_name(document: dict[str, Any], vectors: bool) -> dict[str, list[Any]] | None:
+    """The columns, if the document has a list for each."""
+    lists = {name: value for name, value in document.items() if isinstance(value, list)}
+    count = next((len(value) for value in lists.values() if _is_table(value) and is_vector(value[0])), None)
+    if count is None:
+        has_ids = len(lists) > 2 and any(names.is_id(name) and float not in map(type, lists[name]) for name in lists)
+        has_texts = any(names.promises_vectors(name) and any(map(_is_packed, lists[name][:1])) for name in lists)
+        if not lists or any(map(_is_table, lists.values())) or (vectors and not (has_ids or has_texts)):
+            return None
+        count = max(map(len, lists.values()))
+    for name, value in lists.items():
+        if len(value) != count and names.is_id(name):
+            raise BadFile(f'"{name}" has {len(value):,} entries for {count:,} vectors')
+    return {name: value for name, value in lists.items() if len(value) == count}
+
+
 def _is_row(document: dict[str, Any]) -> bool:
     """Whether this is the only line of a JSON Lines file: an id, and a vector that is no table of several."""
     has_id = any(names.is_id(name) and isinstance(value, int | str) for name, value in document.items())
@@ -89,15 +101,19 @@ def _is_row(document: dict[str, Any]) -> bool:
     return has_id and any(not _is_table(value) or (len(value) == 1 and is_vector(value)) for value in vectors)
 
 
-def _holds_encoded(values: list[Any]) -> bool:
-    return bool(values) and is_encoded(values[0])
+def _is_packed(value: Any) -> bool:
+    return is_vector(value) or (is_encoded(value) and not is_number(value))
 
 
 def _holds_rows(value: Any) -> bool:
-    """Whether a list of records with vectors lies somewhere inside this object, and nothing else of note."""
-    if not isinstance(value, dict) or any(map(is_vector, value.values())):
+    """Whether ids beside a matrix, or a list of records with vectors, lie somewhere inside this object."""
+    if not isinstance(value, dict):
         return False
-    return any(_holds_rows(inner) or (_is_table(inner) and _has_vector(inner[0])) for inner in value.values())
+    if any(_is_table(inner) and is_vector(inner[0]) for inner in value.values()):
+        return any(names.is_id(name) and isinstance(inner, list) for name, inner in value.items())
+    return not any(map(is_vector, value.values())) and any(
+        _holds_rows(inner) or (_is_table(inner) and _has_vector(inner[0])) for inner in value.values()
+    )
 
 
 def _has_vector(record: Any) -> bool:
@@ -106,9 +122,12 @@ def _has_vector(record: Any) -> bool:
 
 def index_of(document: Any, columns: Sequence[str]) -> str | None:
     """The column that holds a pandas frame's index."""
-    schema = document.get("schema") if isinstance(document, dict) else None
-    keys = schema.get("primaryKey") if isinstance(schema, dict) else [""]  # orient="table" names it.
-    return keys[0] if isinstance(keys, list) and len(keys) == 1 and keys[0] in columns else None
+    return next((name for name in ("", _primary_key(document)) if name in columns), None)
+
+
+def _primary_key(document: Any) -> Any:
+    """The index in pandas's orient="table"."""
+    return dig(document, ["schema", "primaryKey", 0])
 
 
 def _pair(header: list[str], row: Any) -> Any:
@@ -118,18 +137,30 @@ def _pair(header: list[str], row: Any) -> Any:
 
 
 def _with_key(name: str, key: Any, row: Any) -> Any:
-    if name == "" and isinstance(key, str) and re.fullmatch("0|[1-9][0-9]{0,17}", key):
+    if name == "" and isinstance(key, str) and re.fullmatch("0|-?[1-9][0-9]{0,18}", key) and abs(int(key)) < 2**63:
         key = int(key)  # JSON made pandas's integer index into strings.
     return {name: key, **row} if isinstance(row, dict) else row
 
 
 def _is_by_column(document: dict[str, dict[str, Any]]) -> bool:
     """Whether this is {column: {row: value}}, as pandas writes by default, and not {row: {column: value}}."""
-    if any(inner and all(map(is_vector, inner.values())) for inner in document.values()):
+    if any(inner and all(map(_is_packed, inner.values())) for inner in document.values()):
         return not all(map(names.is_known, next(iter(document.values()))))
     inner = next(iter(document.values()))
-    return (
-        not any(map(is_vector, inner.values()))
-        and not any(map(names.is_known, inner))
-        and (all(map(is_number, inner)) or any(map(names.is_known, document)))
-    )
+    if any(map(is_vector, inner.values())) or any(map(names.is_known, inner)):
+        return False
+    if all(map(is_number, inner)) or any(map(names.is_known, document)):
+        return True
+    # The values of a column are of one type, and those of a row need not be.
+    outward = _is_uniform(values.get(next(iter(inner))) for values in document.values())
+    if all(_is_uniform(values.values()) for values in document.values()) != outward:
+        return not outward
+    return _has_coordinates(document) and not _has_coordinates(inner)
+
+
+def _is_uniform(values: Iterable[Any]) -> bool:
+    return len({float if type(value) is int else type(value) for value in values if value is not None}) < 2
+
+
+def _has_coordinates(keys: Iterable[str]) -> bool:
+    return any(names.naming(key) or re.fullmatch(r"[xy]|([a-z]|dim|pc)[_.]?[01]", key.lower()) for key in keys)

@@ -37,7 +37,8 @@ class Survey:
 
     def __init__(self, frame: Frame, notation: Notation, decimal: str, ids: str | None, fields: Sequence[str]) -> None:
         self._blocks, self._ids, self._fields = frame.blocks, ids, fields
-        self._trim: Callable[[str], str] = str.strip if notation.padded else str
+        self._trim: Callable[[str], str] = str if notation.verbatim else str.strip
+        self._is_missing = "NaN".__eq__ if notation.verbatim else is_missing
         self._sure_of_comma = decimal == "," or notation.delimiter == ";"
         # A kind of fraction is named by its decimal mark. The coordinates' mark is evidence only if it is the comma.
         marks = "," if decimal == "," else "." if notation.delimiter == "," else ".,"
@@ -51,7 +52,7 @@ class Survey:
         self.rows += len(block.places)
         for name, kinds in self._kinds.items():
             for row, cell in enumerate(map(self._trim, block.columns[name]) if kinds else ()):
-                if not cell or (name != self._ids and is_missing(cell)):
+                if not cell or (name != self._ids and self._is_missing(cell)):
                     continue
                 fitting = [kind for kind in kinds if self._fits(cell, kind)]
                 if fitting != kinds and row not in block.faults and is_good(row):
@@ -111,6 +112,8 @@ def _typed(cell: str, kind: str) -> Any:
 
 def integer_id(cell: str) -> int | None:
     """From "7", from "7.0" as pandas may write it, or from "7.000e+00" as NumPy does."""
+    if cell.isdigit() and cell.isascii() and cell[0] != "0" and len(cell) < 19:
+        return int(cell)
     if plain := _INTEGER_ID.fullmatch(cell):
         return int(plain[1]) if -(2**63) <= int(plain[1]) < 2**63 else None
     if (parts := _SCIENTIFIC.fullmatch(cell)) and len(parts[2]) >= (power := int(parts[3])) and power < 15:

@@ -7,7 +7,9 @@ from enum import IntEnum
 _SURE_ID = re.compile(r"_?ids?")
 _LIKELY_ID = re.compile(r".+[_ -]ids?|(doc|item|row|chunk|i)id|u?uid|guid|pk|keys?|identifier|words?|vocab|tokens?")
 _ROW_INDEX = re.compile(r"|unnamed: ?[0-9.]+|__index_level_0__|__null_dask_index__")
-_LABEL = re.compile(r"(.+[_ -])?(id|label|class|target|category|cluster|index|idx|year)s?|no\.?|nr\.?|row|#|split|fold")
+_LABEL = re.compile(
+    r"(.+[_ -])?(id|label|class|target|category|cluster|index|idx|year)s?|no\.?|nr\.?|row|col|#|split|fold"
+)
 _PROSE = re.compile(r"(.+[_ -])?(title|text|description|content|body|sentence|document|chunk|passage|review)s?")
 _WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
 _VECTOR = r"(embedding|embed|embd|emb|vector|vec)s?"

@@ -9,7 +9,7 @@ from annsvc.types import Metadata
 
 Path = tuple[str | int, ...]  # A column's name, then fields' names, and 0 for the entry of a list.
 
-_WRAPPERS = ("metadata", "metadatas", "meta", "payload", "_source")
+_WRAPPERS = ("metadata", "metadatas", "meta", "payload", "payloads", "_source")
 
 
 def dotted(path: Path) -> str:
@@ -37,11 +37,13 @@ def dig(value: Any, steps: Sequence[str | int]) -> Any:
     return value
 
 
-def steps_into(values: Iterable[Any]) -> list[str | int]:
-    steps: dict[str | int, None] = {}
+def paths_into(values: Iterable[Any]) -> list[Path]:
+    """The way to each field of these objects, or of the objects in these lists."""
+    paths: dict[Path, None] = {}
     for value in values:
-        steps.update({0: None} if isinstance(value, list) else dict.fromkeys(as_object(value) or ()))
-    return list(steps)
+        start, inner = ((0,), value[0]) if isinstance(value, list) and value else ((), value)
+        paths.update(dict.fromkeys((*start, name) for name in as_object(inner) or ()))
+    return list(paths)
 
 
 def without(value: Any, steps: Sequence[str | int]) -> Any:

@@ -1,6 +1,7 @@
 """A matrix in one file, and the ids and metadata of its rows in another. Rows go together by position."""
 
 import dataclasses
+import re
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import Any
@@ -42,16 +43,33 @@ def open_with(files: Sequence[File], table: File, options: ReadOptions) -> list[
 
 def open_pair(files: Sequence[File], options: ReadOptions) -> list[Part] | None:
     """The matrix with its table, if these two files are nothing but such a pair."""
+    if len({re.sub("[0-9]+", "", file.name) for file in files}) == 1:  # Numbered shards, which need no closer look.
+        return None
     for first, second in (files, files[::-1]):
         try:
             frame = _read_table(second, options)
             matrix = _open_matrix(first, options) if could_be_table(frame) else None
         except InvalidArgument:
             continue
-        is_bare = matrix and matrix.dim > 1 and matrix.rows != 1 and not (matrix.layout.ids or matrix.layout.metadata)
-        if matrix and is_bare and could_be_table(frame, matrix.layout.vectors):
+        if matrix and _is_bare(matrix) and not _is_shard(second, frame, matrix, options):
             return _attach([matrix], second, frame, options)
     return None
+
+
+def _is_bare(part: Part) -> bool:
+    return part.dim > 1 and part.rows not in (0, 1) and not (part.layout.ids or part.layout.metadata)
+
+
+def _is_shard(file: File, frame: Frame, matrix: Part, options: ReadOptions) -> bool:
+    """Whether the file has the matrix's columns, or reads as more of its rows. Named ids make it a table."""
+    if frame.names == "given" and {*matrix.layout.vectors.paths} <= {column.path for column in frame.columns}:
+        return True
+    try:
+        part = open_part(file, options)
+    except InvalidArgument:
+        return False
+    is_table = bool(frame.arrays or (part.layout.ids and part.frame.names == "given"))
+    return part.dim == matrix.dim and not is_table
 
 
 def _attach(parts: list[Part], file: File, frame: Frame, options: ReadOptions) -> list[Part]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain
@@ -122,7 +123,7 @@ def _chunk(block: Block, layout: Layout) -> Chunk:
     vectors, faults = _matrix(
         [_column(block, path) for path in layout.vectors.paths], layout.vectors, len(block.places)
     )
-    ids = layout.ids and _column(block, layout.ids.path)
+    ids = _column(block, layout.ids.path) if layout.ids else None
     return Chunk(block.places, vectors, ids, _metadata(block, layout), {**faults, **block.faults})
 
 
@@ -139,13 +140,11 @@ def _matrix(columns: list[Any], vectors: Vectors, rows: int) -> tuple[np.ndarray
             return matrix, {}
     columns, matrix, faults = list(map(as_list, columns)), np.zeros((rows, vectors.dim), np.float32), {}
     with np.errstate(over="ignore"):  # The infinity is reported when the row is checked.
-        if not vectors.packed:
-            try:
-                numbers = parse_numbers(list(chain.from_iterable(columns)), vectors.decimal)
-                matrix.T[:] = np.array(numbers, np.float32).reshape(vectors.dim, rows)
-                return matrix, {}
-            except (BadRow, OverflowError):
-                pass
+        with suppress(BadRow, OverflowError):  # All at once, unless some row is bad.
+            cut = columns[0] if vectors.packed else list(zip(*columns, strict=True))
+            if all(isinstance(row, list | tuple) and len(row) == vectors.dim for row in cut):
+                numbers = parse_numbers(list(chain.from_iterable(cut)), vectors.decimal)
+                return np.fromiter(numbers, np.float32, matrix.size).reshape(matrix.shape), {}
         for row, cells in enumerate(zip(*columns, strict=True)):
             try:
                 matrix[row] = vectors.parse(cells)

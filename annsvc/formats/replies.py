@@ -32,8 +32,9 @@ def rows_in(value: dict[str, Any]) -> list[Any] | None:
         return _records(inner)
     if fields <= _PINECONE:
         inner = value.get("vectors", value.get("matches"))
-        by_id = isinstance(inner, dict) and all(dig(record, ["id"]) == key for key, record in inner.items())
-        return _records(list(inner.values()) if by_id else inner)
+        if isinstance(inner, dict) and all(dig(record, ["id"]) == key for key, record in inner.items()):
+            inner = list(inner.values())
+        return _records(inner)
     if fields == {"hits"} or ("hits" in fields and not {"took", "_shards"}.isdisjoint(fields)):
         hits = _records(dig(value, ["hits", "hits"]))
     else:

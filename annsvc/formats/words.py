@@ -51,7 +51,8 @@ def looks_like_words(text: Text) -> bool:
         return False
     # Words do not repeat, and no id or label stands between a word and its fractions, or after them.
     whole = [all(is_whole(row[at]) for row in rows if len(row) > 2) for at in (1, -1)]
-    has_label = len(rows) > 1 and any(whole) and not all(map(is_whole, rows[0][1:] + rows[-1][1:]))
+    fractions = sum(not is_whole(token) for token in rows[0][1:])
+    has_label = len(rows) > 1 and any(whole) and fractions >= max(1, len(rows[0]) - 4)
     return len(set(words)) >= 0.98 * len(words) and not has_label
 
 

@@ -139,3 +139,29 @@ def test_a_load_through_a_server_stops_and_resumes_alike(folder):
         assert "The first 40 rows" in refusal("a.npy", "c.npy", where=where)
         assert load("a.npy", "b.npy", where=where)["written"] == 10
     assert stored() == dict(enumerate(X.tolist()))
+
+
+def test_a_table_gives_a_matrix_its_ids(folder):
+    (folder / "items.csv").write_text("id,n\n" + "".join(f"r{n},{n}\n" for n in range(30)))
+    assert "30 rows, but there are 20 vectors" in refusal("b.npy", "--with", "items.csv")
+    assert load("a.npy", "--with", "items.csv")["id_type"] == "str"
+    assert stored() == {f"r{n}": vector for n, vector in enumerate(X[:30].tolist())}
+
+
+def test_a_dry_run_shows_the_choice_and_writes_nothing(folder):
+    text = "sku_id,price,embedding\n" + "".join(f"s{n},1.5,{n} 0.5\n" for n in range(8))
+    before = set(folder.iterdir())
+    shown = run("-", "--dry-run", input=text, tune=True).stdout
+    for fact in (
+        "csv",
+        '"sku_id": its name suggests so',
+        '"embedding": 2 numbers with fractions',
+        "8 rows",
+        "[4, 0.5]",
+    ):
+        assert fact in shown
+    result = load("-", "--dry-run", input=text, where=())
+    assert result["first_rows"] == [{"id": f"s{n}", "vector": [n, 0.5], "metadata": {"price": 1.5}} for n in range(5)]
+    assert (result["files"][0]["ids"]["column"], result["rows"]) == ("sku_id", 8)
+    assert "line 2" in refusal("-", "--dry-run", input="x,y\n1,?\n2,3\n3,4\n")
+    assert set(folder.iterdir()) == before

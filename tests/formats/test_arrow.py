@@ -127,3 +127,100 @@ for path in sys.argv[1:]:
     text, *others = subprocess.check_output([sys.executable, "-c", script, *paths], text=True).splitlines()
     assert text == "[[1.0, 2.0]]"
     assert ['[formats]"' in line for line in others] == [True, True]
+
+
+@pytest.fixture(params=["parquet", "feather"])
+def write_frame(request, tmp_path):
+    def write(frame, name="a"):
+        path = tmp_path / f"{name}.{request.param}"
+        getattr(frame, f"to_{request.param}")(path)
+        return path
+
+    return write
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.RangeIndex(100, 103),
+        pd.RangeIndex(1, 4),
+        pd.RangeIndex(0, 30, 10),
+        pd.RangeIndex(2, -1, -1),
+        pd.RangeIndex(5, 8, name="sku"),
+        pd.Index(["x", "y", "z"], name="sku"),
+        pd.Index([1, 2, 3]),
+    ],
+    ids=str,
+)
+def test_any_index_of_a_frame_gives_the_ids(write_frame, rows, index):
+    path = write_frame(pd.DataFrame({"vector": VECTORS}, index=index))
+    assert rows(path) == (index.tolist(), VECTORS, None)
+    assert rows(path, number_rows=True)[0] == [0, 1, 2]
+
+
+def test_an_index_gives_way_to_ids_and_is_no_coordinate(write_frame, rows):
+    frame = pd.DataFrame({"height": [0.5, 2, 4], "weight": [1, -3.25, 5]}, index=pd.Index([7, 7, 8], name="shelf"))
+    assert rows(write_frame(frame)) == ([0, 1, 2], VECTORS, [{"shelf": shelf} for shelf in (7, 7, 8)])
+    frame.index = pd.RangeIndex(100, 103)
+    assert rows(write_frame(frame.assign(id=[4, 5, 6]))) == ([4, 5, 6], VECTORS, None)
+
+
+def test_the_range_of_a_table_that_lost_rows_is_not_trusted(tmp_path, rows):
+    table = pa.Table.from_pandas(pd.DataFrame({"vector": VECTORS}, index=pd.RangeIndex(100, 103)))
+    pq.write_table(table.slice(1), tmp_path / "a.parquet")
+    assert rows(tmp_path / "a.parquet")[0] == [0, 1]
+
+
+def test_shards_share_one_index_and_separate_frames_are_numbered(write_frame, rows):
+    frame = pd.DataFrame({"vector": VECTORS * 2})
+    assert rows([write_frame(frame[4:], "a"), write_frame(frame[:2], "b")])[0] == [4, 5, 0, 1]
+    assert rows([write_frame(frame[1:3], "a"), write_frame(frame[1:4], "b")])[0] == [0, 1, 2, 3, 4]
+
+
+def test_96_bit_times_do_not_wrap_around(tmp_path, rows):
+    moments = [datetime.datetime(9999, 12, 31), datetime.datetime(1, 1, 1), datetime.datetime(1500, 6, 1, 2, 3, 4, 5)]
+    table = pa.table({"vector": VECTORS, "at": moments, "span": [{"from": moment} for moment in moments]})
+    pq.write_table(table, tmp_path / "a.parquet", use_deprecated_int96_timestamps=True, store_schema=False)
+    assert rows(tmp_path / "a.parquet")[2] == [{"at": m.isoformat(), "span": {"from": m.isoformat()}} for m in moments]
+
+
+@pytest.mark.parametrize(
+    ("kind", "counts", "texts"),
+    [
+        (pa.date32(), [2**31 - 1, -(2**31) + 1, 2932897], ["infinity", "-infinity", "10000-01-01"]),
+        (pa.timestamp("us"), [2**63 - 1, -(2**63), -1], ["infinity", "-infinity", "1969-12-31T23:59:59.999999"]),
+        (
+            pa.timestamp("ms", "Asia/Tokyo"),
+            [0, 253402300799000, -(2**63) + 1],
+            ["1970-01-01T09:00:00+09:00", "9999-12-31T23:59:59+00:00", "-infinity"],
+        ),
+    ],
+    ids=str,
+)
+def test_moments_beyond_pythons_years_are_kept(write, rows, kind, counts, texts):
+    moments = pa.array(counts, kind)
+    metadata = rows(write(vector=VECTORS, at=moments, seen=pa.ListArray.from_arrays([0, 1, 2, 3], moments)))[2]
+    assert metadata == [{"at": text, "seen": [text]} for text in texts]
+
+
+@pytest.mark.parametrize(
+    "frequency", ["Y", "Y-JUN", "Q", "Q-MAR", "M", "2M", "W", "W-WED", "W-SAT", "D", "h", "min", "s"]
+)
+def test_periods_are_written_as_pandas_shows_them(write_frame, rows, frequency):
+    periods = pd.PeriodIndex(["2024-02-29 13:14:15", "1969-12-30", "1970-01-05"], freq=frequency)
+    texts = [each.start_time.isoformat() if frequency.islower() else str(each) for each in periods]
+    assert rows(write_frame(pd.DataFrame({"vector": VECTORS, "p": periods})))[2] == [{"p": text} for text in texts]
+
+
+def test_periods_need_no_pandas(tmp_path, rows):
+    marks = {"ARROW:extension:name": "pandas.period", "ARROW:extension:metadata": '{"freq": "M"}'}
+    schema = pa.schema([("v", pa.list_(pa.float32())), pa.field("p", pa.int64(), metadata=marks)])
+    pq.write_table(pa.table([VECTORS[:1], [648]], schema=schema), tmp_path / "a.parquet")
+    script = "import sys, annsvc.formats as f; sys.modules['pandas'] = None; print(f.read_table(sys.argv[1]).metadata)"
+    assert subprocess.check_output([sys.executable, "-c", script, tmp_path], text=True) == "[{'p': '2024-01'}]\n"
+
+
+def test_categories_as_polars_writes_them(tmp_path, rows):
+    colours = pa.DictionaryArray.from_arrays(pa.array([0, None, 0], pa.uint32()), pa.array(["red"], pa.string_view()))
+    WRITERS["a.arrow"](pa.table({"vector": VECTORS, "colour": colours}), tmp_path / "a.arrow")
+    assert rows(tmp_path)[2] == [{"colour": "red"}, {}, {"colour": "red"}]

@@ -1,5 +1,6 @@
 import gzip
 import io
+import json
 import pickle
 import struct
 import zipfile
@@ -145,3 +146,29 @@ def test_hdf5_strings_are_ids(tmp_path, save, rows, refusal):
         file["id"] = list("abcé")
     assert rows(tmp_path / "a.h5") == (list("abcé"), X.tolist(), None)
     assert "cut short" in refusal(save("b.h5", (tmp_path / "a.h5").read_bytes()[:-20]))
+
+
+def safetensors(**tensors):
+    header, body = {"__metadata__": {"format": "pt"}}, b""
+    for name, (dtype, array) in tensors.items():
+        header[name] = {"dtype": dtype, "shape": array.shape, "data_offsets": [len(body), len(body) + array.nbytes]}
+        body += array.tobytes()
+    text = json.dumps(header).encode()
+    return struct.pack("<Q", len(text)) + text + body
+
+
+@pytest.mark.parametrize(
+    "matrix",
+    [("F32", X), ("F16", X.astype("<f2")), ("BF16", (X.view("u4") >> 16).astype("<u2")), ("U8", X.astype("u1"))],
+)
+def test_safetensors_hold_ids_vectors_and_metadata(save, rows, matrix):
+    content = safetensors(ids=("I64", np.arange(11, 15)), weight=matrix, ok=("BOOL", np.ones(4, bool)))
+    assert rows(save("unnamed", content)) == ([11, 12, 13, 14], X.tolist(), [{"ok": True}] * 4)
+
+
+def test_damaged_safetensors_are_refused(save, refusal):
+    content = safetensors(x=("F32", X))
+    for end in range(1, len(content), 5):
+        assert "a.safetensors" in refusal(save("a.safetensors", content[:end]))
+    assert "claims" in refusal(save("a.safetensors", content.replace(b"[4, 6]", b"[9, 9]")))
+    assert "F8_E4M3" in refusal(save("a.safetensors", safetensors(x=("F8_E4M3", X.astype("u1")))))

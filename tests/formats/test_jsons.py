@@ -25,6 +25,8 @@ SHAPES = {
     ),
     "tuples": json.dumps(list(zip(IDS, VECTORS, METADATA, strict=True))),
     "vectors as text": json.dumps([record | {"embedding": str(record["embedding"])} for record in RECORDS]),
+    "lists of text": json.dumps({"ids": IDS, "vectors": list(map(str, VECTORS)), "name": ["Café", "b"]}),
+    "a list a coordinate": json.dumps({"id": IDS, "x0": [0.5, 2], "x1": [1, -3.25], "name": ["Café", "b"]}),
     "a field a coordinate": json.dumps(
         [{"id": i, "x0": v[0], "x1": v[1], **m} for i, v, m in zip(IDS, VECTORS, METADATA, strict=True)]
     ),

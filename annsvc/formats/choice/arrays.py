@@ -36,7 +36,7 @@ def choose_arrays(frame: Frame, options: ReadOptions, wants_vectors: bool) -> La
         notes.append(f"each row of shape {shape[1:]} is flattened to {vectors.dim} values")
     others = {name: array for name, array in arrays.items() if name not in roles and not fixed}
     metadata = tuple(name for name, array in others.items() if shape and array.is_column(shape[0]))
-    alike = (name for name, array in others.items() if array.shape[1:] == shape[1:] and math.prod(array.shape))
+    alike = (name for name, array in others.items() if array.shape[1:] == shape[1:] and 0 not in array.shape)
     queries = next((name for name in alike if fold(name) in _QUERY_NAMES and not others[name].fault), None)
     unused = [name for name in others if name not in (*metadata, queries)]
     notes += [f"left out {listed(unused)}"] * bool(unused) + [others[name].fault for name in unused]
@@ -52,7 +52,7 @@ def _vectors(arrays: Mapping[str, Array], options: ReadOptions, fixed: bool) -> 
         found, why = ["vectors"], _FIXED
     else:
         found, why = named or matrices, "it is a matrix, and its name says so" if named else "it is the only matrix"
-    if len(found) > 1:
+    if len(found) > 1 and not all(arrays[name].fault for name in found):
         raise BadFile(
             f"the vectors could be any of {listed(found)}; choose, as with {flag('--vector-column', found[0])}"
         )
@@ -62,7 +62,7 @@ def _vectors(arrays: Mapping[str, Array], options: ReadOptions, fixed: bool) -> 
     array = arrays[found[0]]
     if not array.fault and array.dtype.kind not in "fiub":
         raise BadFile(f"it holds {array.dtype} values, but vectors must be a plain array of real numbers")
-    if not array.fault and not (array.shape and math.prod(array.shape[1:])):
+    if not array.fault and (not array.shape or 0 in array.shape[1:]):
         raise BadFile(f"it holds an array of shape {array.shape}, not a matrix with a vector in each row")
     return Vectors(((found[0],),), True, math.prod(array.shape[1:]), why)
 

@@ -14,6 +14,7 @@ from annsvc.formats.cells import BadRow, is_code, is_number, is_whole, mostly, p
 from annsvc.formats.files import natural_order
 from annsvc.formats.frame import Column
 from annsvc.formats.names import Naming, fold
+from annsvc.formats.nested import dig
 
 Form = Literal["one column", "numbered columns", "axes", "numeric columns"]
 
@@ -40,6 +41,14 @@ class Candidate:
     def last_resort(self) -> bool:
         """Whether nothing ties the columns together but that they hold numbers."""
         return self.form in ("axes", "numeric columns")
+
+    @property
+    def is_weak(self) -> bool:
+        return self.last_resort or not (self.naming or self.fractional or self.dim >= FEW)
+
+    @property
+    def size(self) -> tuple[int, bool]:
+        return self.dim, self.fractional
 
     @property
     def nested(self) -> bool:
@@ -109,21 +118,25 @@ def in_cells(columns: Sequence[Column], vector_type: str | None) -> Iterator[Can
             yield packed(column, vector_type)
         elif column.kind == "encoded" and not (names.is_label(name) or names.is_likely_id(name) or names.is_id(name)):
             found = packed(column, vector_type)
-            if names.promises_vectors(name) or not (found.fault or found.ragged or found.dim < 4):
+            if names.promises_vectors(name) or not (found.fault or found.ragged):
                 yield found
         elif names.promises_vectors(name) and _may_hide_vectors(column):
             found = packed(column, vector_type)
             fault = found.fault or "most of its cells hold no vector"
-            if column.kind == "object" and "indices" in column.present[0]:
+            if _is_sparse(column):
                 fault = "it holds sparse vectors; save them dense, as lists of all their values"
             yield Candidate((column,), "one column", 0, fault=fault)
+
+
+def _is_sparse(column: Column) -> bool:
+    return column.kind == "object" and any(dig(value, ["indices"]) for value in column.present)
 
 
 def _may_hide_vectors(column: Column) -> bool:
     """Under "features" or "values" people also keep words, and a whole number may count something."""
     if column.kind == "number":
         return names.naming(column.name) > Naming.HINT and has_fractions(column)
-    return column.kind == "empty" or names.naming(str(column.path[-1])) > Naming.HINT
+    return column.kind == "empty" or _is_sparse(column) or names.naming(str(column.path[-1])) > Naming.HINT
 
 
 def in_families(columns: Sequence[Column]) -> Iterator[Candidate]:
@@ -139,14 +152,14 @@ def in_families(columns: Sequence[Column]) -> Iterator[Candidate]:
         members.sort(key=lambda column: natural_order(column.name))
         members[:0] = _unnumbered(pattern, members, columns)
         # A whole family goes in or stays out, so that one column of bad cells cannot silently shorten the vectors.
-        if len(members) > 1 and 2 * sum(map(is_numeric, members)) >= len(members):
+        if len(members) > 1 and 2 * sum(member.kind == "number" for member in members) >= len(members):
             yield spread(members, "numbered columns")
 
 
 def _unnumbered(pattern: str, members: list[Column], columns: Sequence[Column]) -> list[Column]:
     """The "emb" before "emb.1" and "emb.2". pandas, R, DuckDB and Excel number only the repeats of a name."""
     at = columns.index(members[0])
-    if not at or not is_numeric(columns[at - 1]) or (len(members) == 1 and not pattern.endswith(".#")):
+    if not at or columns[at - 1].kind != "number" or (len(members) == 1 and not pattern.endswith(".#")):
         return []
     stem = re.escape(fold(columns[at - 1].name))
     numbers = [re.fullmatch(rf"{stem}[._]?([0-9]+)", fold(member.name)) for member in members]

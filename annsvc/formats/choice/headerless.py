@@ -12,6 +12,7 @@ from annsvc.formats.frame import BadFile, Column, Frame
 from annsvc.formats.kinds import integer_id
 
 _COUNTER_ROWS = 5
+_CLIMBING_ROWS = 8  # So many values are in order by chance once in 40,000 times.
 _BESIDE_A_VECTOR = 8  # So many numeric columns are coordinates, unless a column of vectors has more values.
 
 
@@ -23,8 +24,7 @@ def find_vectors(columns: Sequence[Column], vector_type: str | None, wants_ids: 
         return vectors.weigh(packed, columns)
     if not any(is_code(cell) for column in numeric[1:-1] for cell in column.present):
         numeric = [column for column in numeric if not any(map(is_code, column.present))] or numeric
-    # Inside the run of numbers, a column of text is a column of bad cells.
-    span = list(columns[columns.index(numeric[0]) : columns.index(numeric[-1]) + 1])
+    span = _span(columns, numeric)
     odd, first = _odd_ends(span), columns[0]
     is_id = wants_ids and first in odd and len(first.values) > 2 and is_unique(first.values)
     if odd and not (is_id and odd == [first] and candidates.has_fractions(span[1])):
@@ -44,6 +44,15 @@ def find_ids(frame: Frame, first: Column) -> Ids | None:
             f"pass --id-column {first.name} or --number-rows"
         )
     return ids_from(first, "it comes first, is no coordinate, and its values are all different")
+
+
+def _span(columns: Sequence[Column], numeric: list[Column]) -> list[Column]:
+    """The run of numbers. Between fractions, text is a column of bad cells; beyond them, it ends the run."""
+    fractional = list(filter(candidates.has_fractions, numeric))
+    core = [columns.index(column) for column in (fractional if 2 * len(fractional) > len(numeric) else numeric)]
+    before = list(takewhile(numeric.__contains__, reversed(columns[: core[0]])))
+    after = takewhile(numeric.__contains__, columns[core[-1] + 1 :])
+    return [*reversed(before), *columns[core[0] : core[-1] + 1], *after]
 
 
 def _odd_ends(span: list[Column]) -> list[Column]:
@@ -66,14 +75,19 @@ def _is_integer(cell: object) -> bool:
 
 
 def _rises(first: Column, others: Sequence[Column]) -> bool:
-    """Whether the column counts the rows, or climbs far above every other."""
-    if not all(map(is_whole, first.values)) or len(first.values) < 3:
+    """Whether the column counts the rows, or climbs as no other does: for long, or far above them."""
+    if len(first.values) < 3 or not _climbs(first):
         return False
-    values = [int(cell) for cell in first.values]
-    if len(values) >= _COUNTER_ROWS and counts_from(values[0], values):
+    rows, start = len(first.values), int(first.values[0])
+    if (rows >= _COUNTER_ROWS and counts_from(start, first.values)) or (
+        rows >= _CLIMBING_ROWS and not _climbs(others[0])
+    ):
         return True
-    highest = max((abs(int(cell)) for column in others for cell in column.values if is_whole(cell)), default=0)
-    return values[0] > highest and all(left < right for left, right in pairwise(values))
+    return all(abs(int(cell)) < start for column in others for cell in column.values if is_whole(cell))
+
+
+def _climbs(column: Column) -> bool:
+    return all(map(is_whole, column.values)) and all(int(low) < int(high) for low, high in pairwise(column.values))
 
 
 def _range(columns: Sequence[Column]) -> str:

@@ -7,19 +7,21 @@ from collections.abc import Iterator, Sequence
 
 from annsvc.formats.files import natural_order
 from annsvc.formats.frame import BadFile, Column
-from annsvc.formats.names import fold, listed
-from annsvc.formats.nested import dig, steps_into
+from annsvc.formats.names import fold, listed, naming
+from annsvc.formats.nested import dig, paths_into
 
-_MAX_DEPTH = 8
-_MAX_FIELDS = 8192  # More fields than any vector has coordinates make a bag of words, not a record.
+_MAX_DEPTH = 10
+_MAX_FIELDS = 4096  # More fields make a bag of words, not a record.
 
 
 def fields_in(columns: Sequence[Column]) -> Iterator[Column]:
     """The fields nested in these columns, at every depth."""
     for column in columns:
         if column.kind == "object" and len(column.path) < _MAX_DEPTH:
-            steps = steps_into(column.present)[:_MAX_FIELDS]
-            inner = [Column((*column.path, step), [dig(value, [step]) for value in column.values]) for step in steps]
+            paths = paths_into(column.present)
+            if len(paths) > _MAX_FIELDS and not naming(column.name):
+                continue
+            inner = [Column((*column.path, *path), [dig(value, path) for value in column.values]) for path in paths]
             yield from inner
             yield from fields_in(inner)
 
@@ -36,7 +38,7 @@ def find(columns: Sequence[Column], wanted: str, option: str) -> Column:
     if fold(wanted) not in (fold(column.name) for column in columns):
         columns, steps = [*columns, *fields_in(columns)], _steps(wanted)
         for matches in (steps.__eq__, lambda path: path[-len(steps) :] == steps):
-            found = [column for column in columns if column.path[-1] != 0 and matches(_steps(column.name))]
+            found = [column for column in columns if matches(_steps(column.name))]
             if len(found) == 1:
                 return found[0]
     by_name = {column.name: column for column in columns}

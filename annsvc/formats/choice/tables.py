@@ -39,7 +39,7 @@ def choose_columns(frame: Frame, options: ReadOptions, wants_vectors: bool) -> L
     metadata = tuple(column.name for column in others if column.storable)
     left_out = tuple(column.name for column in counters if column.path not in taken)
     label = index or next(iter(unnamed), None)
-    return Layout(ids, chosen, metadata, left_out, label and label.name, notes=tuple(notes))
+    return Layout(ids, chosen, metadata, left_out, label.name if label else None, notes=tuple(notes))
 
 
 def _choose_vectors(frame: Frame, columns: list[Column], labels: list[Column | None], options: ReadOptions) -> Vectors:
@@ -60,9 +60,10 @@ def _choose_vectors(frame: Frame, columns: list[Column], labels: list[Column | N
     else:
         if best.last_resort and wanted is None and (further := _look_further(frame, columns, None)) is not columns:
             best, why = decide(further)
-    decimal = options.decimal or "."
-    if frame.notation and not best.packed and not options.decimal:
-        decimal = kinds.choose_decimal([cell for column in best.columns for cell in column.present], frame.notation)
+    decimal = "."
+    if frame.notation:
+        cells = [] if best.packed else [cell for column in best.columns for cell in column.present]
+        decimal = options.decimal or kinds.choose_decimal(cells, frame.notation)
     paths = tuple(column.path for column in best.columns)
     return Vectors(paths, best.packed, best.dim, why, decimal, best.encoded_as)
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from annsvc.formats import names
+from annsvc.formats.cells import is_vector
 from annsvc.formats.choice import candidates
 from annsvc.formats.choice.candidates import FEW, Candidate
 from annsvc.formats.choice.lookup import fields_in, flag, select, selector
@@ -11,7 +12,7 @@ from annsvc.formats.names import Naming, listed
 
 _SMALLER = 8  # A candidate this many times shorter than another is a box or a pair of scores, not the vector.
 _ATTRIBUTES = 4  # Any table has this few numbers, such as a price and a rating.
-_WORD = 20  # Characters of a name or a category.
+_NAME = 4  # Words, more than a name or a category has.
 _OPAQUE = 128  # Characters or bytes, more than any hash has.
 
 
@@ -34,8 +35,8 @@ def gather(columns: Sequence[Column], vector_type: str | None) -> list[Candidate
     readable = [each for each in found if not each.fault]
     if not any(each.naming > Naming.HINT for each in readable):
         # Objects are mostly metadata, so what is inside one needs a telling name, or more values than the rest.
-        longest = max((each.dim for each in readable), default=0)
-        inner = [each for each in _nested(columns, vector_type) if each.naming > Naming.HINT or each.dim > longest]
+        longest = max((each.size for each in readable), default=(0, True))
+        inner = [each for each in _nested(columns, vector_type) if each.naming > Naming.HINT or each.size > longest]
         opened = {each.columns[0].path[0] for each in inner}
         found = [each for each in found if each.columns[0].path[0] not in opened] + inner
     return [*found, *candidates.last_resort(columns, found)]
@@ -68,10 +69,9 @@ def weigh(found: Sequence[Candidate], columns: Sequence[Column]) -> tuple[Candid
         choices = listed(selector(each.columns, columns) for each in ahead)
         raise BadFile(f"the vectors could be any of {choices}; choose with {_offer(ahead, columns)}")
     (best,) = ahead
-    if best.last_resort and (doubt := doubt_about(best, columns)):
+    if best.is_weak and (doubt := doubt_about(best, columns)):
         raise BadFile(
-            f"no column is clearly the vectors: {doubt}, and {listed(each.name for each in best.columns)} only hold "
-            f"numbers. If they are the coordinates, pass {flag('--vector-column', selector(best.columns, columns))}"
+            f"no column is clearly the vectors: {doubt}. To take other numbers, pass {_offer(ahead, columns)}"
         )
     if best.naming and not best.last_resort:
         return best, f"{best}, named as vectors are"
@@ -83,8 +83,8 @@ def _ahead(found: list[Candidate]) -> list[Candidate]:
     if named := [each for each in found if each.naming]:
         # A plain name on a column of vectors settles it. Any other name conflicts with a longer run of fractions.
         is_plain = any(each.naming > Naming.HINT and each.packed and not each.nested for each in named)
-        longest = max(each.dim + each.fractional for each in named)
-        rivals = [each for each in found if each.fractional and each.dim >= longest and not each.last_resort]
+        longest = max(each.size for each in named)
+        rivals = [each for each in found if each.fractional and each.size > longest and not each.last_resort]
         if rivals and not is_plain and not any(each.naming for each in rivals):
             return named + rivals
         found = named
@@ -109,25 +109,36 @@ def _excuses(good: Candidate, broken: Candidate) -> bool:
 
 def doubt_about(candidate: Candidate, columns: Sequence[Column]) -> str:
     """What suggests that the table is about something else than these numbers, and its vectors are lost or unread."""
-    are_attributes = candidate.form != "axes" and candidate.dim < _ATTRIBUTES
+    are_attributes = candidate.form == "numeric columns" and candidate.dim < _ATTRIBUTES
+    is_slight = are_attributes or not candidate.last_resort
     for column in columns:
         name = column.name
         if column in candidate.columns or names.is_id(name) or names.is_likely_id(name) or names.is_row_index(name):
             continue
-        sizes = {len(value) for value in column.present if isinstance(value, str | bytes)}
-        if column.kind == "encoded" and (are_attributes or (len(sizes) == 1 and max(sizes) > _OPAQUE)):
-            return f'"{name}" holds encoded data, which --vector-column and --vector-type can read'
-        if are_attributes and column.kind in ("empty", "object"):
-            return f'"{name}" {"is empty" if column.kind == "empty" else "holds objects without vectors"}'
-        if are_attributes and column.kind == "text" and (names.is_prose(name) or min(sizes) > _WORD):
+        texts = [value for value in column.present if isinstance(value, str | bytes)]
+        is_opaque = len(set(map(len, texts))) == 1 and len(texts[0]) > _OPAQUE and not _has_words(texts[0])
+        if (column.kind == "encoded" and is_slight) or (is_opaque and column.kind in ("encoded", "text")):
+            return f'"{name}" holds encoded data, which --vector-column and --vector-type may read'
+        if are_attributes and column.kind == "empty":
+            return f'"{name}" is empty'
+        if are_attributes and column.kind == "object" and names.fold(name) in ("payload", "metadata"):
+            return f'"{name}" marks a record of a vector store, saved without its vector'
+        if are_attributes and column.kind == "text" and (names.is_prose(name) or all(map(_has_words, texts))):
             return f'"{name}" holds text that has no embedding'
-        if column.kind == "other" and _are_matrices(column):
-            return f'"{name}" holds several vectors in a row'
+        for inner in (column, *fields_in([column])):
+            if inner.kind == "other" and _are_matrices(inner):
+                return f'"{inner.name}" holds several vectors in a row'
+            if inner.kind == "vector" and inner is not column and candidates.packed(inner, None).fractional:
+                return f'"{inner.name}" holds a list of fractions'
     return ""
 
 
+def _has_words(text: str | bytes) -> bool:
+    return isinstance(text, str) and len(text.split()) > _NAME
+
+
 def _are_matrices(column: Column) -> bool:
-    return all(isinstance(value, list) and isinstance(value[0], list) for value in column.present)
+    return all(isinstance(value, list) and is_vector(value[0]) for value in column.present)
 
 
 def _offer(found: Sequence[Candidate], columns: Sequence[Column]) -> str:
