@@ -47,8 +47,10 @@ def compile_all() -> None:
 
 
 def _typed_kernels() -> list[TypedKernel]:
+    """The simplest first, which are the ones that a small collection is about to need."""
     modules = [importlib.import_module(each.name) for each in pkgutil.iter_modules(kernels.__path__, "annsvc.kernels.")]
-    return [*{value: None for module in modules for value in vars(module).values() if isinstance(value, TypedKernel)}]
+    found = {value: None for module in modules for value in vars(module).values() if isinstance(value, TypedKernel)}
+    return sorted(found, key=lambda kernel: kernel.py_func.__code__.co_argcount)
 
 
 def _warm(done: Future[None]) -> None:
