@@ -9,7 +9,6 @@ from annsvc.rpc import operations
 from annsvc.rpc.gate import Arguments, Call
 from annsvc.types import Neighbors
 
-_AT_ONCE = 8  # Few enough that one group is searched while the next is read.
 Hits = asyncio.Future[Neighbors]
 
 
@@ -17,6 +16,7 @@ class Relay:
     """Each crossing between threads costs a wake-up and a turn of the GIL, so what is ready together crosses together.
 
     Nothing waits for company: a group leaves as soon as the loop has read the requests that it already has.
+    Smaller groups, which would be searched while the rest are read, lose more to the GIL than they gain.
     """
 
     def __init__(self) -> None:
@@ -29,8 +29,6 @@ class Relay:
         self._outgoing.append((arguments, call, hits := loop.create_future()))
         if len(self._outgoing) == 1:
             loop.call_soon(self._submit)
-        elif len(self._outgoing) == _AT_ONCE:
-            self._submit()
         return hits
 
     def _submit(self) -> None:
