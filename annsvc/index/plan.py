@@ -5,7 +5,7 @@ Few matches are listed and counted. Many are only sampled, since a walk tests th
 
 import math
 import weakref
-from collections.abc import Iterator
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -109,27 +109,30 @@ class Part:
 
 
 class Plan:
-    """`parts` of segments, and `loose` rows that are simply compared: the fresh tail, and any handful elsewhere."""
+    """`parts` of segments, and `loose` rows that are simply compared: the fresh tail, and up to a `handful` more."""
 
-    def __init__(self, index: Index | None, selection: Selection) -> None:
+    def __init__(self, index: Index | None, selection: Selection, handful: int = 0) -> None:
         self.parts: list[Part] = []
-        if index is None or not index.segments:
+        segments = index.segments if index else ()
+        while len(segments) > 1 and selection.size - segments[-1].rows.item(0) <= handful:
+            segments = segments[:-1]
+        if not segments:
             self.loose = selection.rows()
         elif not selection.is_filtered:
-            self.loose = selection.between(index.end, selection.size)
-            self.parts = list(_live_parts(index, selection, selection.bound - len(self.loose)))
-        elif parts := _sampled_parts(index, selection):
-            self.loose, self.parts = selection.between(index.end, selection.size), parts
+            self.loose = selection.between(segments[-1].rows.item(-1) + 1, selection.size)
+            self.parts = _live_parts(segments, selection, selection.bound - len(self.loose))
+        elif parts := _sampled_parts(segments, selection):
+            self.loose, self.parts = selection.between(segments[-1].rows.item(-1) + 1, selection.size), parts
         else:
-            self._list(index, selection)
+            self._list(segments, selection, max(handful, _LOOSE))
         if len(self.parts) > 1:  # The largest goes first: what it finds cuts the other searches short.
             self.parts.sort(key=lambda part: (part.segment.kind, -part.count))
         self.indexed = sum([part.count for part in self.parts])
 
-    def _list(self, index: Index, selection: Selection) -> None:
+    def _list(self, segments: Sequence[Segment], selection: Selection, handful: int) -> None:
         self.loose = selection.rows()
-        for segment in index.segments:
-            if len(self.loose) <= _LOOSE:
+        for segment in segments:
+            if len(self.loose) <= handful:
                 break
             nodes, rows, others = _split(segment, self.loose)
             if len(rows) > (_LOOSE if segment.coded else len(segment.rows) // _CODES_A_ROW):
@@ -144,30 +147,34 @@ class Plan:
         return [[part for part in self.parts if part.segment.kind == kind] for kind in kinds]
 
 
-def _live_parts(index: Index, selection: Selection, live: int) -> Iterator[Part]:
-    share = min(live / sum([len(segment.rows) for segment in index.segments]), 1)
-    if share >= _EVENLY_DEAD or (share and len(index.segments) == 1):
-        yield from (Part(segment, selection, share * len(segment.rows)) for segment in index.segments)
-    elif share:
-        stride = selection.size // _SAMPLED_FOR_DEAD + 1
-        yield from _estimated(index, selection, selection.sample(stride), stride, share)
+def _live_parts(segments: Sequence[Segment], selection: Selection, live: int) -> list[Part]:
+    share = min(live / sum([len(segment.rows) for segment in segments]), 1)
+    if not share:
+        return []
+    if share >= _EVENLY_DEAD or len(segments) == 1:
+        return [Part(segment, selection, share * len(segment.rows)) for segment in segments]
+    stride = selection.size // _SAMPLED_FOR_DEAD + 1
+    return _estimated(segments, selection, selection.sample(stride), stride, share)
 
 
-def _sampled_parts(index: Index, selection: Selection) -> list[Part]:
+def _sampled_parts(segments: Sequence[Segment], selection: Selection) -> list[Part]:
     """Nothing if the matches had better be listed."""
-    bound, largest = selection.bound, index.segments[0]
-    if bound <= _ALWAYS_LISTED or largest.scan_is_cheaper(bound, _NARROW_WALK * selection.size // bound):
+    bound = selection.bound
+    if bound <= _ALWAYS_LISTED or segments[0].scan_is_cheaper(bound, _NARROW_WALK * selection.size // bound):
         return []
     stride = selection.entries // _SAMPLED + 1
     if len(sample := selection.sample(stride)) < _TELLING:
         return []
-    return list(_estimated(index, selection, sample, stride, min(len(sample) * stride / selection.size, 1)))
+    return _estimated(segments, selection, sample, stride, min(len(sample) * stride / selection.size, 1))
 
 
-def _estimated(index: Index, selection: Selection, sample: np.ndarray, stride: int, share: float) -> Iterator[Part]:
+def _estimated(
+    segments: Sequence[Segment], selection: Selection, sample: np.ndarray, stride: int, share: float
+) -> list[Part]:
     """A segment too small for the sample to tell is taken to have the `share` of the whole."""
-    sample.sort()
-    ends = sample.searchsorted([segment.rows.item(-1) for segment in index.segments], "right").tolist()
-    for segment, start, stop in zip(index.segments, [0, *ends], ends, strict=False):
-        size = len(segment.rows)
-        yield Part(segment, selection, size * min((stop - start + 2) / (size / stride + 2 / share), 1))
+    parts, before = [], 0
+    for segment in segments:
+        size, drawn = len(segment.rows), int(np.count_nonzero(sample <= segment.rows.item(-1)))
+        parts.append(Part(segment, selection, size * min((drawn - before + 2) / (size / stride + 2 / share), 1)))
+        before = drawn
+    return parts

@@ -9,7 +9,8 @@ import threading
 import time
 
 _SUSPICIOUS_SECONDS = 150e-6  # Work that took less has waited for a read or two at most.
-_QUIET_LOOKS = 16
+_FEWEST_PAGES = 4  # Fewer gain little from being read together, and may not be originals at all.
+_QUIET_LOOKS, _BLOCKS_A_PAGE = 8, 8
 _WHO = getattr(resource, "RUSAGE_THREAD", resource.RUSAGE_SELF)  # Other threads read too, to verify or to copy.
 
 
@@ -23,16 +24,16 @@ class _Disk:
     """Threads share this without a lock. A race delays a change of mind, and that costs only time."""
 
     def __init__(self) -> None:
-        self.busy = 0  # How many more times to find that nothing was read, before believing it.
+        self.busy = 0  # How many more times to find that little was read, before believing it.
         self._thread = threading.local()
 
     def note(self, started: float) -> None:
         """Some originals have been used since this `time.perf_counter()`."""
         if self.busy or time.perf_counter() - started > _SUSPICIOUS_SECONDS:
-            before, now = getattr(self._thread, "usage", (0, 0)), _usage()
+            (waits, blocks), now = getattr(self._thread, "usage", (0, 0)), _usage()
             self._thread.usage = now
-            read = now != before if self.busy else now[0] != before[0]
-            self.busy = _QUIET_LOOKS if read else max(self.busy - 1, 0)
+            pages = now[0] - waits + ((now[1] - blocks) // _BLOCKS_A_PAGE if self.busy else 0)
+            self.busy = _QUIET_LOOKS if pages >= _FEWEST_PAGES else max(self.busy - 1, 0)
 
 
 disk = _Disk()

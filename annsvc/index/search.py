@@ -52,7 +52,7 @@ class Scope:
     def __init__(self, space: Space, index: Index | None, allowed: Selection | np.ndarray) -> None:
         self.space, self.index = space, index
         self.selection = allowed if isinstance(allowed, Selection) else Selection.of(allowed)
-        self._planned: Plan | None = None
+        self._searches: dict[int, _Search] = {}
 
     @property
     def count(self) -> int:
@@ -67,46 +67,51 @@ class Scope:
     def metric(self) -> Metric:
         return self.space.metric
 
-    @property
-    def _plan(self) -> Plan:
-        if self._planned is None:
-            self._planned = Plan(self.index, self.selection)
-        return self._planned
-
     def search(self, queries: np.ndarray, k: int, effort: Effort | None, skip: np.ndarray | None = None) -> Hits:
         """The min(k, matches) nearest rows to each query; exactly those if there is no `effort`."""
-        selection = self.selection
+        space, selection, count = self.space, self.selection, len(queries)
+        # For one query, comparing so many rows costs no more than turning to a segment.
+        handful = _SETUP_VALUES // (space.dim + _ROW_VALUES) if count == 1 and not disk.busy else 0
         if effort and effort.depth < k:
             effort = Effort(max(effort.width, k), k, effort.hardness)
         if effort and selection.is_filtered:
             depth = max(effort.width, DEPTH_MARGIN * effort.depth)
-            effort = None if self._are_few(depth, len(queries)) else Effort(effort.width, depth, effort.hardness)
-            if effort is None and len(queries) == 1 and skip is None and selection.bound <= _SHORT_WAY:
-                return Hits(*self.space.nearest(selection.rows(), queries, k))
-            plan = self._plan if effort else Plan(None, selection)
+            few = handful + depth * min(count + 1, _COMPARISONS_A_RERANK)
+            # Planning lowers the bound, if it lists the matches.
+            if selection.bound > few and self._planned(handful).plan.parts and selection.bound > few:
+                search, effort = self._planned(handful), Effort(effort.width, depth, effort.hardness)
+            elif count == 1 and skip is None and selection.bound <= _SHORT_WAY:
+                return Hits(*space.nearest(selection.rows(), queries, k))
+            else:
+                search, effort = _Search(space, None, Plan(None, selection)), None
         else:
-            plan = self._plan
+            search = self._planned(handful)
         k = max(0, min(k, selection.bound - (skip is not None)))
-        asked, hits = self.space.comparable(queries), beam.empty(len(queries), k)
-        widths = np.zeros(len(queries), np.int32) if effort else NONE
-        if k and len(queries) > _LEAST_CHUNK:
+        asked, hits, widths = space.comparable(queries), beam.empty(count, k), np.zeros(count, np.int32)
+        if k and count > _LEAST_CHUNK:
 
             def search_chunk(some: slice) -> None:
-                skipped = _NO_SKIP if skip is None else skip[some]
-                self._search(plan, asked[some], skipped, k, effort, hits[some], widths[some])
+                search.run(asked[some], _NO_SKIP if skip is None else skip[some], k, effort, hits[some], widths[some])
 
-            threads.for_each_slice(search_chunk, len(queries), _chunk(len(queries), effort.widest if effort else k))
-        elif k and len(queries):
-            self._search(plan, asked, _NO_SKIP if skip is None else skip, k, effort, hits, widths)
+            threads.for_each_slice(search_chunk, count, _chunk(count, effort.widest if effort else k))
+        elif k and count:
+            search.run(asked, _NO_SKIP if skip is None else skip, k, effort, hits, widths)
         rows, separations = beam.unpack(hits, k)
-        if plan.parts and rows.size and min(rows[:, -1].tolist()) < 0:
+        if search.plan.parts and rows.size and min(rows[:, -1].tolist()) < 0:
             # Fewer than k match after all, or scores overflowed under an extreme model.
-            return Scope(self.space, None, selection).search(queries, k, None, skip)
-        return Hits(rows, self.space.distances(separations), widths if effort else None)
+            return Scope(space, None, selection).search(queries, k, None, skip)
+        return Hits(rows, space.distances(separations), widths if effort else None)
+
+    def _planned(self, handful: int) -> "_Search":
+        if (search := self._searches.get(handful)) is None:
+            search = self._searches[handful] = _Search(
+                self.space, self.index, Plan(self.index, self.selection, handful)
+            )
+        return search
 
     def is_exhaustive(self, effort: Effort) -> bool:
         """Whether this effort would rerank so many of the rows that they are simply all compared."""
-        return self._plan.indexed <= 2 * effort.depth
+        return self._planned(0).is_exhaustive(effort)
 
     def held_out(self, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
         """Up to `count` rows to use as queries, with their vectors. The most honest come last."""
@@ -121,31 +126,22 @@ class Scope:
             self.search(queries, k, effort, skip)
         return time.thread_time() - start
 
-    def _are_few(self, depth: int, queries: int) -> bool:
-        """Whether comparing every match costs less than a search and its rerank."""
-        few = depth * min(queries + 1, _COMPARISONS_A_RERANK)
-        if not disk.busy:
-            few += _SETUP_VALUES // (self.space.dim + _ROW_VALUES)
-        if self.selection.bound <= few or not self._plan.parts:
-            return True
-        return self.selection.bound <= few  # Lower by now, if the plan has listed the matches.
 
-    def _search(
-        self,
-        plan: Plan,
-        queries: np.ndarray,
-        skip: np.ndarray,
-        k: int,
-        effort: Effort | None,
-        hits: np.ndarray,
-        widths: np.ndarray,
+class _Search:
+    """A plan, carried out for up to a chunk of queries at a time."""
+
+    def __init__(self, space: Space, index: Index | None, plan: Plan) -> None:
+        self.space, self.index, self.plan = space, index, plan
+
+    def is_exhaustive(self, effort: Effort) -> bool:
+        return self.plan.indexed <= 2 * effort.depth
+
+    def run(
+        self, queries: np.ndarray, skip: np.ndarray, k: int, effort: Effort | None, hits: np.ndarray, widths: np.ndarray
     ) -> None:
-        if plan.parts:
-            self._in_segments(queries, skip, k, effort, hits, widths)
-        elif effort:
-            widths[:] = effort.width
-        if len(plan.loose):
-            self.space.compare_all(plan.loose, queries, skip, k, hits)
+        self._in_segments(queries, skip, k, effort, hits, widths)
+        if len(self.plan.loose):
+            self.space.compare_all(self.plan.loose, queries, skip, k, hits)
 
     def _in_segments(
         self, queries: np.ndarray, skip: np.ndarray, k: int, effort: Effort | None, hits: np.ndarray, widths: np.ndarray
@@ -169,7 +165,7 @@ class Scope:
         """
         assert self.index
         reduced, unsure = self.index.encoder.queries(queries), NONE
-        for largest, *others in self._plan.of_each_kind():
+        for largest, *others in self.plan.of_each_kind():
             found = beam.empty(len(queries), max(effort.widest, effort.depth))
             widths.fill(0)
             # The largest part speaks for the query's surroundings.
@@ -186,7 +182,7 @@ class Scope:
         encoder = self.index and self.index.encoder
         bounded = encoder and encoder.orthonormal and self.space.dim >= _BOUND_MIN_DIM
         ceilings = None
-        for part in self._plan.parts:
+        for part in self.plan.parts:
             coded, (nodes, rows) = part.segment.coded, part.listed()
             if (
                 encoder

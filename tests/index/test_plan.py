@@ -139,7 +139,7 @@ def test_a_rerank_asks_for_its_rows_together_only_while_the_disk_is_being_read(i
         return rows, source.fetched
 
     assert not [fetches() for _ in range(20)][-1][1]
-    reads[0] += 1
+    reads[0] += 10
     fetches()
     rows, [fetched] = fetches()
     assert set(rows) < set(fetched)
