@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from annsvc import offline
-from annsvc.engine.collection import LocalCollection
+from annsvc.engine.collection import EngineCollection
 from tests.support.cli import refusal, run, run_json
 
 
@@ -49,7 +49,7 @@ def test_the_page_of_an_audit_has_all_four_plots_even_when_it_fails(indexed):
 
 @pytest.mark.parametrize("command", ["audit", "sweep"])
 def test_a_page_that_cannot_be_written_is_refused_before_the_job(data, monkeypatch, command):
-    monkeypatch.setattr(LocalCollection, "_start", lambda *_: pytest.fail("the job was started"))
+    monkeypatch.setattr(EngineCollection, "_start", lambda *_: pytest.fail("the job was started"))
     assert "no folder" in refusal(command, "items", "--html", "absent/a.html", *data)
     assert "end in .html" in refusal(command, "items", "--html", "rows.npy", *data)
     monkeypatch.setitem(sys.modules, "matplotlib", None)
