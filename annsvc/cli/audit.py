@@ -14,6 +14,7 @@ from annsvc.api import Collection
 from annsvc.cli import arguments, output
 from annsvc.cli.database import Location, location_options
 from annsvc.cli.files import read_options
+from annsvc.cli.selecting import json_object
 from annsvc.errors import Error, NotFound
 from annsvc.formats import ReadOptions, read_queries
 from annsvc.report import page, plots, sheets, wording
@@ -54,6 +55,7 @@ _html_option = click.option("--html", type=arguments.FILE, callback=_page_path, 
 @arguments.queries_option
 @arguments.k_option
 @click.option("--width", type=int, help="The search effort to audit.  [default: tuned]")
+@click.option("--where", callback=json_object, metavar="JSON", help="Audit queries that have this filter.")
 @click.option("--min-recall", type=float, callback=arguments.recall_level, help="Exit with 1 if recall is below this.")
 @_html_option
 @click.option("--no-sweep", is_flag=True, help="Leave other methods and dimensions out of the page, to save time.")
@@ -66,6 +68,7 @@ def audit(
     queries: str | None,
     k: int,
     width: int | None,
+    where: dict[str, Any] | None,
     min_recall: float | None,
     html: Path | None,
     no_sweep: bool,
@@ -77,13 +80,14 @@ def audit(
     given = None if queries is None else read_queries(queries, read)
     with location.open() as db:
         collection = db.collection(name)
-        report = output.follow(collection.audit(k, given, width=width, seed=seed, wait=False))
+        report = output.follow(collection.audit(k, given, width=width, where=where, seed=seed, wait=False))
         if as_json:
             output.print_json(report)
         else:
             _print_audit(report)
         if html:
-            others = None if no_sweep else _small_sweep(collection, report, given, seed)
+            # A sweep takes no filter, so beside a filtered audit it would mislead.
+            others = None if no_sweep or where else _small_sweep(collection, report, given, seed)
             index = collection.info().index
             _write_page(html, sheets.audit(report, index.target_recall if index else None, others))
     if min_recall is not None and report.recall < min_recall:

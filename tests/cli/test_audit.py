@@ -32,6 +32,11 @@ def test_an_audit_prints_its_evidence_and_ends_with_advice(indexed):
     assert "held-out rows" in run("audit", "items", *indexed).stdout
 
 
+def test_an_audit_can_keep_to_a_filter(indexed):
+    assert run_json("audit", "items", "--where", '{"rest": 1}', *indexed)["rows"] == 500
+    assert "no matching rows" in refusal("audit", "items", "--where", '{"rest": 3}', *indexed)
+
+
 def test_min_recall_sets_the_exit_status(indexed):
     arguments = "audit", "items", "--width", 10, *indexed
     recall = run_json(*arguments)["recall"]
