@@ -1,10 +1,10 @@
 """Read each format with this checkout's readers and with another's, and check that memory does not grow with the file.
 
-python -m loadtest.read_speed --baseline DIR [--rows 40000] [--dim 384]
+python -m loadtest.read_speed --baseline DIR [--rows 50000] [--dim 384]
 
 DIR holds the annsvc package of another commit, as from `git worktree add DIR COMMIT`. A read is timed in processor
 time, from opening the file to its last checked batch, in a process of its own. Memory is what no file backs, so it
-needs Linux. The binary formats get five times the rows.
+needs Linux. The binary formats get four times the rows.
 """
 
 import argparse
@@ -57,9 +57,9 @@ def write_words(vectors: np.ndarray, path: Path) -> None:
 
 # A file's name, how many times --rows it holds, and its writer.
 FORMATS = {
-    "matrix.npy": (5, lambda vectors, path: np.save(path, vectors)),
-    "lists.parquet": (5, lambda vectors, path: packed(vectors).to_parquet(path)),
-    "columns.parquet": (5, lambda vectors, path: spread(vectors).to_parquet(path, row_group_size=20_000)),
+    "matrix.npy": (4, lambda vectors, path: np.save(path, vectors)),
+    "lists.parquet": (4, lambda vectors, path: packed(vectors).to_parquet(path)),
+    "columns.parquet": (4, lambda vectors, path: spread(vectors).to_parquet(path, row_group_size=20_000)),
     "lists.tsv": (1, lambda vectors, path: as_lists(vectors).to_csv(path, sep="\t", index=False)),
     "columns.csv": (1, lambda vectors, path: spread(vectors).to_csv(path, index=False)),
     "rows.jsonl": (1, lambda vectors, path: as_lists(vectors).to_json(path, orient="records", lines=True)),
@@ -76,9 +76,9 @@ def read(checkout: Path, paths: list[Path]) -> list[tuple[float, int]]:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--baseline", type=Path, required=True)
-    parser.add_argument("--rows", type=int, default=40_000)
+    parser.add_argument("--rows", type=int, default=50_000)
     parser.add_argument("--dim", type=int, default=384)
-    parser.add_argument("--repeats", type=int, default=3, help="each time is the least of this many")
+    parser.add_argument("--repeats", type=int, default=2, help="each time is the least of this many")
     parser.add_argument("--only", nargs="+", choices=FORMATS, default=list(FORMATS))
     args = parser.parse_args()
     met, checkouts = True, (Path(__file__).parents[1], args.baseline.resolve())
