@@ -23,7 +23,7 @@ def hard(items):
     pool = clustered(15_000, seed=2)
     found, truth = (items.query(pool, exact=exact, monitored=False).ids for exact in (False, True))
     worst = np.argsort((found[:, :, None] == truth[:, None, :]).sum(axis=(1, 2)), kind="stable")[:3000]
-    return pool[np.sort(worst)]
+    return pool[np.random.default_rng(0).permutation(worst)]
 
 
 def reached(items, queries, k=10, among=None, **options):
@@ -40,7 +40,7 @@ def serve(items, queries, until, k=10, **options):
         items.query(queries[rng.integers(min(len(queries), UNSEEN.start), size=64)], k, **options)
         return not (info := items.info()).jobs and until(info) and info
 
-    return eventually(step, 180)
+    return eventually(step)
 
 
 def is_calibrated_live(info):

@@ -82,14 +82,14 @@ def test_drift_is_flagged_for_other_data_only_and_a_reindex_clears_it(folder, ro
     assert not items.info().drift
 
 
-def test_drifted_rows_replace_an_index_that_was_asked_for_only_with_auto_retune(folder, rows):
-    items, others = folder.fill(rows), elsewhere(clustered(3000, seed=2))
+def test_a_new_topic_widens_an_index_that_was_asked_for_and_replaces_it_only_with_auto_retune(folder, rows):
+    items, others = folder.fill(rows), elsewhere(clustered(4000, seed=2))
     items.reindex("pca", 30, target_recall=0.95)
-    items.upsert(range(3000, 6000), others)
-    info = eventually(lambda: "reindex would be faster" in (info := idle(items)).advice and info)
-    truth = nearest(elsewhere(QUERIES), np.vstack([rows, others]), 10)
+    items.upsert(range(3000, 7000), others)
+    traffic, truth = elsewhere(clustered(2000, seed=3)), nearest(elsewhere(QUERIES), np.vstack([rows, others]), 10)
+    info = eventually(lambda: items.query(traffic) and (info := idle(items)).index.query_source == "live" and info)
     assert recall(items.query(elsewhere(QUERIES), monitored=False).ids, truth) >= 0.94
-    assert info.index.generation == 1
+    assert (info.index.generation, info.drift, "reindex would be faster" in info.advice) == (1, True, True)
     items.configure(auto_retune=True)
     eventually(lambda: items.info().index.generation == 2, 180)
     assert not items.info().drift
