@@ -67,7 +67,8 @@ def still(stack: ExitStack, name: str, target: float, shards: int) -> Case:
 def judge(case: Case) -> None:
     unseen, info = slice(-UNSEEN, None), case.items.info()
     recall, batch = case.recall(unseen), case.queries[unseen]
-    print(f"{case.name}: {info.index.summary} Generation {info.index.generation}; mean width {info.history[-1].width:.0f}; live recall {info.live_recall:.3f} on {info.live_queries}. {info.advice}")
+    print(f"{case.name}: {info.index.summary} {info.advice}")
+    print(f"  generation {info.index.generation}, mean width {info.history[-1].width:.0f}, live {info.live_recall:.3f}")
     check(f"{case.name}, unseen queries after traffic", recall, "≥", FLOORS[case.target][1])
     check(f"{case.name}, error of live_recall", abs(info.live_recall - recall), "≤", 0.015)
     best = narrowest(lambda width: case.recall(unseen, width) >= case.target, K, info.index.width, 4096)

@@ -19,7 +19,7 @@ from annsvc.tuning.kinds import Factors, kind_of, learned_effort
 
 FEWEST = 20  # Queries of a kind before a shortfall counts.
 _RECENT = 100
-_TAILS = (0.05, 0.2)
+_TAILS = {0.05: 3, 0.2: 2}  # For a share of the queries, the multiple of the allowed misses that they may have.
 _APART = 0.8  # The share of the variance that lies between two clusters. Any cut of a bell curve leaves at most 0.64.
 _Z_ALARM, _Z_SETTLE = 3.0, 2.0  # Between the two lies the slack that keeps the effort from oscillating.
 _LEAST_FACTOR = 0.25
@@ -78,15 +78,15 @@ def _groups(sample: Sequence[Seen]) -> Iterator[tuple[np.ndarray, int]]:
     """Queries that may be a kind of their own, with the multiple of the allowed misses that each group may have.
 
     The latest, and any that stand well apart in how near their neighbours lie, are held to the target. One kind has
-    hard queries too, so a mere tail is held only to twice the misses.
+    hard queries too, so a mere tail is allowed more.
     """
     yield np.arange(len(sample))[-_RECENT:], 1
     nearest, farthest = np.array([(seen.nearest, seen.farthest) for seen in sample]).T
     for feature in (farthest, (farthest - nearest) / np.maximum(np.abs(farthest), 1e-30)):
         order = np.argsort(feature, kind="stable")
-        for share in _TAILS:
+        for share, misses in _TAILS.items():
             if (size := round(share * len(order))) >= FEWEST:
-                yield from ((order[:size], 2), (order[-size:], 2))
+                yield from ((order[:size], misses), (order[-size:], misses))
         if FEWEST <= (size := _gap(feature[order])) <= len(order) - FEWEST:
             yield from ((order[:size], 1), (order[size:], 1))
 

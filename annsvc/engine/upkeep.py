@@ -85,7 +85,9 @@ class Upkeep:
 
     def _wants_compacting(self, standing: Standing) -> bool:
         dead = standing.stored - standing.count
-        crowded = dead * len(self._shards) >= _DEAD_ROWS and dead >= standing.stored * (_DEAD_SHARE if self.settled else 0.5)
+        crowded = dead * len(self._shards) >= _DEAD_ROWS and dead >= standing.stored * (
+            _DEAD_SHARE if self.settled else 0.5
+        )
         return crowded or standing.waste > 0.5
 
     def _tuning_due(self, standings: Sequence[Standing], monitor: Callable[[], Monitor]) -> Task | None:

@@ -171,10 +171,14 @@ def test_a_full_disk_under_one_shard_leaves_every_shard_on_its_old_generation(cl
 def test_the_first_index_builds_itself_and_queries_through_any_front_move_the_effort(db, other):
     items = loaded(db)
     assert eventually(lambda: items.info().index, 180).recall_low >= 0.95
-    tuned = items.reindex("pca", 24, target_recall=0.95, queries=QUERIES)
+    tuned = items.reindex("pca", 12, target_recall=0.95, queries=QUERIES)
     pool = clustered(10_000, 96, seed=2)
     found, truth = (items.query(pool, exact=exact, monitored=False).ids for exact in (False, True))
-    worst = pool[np.random.default_rng(0).permutation(np.argsort((found[:, :, None] == truth[:, None, :]).sum(axis=(1, 2)))[:1500])]
+    worst = pool[
+        np.random.default_rng(0).permutation(
+            np.argsort((found[:, :, None] == truth[:, None, :]).sum(axis=(1, 2)))[:1500]
+        )
+    ]
 
     def reached():
         return recall(items.query(worst[:400], monitored=False).ids, nearest(worst[:400], ROWS, 10))

@@ -13,7 +13,7 @@ GROUP = np.arange(len(ROWS)) % 2
 @pytest.fixture
 def items(tended):
     items = tended.fill(ROWS, [{"group": int(group)} for group in GROUP])
-    items.reindex("pca", 20, target_recall=0.95, queries=EASY[:600])
+    items.reindex("pca", 9, target_recall=0.95, queries=EASY[:600])
     return items
 
 
