@@ -1,7 +1,7 @@
 """Flip bits, zero blocks and cut files in a data folder, and judge what a database and a salvage make of it."""
 
-import json
 import random
+import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -11,8 +11,11 @@ from unittest import mock
 import numpy as np
 
 import annsvc
+from annsvc.inputs.rows import to_json
 from annsvc.shard.salvage import salvage
 from annsvc.storage import store
+from annsvc.storage.journal import JOURNAL
+from annsvc.storage.originals import ORIGINALS
 from tests.support.disk import Disk, Image, image_of, lay_out
 from tests.support.workload import DIM, Model, Step, contents, create, delete, update, upsert, without_upkeep
 
@@ -98,10 +101,11 @@ def bit_flips(folder: Path, subject: Specimen, count: int, seed: int = 0) -> Ite
 
 
 def _still_whole(rows: dict, folder: Path) -> set:
-    """The rows whose vector and metadata can be found among the bytes, by no knowledge of the format."""
-    data = b"".join(path.read_bytes() for path in folder.rglob("*") if path.is_file())
-    texts = {each: json.dumps(fields, separators=(",", ":")).encode() for each, (_, fields) in rows.items() if fields}
-    return {each for each, (vector, _) in rows.items() if vector in data and texts.get(each, b"") in data}
+    """The rows whose vector and metadata are still among the bytes, whatever became of the heads."""
+    originals, journal = (b"".join(path.read_bytes() for path in folder.rglob(name)) for name in (ORIGINALS, JOURNAL))
+    vectors = {originals[at : at + 4 * DIM] for at in range(0, len(originals), 4 * DIM)}
+    texts = {b"{}", *re.findall(rb'\{"id":[^{}]*\}', journal)}
+    return {each for each, (vector, fields) in rows.items() if vector in vectors and to_json(fields).encode() in texts}
 
 
 def salvages(folder: Path, subject: Specimen, count: int | None = None) -> Iterator[tuple[str, float, int]]:
