@@ -7,7 +7,6 @@ import click
 
 from annsvc.cli import output
 from annsvc.inputs.rows import to_json
-from annsvc.shard import salvage as salvaging
 
 _FOLDER = click.Path(file_okay=False, path_type=Path)
 _GAPS = (
@@ -26,6 +25,8 @@ def salvage(name: str, data: Path, into: Path, as_json: bool) -> None:
 
     It exits with 1 if anything was lost.
     """
+    from annsvc.shard import salvage as salvaging  # Not for --help: it loads FAISS.
+
     with output.working("salvaging"):
         result = salvaging.salvage(data, name, into)
     if as_json:
