@@ -119,7 +119,9 @@ def _in_other_processes(folder: Path, data: Dataset, peer_bytes: int, most: floa
     check(f"{name}: AVX2 over AVX-512", times[512] / times[256], "≥", 0.7)
 
 
-def _given_settings(items: annsvc.Collection, data: Dataset, built: dict, curves: list[Curve]) -> None:
+def _given_settings(
+    items: annsvc.Collection, data: Dataset, given: np.ndarray, built: dict, curves: list[Curve]
+) -> None:
     dim = _BUILD_DIM.get(data.name, min(128, items.dim))
     print(f"\n{data.name}, PCA at {dim} dimensions")
     took = measure.seconds(partial(items.reindex, "pca", dim))
@@ -132,14 +134,19 @@ def _given_settings(items: annsvc.Collection, data: Dataset, built: dict, curves
     if data.name == "fashion":
         check("fashion: index_bytes a row at 128 dimensions", items.info().index_bytes / len(data.rows), "≤", 350)
         for target in TARGETS:
-            items.reindex("pca", dim, target_recall=target)
+            items.reindex("pca", dim, target_recall=target, queries=given)
             ratio = race(items, data, 10, [curve for curve in curves if curve.library == "hnswlib"])["hnswlib"]
             check(f"fashion at 128 dimensions, {target}: speed over hnswlib's", ratio, "≥", 4)
 
 
-def _on_real_queries(data: Dataset, *, rebuild: bool) -> list[Curve]:
-    """Where queries are unlike the rows. The tuner is given half of them, and the other half are timed."""
-    given, data = data.queries[len(data.queries) // 2 :], replace(data, queries=data.queries[: len(data.queries) // 2])
+def _halves(data: Dataset) -> tuple[np.ndarray, Dataset]:
+    """Queries for the tuner, in place of the traffic that it would learn from, and the data with the others to time."""
+    half = len(data.queries) // 2
+    return data.queries[half:], replace(data, queries=data.queries[:half])
+
+
+def _on_real_queries(data: Dataset, given: np.ndarray, *, rebuild: bool) -> list[Curve]:
+    """Where queries are unlike the rows."""
     built = {peer: peers.prepare(peer, data, threads.count(), rebuild=rebuild) for peer in peers.peers(data)}
     curves = peer_curves(built, data, 10, 0.99)
     with measure.filled(data.rows, data.metric) as items:
@@ -159,16 +166,20 @@ def _on_real_queries(data: Dataset, *, rebuild: bool) -> list[Curve]:
 
 def compare(data: Dataset, *, rebuild: bool) -> list[Curve]:
     """Check the embedded targets on one data set, and return the curves at k = 10."""
+    given, data = _halves(data)
     if data.name in MANUALS:
-        return _on_real_queries(data, rebuild=rebuild)
+        return _on_real_queries(data, given, rebuild=rebuild)
     built = {peer: peers.prepare(peer, data, threads.count(), rebuild=rebuild) for peer in peers.peers(data)}
     symphony = next(index for peer, index in built.items() if peer.library == "SymphonyQG")
     curves = peer_curves(built, data, 10, 0.996)
     with tempfile.TemporaryDirectory() as folder, annsvc.open(folder) as db:
         items = measure.fill(db, data.rows, data.metric)
-        _given_settings(items, data, built, curves)
+        _given_settings(items, data, given, built, curves)
+        print(f"\n{data.name}, with no queries given. {items.reindex(target_recall=0.95).summary}")
+        race(items, data, 10, curves)
         for target in TARGETS:
-            name, index, info = f"{data.name} at {target}", items.reindex(target_recall=target), items.info()
+            index = items.reindex(target_recall=target, queries=given)
+            name, info = f"{data.name} at {target}", items.info()
             print(f"\n{name}. {index.summary}")
             print(
                 f"  index {info.index_bytes / len(data.rows):.0f} B a row; mapped originals {4 * items.dim:,} B a row"
@@ -183,7 +194,8 @@ def compare(data: Dataset, *, rebuild: bool) -> list[Curve]:
             ours.trace(data.truth(10), 0.996)
         wide = peer_curves(built, data, 100, 0.994)
         for target in TARGETS:
-            print(f"\n{data.name} at {target}, k = 100. {items.reindex(target_recall=target, k=100).summary}")
+            index = items.reindex(target_recall=target, k=100, queries=given)
+            print(f"\n{data.name} at {target}, k = 100. {index.summary}")
             race(items, data, 100, wide)
     return [ours, *curves]
 

@@ -15,6 +15,7 @@ from annsvc.kernels.graph import walk
 from annsvc.types import IndexKind
 
 _CODES_A_STEP = 100  # A scan scores about this many codes in the time that a walk expands one node.
+_CODES_A_FREE_STEP = 40  # A walk that few rows are excluded from has none to test, and seldom has to be repeated.
 _BYTES, _HALF_BYTES = faiss.ScalarQuantizer.QT_8bit_direct_signed, faiss.ScalarQuantizer.QT_4bit_uniform
 _NO_COPIES = np.empty((2, 0), np.int32)
 
@@ -108,8 +109,9 @@ class GraphSegment:
     ) -> None:
         self.coded.scan(nodes, rows, queries, skip, pending, sizes, found)
 
-    def scan_is_cheaper(self, nodes: int, width: int) -> bool:
-        return nodes <= _CODES_A_STEP * width or width >= len(self.rows)
+    def scan_is_cheaper(self, nodes: float, width: int) -> bool:
+        a_step = _CODES_A_STEP if 2 * nodes < len(self.rows) else _CODES_A_FREE_STEP
+        return nodes <= a_step * width or width >= len(self.rows)
 
     def arrays(self) -> dict[str, np.ndarray]:
         return self._arrays

@@ -89,7 +89,7 @@ class IvfSegment:
         named = np.where((best < 0) | (self.rows[best] == skip[pending, None]), -1, self.rows[best])
         found[pending] = np.sort(np.hstack([found[pending], beam.pack(named, scores)]))[:, : found.shape[1]]
 
-    def scan_is_cheaper(self, nodes: int, width: int) -> bool:
+    def scan_is_cheaper(self, nodes: float, width: int) -> bool:
         return width >= _WIDTH_A_LIST * self._index.nlist
 
     def arrays(self) -> dict[str, np.ndarray]:

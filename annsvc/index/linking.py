@@ -88,8 +88,8 @@ class _Builder:
 
     def finish(self) -> Graph:
         leaders, followers = self._leaders, np.flatnonzero(self._leaders >= 0)
-        unsettled = np.flatnonzero(self._waiting[:, 0] >= 0).astype(np.int32)
-        self._add_links(np.full_like(unsettled, -1), unsettled)
+        # Links that still wait are dropped. Choosing again would shape the graph around the last rows to enter, and
+        # those are the ones that are held out as queries.
         linking.adopt(np.flatnonzero(leaders < 0).astype(np.int32), _FEWEST_INCOMING, self._links)
         followers = followers[np.lexsort([self._same[followers], leaders[followers]])]
         return Graph(self._links, np.sort(self._entries), np.array([leaders[followers], followers], np.int32))
@@ -115,10 +115,7 @@ class _Builder:
         self._entries = np.append(self._entries, nodes[: entry_count(len(self._links)) - len(self._entries)])
         pairs = (self._links[nodes].astype(np.int64) << 32 | nodes[:, None]).ravel()
         pairs = np.sort(pairs[pairs >= 0])
-        self._add_links(pairs.astype(np.int32), (pairs >> 32).astype(np.int32))
-
-    def _add_links(self, sources: np.ndarray, targets: np.ndarray) -> None:
-        """From each of the targets, which ascend, back to its source."""
+        sources, targets = pairs.astype(np.int32), (pairs >> 32).astype(np.int32)
 
         def link_back(part: slice) -> None:
             # All of a target's new links go to the part that holds its first one.

@@ -42,7 +42,7 @@ class Segment(Protocol):
     ) -> None:
         """Merge the best of `nodes`, which hold `rows`, into the first `sizes` places of the `pending` beams."""
 
-    def scan_is_cheaper(self, nodes: int, width: int) -> bool: ...
+    def scan_is_cheaper(self, nodes: float, width: int) -> bool: ...
 
     def arrays(self) -> dict[str, np.ndarray]:
         """What is stored."""

@@ -1,6 +1,6 @@
 """Add to a beam what no link leads to: the copies that follow a node, and the rows that equal the query."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import numba
 import numpy as np
@@ -67,7 +67,7 @@ def add_followers(
 
 
 @inline
-def _mark_at(table: np.ndarray, at: int) -> int:
+def _mark_at(table: np.ndarray, at: int) -> Any:
     return np.int64(table[at] >> np.uint64(32))
 
 

@@ -32,7 +32,7 @@ from annsvc.kernels.simd import LINE
 
 WALKERS = 4
 # Width grows as this power of hardness. Mean recall is cheapest near 1; more favours the hard queries.
-STEEPNESS = 1.4
+STEEPNESS = 1.2
 WIDEST, _NARROWEST = 5, 4  # How many times wider or narrower than the nominal width a walk may make itself.
 _SEEDS = 4  # The entry points that a walk starts from.
 _PATIENCE = 6  # The best nodes that a walk expands even when they lie beyond its cutoff.

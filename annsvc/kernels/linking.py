@@ -4,7 +4,7 @@ A node links to its nearest candidates, but not to one that a nearer link alread
 HNSW and Vamana). The few links then point every way.
 """
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import numba
 import numpy as np
@@ -23,7 +23,7 @@ _SLACK = 1.12
 
 
 @inline
-def _as_query(code: np.ndarray, dim: int, levels: np.ndarray) -> tuple[tuple, float]:
+def _as_query(code: np.ndarray, dim: int, levels: np.ndarray) -> tuple[tuple, Any]:
     """A code as a query, and that query's squared length. An 8-bit code loses its last bit."""
     size, total, squares = len(code), np.int32(0), np.int32(0)
     if len(levels) > size:
@@ -34,7 +34,7 @@ def _as_query(code: np.ndarray, dim: int, levels: np.ndarray) -> tuple[tuple, fl
             total, squares = np.int32(total + low + high), np.int32(squares + low * low + high * high)
         return (levels, np.float32(0.5), np.int32(15 * total)), np.float32(squares) / np.float32(4)
     for t in range(size):
-        level = np.int32(max((np.int32(code[t]) - ZERO) >> 1, -63))
+        level = np.int32(np.maximum((np.int32(code[t]) - ZERO) >> 1, -63))
         levels[t] = level
         total, squares = np.int32(total + level), np.int32(squares + level * level)
     return (levels, np.float32(4), np.int32(ZERO * total)), np.float32(squares) * np.float32(4)
@@ -89,7 +89,7 @@ def _prune(table: tuple, node: int, count: int, by_product: bool, scratch: tuple
 
 
 @inline
-def _copied(table: tuple, node: int, count: int, scratch: tuple) -> tuple[int, bool]:
+def _copied(table: tuple, node: int, count: int, scratch: tuple) -> tuple[Any, bool]:
     """The candidate that a node is a copy of, or -1, and whether their codes are the same."""
     (codes, _, squares), gaps, candidates, nearest = table, scratch[2], scratch[3][:count], scratch[5]
     for other in candidates:
@@ -164,10 +164,7 @@ def link_back(
     links: Links,
     waiting: Links,
 ) -> None:
-    """Add a link from each target to its source. Where there is no room it waits, so that one choice settles several.
-
-    A source of -1 settles its target's at once.
-    """
+    """Add a link from each target to its source. Where there is no room it waits, and several are settled at once."""
     table, scratch = (codes, dim, squares), _scratch(codes, dim, links.shape[1] + waiting.shape[1])
     for at, node in enumerate(targets):
         ahead = targets[min(at + 8, len(targets) - 1)]
@@ -179,7 +176,7 @@ def link_back(
             links[node, count] = sources[at]
         else:
             waiting[node, _degree(waiting[node])] = sources[at]
-            if sources[at] < 0 or waiting[node, -1] >= 0:
+            if waiting[node, -1] >= 0:
                 _choose_again(table, node, by_product, scratch, links[node], waiting[node])
 
 

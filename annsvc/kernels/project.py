@@ -44,7 +44,7 @@ def _multiply_one(x: np.ndarray, panel: int, out: int) -> None:
 
 
 @inline
-def _mark(vector: np.ndarray) -> int:
+def _mark(vector: np.ndarray) -> np.uint32:
     """The sum of a hash of each value with its position. Segments store it, so it must not change."""
     total = np.uint32(0)
     for t in range(len(vector)):

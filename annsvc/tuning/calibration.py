@@ -21,6 +21,7 @@ from annsvc.types import OperatingPoint, QuerySource
 DEFAULT_TARGET = 0.95
 FEWEST_ROWS = 1000  # Fewer are no evidence for the rows to come, and are quick to search exactly.
 # The narrowest width that passes a test tends to be one that was lucky, so a large sample is tested at 99%.
+# Live queries need not be: those that follow check the choice.
 _Z_CHOOSING = 2.58
 _HARDEST_MISSES = 2  # The hardest fifth of the queries may miss this many times what the target allows.
 _ADAPTED_K = 4  # Up to this many times the tuned k, hardness means about what it does there.
@@ -112,10 +113,10 @@ def recalibrate(scope: Searchable, sample: Sample, previous: Calibration) -> Cal
     return calibrate(scope, sample, *settings, shards=previous.shards)
 
 
-def _serves(reading: Reading, target: float) -> bool:
+def _serves(reading: Reading, target: float, live: bool) -> bool:
     """Whether the mean surely meets the target, and not at the cost of the queries that the walk found hardest."""
     each = reading.recalls
-    if interval(each, _Z_CHOOSING if len(each) >= 1000 else Z_95)[0] < target:
+    if interval(each, _Z_CHOOSING if len(each) >= 1000 and not live else Z_95)[0] < target:
         return False
     hardest = each[np.argsort(reading.widths, kind="stable")[-max(len(each) // 5, 50) :]]
     return bool(1 - hardest.mean() <= _HARDEST_MISSES * (1 - target))
@@ -126,14 +127,15 @@ def _at_one_k(
 ) -> Calibration:
     k, high = samples[0].k, widest(math.ceil(scope.count / shards), samples[0].k)
     gauge, low = Gauge(scope, samples, share, hardness_of(scope, samples)), high if scope.count < FEWEST_ROWS else k
-    width = gauge.narrowest(partial(_serves, target=target), target, low, start, high)
+    serves = partial(_serves, target=target, live=samples[0].source == "live")
+    width = gauge.narrowest(serves, target, low, start, high)
     for _ in range(_RESTATEMENTS):
         # The nominal width should be what is spent. It cannot fall below k, and filters and scans go by it.
         spent = max(reading.widths.mean() for reading in gauge.readings(width))
         if width == high or 1 / 1.2 < spent / width < 1.15:
             break
         gauge = Gauge(scope, samples, share, float(gauge.hardness * (spent / width) ** (1 / STEEPNESS)))
-        width = gauge.narrowest(partial(_serves, target=target), target, low, round(spent), high)
+        width = gauge.narrowest(serves, target, low, round(spent), high)
     least, most, recall, count = _worst(gauge, width)
     if width == high:  # These widths are slow to measure, and the curve will hardly be used.
         gauge = Gauge(scope, [sample[-_TIMED:] for sample in samples], share, gauge.hardness)

@@ -84,7 +84,7 @@ def test_close_neighbours_are_not_lost_as_copies(rows):
     assert recalls_of(indexed(rows).search(queries, 10, Effort(50, 50)), queries, rows).mean() >= 0.95
 
 
-@pytest.mark.parametrize("width", [10, 70], ids=["walk", "scan"])
+@pytest.mark.parametrize("width", [10, 130], ids=["walk", "scan"])
 def test_every_row_is_found_by_its_own_vector(width):
     rows = clustered(5000) * np.random.default_rng(0).lognormal(0, 0.5, (5000, 1)).astype("f")
     scope = indexed(rows, dim=4, weight=0.9)
