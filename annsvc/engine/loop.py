@@ -1,6 +1,6 @@
 """The recall loop's arithmetic: whether live queries call for another effort, and which."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from statistics import fmean
@@ -77,10 +77,15 @@ def by_kind(sample: Sequence[Seen], calibration: Calibration, factors: Factors) 
 def _groups(sample: Sequence[Seen]) -> Iterator[tuple[np.ndarray, int]]:
     """Queries that may be a kind of their own, with the multiple of the allowed misses that each group may have.
 
-    The latest, and any that stand well apart in how near their neighbours lie, are held to the target. One kind has
-    hard queries too, so a mere tail is allowed more.
+    The latest, those under like filters, and any that stand well apart in how near their neighbours lie, are held to
+    the target. One kind has hard queries too, so a mere tail is allowed more.
     """
     yield np.arange(len(sample))[-_RECENT:], 1
+    if sample[0].probe.where:
+        shapes = np.array([_shape(seen.probe.where) for seen in sample])
+        for shape, size in zip(*np.unique(shapes, return_counts=True), strict=True):
+            if size >= FEWEST:
+                yield np.flatnonzero(shapes == shape), 1
     nearest, farthest = np.array([(seen.nearest, seen.farthest) for seen in sample]).T
     for feature in (farthest, (farthest - nearest) / np.maximum(np.abs(farthest), 1e-30)):
         order = np.argsort(feature, kind="stable")
@@ -89,6 +94,13 @@ def _groups(sample: Sequence[Seen]) -> Iterator[tuple[np.ndarray, int]]:
                 yield from ((order[:size], misses), (order[-size:], misses))
         if FEWEST <= (size := _gap(feature[order])) <= len(order) - FEWEST:
             yield from ((order[:size], 1), (order[size:], 1))
+
+
+def _shape(where: object) -> str:
+    """A filter's fields and operators, without its values."""
+    if isinstance(where, Mapping):
+        return " ".join(f"{name}({_shape(part)})" for name, part in sorted(where.items()))
+    return " ".join(map(_shape, where)).strip() if isinstance(where, list) else ""
 
 
 def _gap(values: np.ndarray) -> int:

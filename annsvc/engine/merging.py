@@ -22,7 +22,7 @@ def neighbors(parts: Sequence[Neighbors], k: int, partial: bool) -> Neighbors:
     return Neighbors(ids[queries, best], distances[queries, best], metadata, partial, kept)
 
 
-def insert(hits: Neighbors, query: int, row_id: object, distance: float, fields: Metadata, vector: np.ndarray) -> None:
+def insert(hits: Neighbors, query: int, row_id: Any, distance: float, fields: Metadata, vector: np.ndarray) -> None:
     """Put a row among one query's hits, ahead of any that are as near. The last hit drops out."""
     place = int(np.searchsorted(hits.distances[query], distance))
     for table, value in ((hits.ids, row_id), (hits.distances, distance), (hits.vectors, vector)):
