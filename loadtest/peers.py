@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -193,12 +194,15 @@ def _open_faiss(rows: np.ndarray, metric: str, folder: Path) -> dict[str, Search
     return {f"refining {share:.0%}": partial(search, share=share) for share in (0.4, 1)}
 
 
+_OPTIONAL = {"glass": "glass", "SVS": "svs", "LeanVec": "svs"}
+
+
 def peers(data: datasets.Dataset) -> list[Peer]:
-    """Every peer for this data. The first of each library has that library's usual settings."""
+    """Every peer for this data that is installed. The first of each library has that library's usual settings."""
     dim = data.rows.shape[1]
     reduced = [d for d in (128, 192) if d < dim] or [dim]
     leanvec = [Peer("LeanVec", f"d {d}", partial(_build_svs, dim=d), _open_svs) for d in reduced]
-    return [
+    known = [
         *(
             Peer("SymphonyQG", f"degree {d}, {b}-bit", partial(_build_symphony, max_degree=d, nbits=b), _open_symphony)
             for d, b in ((32, 32), (64, 32), (32, 8))
@@ -208,3 +212,7 @@ def peers(data: datasets.Dataset) -> list[Peer]:
         Peer("hnswlib", "M 16", _build_hnswlib, _open_hnswlib),
         *(Peer("FAISS", f"PCA {d}", partial(_build_faiss, dim=d), _open_faiss) for d in reduced),
     ]
+    absent = {library for library, module in _OPTIONAL.items() if find_spec(module) is None}
+    if left_out := sorted({peer.library for peer in known} & absent):
+        print(f"Not installed, so left out: {', '.join(left_out)}")
+    return [peer for peer in known if peer.library not in absent]
