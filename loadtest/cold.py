@@ -1,6 +1,6 @@
 """More rows than memory: what a cold start and a cold query read, and their speed beside LanceDB's. Linux only.
 
-python -m loadtest.cold [--data generated] [--rows 200000] [--queries 200] [--folder DIR]
+python -m loadtest.cold [--data generated] [--rows 200000] [--queries 500] [--folder DIR]
 
 The folder must be on a disk. Before each cold query the originals are dropped from this process's maps and from the
 page cache. annsvc keeps its index in memory and LanceDB its index cache, so both read only vectors.
@@ -99,7 +99,7 @@ def _ours(folder: Path, data: Dataset) -> float:
 
 
 def _lancedb(folder: Path, data: Dataset) -> float:
-    """IVF with 8-bit codes, at the least effort that meets the target on these very queries."""
+    """IVF with 8-bit codes, at the least effort that meets the target on these very queries. It reranks, as we do."""
     import lancedb
     import pyarrow as pa
     from lancedb.index import IvfSq
@@ -128,7 +128,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--data", default="generated")
     parser.add_argument("--rows", type=int, default=200_000)
-    parser.add_argument("--queries", type=int, default=200)
+    parser.add_argument("--queries", type=int, default=500)
     parser.add_argument("--folder", type=Path, default=datasets.CACHE)
     options = parser.parse_args()
     whole = datasets.load(options.data)

@@ -1,13 +1,15 @@
 """Single filtered queries between writes: beside Qdrant's engine, and as a collection grows tenfold.
 
 python -m loadtest.in_use [--only generated wordnet growth] [--scale 0.1] [--queries 500] [--rebuild]
+
+Qdrant gets, for each filter, the least effort that reaches the recall on the timed queries themselves. annsvc runs at
+its default effort, after traffic of other queries. Qdrant's first build takes minutes, and is cached.
 """
 
 import argparse
 import sys
 import tempfile
 import time
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -21,7 +23,7 @@ from loadtest.workload import FILTERS, WRITE_EVERY, Ask, Ours, Workload, recall
 _TARGET = 0.95
 _TURN = 50  # Queries that one side answers before the other does, so that noise hits both alike.
 _SPARE_ROWS = 4000  # For the upserts between queries.
-clock: Callable[[], float] = time.perf_counter
+_MOST_QUERIES = 1000  # The other queries of a data set are the traffic before the measurement.
 
 
 @dataclass
@@ -38,14 +40,14 @@ class Player:
 
     def play(self, asks: list[Ask]) -> None:
         for ask in asks:
-            row, start = self.work.count + self.written, clock()
+            row, start = self.work.count + self.written, time.perf_counter()
             self.found.append(self.engine.query(ask))
-            self.times.append(clock() - start)
+            self.times.append(time.perf_counter() - start)
             self.stored.append(row)
             if len(self.times) % WRITE_EVERY == 0:
-                metadata, start = self.work.metadata(row), clock()
+                metadata, start = self.work.metadata(row), time.perf_counter()
                 self.engine.upsert(self.work.ids[row], self.work.vectors[row], metadata)
-                self.write_times.append(clock() - start)
+                self.write_times.append(time.perf_counter() - start)
                 self.written += 1
 
     def milliseconds(self, percentile: float) -> float:
@@ -68,6 +70,7 @@ def beside_qdrant(work: Workload, rebuild: bool) -> None:
     with tempfile.TemporaryDirectory() as folder, annsvc.open(Path(folder) / "annsvc") as db:
         peer, ratios = Qdrant(work, Path(folder), rebuild), []
         ours, theirs = Player(Ours.load(db, work), work), Player(peer, work)
+        ours.engine.settle(work)
         for kind in FILTERS:
             asks = work.asks(kind)
             peer.tune(asks, work.truths(asks, [work.count + theirs.written] * len(asks)), _TARGET)
@@ -87,9 +90,9 @@ def beside_qdrant(work: Workload, rebuild: bool) -> None:
 
 
 def _page_seconds(player: Player, where: dict, after: str) -> float:
-    start = clock()
+    start = time.perf_counter()
     player.engine.items.page(where, after=after)
-    return clock() - start
+    return time.perf_counter() - start
 
 
 def growth(small: Workload, large: Workload) -> None:
@@ -101,6 +104,8 @@ def growth(small: Workload, large: Workload) -> None:
 
     with tempfile.TemporaryDirectory() as folder, annsvc.open(folder) as db:
         players = [Player(Ours.load(db, work), work) for work in (small, large)]
+        for player in reversed(players):
+            player.engine.settle(player.work)
         for kind in FILTERS:
             _in_turns(players, kind)
             report(kind, *(player.times for player in players))
@@ -118,13 +123,21 @@ def growth(small: Workload, large: Workload) -> None:
 
 def generated(count: int, dim: int, queries: int) -> Workload:
     vectors = datasets.generate(datasets.QUERIES + count + _SPARE_ROWS, dim)
-    return Workload(f"generated{dim}", vectors[datasets.QUERIES :], count, vectors[:queries])
+    return Workload(
+        f"generated{dim}",
+        vectors[datasets.QUERIES :],
+        count,
+        vectors[:queries],
+        vectors[_MOST_QUERIES : datasets.QUERIES],
+    )
 
 
 def wordnet(scale: float, queries: int) -> Workload:
     data = datasets.wordnet()
     count = round((len(data.rows) - _SPARE_ROWS) * min(scale, 1))
-    return Workload("wordnet", data.rows[: count + _SPARE_ROWS], count, data.queries[:queries])
+    return Workload(
+        "wordnet", data.rows[: count + _SPARE_ROWS], count, data.queries[:queries], data.queries[_MOST_QUERIES:]
+    )
 
 
 def main() -> int:
@@ -132,10 +145,10 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--scale", type=float, default=1, help="multiplies the rows of every part")
-    parser.add_argument("--queries", type=int, default=1000, help=f"for each filter, up to {datasets.QUERIES}")
+    parser.add_argument("--queries", type=int, default=_MOST_QUERIES, help="for each filter, up to the default")
     parser.add_argument("--rebuild", action="store_true", help="build Qdrant's index again")
     options = parser.parse_args()
-    queries = min(options.queries, datasets.QUERIES)
+    queries = min(options.queries, _MOST_QUERIES)
     if "generated" in options.only:
         beside_qdrant(generated(round(200_000 * options.scale), 128, queries), options.rebuild)
     if "wordnet" in options.only:

@@ -1,5 +1,6 @@
 """A store in use: rows with UUIDs and metadata, and single queries that each bring a filter of their own."""
 
+import time
 import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from loadtest import measure
 K, TENANT_ROWS, WRITE_EVERY = 10, 100, 10
 FILTERS = ("none", "tenant", "times", "tenant and times", "1%", "90%", "tags", "topic")
 _TAGS, _TOPICS = 200, 20
+_SETTLING_SECONDS = 40
 _START, _SECONDS = np.datetime64("2020-01-01T00:00:00"), 5 * 365 * 86_400
 
 
@@ -34,9 +36,10 @@ class Workload:
     tags; or one of 20 topics. A topic is a region of the vectors, and seldom the query's own.
     """
 
-    def __init__(self, name: str, vectors: np.ndarray, count: int, queries: np.ndarray) -> None:
+    def __init__(self, name: str, vectors: np.ndarray, count: int, queries: np.ndarray, earlier: np.ndarray) -> None:
         rng, total = np.random.default_rng(0), len(vectors)
         self.name, self.vectors, self.count, self.queries = name, vectors, count, queries
+        self.earlier = earlier  # Other queries of the same kind, as the traffic that came before.
         self.ids = [str(uuid.UUID(bytes=rng.bytes(16), version=4)) for _ in range(total)]
         self._tenants = rng.permutation(total) % (count // TENANT_ROWS)
         self._seconds, self._scores = rng.integers(_SECONDS, size=total), rng.random(total)
@@ -128,10 +131,18 @@ class Ours:
         items = db.create_collection(f"{work.name}-{work.count}", work.vectors.shape[1], id_type="str")
         items.bulk_upsert(work.batches())
         items.reindex(target_recall=0.95)
-        for kind in FILTERS:  # The first filter on a field makes its index.
-            items.count(work.asks(kind)[0].where)
-        measure.wait_until_idle(items)
         return cls(items)
+
+    def settle(self, work: Workload) -> None:
+        """Bring it to where a store in use is: its effort set by earlier traffic, its fields indexed, all verified."""
+        deadline = time.monotonic() + _SETTLING_SECONDS
+        while self.items.info().live_queries < 0.8 * len(work.earlier) and time.monotonic() < deadline:
+            self.items.query(work.earlier, K)
+            time.sleep(0.2)
+        measure.wait_until_idle(self.items)
+        self.items.check()
+        for kind in FILTERS:
+            self.items.query(work.earlier[0], K, where=work.asks(kind)[0].where)
 
     def query(self, ask: Ask) -> list[str]:
         return self.items.query(ask.vector, K, where=ask.where).ids.tolist()

@@ -82,7 +82,8 @@ class Part:
         fewest = k + admission.SHORTFALL_SIGMAS * math.sqrt(expected * (1 - share))
         reach = round(max(expected, fewest) / share)
         pending = displaced = everyone
-        if segment.scan_is_cheaper(self.count, reach):
+        count = math.ceil(self.count)
+        if segment.scan_is_cheaper(count, reach):
             np.maximum(widths, effort.width, out=widths)
         else:
             cutoffs = found[everyone, widths - 1] if widths[0] else _NO_CUTOFFS[: len(found)]
@@ -90,9 +91,7 @@ class Part:
             nodes, spent = segment.explore(queries, skip, cutoffs, reach, effort.hardness, ranks)
             needed = admission.expect(spent, share, k, effort.widest, widths)
             pending = displaced = self._admit(nodes, skip, needed, pending, found)
-            while (
-                len(pending) and (reach := reach * segment.widening) and not segment.scan_is_cheaper(self.count, reach)
-            ):
+            while len(pending) and (reach := reach * segment.widening) and not segment.scan_is_cheaper(count, reach):
                 nodes, _ = segment.explore(queries[pending], skip[pending], cutoffs[pending], reach)
                 pending = self._admit(nodes, skip, needed, pending, found)
         if len(pending):

@@ -25,7 +25,7 @@ Ends = Annotated[np.ndarray, jit._array(numba.int64, 1)]
 
 
 @inline
-def _order(left: np.ndarray, left_at: int, left_end: int, right: np.ndarray, right_at: int, right_end: int) -> int:
+def _order(left: np.ndarray, left_at: int, left_end: int, right: np.ndarray, right_at: int, right_end: int) -> Any:
     """Negative, zero or positive, as the left key sorts before, with or after the right one."""
     for at in range(min(left_end - left_at, right_end - right_at)):
         difference = np.intp(left[np.uintp(left_at + at)]) - np.intp(right[np.uintp(right_at + at)])
@@ -80,7 +80,7 @@ def locate(
 
 
 @inline
-def _first_inside(reverse: np.ndarray, place: int, edges: np.ndarray) -> int:
+def _first_inside(reverse: np.ndarray, place: int, edges: np.ndarray) -> Any:
     """The first of a row's entries that is inside, or -1."""
     entry = np.intp(reverse[np.uintp(place)])
     if entry >= 0:
@@ -177,8 +177,8 @@ def collect(
     for run in range(2):
         posted, spans = recent_rows if run else rows, edges[run]
         for span in range(0 if negated else 1, len(spans) + 1, 2):
-            start = np.intp(spans[span - 1]) if span else 0
-            stop = np.intp(spans[span]) if span < len(spans) else len(posted)
+            start: Any = np.intp(spans[span - 1]) if span else 0
+            stop: Any = np.intp(spans[span]) if span < len(spans) else len(posted)
             first, taken = count, stop - start
             if stride > 1:
                 taken = _take(start, stop, stride, passed, found[count:])
@@ -188,13 +188,19 @@ def collect(
                     found[np.uintp(first + at)] = rows[np.uintp(start + at)]
                 count += taken
                 continue
+            if hashed and not run:
+                for entry in range(start, stop):
+                    row = found[np.uintp(count)] = rows[np.uintp(entry)]
+                    if _member(row, covered, members, hints) < 0:
+                        count += _is_new(met, row) or _first_inside(reverse, row, spans) == entry
+                continue
             for at in range(taken):
                 entry = start + at if stride == 1 else found[first + at]
                 row = posted[np.uintp(entry)]
                 place = _member(row, covered, members, hints)
                 if run:
                     listed = _stands_for_row(entry, recent_reverse, place, spans, negated)
-                elif place >= 0 or not several or (hashed and _is_new(met, row)):
+                elif place >= 0 or not several:
                     listed = place < 0
                 else:
                     listed = _stands_for_row(entry, reverse, row, spans, negated)
@@ -216,8 +222,8 @@ def invert(places: RowList, count: int) -> np.ndarray:
     sizes, total = np.zeros(count, np.int32), count
     for place in places:
         sizes[place] += 1
-    for size in sizes:
-        total += size + 1 if size > 1 else 0
+    for place in range(count):
+        total += sizes[place] + 1 if sizes[place] > 1 else 0
     reverse, free = np.empty(total, np.int32), count
     for place in range(count):
         reverse[place] = 0

@@ -66,7 +66,7 @@ class View(dict[str, Column]):
 
     def select(self, clause: filters.Clause | None) -> Selection:
         rows = self._rows
-        return Selection(rows.died, rows.version, rows.count, clause and bind(clause, self, rows))
+        return Selection(rows.died, rows.version, rows.count, None if clause is None else bind(clause, self, rows))
 
 
 class Fields:
