@@ -94,7 +94,7 @@ class Part:
             while len(pending) and (reach := reach * segment.widening) and not segment.scan_is_cheaper(count, reach):
                 nodes, _ = segment.explore(queries[pending], skip[pending], cutoffs[pending], reach)
                 pending = self._admit(nodes, skip, needed, pending, found)
-        if len(pending):
+        if len(pending) and len(self.listed()[0]):  # An estimate may have promised rows that are not there.
             sizes = widths if effort.depth <= effort.width else np.maximum(widths, effort.depth)
             segment.scan(*self.listed(), queries, skip, pending, sizes, found)
         return NONE if share == 1 else displaced
