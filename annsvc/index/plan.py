@@ -88,8 +88,8 @@ class Part:
         else:
             cutoffs = found[everyone, widths - 1] if widths[0] else _NO_CUTOFFS[: len(found)]
             ranks = round(max(fewest, _RANKS) / share)
-            nodes, spent = segment.explore(queries, skip, cutoffs, reach, effort.hardness, ranks)
-            needed = admission.expect(spent, share, k, effort.widest, widths)
+            nodes, needed = segment.explore(queries, skip, cutoffs, reach, effort.hardness, ranks)
+            admission.expect(needed, share, k, effort.widest, widths)
             pending = displaced = self._admit(nodes, skip, needed, pending, found)
             while len(pending) and (reach := reach * segment.widening) and not segment.scan_is_cheaper(count, reach):
                 nodes, _ = segment.explore(queries[pending], skip[pending], cutoffs[pending], reach)

@@ -172,9 +172,10 @@ class _Search:
             displaced = largest.add_candidates(reduced, skip, k, effort, widths, found)
             for part in others:
                 part.add_candidates(reduced, skip, k, effort, widths, found)
-            depths = beam.cut(found, widths, k, effort.width, effort.depth)
+            beam.cut(found, widths, k, effort.width, effort.depth)
             last = self.space.rerank(queries, found, found.shape[1], k, hits)
-            if len(displaced) and len(late := admission.late(displaced, last, depths, k)):
+            if len(displaced):
+                late = admission.late(displaced, last, widths, k, effort.width, effort.depth, found.shape[1])
                 unsure = np.union1d(unsure, late) if len(unsure) else late
         return unsure
 

@@ -7,7 +7,7 @@ import numba
 import numpy as np
 
 from annsvc.kernels import jit
-from annsvc.kernels.beam import EMPTY, key_of, merge, row_of, score_of
+from annsvc.kernels.beam import EMPTY, depth_for, key_of, merge, row_of, score_of
 from annsvc.kernels.jit import Beams, Mask, RowList, typed_kernel
 
 Widths = Annotated[np.ndarray, jit._array(numba.int32, 1, written=True)]
@@ -33,14 +33,15 @@ def split(wanted: RowList, rows: RowList, table: RowList) -> tuple[np.ndarray, n
 
 
 @typed_kernel
-def expect(spent: RowList, share: float, k: int, widest: int, widths: Widths) -> np.ndarray:
-    """How many selected rows each walk must have met, if a `share` of all are. Raises `widths` to the likely number."""
-    needed = np.empty(len(spent), np.int32)
+def expect(spent: Widths, share: float, k: int, widest: int, widths: Widths) -> None:
+    """Turn each walk's `spent` width into the selected rows that it must have met, if a `share` of all are selected.
+
+    Raises `widths` to the likely number.
+    """
     for i in range(len(spent)):
         likely = min(max(round(spent[i] * share), k), widest)
-        needed[i] = max(round(likely - SHORTFALL_SIGMAS * math.sqrt(likely * (1 - share))), k)
+        spent[i] = max(round(likely - SHORTFALL_SIGMAS * math.sqrt(likely * (1 - share))), k)
         widths[i] = max(widths[i], likely)
-    return needed
 
 
 @typed_kernel
@@ -87,10 +88,10 @@ def admit(
 
 
 @typed_kernel
-def late(queries: RowList, last: RowList, depths: RowList, k: int) -> np.ndarray:
+def late(queries: RowList, last: RowList, widths: RowList, k: int, width: int, depth: int, room: int) -> np.ndarray:
     """Those of the queries whose `last` hit came from the latter half of the spare depth of their rerank."""
     found, count = np.empty(len(queries), np.int32), 0
     for i in queries:
         found[count] = i
-        count += last[i] >= (k + depths[i]) // 2
+        count += last[i] >= (k + min(depth_for(widths[i], k, width, depth), room)) // 2
     return found[:count]

@@ -5,6 +5,7 @@ row and one flag. So a beam sorts, merges and breaks ties as plain numbers, and 
 vector minima and maxima with no branch to mispredict.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -83,18 +84,19 @@ def merge(keys: np.ndarray, beam: np.ndarray, scratch: np.ndarray) -> None:
             beam[at], old = scratch[old], old + np.uintp(1)
 
 
-@typed_kernel
-def cut(found: Beams, widths: RowList, k: int, width: int, depth: int) -> np.ndarray:
-    """End each beam where its rerank should, and return those depths.
+@inline
+def depth_for(spent: int, k: int, width: int, depth: int) -> int:
+    """That is `depth` for a query that spent `width`. Past the first k, others get the same share of what they did."""
+    return max(depth + math.ceil(min((depth - k + 1) / (width - k + 1), 1.0) * (spent - width)), k)
 
-    That is `depth` for a query that spent `width`. Past the first k, others get the same share of their `widths`.
-    """
-    depths, share = np.empty(len(found), np.int32), min((depth - k + 1) / (width - k + 1), 1)
+
+@typed_kernel
+def cut(found: Beams, widths: RowList, k: int, width: int, depth: int) -> None:
+    """End each beam where its rerank should."""
     for i in range(len(found)):
-        depths[i] = min(max(depth + np.ceil(share * (widths[i] - width)), k), found.shape[1])
-        if depths[i] < found.shape[1]:
-            found[i, depths[i]] = EMPTY
-    return depths
+        end = depth_for(widths[i], k, width, depth)
+        if end < found.shape[1]:
+            found[i, end] = EMPTY
 
 
 @typed_kernel

@@ -146,7 +146,7 @@ class RowSet:
 
     def _unverified(self, rows: np.ndarray) -> np.ndarray:
         soundness = self.shared.soundness
-        if soundness.complete or (known := soundness.verified.take(rows, mode="clip")).all():
+        if soundness.complete or np.count_nonzero(known := soundness.verified.take(rows, mode="clip")) == known.size:
             return NO_ROWS
         return np.unique(rows[~known & (rows >= 0)])
 
