@@ -8,7 +8,8 @@ import pytest
 os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 
-_LONGEST = ("ray", "tests/kernels/test_other_cpus.py")  # They start first, so that no process ends long after the rest.
+# They start first, so that no process ends long after the rest.
+_LONGEST = ("ray", "tests/kernels/test_other_cpus.py", "tests/offline/test_manifolds.py", "tests/manual/test_pages.py")
 
 
 def _group(item):

@@ -95,6 +95,8 @@ class CodedRows:
         sizes: np.ndarray,
         found: np.ndarray,
     ) -> None:
+        if not len(nodes):  # A sample can suggest matches where there are none.
+            return
         if len(pending) and (size := sizes.item(pending.item(0))) > 64 and size * size > _LONG_BEAM * len(nodes):
             self._scan_and_sort(nodes, rows, queries, skip, pending, found[:, : sizes.max()])
         else:

@@ -36,7 +36,7 @@ def test_given_settings_are_kept(create):
 
 
 def test_a_target_out_of_reach_says_what_is_and_keeps_the_old_index(create):
-    items = create(ROWS[:4400])
+    items = create(clustered(6600, 96))  # A shard of up to 2,000 rows may be searched whole.
     before = items.reindex("pca", 32)
     with pytest.raises(annsvc.TargetNotMet, match=r"gives recall@10 of 0\.\d+"):
         items.reindex("jl", 1, kind="graph", target_recall=0.99)

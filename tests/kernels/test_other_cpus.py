@@ -27,7 +27,8 @@ def run_for(cpu, features, *arguments):
 
 @pytest.mark.parametrize("cpu", [pytest.param("haswell", marks=x86), "generic"])
 def test_search_is_right(cpu):
-    assert " passed" in run_for(cpu, "", "-m", "pytest", TESTS / "kernels/test_arithmetic.py", TESTS / "index")
+    files = "kernels/test_arithmetic.py", "index/test_search.py", "index/test_graph.py"
+    assert " passed" in run_for(cpu, "", "-m", "pytest", *(TESTS / name for name in files))
 
 
 @x86

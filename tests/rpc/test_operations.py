@@ -107,6 +107,6 @@ def test_the_kill_check_notices_a_lost_write_and_a_row_that_is_back(database):
     writer.fill(items)
     [model] = writer.outcomes
     assert kill.verify(items, [{}, model], rng) == model
-    for expected in (model | {5: 2}, dict.fromkeys(range(99), 1)):
+    for expected in (model | {5: (2, 0)}, {row_id: model[row_id] for row_id in range(99)}):
         with pytest.raises(kill.Mismatch):
             kill.verify(items, [expected], rng)
