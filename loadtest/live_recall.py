@@ -22,6 +22,7 @@ import annsvc
 from annsvc.tuning.gauge import narrowest
 from loadtest import datasets
 from loadtest.measure import check, fill, in_turns, verdict, wait_until_idle
+from tests.support.oracle import eventually
 from tests.support.shards import ShardedDatabase
 
 RATE, K, FIRST, UNSEEN = 50, 10, 500, 1000
@@ -92,6 +93,7 @@ def changed(stack: ExitStack, shards: int) -> list[Case]:
         items = fill(new_database(stack, shards), before, "cosine")
         if len(before) < 100:
             items.reindex(target_recall=0.95)
+        eventually(lambda items=items: items.info().index, 600)
         wait_until_idle(items)
         truth = datasets.Dataset(name.replace(" ", "-"), rows, new.queries, "cosine").truth(K)
         cases.append((Case(name, items, new.queries, truth), rows, 0 if before is other_model else len(before)))

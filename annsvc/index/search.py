@@ -14,6 +14,7 @@ from annsvc.index.plan import DEPTH_MARGIN, MOST_QUERIES, NONE, Plan
 from annsvc.index.reads import disk
 from annsvc.index.space import Space
 from annsvc.kernels import admission, beam
+from annsvc.kernels.rerank import finish
 from annsvc.storage.fields import Selection
 from annsvc.types import Metric
 
@@ -96,11 +97,11 @@ class Scope:
             threads.for_each_slice(search_chunk, count, _chunk(count, effort.widest if effort else k))
         elif k and count:
             search.run(asked, _NO_SKIP if skip is None else skip, k, effort, hits, widths)
-        rows, separations = beam.unpack(hits, k)
-        if search.plan.parts and rows.size and min(rows[:, -1].tolist()) < 0:
+        rows, distances, whole = finish(hits, k, space.kernel_metric)
+        if not whole and search.plan.parts:
             # Fewer than k match after all, or scores overflowed under an extreme model.
             return Scope(space, None, selection).search(queries, k, None, skip)
-        return Hits(rows, space.distances(separations), widths if effort else None)
+        return Hits(rows, distances, widths if effort else None)
 
     def _planned(self, handful: int) -> "_Search":
         if (search := self._searches.get(handful)) is None:

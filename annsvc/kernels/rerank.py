@@ -185,13 +185,25 @@ def compare_one(
 
 
 @typed_kernel
+def finish(hits: Beams, k: int, metric: int) -> tuple[np.ndarray, np.ndarray, bool]:
+    """The rows of the first k hits, the distances that users see, and whether every query has so many."""
+    rows, distances, whole = np.empty((len(hits), k), np.int64), np.empty((len(hits), k), np.float32), True
+    for i in range(len(hits)):
+        for at in range(k):
+            value = np.float32(beam.score_of(hits[i, at]))
+            distances[i, at] = np.sqrt(value) if metric == L2 else value / np.float32(2) if metric == COSINE else value
+            rows[i, at] = beam.row_of(hits[i, at])
+            if hits[i, at] >= beam.EMPTY:
+                rows[i, at], whole = -1, False
+    return rows, distances, whole
+
+
+@typed_kernel
 def nearest(originals: Vectors, metric: int, rows: RowList, query: Vectors, k: int) -> tuple[np.ndarray, np.ndarray]:
     """`compare_one` from start to finish: from a query as it was given, to k rows and the distances that users see."""
     hits, asked = np.full((1, (k + 3) & -4), beam.EMPTY), query.copy()
     if metric == COSINE:
         _scale_to_unit(query[0], asked[0], _address(query))
     compare_one(originals, metric, rows, asked, np.full(1, -1, np.int32), k, hits)
-    found, distances = beam.unpack(hits, k)
-    for at in range(k if metric != IP else 0):
-        distances[0, at] = np.sqrt(distances[0, at]) if metric == L2 else distances[0, at] / np.float32(2)
+    found, distances, _ = finish(hits, k, metric)
     return found, distances

@@ -184,6 +184,7 @@ class State:
     def sweep_some(self) -> bool:
         """Verify a few more of the stored rows, if it is time to. False once all have been."""
         store = self.store
+        store.verify_cached()
         if store.swept or time.monotonic() < self._sweep_at:
             return not store.swept
         with files.typed_errors(f'verify collection "{self.schema.name}"'), suppress(FileNotFoundError):  # Compacted.

@@ -26,6 +26,7 @@ from annsvc.storage.rows import ALIVE, RowSet, Shared, Soundness
 from annsvc.types import Batch, Schema
 
 SMALL_BYTES = 1 << 20  # A store up to this size is verified as it opens, and less waste than this is none.
+_CACHED_BLOCKS = 4
 _STRING_BYTES = 48  # What Python spends on a string besides its text.
 DAMAGED = "damaged"  # The setting that lists the blocks of rows known to be.
 
@@ -59,7 +60,7 @@ class Store:
         self._ids, self._checksums = Growing(ids), Growing(replay.checksums)
         self._died = Growing(replay.live * np.int32(ALIVE))
         self.settings, self._setting_bytes, self._id_bytes = replay.settings, replay.setting_bytes, _string_bytes(ids)
-        self._fields, self._swept = Fields(self.folder), 0
+        self._fields, self._swept, self._looked_at = Fields(self.folder), 0, 0
         index, soundness = IdIndex(self._schema.id_type), Soundness(replay.live)
         self._shared = Shared(self._originals, self._journal.file, places, index, soundness)
         soundness.note(np.arange(self._originals.fill_cut(len(ids)), len(ids)))
@@ -97,6 +98,18 @@ class Store:
         self._examine(block, *(pair if cached else map(uncached, pair)))
         self._swept = max(self._swept, block + 1)
         self._shared.soundness.complete |= self.swept
+
+    def verify_cached(self) -> None:
+        """Verify a few more blocks of vectors, if they are in memory anyway. Once all are, searches stop looking."""
+        rows = self.rows
+        for _ in range(_CACHED_BLOCKS):
+            if rows.all_verified or self._looked_at >= len(rows):
+                return
+            block = np.arange(self._looked_at, min(self._looked_at + rows.block_rows, len(rows)))
+            self._looked_at += len(block)
+            if rows.cached(block[:: len(block) // 16 + 1]) == 1 == rows.cached(block):
+                with suppress(DataLoss):  # The rows are noted as damaged.
+                    rows.verify(block)
 
     def examine_all(self) -> None:
         """Read every row from the disk itself, so that `rows.damaged` is complete."""

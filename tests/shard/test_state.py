@@ -180,6 +180,18 @@ def test_opening_and_the_sweep_leave_the_originals_on_disk(tmp_path, monkeypatch
     assert (rows.cached() < 0.02, rows.all_verified) == (True, True)
 
 
+def test_vectors_that_are_cached_are_verified_before_the_sweep_is_due(tmp_path):
+    state.create(tmp_path, Schema("items", 256))
+    state.State(tmp_path).append(Batch(np.arange(5000), np.ones((5000, 256), np.float32)))
+    with next(tmp_path.rglob("originals.f32")).open("r+b") as file:
+        file.read()
+        os.pwrite(file.fileno(), b"\1", 64 + 4500 * 1024)
+    subject = state.State(tmp_path)
+    assert subject.snapshot.rows.damaged == ()
+    subject.sweep_some()
+    assert subject.snapshot.rows.damaged == (4500,)
+
+
 @pytest.mark.parametrize(("code", "falls_back"), [(errno.ENOTSUP, True), (errno.EIO, False)])
 def test_a_full_sync_falls_back_only_where_it_is_not_supported(tmp_path, monkeypatch, code, falls_back):
     def refuse(*_):
