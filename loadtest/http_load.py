@@ -96,7 +96,7 @@ def main() -> int:
     data = datasets.load(options.data)
     rows = data.rows[: options.rows]
     with tempfile.TemporaryDirectory() as folder, http_server(folder) as server, annsvc.connect(server.address) as db:
-        grpc_load.fill(server.address, rows, data.metric)
+        grpc_load.fill(server.address, rows, data.metric, queries=data.queries[-1000:])  # In place of traffic.
         print(f"{data.name}, {len(rows):,} rows of {rows.shape[1]} dimensions, tuned to recall 0.95 at k = {K}")
         if "console" in options.only:
             unmonitored(server.url, db.collection(COLLECTION), 10 * options.rounds)

@@ -26,6 +26,7 @@ _Z_CHOOSING = 2.58
 _HARDEST_MISSES = 2  # The hardest fifth of the queries may miss this many times what the target allows.
 _ADAPTED_K = 4  # Up to this many times the tuned k, hardness means about what it does there.
 _RESTATEMENTS = 3
+_RERANK_QUERIES, _AS_FAST = 600, 1.05
 _CURVE_STEP = 1.25
 _CURVE_END = 0.998
 _TIMED = 192  # Queries, at each point of the curve.
@@ -107,10 +108,32 @@ def calibrate(
 
 def recalibrate(scope: Searchable, sample: Sample, previous: Calibration) -> Calibration:
     """The same index, measured again. Live queries may all be easy ones, so they leave the larger k as they were."""
-    settings = previous.target, previous.rerank_share, previous.width
+    share, width = previous.rerank_share, previous.width
+    if sample.source == "live" and previous.hardness and not previous.is_exact:
+        share, width = _fastest_rerank(scope, sample, previous)
+    settings = previous.target, share, width
     if sample.source == "live" and previous.ladders and previous.rows * 0.8 < scope.count < previous.rows * 1.25:
         return replace(_at_one_k(scope, [sample], *settings, previous.shards), ladders=previous.ladders)
     return calibrate(scope, sample, *settings, shards=previous.shards)
+
+
+def _fastest_rerank(scope: Searchable, sample: Sample, previous: Calibration) -> tuple[float, int]:
+    """A share and about its width. One that suited the wide searches of stand-ins may starve narrow ones.
+
+    It never falls, since the widths for larger k were measured with it.
+    """
+    high, found = widest(math.ceil(scope.count / previous.shards), sample.k), []
+    share, width = previous.rerank_share, previous.width
+    while not found or found[-1][0].rerank_share < 1:
+        gauge = Gauge(scope, [sample[-_RERANK_QUERIES:]], share, previous.hardness)
+        width = gauge.narrowest(
+            lambda each: each.recalls.mean() >= previous.target, previous.target, sample.k, width, high
+        )
+        found.append((gauge, width))
+        share = min(2 * share, 1.0)
+    seconds = np.min([[gauge.seconds(width, _TIMED) for gauge, width in found] for _ in range(3)], axis=0)
+    gauge, width = found[int(np.argmax(seconds <= _AS_FAST * seconds.min()))]
+    return gauge.rerank_share, width
 
 
 def _serves(reading: Reading, target: float, live: bool) -> bool:
