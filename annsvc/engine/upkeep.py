@@ -121,7 +121,9 @@ class Upkeep:
         if self.settled and abs(new_rows - checked * (token == record.token)) > count // 5:
             self._drifted = any(self._shards.each(lambda shard: shard.report().drift))
             self._drift_checked = record.token, new_rows
-            if self._drifted:
+            # At the first look since a restart, the drift may be one that live queries have already been fitted to.
+            fitted = record.calibration.query_source == "live" and 0.8 * count < record.calibration.rows
+            if self._drifted and (token == record.token or record.unmeasured or not fitted):
                 monitor().forget()
                 return "calibrate", lambda: monitor().adjust(rows_changed=True)
         measured = record.calibration.rows

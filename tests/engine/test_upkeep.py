@@ -90,6 +90,9 @@ def test_a_new_topic_widens_an_index_that_was_asked_for_and_replaces_it_only_wit
     info = eventually(lambda: items.query(traffic) and (info := idle(items)).index.query_source == "live" and info)
     assert recall(items.query(elsewhere(QUERIES), monitored=False).ids, truth) >= 0.94
     assert (info.index.generation, info.drift, "reindex would be faster" in info.advice) == (1, True, True)
+    items = folder.reopen()
+    time.sleep(1)  # Long enough for upkeep to notice the drift anew.
+    assert idle(items).index.query_source == "live"
     items.configure(auto_retune=True)
     eventually(lambda: items.info().index.generation == 2, 180)
     assert not items.info().drift
