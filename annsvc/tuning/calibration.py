@@ -122,7 +122,8 @@ def _fastest_rerank(scope: Searchable, sample: Sample, previous: Calibration) ->
 
     It never falls, since the widths for larger k were measured with it.
     """
-    high, found = widest(math.ceil(scope.count / previous.shards), sample.k), []
+    high = widest(math.ceil(scope.count / previous.shards), sample.k)
+    found: list[tuple[Gauge, int]] = []
     share, width = previous.rerank_share, previous.width
     while not found or found[-1][0].rerank_share < 1:
         gauge = Gauge(scope, [sample[-_RERANK_QUERIES:]], share, previous.hardness)
