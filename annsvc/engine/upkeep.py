@@ -115,6 +115,8 @@ class Upkeep:
         record, count = standings[0].current, sum(standing.count for standing in standings)
         if record is None or not count or any(standing.token != record.token for standing in standings):
             return None
+        if any(standing.fresh >= max(_FOLD_ROWS, standing.count // 10) for standing in standings):
+            return None  # A long tail is searched exactly, which would flatter the index. It is folded first.
         records = [standing.current for standing in standings if standing.current]
         new_rows = sum(standing.stored - own.fitted_rows for standing, own in zip(standings, records, strict=True))
         token, checked = self._drift_checked

@@ -27,6 +27,8 @@ def test_the_typed_program_uses_every_public_method(function):
 
 
 def test_the_typed_program_passes_mypy_strict(tmp_path):
-    command = [sys.executable, "-m", "mypy", "--strict", "--config-file=", "--follow-imports=silent", PROGRAM]
+    # As for an installed package, only the program's own errors count, and not those in the generated stubs.
+    (config := tmp_path / "mypy.ini").write_text("[mypy]\nfollow_imports = silent\nfollow_imports_for_stubs = True\n")
+    command = [sys.executable, "-m", "mypy", "--strict", "--config-file", config, PROGRAM]
     result = subprocess.run([*command, "--cache-dir", tmp_path], cwd=PROGRAM.parents[2], capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr
