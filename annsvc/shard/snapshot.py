@@ -23,7 +23,6 @@ class Snapshot:
         self.space = Space(rows.vectors, metric, rows)
         self.index = generation.index if generation else None
         self.record = generation.record if generation else None
-        self.calibration = generation.record.calibration if generation else None
         self._fields = rows.fields.follow(rows)  # The writer updates the indexes, so that no query has to.
         self._whole = Scope(self.space, self.index, self._fields.select(None))
 
