@@ -15,6 +15,7 @@ from annsvc.errors import InvalidArgument
 ID = "$id"  # Stands where a field's name does, for the row's id.
 Scalar = bool | int | float | str
 _MIDNIGHT = "T00:00:00"
+_SEVERAL = list, tuple, set, frozenset, np.ndarray
 _BOUNDS = ("$lt", "$lte", "$gt", "$gte", "$prefix")
 _OPERATORS = ("$eq", "$ne", "$in", "$nin", *_BOUNDS, "$exists")
 
@@ -59,6 +60,7 @@ Clause = OneOf | Range | Exists | Not | All | Either
 class Checked(dict[str, Any]):
     """A filter that carries its tree, so that the layers it passes through parse it only once."""
 
+    __slots__ = ("clause",)
     clause: Clause
 
 
@@ -80,7 +82,7 @@ def checked(where: Any) -> Checked:
 
 
 def parse(where: object) -> Clause:
-    return checked(where).clause
+    return (where if type(where) is Checked else checked(where)).clause
 
 
 def key_of(value: object) -> tuple[str, Any] | None:
@@ -207,7 +209,7 @@ def _conditions(field: str, conditions: Mapping[Any, Any], tally: _Tally) -> lis
                 raise InvalidArgument(f"the bounds on field {field!r} must be all numbers or all strings")
         elif operator in ("$eq", "$ne", "$in", "$nin"):
             values = [operand] if operator in ("$eq", "$ne") else operand
-            if not isinstance(values, list | tuple | set | frozenset | np.ndarray) or getattr(values, "ndim", 1) != 1:
+            if not isinstance(values, _SEVERAL) or getattr(values, "ndim", 1) != 1:
                 raise InvalidArgument(f"{operator} on field {field!r} takes a list")
             clause = OneOf(field, [each for value in values for each in _operands(field, value, tally)])
             clauses.append(clause if operator in ("$eq", "$in") else Not(clause))
@@ -228,7 +230,7 @@ def _conditions(field: str, conditions: Mapping[Any, Any], tally: _Tally) -> lis
 
 def _operands(field: str, value: Any, tally: _Tally) -> list[Scalar]:
     """The stored values that equal this one, in order. A midnight has two: a date, and a time on that date."""
-    if type(value) is str or type(value) is int:
+    if type(value) is str or type(value) is int or (type(value) is float and field != ID and math.isfinite(value)):
         return [value]
     if isinstance(value, date | np.datetime64 | UUID):
         try:

@@ -7,12 +7,13 @@ from typing import Self
 import numpy as np
 
 from annsvc.index import marks
+from annsvc.index.effort import Effort
 from annsvc.index.encoder import Encoder, Reduced
 from annsvc.index.memory import placed
 from annsvc.index.space import Space
 from annsvc.kernels.bound import bounded_search
-from annsvc.kernels.codes import PACKED_ZERO, ZERO, keys_of_all, scan
-from annsvc.kernels.copies import put_first
+from annsvc.kernels.candidates import add_own, scan_rows, split
+from annsvc.kernels.codes import PACKED_ZERO, ZERO, keys_of_all
 from annsvc.kernels.simd import LANES, LINE
 
 _RANGE_SAMPLE = 4096
@@ -32,6 +33,27 @@ def _levels(scaled: np.ndarray, bits: int) -> np.ndarray:
     return (np.floor(scaled) + 0.5).clip(-PACKED_ZERO, PACKED_ZERO)
 
 
+class Nodes:
+    """The node of each of a segment's rows."""
+
+    def __init__(self, rows: np.ndarray) -> None:
+        self._rows = rows
+
+    @cached_property
+    def table(self) -> np.ndarray:
+        """From the first row on, with -1 in the gaps. Empty if there are none."""
+        places = self._rows - self._rows[0]
+        if places[-1] < len(places):
+            return places[:0].copy()
+        table = np.full(places[-1] + 1, -1, np.int32)
+        table[places] = np.arange(len(places))
+        return table
+
+    def split(self, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The nodes and rows of those that the segment holds, and the other rows."""
+        return split(wanted, self._rows, self.table)
+
+
 @dataclass(frozen=True, eq=False)
 class CodedRows:
     """A node is a position in these arrays."""
@@ -41,7 +63,7 @@ class CodedRows:
     step: float
     shapes: np.ndarray  # The length of each decoded code, of its residual and of its rounding error.
     bias: np.ndarray
-    marks: np.ndarray | None  # See `marks.py`. Segments of the first format have none.
+    marks: np.ndarray  # See `marks.py`. It is empty in a segment of the first format.
 
     @classmethod
     def encode(cls, space: Space, encoder: Encoder, rows: np.ndarray, residual_weight: float) -> Self:
@@ -82,29 +104,34 @@ class CodedRows:
 
     @property
     def nbytes(self) -> int:
-        arrays = self.rows, self.codes, self.shapes, self.bias, self.marks
-        return sum(array.nbytes for array in arrays if array is not None)
+        return sum(array.nbytes for array in (self.rows, self.codes, self.shapes, self.bias, self.marks))
+
+    @cached_property
+    def nodes(self) -> Nodes:
+        return Nodes(self.rows)
 
     def scan(
         self,
-        nodes: np.ndarray,
-        rows: np.ndarray,
+        wanted: np.ndarray,
         queries: Reduced,
         skip: np.ndarray,
         pending: np.ndarray,
-        sizes: np.ndarray,
+        effort: Effort,
+        widths: np.ndarray,
         found: np.ndarray,
-    ) -> None:
-        if not len(nodes):  # A sample can suggest matches where there are none.
-            return
-        if len(pending) and (size := sizes.item(pending.item(0))) > 64 and size * size > _LONG_BEAM * len(nodes):
-            self._scan_and_sort(nodes, rows, queries, skip, pending, found[:, : sizes.max()])
-        else:
-            scan(self.codes, self.step, self.bias, nodes, rows, queries.vectors, skip, pending, sizes, found)
-        if own := self.own_nodes(queries, skip):
-            asking, node = own
-            wanted = np.isin(asking, pending) & np.isin(node, nodes)
-            put_first(asking[wanted], self.rows[node[wanted]], found)
+    ) -> np.ndarray:
+        """As `Segment.scan`."""
+        size = max(effort.width, effort.depth, widths.item(pending.item(0)))
+        if size <= 64 or size * size <= _LONG_BEAM * min(len(wanted), len(self.rows)):
+            table = self.codes, self.step, self.bias, self.rows, self.nodes.table, self.marks
+            asked = queries.vectors, queries.marks, skip, pending, effort.width, effort.depth
+            return scan_rows(*table, wanted, *asked, widths, found)
+        nodes, rows, others = self.nodes.split(wanted)
+        widths[pending] = np.maximum(widths[pending], effort.width)
+        if len(nodes):  # A sample can suggest matches where there are none.
+            self._scan_and_sort(nodes, rows, queries, skip, pending, found[:, : max(widths.max(), effort.depth)])
+            add_own(self.rows, self.marks, rows, queries.marks, skip, pending, found)
+        return others
 
     def _scan_and_sort(
         self,
@@ -124,13 +151,6 @@ class CodedRows:
             keys_of_all(self.codes, self.step, self.bias, nodes, rows, queries.vectors[some], skip[some], keys)
             keys.partition(size - 1)
             found[some] = np.sort(keys[:, :size])
-
-    def own_nodes(self, queries: Reduced, skip: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        """The queries that are the vector of a row, other than the one that they skip, and the nodes of those rows."""
-        if self.marks is None or not len(pairs := marks.look_up(self.marks, queries.marks)):
-            return None
-        shown = self.rows[pairs[:, 1]] != skip[pairs[:, 0]]
-        return pairs[shown, 0], pairs[shown, 1]
 
     def search_exactly(
         self,

@@ -1,14 +1,13 @@
 """How hard a search tries."""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from annsvc import limits
 from annsvc.kernels.graph import STEEPNESS, WIDEST
 
 
-@dataclass(frozen=True)
-class Effort:
+class Effort(NamedTuple):
     """With a `hardness`, each query gets a width of its own: `width` if it is that hard, and more if it is harder.
 
     `kernels/graph.py` says how a walk measures hardness. Scans and inverted lists cannot, and use `width` for all.

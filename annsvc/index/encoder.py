@@ -14,7 +14,7 @@ from annsvc.types import DenseModel, LinearModel, Metric
 _BLOCK_VALUES = 1 << 20
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)
 class Reduced:
     vectors: np.ndarray  # Padded with zeros to a multiple of 16.
     energy: np.ndarray  # The squared lengths before the projection, after centring.

@@ -7,15 +7,17 @@ import numpy as np
 
 from annsvc.index import faiss_calls
 from annsvc.index.codes import CodedRows, bias_of, code_bytes
+from annsvc.index.effort import Effort
 from annsvc.index.encoder import Encoder, Reduced
 from annsvc.index.faiss_calls import faiss
 from annsvc.index.linking import DEGREE, Graph, entry_count, link, seen_bits
-from annsvc.kernels.copies import add_followers, put_first
-from annsvc.kernels.graph import walk
+from annsvc.index.marks import NO_MARKS
+from annsvc.kernels.candidates import explore
 from annsvc.types import IndexKind
 
 _CODES_A_STEP = 100  # A scan scores about this many codes in the time that a walk expands one node.
 _CODES_A_FREE_STEP = 40  # A walk that few rows are excluded from has none to test, and seldom has to be repeated.
+_FEWEST_SCANNED = 64  # So few rows are compared sooner than another segment is turned to.
 _BYTES, _HALF_BYTES = faiss.ScalarQuantizer.QT_8bit_direct_signed, faiss.ScalarQuantizer.QT_4bit_uniform
 _NO_COPIES = np.empty((2, 0), np.int32)
 
@@ -49,14 +51,15 @@ class GraphSegment:
         self._leads[copies[0]] = True
         codes, shapes = codes.reshape(len(self.rows), -1), arrays["shapes"]
         bias = bias_of(shapes, encoder, residual_weight)
-        self.coded: CodedRows = CodedRows(self.rows, codes, float(arrays["step"]), shapes, bias, arrays.get("marks"))
+        step, marks = float(arrays["step"]), arrays.get("marks", NO_MARKS)
+        self.coded: CodedRows = CodedRows(self.rows, codes, step, shapes, bias, marks)
+        self._walked = codes, step, bias, self.rows, self._graph.links, self._graph.entries, self._leads, copies, marks
         self._longest = shapes[:, 0].max()
 
     @classmethod
     def build(cls, coded: CodedRows, encoder: Encoder, residual_weight: float, like: Self | None = None) -> Self:
         """With `like`, a segment of the same rows under another projection, its links are taken over."""
         graph = like._graph if like else link(coded, encoder)
-        assert coded.marks is not None
         arrays = {
             "rows": coded.rows,
             "entries": graph.entries,
@@ -76,16 +79,9 @@ class GraphSegment:
 
     def explore(
         self, queries: Reduced, skip: np.ndarray, cutoffs: np.ndarray, width: int, hardness: float = 0, ranks: int = 0
-    ) -> tuple[np.ndarray, np.ndarray]:
-        coded, graph = self.coded, self._graph
-        table, offsets = (coded.codes, coded.step, coded.bias, self.rows), self._offsets(queries)
-        asked = queries.vectors, offsets, skip, cutoffs, width, hardness, ranks
-        found, spent = walk(*table, graph.links, graph.entries, seen_bits(len(self.rows)), *asked)
-        if len(self._leads):
-            add_followers(*table, self._leads, graph.copies, queries.vectors, skip, spent, found)
-        if own := coded.own_nodes(queries, skip):
-            put_first(*own, found)
-        return found, spent
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        asked = queries.vectors, queries.marks, self._offsets(queries), skip, cutoffs, width, hardness, ranks
+        return explore(*self._walked, seen_bits(len(self.rows)), *asked)
 
     def _offsets(self, queries: Reduced) -> np.ndarray:
         """What makes each query's scores squared distances.
@@ -99,19 +95,22 @@ class GraphSegment:
 
     def scan(
         self,
-        nodes: np.ndarray,
-        rows: np.ndarray,
+        wanted: np.ndarray,
         queries: Reduced,
         skip: np.ndarray,
         pending: np.ndarray,
-        sizes: np.ndarray,
+        effort: Effort,
+        widths: np.ndarray,
         found: np.ndarray,
-    ) -> None:
-        self.coded.scan(nodes, rows, queries, skip, pending, sizes, found)
+    ) -> np.ndarray:
+        return self.coded.scan(wanted, queries, skip, pending, effort, widths, found)
 
     def scan_is_cheaper(self, nodes: float, width: int) -> bool:
         a_step = _CODES_A_STEP if 2 * nodes < len(self.rows) else _CODES_A_FREE_STEP
         return nodes <= a_step * width or width >= len(self.rows)
+
+    def scan_pays(self, nodes: float) -> bool:
+        return nodes > _FEWEST_SCANNED
 
     def arrays(self) -> dict[str, np.ndarray]:
         return self._arrays

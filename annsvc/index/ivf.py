@@ -7,7 +7,8 @@ import numpy as np
 
 from annsvc import progress
 from annsvc.index import faiss_calls
-from annsvc.index.codes import CodedRows
+from annsvc.index.codes import CodedRows, Nodes
+from annsvc.index.effort import Effort
 from annsvc.index.encoder import Encoder, Reduced
 from annsvc.index.faiss_calls import faiss
 from annsvc.index.space import Space
@@ -18,6 +19,7 @@ MIN_ROWS = 1000  # Fewer cannot train the quantisers.
 _TRAINING_ROWS_A_LIST = 64
 _WIDTH_A_LIST = 4  # A search probes one list for each this much width.
 _ADD_ROWS = 16_384
+_CODES_A_ROW = 50  # The lists scan all their codes or none, and so many in the time that one row is compared.
 
 
 def _lists(count: int) -> int:
@@ -35,7 +37,7 @@ class IvfSegment:
     coded: CodedRows | None = None
 
     def __init__(self, arrays: Mapping[str, np.ndarray]) -> None:
-        self.rows = arrays["rows"]
+        self.rows, self._nodes = arrays["rows"], Nodes(arrays["rows"])
         self._index = faiss.deserialize_index(arrays["ivf"])
         self.nbytes = arrays["ivf"].nbytes + self.rows.nbytes
 
@@ -60,37 +62,44 @@ class IvfSegment:
         vectors = np.ascontiguousarray(vectors[:, : self._index.d])
         with faiss_calls.limited(1):
             scores, nodes = self._index.search(vectors, size, params=faiss.SearchParametersIVF(**parameters))
-        return nodes, -scores if self._index.metric_type == faiss.METRIC_INNER_PRODUCT else scores
+        rows = np.where(nodes < 0, -1, self.rows[nodes])
+        return rows, -scores if self._index.metric_type == faiss.METRIC_INNER_PRODUCT else scores
 
     def explore(
         self, queries: Reduced, skip: np.ndarray, cutoffs: np.ndarray, width: int, hardness: float = 0, ranks: int = 0
-    ) -> tuple[np.ndarray, np.ndarray]:
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         # One more than asked, since a skipped row takes a place.
-        found = beam.pack(*self._search(queries.vectors, width + 1, nprobe=-(-width // _WIDTH_A_LIST)))
-        return found, np.full(len(found), width, np.int32)
+        rows, scores = self._search(queries.vectors, width + 1, nprobe=-(-width // _WIDTH_A_LIST))
+        return beam.pack(rows, scores), np.full(len(rows), width, np.int32), rows[rows >= 0].astype(np.int32)
 
     def scan(
         self,
-        nodes: np.ndarray,
-        rows: np.ndarray,
+        wanted: np.ndarray,
         queries: Reduced,
         skip: np.ndarray,
         pending: np.ndarray,
-        sizes: np.ndarray,
+        effort: Effort,
+        widths: np.ndarray,
         found: np.ndarray,
-    ) -> None:
-        wanted = np.zeros(len(self.rows), bool)
-        wanted[nodes] = True
-        bitmap = np.packbits(wanted, bitorder="little")
-        selector = faiss.IDSelectorBitmap(bitmap) if len(nodes) < len(self.rows) else None
-        best, scores = self._search(
-            queries.vectors[pending], int(sizes[pending].max()) + 1, nprobe=self._index.nlist, sel=selector
-        )
-        named = np.where((best < 0) | (self.rows[best] == skip[pending, None]), -1, self.rows[best])
-        found[pending] = np.sort(np.hstack([found[pending], beam.pack(named, scores)]))[:, : found.shape[1]]
+    ) -> np.ndarray:
+        nodes, _, others = self._nodes.split(wanted)
+        widths[pending] = np.maximum(widths[pending], effort.width)
+        if len(nodes):  # A sample can suggest matches where there are none.
+            allowed = np.zeros(len(self.rows), bool)
+            allowed[nodes] = True
+            bitmap = np.packbits(allowed, bitorder="little")
+            selector = faiss.IDSelectorBitmap(bitmap) if len(nodes) < len(self.rows) else None
+            size = max(int(widths[pending].max()), effort.depth) + 1
+            rows, scores = self._search(queries.vectors[pending], size, nprobe=self._index.nlist, sel=selector)
+            keys = beam.pack(np.where(rows == skip[pending, None], -1, rows), scores)
+            found[pending] = np.sort(np.hstack([found[pending], keys]))[:, : found.shape[1]]
+        return others
 
     def scan_is_cheaper(self, nodes: float, width: int) -> bool:
         return width >= _WIDTH_A_LIST * self._index.nlist
+
+    def scan_pays(self, nodes: float) -> bool:
+        return nodes * _CODES_A_ROW > len(self.rows)
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {"rows": self.rows, "ivf": faiss.serialize_index(self._index)}

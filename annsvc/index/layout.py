@@ -1,7 +1,7 @@
 """An index: one way of encoding rows, and the segments built that way."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -20,11 +20,17 @@ class Index:
     kind: IndexKind
     residual_weight: float
     segments: tuple[Segment, ...] = ()  # In row order. Together they hold every live row before `end`.
+    # What every query asks of the segments: their sizes, the row after each, and their kinds.
+    sizes: list[float] = field(init=False)
+    ends: np.ndarray = field(init=False)
+    end: int = field(init=False)  # The first row of the fresh tail.
+    kinds: tuple[IndexKind, ...] = field(init=False)
 
-    @property
-    def end(self) -> int:
-        """The first row of the fresh tail."""
-        return int(self.segments[-1].rows[-1]) + 1 if self.segments else 0
+    def __post_init__(self) -> None:
+        ends = [segment.rows.item(-1) + 1 for segment in self.segments]
+        kinds = tuple(dict.fromkeys(segment.kind for segment in self.segments))
+        sizes = [len(segment.rows) for segment in self.segments]
+        vars(self).update(sizes=sizes, ends=np.array(ends, np.int32), end=max(ends, default=0), kinds=kinds)
 
     @property
     def nbytes(self) -> int:

@@ -6,8 +6,7 @@ projection keeps little of may score worse than its neighbours.
 
 import numpy as np
 
-from annsvc.kernels import copies
-
+NO_MARKS = np.empty(0, np.uint64)
 _MOST = 32  # The copies of one vector that are listed.
 
 
@@ -15,8 +14,3 @@ def table_of(marks: np.ndarray) -> np.ndarray:
     table = np.sort(marks.astype(np.uint64) << np.uint64(32) | np.arange(len(marks), dtype=np.uint64))
     surplus = table[_MOST:] >> np.uint64(32) == table[:-_MOST] >> np.uint64(32)
     return np.delete(table, _MOST + np.flatnonzero(surplus))
-
-
-def look_up(table: np.ndarray, marks: np.ndarray) -> np.ndarray:
-    """Pairs of a query and a node that almost surely has the same vector. The rerank finds out."""
-    return copies.marked(table, marks, _MOST)

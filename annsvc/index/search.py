@@ -7,13 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from annsvc import threads
+from annsvc.index.codes import CodedRows
 from annsvc.index.effort import Effort
 from annsvc.index.layout import Index
 from annsvc.index.order import last_to_enter
-from annsvc.index.plan import DEPTH_MARGIN, MOST_QUERIES, NONE, Plan
+from annsvc.index.plan import DEPTH_MARGIN, EVERY, MOST_QUERIES, NONE, Plan, counts_in
 from annsvc.index.reads import disk
-from annsvc.index.space import Space
-from annsvc.kernels import admission, beam
+from annsvc.index.space import QUERIES_A_READ, Space
+from annsvc.kernels import beam
 from annsvc.kernels.rerank import finish
 from annsvc.storage.fields import Selection
 from annsvc.types import Metric
@@ -39,6 +40,8 @@ class Hits:
 
 def _chunk(queries: int, width: int) -> int:
     """As many queries as have their candidates fit the cache, evened out between the threads."""
+    if disk.busy:
+        return QUERIES_A_READ
     most = min(max(_CHUNK_CANDIDATES // width, _LEAST_CHUNK), MOST_QUERIES)
     chunks = threads.count() * math.ceil(queries / (threads.count() * most))
     return max(_LEAST_CHUNK, math.ceil(queries / chunks))
@@ -53,7 +56,9 @@ class Scope:
     def __init__(self, space: Space, index: Index | None, allowed: Selection | np.ndarray) -> None:
         self.space, self.index = space, index
         self.selection = allowed if isinstance(allowed, Selection) else Selection.of(allowed)
-        self._searches: dict[int, _Search] = {}
+        self._counts: list[float] | None = None if index and index.segments else []
+        self._plan: tuple[int, Effort, Plan] | None = None
+        self._split: tuple[list[tuple[CodedRows, np.ndarray, np.ndarray]], np.ndarray] | None = None
 
     @property
     def count(self) -> int:
@@ -76,43 +81,39 @@ class Scope:
         if effort and effort.depth < k:
             effort = Effort(max(effort.width, k), k, effort.hardness)
         if effort and selection.is_filtered:
-            depth = max(effort.width, DEPTH_MARGIN * effort.depth)
-            few = handful + depth * min(count + 1, _COMPARISONS_A_RERANK)
-            # Planning lowers the bound, if it lists the matches.
-            if selection.bound > few and self._planned(handful).plan.parts and selection.bound > few:
-                search, effort = self._planned(handful), Effort(effort.width, depth, effort.hardness)
-            elif count == 1 and skip is None and selection.bound <= _SHORT_WAY:
-                return Hits(*space.nearest(selection.rows(), queries, k))
-            else:
-                search, effort = _Search(space, None, Plan(None, selection)), None
-        else:
-            search = self._planned(handful)
-        k = max(0, min(k, selection.bound - (skip is not None)))
+            effort = Effort(effort.width, max(effort.width, DEPTH_MARGIN * effort.depth), effort.hardness)
+            few = handful + effort.depth * min(count + 1, _COMPARISONS_A_RERANK)
+            # Counting lowers the bound, if it lists the matches.
+            if selection.bound <= few or self._indexed() <= few:
+                if count == 1 and skip is None and selection.bound <= _SHORT_WAY:
+                    return Hits(*space.nearest(selection.rows(), queries, k))
+                effort = None
+        k = max(0, min(k, (selection.bound if effort else selection.count) - (skip is not None)))
         asked, hits, widths = space.comparable(queries), beam.empty(count, k), np.zeros(count, np.int32)
         if k and count > _LEAST_CHUNK:
 
             def search_chunk(some: slice) -> None:
-                search.run(asked[some], _NO_SKIP if skip is None else skip[some], k, effort, hits[some], widths[some])
+                self._run(asked[some], _NO_SKIP if skip is None else skip[some], k, effort, 0, hits[some], widths[some])
 
             threads.for_each_slice(search_chunk, count, _chunk(count, effort.widest if effort else k))
         elif k and count:
-            search.run(asked, _NO_SKIP if skip is None else skip, k, effort, hits, widths)
+            self._run(asked, _NO_SKIP if skip is None else skip, k, effort, handful, hits, widths)
         rows, distances, whole = finish(hits, k, space.kernel_metric)
-        if not whole and search.plan.parts:
+        if not whole and self.index:
             # Fewer than k match after all, or scores overflowed under an extreme model.
             return Scope(space, None, selection).search(queries, k, None, skip)
         return Hits(rows, distances, widths if effort else None)
 
-    def _planned(self, handful: int) -> "_Search":
-        if (search := self._searches.get(handful)) is None:
-            search = self._searches[handful] = _Search(
-                self.space, self.index, Plan(self.index, self.selection, handful)
-            )
-        return search
+    def _indexed(self) -> float:
+        """About how many of the selected rows are in segments."""
+        if self._counts is None:
+            assert self.index
+            self._counts = counts_in(self.index, self.selection)
+        return sum(self._counts)
 
     def is_exhaustive(self, effort: Effort) -> bool:
         """Whether this effort would rerank so many of the rows that they are simply all compared."""
-        return self._planned(0).is_exhaustive(effort)
+        return self._indexed() <= 2 * effort.depth
 
     def held_out(self, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
         """Up to `count` rows to use as queries, with their vectors. The most honest come last."""
@@ -127,79 +128,90 @@ class Scope:
             self.search(queries, k, effort, skip)
         return time.thread_time() - start
 
-
-class _Search:
-    """A plan, carried out for up to a chunk of queries at a time."""
-
-    def __init__(self, space: Space, index: Index | None, plan: Plan) -> None:
-        self.space, self.index, self.plan = space, index, plan
-
-    def is_exhaustive(self, effort: Effort) -> bool:
-        return self.plan.indexed <= 2 * effort.depth
-
-    def run(
-        self, queries: np.ndarray, skip: np.ndarray, k: int, effort: Effort | None, hits: np.ndarray, widths: np.ndarray
+    def _run(
+        self,
+        queries: np.ndarray,
+        skip: np.ndarray,
+        k: int,
+        effort: Effort | None,
+        handful: int,
+        hits: np.ndarray,
+        widths: np.ndarray,
     ) -> None:
-        self._in_segments(queries, skip, k, effort, hits, widths)
-        if len(self.plan.loose):
-            self.space.compare_all(self.plan.loose, queries, skip, k, hits)
-
-    def _in_segments(
-        self, queries: np.ndarray, skip: np.ndarray, k: int, effort: Effort | None, hits: np.ndarray, widths: np.ndarray
-    ) -> None:
+        """Search up to a chunk of queries."""
         if effort is None or self.is_exhaustive(effort):
             self._exact(queries, skip, k, hits)
             widths[:] = effort.width if effort else 0
-        elif len(unsure := self._approximate(queries, skip, k, effort, hits, widths)):
+        elif len(unsure := self._approximate(queries, skip, k, effort, handful, hits, widths)):
             again, spent, depth = beam.empty(len(unsure), k), widths[unsure], _DEEPENING * effort.depth
             deeper = Effort(max(effort.width, depth), depth, effort.hardness)
-            self._in_segments(queries[unsure], skip[unsure], k, deeper, again, spent)
+            self._run(queries[unsure], skip[unsure], k, deeper, handful, again, spent)
             hits[unsure], widths[unsure] = again, spent
 
     def _approximate(
-        self, queries: np.ndarray, skip: np.ndarray, k: int, effort: Effort, hits: np.ndarray, widths: np.ndarray
+        self,
+        queries: np.ndarray,
+        skip: np.ndarray,
+        k: int,
+        effort: Effort,
+        handful: int,
+        hits: np.ndarray,
+        widths: np.ndarray,
     ) -> np.ndarray:
-        """Returns the queries that need a deeper rerank.
+        """Returns the queries that need a deeper rerank. The last `handful` of the listed rows are not scanned.
 
         Beyond excluded rows, many rows lie at nearly the same distance and codes rank them poorly. It
         shows when the last of the candidates still get into the result.
         """
-        assert self.index
-        reduced, unsure = self.index.encoder.queries(queries), NONE
-        for largest, *others in self.plan.of_each_kind():
-            found = beam.empty(len(queries), max(effort.widest, effort.depth))
+        index, selection, known = self.index, self.selection, self._plan
+        assert index and self._counts
+        if known is None or known[0] != k or known[1] != effort:
+            known = self._plan = k, effort, Plan(index, selection, self._counts, k, effort)
+        plan, reduced, everyone, unsure = known[2], index.encoder.queries(queries), EVERY[: len(queries)], NONE
+        rows = plan.listed
+        for kind in index.kinds:  # Scores compare only between segments of one kind.
+            found, displaced, most = beam.empty(len(queries), max(effort.widest, effort.depth)), NONE, 0.0
             widths.fill(0)
-            # The largest part speaks for the query's surroundings.
-            displaced = largest.add_candidates(reduced, skip, k, effort, widths, found)
-            for part in others:
-                part.add_candidates(reduced, skip, k, effort, widths, found)
-            beam.cut(found, widths, k, effort.width, effort.depth)
-            last = self.space.rerank(queries, found, found.shape[1], k, hits)
-            if len(displaced):
-                late = admission.late(displaced, last, widths, k, effort.width, effort.depth, found.shape[1])
+            for part in plan.parts:
+                if part.segment.kind == kind:
+                    short = part.add_candidates(selection, reduced, skip, k, effort, widths, found)
+                    if not most:  # The largest part speaks for the query's surroundings.
+                        displaced, most = short, part.count
+            for segment in plan.scanned:
+                if segment.kind == kind and len(rows) > handful:
+                    listed, rows = len(rows), segment.scan(rows, reduced, skip, everyone, effort, widths, found)
+                    if (held := listed - len(rows)) > most:
+                        displaced, most = everyone if held < len(segment.rows) else NONE, held
+            loose = rows if kind == index.kinds[-1] else NONE
+            if len(late := self.space.settle(queries, skip, found, widths, k, effort, displaced, loose, hits)):
                 unsure = np.union1d(unsure, late) if len(unsure) else late
         return unsure
 
     def _exact(self, queries: np.ndarray, skip: np.ndarray, k: int, hits: np.ndarray) -> None:
-        encoder = self.index and self.index.encoder
-        bounded = encoder and encoder.orthonormal and self.space.dim >= _BOUND_MIN_DIM
+        bounded, loose = self._split = self._split or self._split_for_bounds()
         ceilings = None
-        for part in self.plan.parts:
-            coded, (nodes, rows) = part.segment.coded, part.listed()
-            if (
-                encoder
-                and bounded
-                and coded
-                and len(rows) > 128 * (k + 4)
-                and coded.residual_share < _BOUND_MAX_RESIDUAL
-            ):
+        for coded, nodes, rows in bounded:
+            if self.index and len(rows) > 128 * (k + 4):
                 ceilings = self._ceilings(queries, skip, k) if ceilings is None else ceilings
-                coded.search_exactly(self.space, encoder, nodes, queries, ceilings, skip, k, hits)
+                coded.search_exactly(self.space, self.index.encoder, nodes, queries, ceilings, skip, k, hits)
             else:
                 self.space.compare_all(rows, queries, skip, k, hits)
+        if len(loose):
+            self.space.compare_all(loose, queries, skip, k, hits)
+
+    def _split_for_bounds(self) -> tuple[list[tuple[CodedRows, np.ndarray, np.ndarray]], np.ndarray]:
+        """The selected nodes and rows of each segment whose codes bound true distances well, and the other rows."""
+        index, bounded, loose = self.index, [], self.selection.rows()
+        if index and index.encoder.orthonormal and self.space.dim >= _BOUND_MIN_DIM:
+            for segment in index.segments:
+                if (coded := segment.coded) and coded.residual_share < _BOUND_MAX_RESIDUAL:
+                    nodes, rows, loose = coded.nodes.split(loose)
+                    bounded.append((coded, nodes, rows))
+        return bounded, loose
 
     def _ceilings(self, queries: np.ndarray, skip: np.ndarray, k: int) -> np.ndarray:
         """A quick search's k-th separation, which the true one cannot exceed."""
         guess = beam.empty(len(queries), k)
-        self._approximate(queries, skip, k, Effort(2 * k + 16, 2 * k), guess, np.zeros(len(queries), np.int32))
+        self._indexed()
+        self._approximate(queries, skip, k, Effort(2 * k + 16, 2 * k), 0, guess, np.zeros(len(queries), np.int32))
         return beam.unpack(guess, k)[1][:, -1].copy()

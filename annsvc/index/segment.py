@@ -5,6 +5,7 @@ from typing import Protocol
 import numpy as np
 
 from annsvc.index.codes import CodedRows
+from annsvc.index.effort import Effort
 from annsvc.index.encoder import Reduced
 from annsvc.types import IndexKind
 
@@ -24,25 +25,32 @@ class Segment(Protocol):
 
     def explore(
         self, queries: Reduced, skip: np.ndarray, cutoffs: np.ndarray, width: int, hardness: float = 0, ranks: int = 0
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """A beam of about the best nodes for each query, whether allowed or not, and the width that it spent.
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A beam of about the best rows for each query, allowed or not; the width that it spent; and those rows listed.
 
-        That is `width`, unless the segment can suit it to a query's `hardness` among its first `ranks` nodes.
+        The width is `width`, unless the segment can suit it to a query's `hardness` among its first `ranks` rows.
         """
 
     def scan(
         self,
-        nodes: np.ndarray,
-        rows: np.ndarray,
+        wanted: np.ndarray,
         queries: Reduced,
         skip: np.ndarray,
         pending: np.ndarray,
-        sizes: np.ndarray,
+        effort: Effort,
+        widths: np.ndarray,
         found: np.ndarray,
-    ) -> None:
-        """Merge the best of `nodes`, which hold `rows`, into the first `sizes` places of the `pending` beams."""
+    ) -> np.ndarray:
+        """Merge the best of the `wanted` rows into the `pending` beams, and return those that it does not hold.
 
-    def scan_is_cheaper(self, nodes: float, width: int) -> bool: ...
+        Raises the `widths` of those queries to the effort's.
+        """
+
+    def scan_is_cheaper(self, nodes: float, width: int) -> bool:
+        """Than to explore."""
+
+    def scan_pays(self, nodes: float) -> bool:
+        """Whether it is cheaper than to compare the originals."""
 
     def arrays(self) -> dict[str, np.ndarray]:
         """What is stored."""

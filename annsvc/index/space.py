@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from annsvc import progress
+from annsvc.index.effort import Effort
 from annsvc.index.reads import disk
 from annsvc.kernels import beam, rerank
 from annsvc.types import Metric
@@ -15,7 +16,7 @@ from annsvc.types import Metric
 _KERNEL_METRIC = {"l2": rerank.L2, "cosine": rerank.COSINE, "ip": rerank.IP}
 _VALUES_A_CALL = 1 << 24  # Keeps each kernel call short, so that a deadline or a cancel is noticed soon.
 _QUERIES_A_CALL = 96  # They stay in the cache while the rows pass.
-_QUERIES_A_READ = 16  # Enough candidates to keep a disk busy, and too few to push one another out of a small memory.
+QUERIES_A_READ = 24  # Enough candidates to keep a disk busy, and too few to push one another out of a small memory.
 _MANY_ROWS, _PROBES = 2048, 8  # Before reading so many, it pays to ask whether some of them are cached.
 
 
@@ -77,17 +78,37 @@ class Space:
             return np.sqrt(separations)
         return separations / 2 if self.metric == "cosine" else separations
 
-    def rerank(self, queries: np.ndarray, found: np.ndarray, depth: int, k: int, hits: np.ndarray) -> np.ndarray:
-        """Merge each query's first candidates into its hits. Returns the place of the last that got in."""
-        if disk.busy and len(queries) > _QUERIES_A_READ:
-            parts = (slice(first, first + _QUERIES_A_READ) for first in range(0, len(queries), _QUERIES_A_READ))
-            return np.concatenate([self.rerank(queries[p], found[p], depth, k, hits[p]) for p in parts])
-        started = perf_counter()
+    def rerank(self, queries: np.ndarray, found: np.ndarray, depth: int, k: int, hits: np.ndarray) -> None:
+        """Merge each query's first candidates into its hits."""
+        for first in range(0, len(queries), QUERIES_A_READ):
+            part, started = slice(first, first + QUERIES_A_READ), perf_counter()
+            self._prepare(beam.first_rows(found[part], depth))
+            rerank.rerank(self.originals, self.kernel_metric, queries[part], found[part], depth, k, hits[part])
+            disk.note(started)
+
+    def settle(
+        self,
+        queries: np.ndarray,
+        skip: np.ndarray,
+        found: np.ndarray,
+        widths: np.ndarray,
+        k: int,
+        effort: Effort,
+        displaced: np.ndarray,
+        loose: np.ndarray,
+        hits: np.ndarray,
+    ) -> np.ndarray:
+        """Merge the candidates and the `loose` rows into the hits. `kernels/rerank.py` says what this returns."""
+        if len(loose) and (len(queries) > 1 or len(loose) >= _MANY_ROWS):
+            self.compare_all(loose, queries, skip, k, hits)
+            loose = loose[:0]
+        started, spent = perf_counter(), (widths, k, effort.width, effort.depth)
         if self._source is not None and (disk.busy or not self._source.all_verified):
-            self._prepare(beam.first_rows(found, depth))
-        last = rerank.rerank(self.originals, self.kernel_metric, queries, found, depth, k, hits)
+            beam.cut(found, *spent)
+            self._prepare(np.concatenate([beam.first_rows(found, found.shape[1]), loose]))
+        late = rerank.settle(self.originals, self.kernel_metric, queries, skip, found, *spent, displaced, loose, hits)
         disk.note(started)
-        return last
+        return late
 
     def nearest(self, rows: np.ndarray, query: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
         """The k nearest of a few rows to one query, and their distances. A narrow filter would feel any longer way."""

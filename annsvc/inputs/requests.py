@@ -37,6 +37,8 @@ def check_name(name: object) -> str:
 
 
 def check_integer(name: str, value: object, low: int, high: int) -> int:
+    if type(value) is int and low <= value <= high:
+        return value
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or not low <= value <= high:
         raise InvalidArgument(f"{name} must be an integer from {low:,} to {high:,}, not {value!r:.40}")
     return int(value)
@@ -98,7 +100,7 @@ def check_settings(auto_retune: object, keep_queries: object, text_field: object
 
 def check_filter(where: Filter | None) -> Filter | None:
     """The filter, or None for an empty one."""
-    return None if where is None else filters.checked(where) or None
+    return None if where is None or (type(where) is dict and not where) else filters.checked(where) or None
 
 
 def _selection(call: str, schema: Schema, ids: Any, where: Filter | None) -> tuple[np.ndarray | None, Filter | None]:
@@ -151,6 +153,8 @@ def check_width(value: object) -> int | None:
 
 
 def check_work(queries: int, k: int, width: int | None, what: str = "k") -> None:
+    if queries * k <= limits.MAX_RESULTS and not width:
+        return
     for name, each, limit in ((what, k, limits.MAX_RESULTS), ("width", width or 0, limits.MAX_CANDIDATES)):
         if queries * each > limit:
             raise ResourceExhausted(

@@ -13,7 +13,8 @@ from annsvc.errors import InvalidArgument
 from annsvc.filters import as_text
 from annsvc.types import Batch, Schema
 
-_INT64 = np.iinfo(np.int64)
+_INT64, _FLOAT32 = np.iinfo(np.int64), np.dtype(np.float32)
+_LEAST, _MOST = limits.MIN_COSINE_LENGTH**2, limits.MAX_MAGNITUDE**2  # Squared lengths.
 
 
 def check_batch(schema: Schema, ids: Any, vectors: Any, metadata: Any = None) -> Batch:
@@ -26,9 +27,11 @@ def check_batch(schema: Schema, ids: Any, vectors: Any, metadata: Any = None) ->
 
 def check_vectors(schema: Schema, vectors: Any) -> tuple[np.ndarray, bool]:
     """A C-ordered float32 matrix, and whether the input was one 1-D vector."""
-    array = vectors if type(vectors) is np.ndarray and vectors.dtype != object else _to_array(schema, vectors)
-    if array.dtype.kind not in "fiub":
-        raise InvalidArgument(f"vectors must hold real numbers, not {array.dtype}")
+    array = vectors
+    if not (is_float32 := type(array) is np.ndarray and array.dtype is _FLOAT32):
+        array = array if type(array) is np.ndarray and array.dtype != object else _to_array(schema, vectors)
+        if array.dtype.kind not in "fiub":
+            raise InvalidArgument(f"vectors must hold real numbers, not {array.dtype}")
     single = array.ndim == 1 and array.size > 0
     if array.ndim == 1:
         array = array[None] if single else array.reshape(0, schema.dim)
@@ -36,20 +39,19 @@ def check_vectors(schema: Schema, vectors: Any) -> tuple[np.ndarray, bool]:
         raise InvalidArgument(f"vectors must be one vector or a matrix of rows, not an array of shape {array.shape}")
     if array.shape[1] != schema.dim:
         raise _wrong_length(schema, 0, array.shape[1])
-    if array.dtype != np.float32 or not (array.flags.c_contiguous and array.flags.aligned):
+    if not ((is_float32 or array.dtype == _FLOAT32) and (flags := array.flags).c_contiguous and flags.aligned):
         with np.errstate(over="ignore"):
             array = np.array(array, np.float32, order="C")
-    _check_values(schema, array)
+    if not (len(array) == 1 and _LEAST <= float(np.vdot(array, array)) <= _MOST):  # One query would feel that check.
+        _check_values(schema, array)
     return array, single
 
 
 def _check_values(schema: Schema, array: np.ndarray) -> None:
-    if len(array) == 1 and limits.MIN_COSINE_LENGTH**2 <= float(np.vdot(array, array)) <= limits.MAX_MAGNITUDE**2:
-        return  # One query's latency would feel the general form below.
     # One pass finds NaN, infinity and overflow alike; only a suspect row is looked at value by value.
     energy = np.einsum("ij,ij->i", array, array)
-    if len(array) and not energy.max() <= limits.MAX_MAGNITUDE**2:
-        for row in np.flatnonzero(~(energy <= limits.MAX_MAGNITUDE**2)):
+    if len(array) and not energy.max() <= _MOST:
+        for row in np.flatnonzero(~(energy <= _MOST)):
             for column in np.flatnonzero(~(np.abs(array[row]) <= limits.MAX_MAGNITUDE))[:1]:
                 value = array[row, column]
                 name = "NaN" if np.isnan(value) else "infinity" if np.isinf(value) else f"{value:g}"
@@ -57,8 +59,8 @@ def _check_values(schema: Schema, array: np.ndarray) -> None:
                     f"row {row} has {name} at position {column}; "
                     f"values must be finite and within ±{limits.MAX_MAGNITUDE:g}"
                 )
-    if schema.metric == "cosine" and len(array) and energy.min() < limits.MIN_COSINE_LENGTH**2:
-        row = np.argmax(energy < limits.MIN_COSINE_LENGTH**2)
+    if schema.metric == "cosine" and len(array) and energy.min() < _LEAST:
+        row = np.argmax(energy < _LEAST)
         raise InvalidArgument(f"row {row} is a zero vector, which has no direction under the cosine metric")
 
 

@@ -84,6 +84,13 @@ def fetch(codes: np.ndarray, node: int) -> None:
 
 
 @inline
+def fetch_score(codes: np.ndarray, bias: np.ndarray, node: int) -> None:
+    """Send for all that scoring a node will read."""
+    fetch(codes, node)
+    simd.prefetch(np.intp(bias.ctypes.data) + 4 * node)
+
+
+@inline
 def fetch_all(codes: np.ndarray, nodes: np.ndarray) -> None:
     for node in nodes:
         fetch(codes, node)
@@ -134,7 +141,8 @@ def keep_best_of_all(
     levels, scales, zeros, skip = queries
     for first in range(0, len(nodes), GROUP):
         group = nodes[first : first + GROUP]
-        fetch_all(table[0], nodes[first + GROUP : first + 2 * GROUP])
+        for node in nodes[first + GROUP : first + 2 * GROUP]:
+            fetch_score(table[0], table[1], node)
         for i in pending:
             query = levels[i], scales[i], zeros[i]
             keep_best(table, group, query, names[first : first + GROUP], skip[i], found[i, : sizes[i]])

@@ -71,37 +71,34 @@ def _mark_at(table: np.ndarray, at: int) -> Any:
     return np.int64(table[at] >> np.uint64(32))
 
 
-@typed_kernel
-def marked(table: MarkedNodes, marks: Marks, most: int) -> np.ndarray:
-    """Each pair of a query and a node with the same mark. `table` is sorted, with a mark above a node in each word.
+@inline
+def marked(table: np.ndarray, mark: int) -> tuple[int, int]:
+    """Where the words of a sorted table with this mark in their upper half start and end. The lower holds a node.
 
-    Marks are spread evenly, so their values say where to look. No mark is in the table more than `most` times.
+    Marks are spread evenly, so their values say where to look.
     """
-    pairs, count = np.empty((most * len(marks), 2), np.int32), 0
-    for i, mark in enumerate(marks):
-        wanted, at, last = np.int64(mark), 0, len(table) - 1
-        for _ in range(4):
-            at = min(max(at + ((wanted - _mark_at(table, at)) * len(table) >> 32), 0), last)
-        while at > 0 and _mark_at(table, at) >= wanted:
-            at -= 1
-        while at <= last and _mark_at(table, at) <= wanted:
-            if _mark_at(table, at) == wanted and count < len(pairs):
-                pairs[count, 0], pairs[count, 1] = i, np.int32(table[at] & np.uint64(0xFFFFFFFF))
-                count += 1
-            at += 1
-    return pairs[:count]
+    wanted, at, last = np.int64(mark), 0, len(table) - 1
+    for _ in range(4 if len(table) else 0):
+        at = min(max(at + ((wanted - _mark_at(table, at)) * len(table) >> 32), 0), last)
+    while at > 0 and _mark_at(table, at) >= wanted:
+        at -= 1
+    while at <= last and _mark_at(table, at) < wanted:
+        at += 1
+    end = at
+    while end <= last and _mark_at(table, end) == wanted:
+        end += 1
+    return at, end
 
 
-@typed_kernel
-def put_first(queries: RowList, names: RowList, found: Beams) -> None:
-    """Move or add each of `names` to the front of its query's beam, whatever its code scores."""
-    for pair in range(len(queries)):
-        best, at = found[queries[pair]], 0
-        while at < len(best) - 1 and best[at] < beam.EMPTY and beam.row_of(best[at]) != names[pair]:
-            at += 1
-        if at < len(best) - 1 and best[at] >= beam.EMPTY:
-            best[at + 1] = beam.EMPTY
-        key = beam.key_of(_FIRST, names[pair])
-        while at > 0 and best[at - 1] > key:
-            best[at], at = best[at - 1], at - 1
-        best[at] = key
+@inline
+def put_first(name: int, best: np.ndarray) -> None:
+    """Move or add a row or node to the front of a beam, whatever its code scores."""
+    at = 0
+    while at < len(best) - 1 and best[at] < beam.EMPTY and beam.row_of(best[at]) != name:
+        at += 1
+    if at < len(best) - 1 and best[at] >= beam.EMPTY:
+        best[at + 1] = beam.EMPTY
+    key = beam.key_of(_FIRST, name)
+    while at > 0 and best[at - 1] > key:
+        best[at], at = best[at - 1], at - 1
+    best[at] = key

@@ -2,6 +2,7 @@
 
 A walk spends its time waiting for memory: each step needs the links of a node, then the codes that
 they lead to. So several queries take turns, and each one's memory arrives while the others compute.
+A lone query guesses its next step instead, and sends for that one's memory.
 
 A walk can also choose its own width. Around a query, let the number of rows within squared distance d
 grow as d^h. Then h is the query's hardness, half of what is known as its local intrinsic dimension:
@@ -20,7 +21,7 @@ from annsvc.kernels import beam, jit, simd
 from annsvc.kernels.codes import (
     GROUP,
     bit,
-    fetch,
+    fetch_score,
     keep_best,
     keep_best_of_all,
     pop_lowest,
@@ -81,20 +82,33 @@ def _forget(seen: np.ndarray, nodes: int, trail: np.ndarray, skipped: int) -> No
 
 
 @inline
-def _gather(links: np.ndarray, seen: np.ndarray, codes: np.ndarray, bias: np.ndarray, fresh: np.ndarray) -> int:
-    """List the linked nodes that have not been seen, mark them, and send for what scoring them will read."""
-    unseen, count = np.uint64(0), 0
+def _unseen(links: np.ndarray, seen: np.ndarray) -> Any:
+    """A bit for each link."""
+    unseen = np.uint64(0)
     for at in range(len(links)):
         word, mark = _place(links[at])
         unseen |= bit(at, seen[word] & mark == 0)
+    return unseen
+
+
+@inline
+def _gather(links: np.ndarray, seen: np.ndarray, codes: np.ndarray, bias: np.ndarray, fresh: np.ndarray) -> int:
+    """List the linked nodes that have not been seen, mark them, and send for what scoring them will read."""
+    unseen, count = _unseen(links, seen), 0
     while unseen:
         at, unseen = pop_lowest(unseen)
         node = fresh[np.uintp(count)] = links[np.uintp(at)]
-        fetch(codes, node)
-        simd.prefetch(np.intp(bias.ctypes.data) + 4 * node)
+        fetch_score(codes, bias, node)
         _mark(seen, node)
         count += 1
     return count
+
+
+@inline
+def _fetch_links(links: np.ndarray, node: int) -> None:
+    start = np.intp(links[node].ctypes.data)
+    simd.prefetch(start)
+    simd.prefetch(start + LINE)
 
 
 @inline
@@ -106,6 +120,22 @@ def _first_unexpanded(best: np.ndarray, width: int) -> int:
         if expanded < 16:
             break
     return at
+
+
+@inline
+def _look_ahead(graph: tuple, best: np.ndarray, size: int, seen: np.ndarray) -> None:
+    """Send for what the likeliest next step will score, and for the links of the two after it. It changes no result."""
+    (codes, bias, links), at = graph, _first_unexpanded(best, size)
+    if at < size:
+        following, later = links[beam.row_of(best[at])], at
+        for _ in range(2):
+            later += 1 + _first_unexpanded(best[later + 1 :], size - later - 1)
+            if later < size:
+                _fetch_links(links, beam.row_of(best[later]))
+        unseen = _unseen(following, seen)
+        while unseen:
+            at, unseen = pop_lowest(unseen)
+            fetch_score(codes, bias, following[np.uintp(at)])
 
 
 @inline
@@ -167,6 +197,8 @@ def _take_turns(
         if state[_NEXT] >= 0:
             state[_MET] += _gather(links[state[_NEXT]], seen[after], codes, bias, trails[after, state[_MET] :])
             state[_NEXT] = -1
+            if len(beams) == 1:
+                _look_ahead(graph, beams[0], state[_SIZE], seen[0])
         state, best, trail = states[turn], beams[turn], trails[turn]
         i, met, limit = state[_QUERY], state[_MET], state[_LIMIT]
         if i >= 0:
@@ -189,9 +221,7 @@ def _take_turns(
             if at < limit and (at < _PATIENCE or best[at] < cutoffs[i]) and met + GROUP < len(trail):
                 state[_NEXT] = beam.row_of(best[at])
                 best[at] = beam.flagged(best[at])
-                start = np.intp(links[state[_NEXT]].ctypes.data)
-                simd.prefetch(start)
-                simd.prefetch(start + LINE)
+                _fetch_links(links, state[_NEXT])
             else:
                 for at in range(limit):
                     found[i, at] = best[at]

@@ -17,11 +17,13 @@ from typing import Annotated, Any
 import numba
 import numpy as np
 
-from annsvc.kernels import jit
+from annsvc.kernels import jit, simd
 from annsvc.kernels.jit import Mask, RowList, RowTable, inline, typed_kernel
 
 Bytes = Annotated[np.ndarray, jit._array(numba.uint8, 1)]
 Ends = Annotated[np.ndarray, jit._array(numba.int64, 1)]
+
+_AHEAD = 32  # The rows whose entries a test sends for before it needs them.
 
 
 @inline
@@ -37,8 +39,13 @@ def _order(left: np.ndarray, left_at: int, left_end: int, right: np.ndarray, rig
 @inline
 def _keys_before(heap: np.ndarray, ends: np.ndarray, bounds: np.ndarray, start: int, stop: int) -> int:
     low, high = 0, len(ends) - 1
+    usual = len(heap) / max(high, 1)  # Keys are mostly of one length, so a key can be fetched before its end is known.
     while low < high:
         middle = (low + high) >> 1
+        for eighths in range(1, 8):
+            ahead = low + ((high - low) * eighths >> 3)
+            simd.prefetch(np.intp(ends.ctypes.data) + 8 * ahead)
+            simd.prefetch(np.intp(heap.ctypes.data) + np.intp(usual * ahead))
         if _order(heap, ends[middle], ends[middle + 1], bounds, start, stop) < 0:
             low = middle + 1
         else:
@@ -113,7 +120,10 @@ def matches(
 ) -> np.ndarray:
     """Whether each row has an entry inside; if `negated`, whether it has none."""
     passed, old, new = np.empty(len(rows), np.bool_), edges[0], edges[1]
+    for at in range(min(len(rows), _AHEAD)):
+        simd.prefetch(np.intp(reverse.ctypes.data) + 4 * rows[at])
     for at in range(len(rows)):
+        simd.prefetch(np.intp(reverse.ctypes.data) + 4 * rows[min(at + _AHEAD, len(rows) - 1)])
         place = _member(rows[at], covered, members, hints)
         first = _first_inside(reverse, rows[at], old) if place < 0 else _first_inside(recent_reverse, place, new)
         passed[at] = (first < 0) == negated
@@ -171,8 +181,9 @@ def collect(
     several = len(rows) > covered  # Some row has several entries, and must still be listed once.
     # A whole listing meets a row's first entry first, so a row whose hash is new needs no look at its other entries.
     hashed, words = several and stride == 1 and not negated, 1
-    while hashed and words < entries // 4:
+    while hashed and words < min(entries, covered // 64 + 1):
         words *= 2
+    unique = 64 * words > covered  # No two rows share a hash.
     met = np.zeros(words, np.uint64)
     for run in range(2):
         posted, spans = recent_rows if run else rows, edges[run]
@@ -192,7 +203,7 @@ def collect(
                 for entry in range(start, stop):
                     row = found[np.uintp(count)] = rows[np.uintp(entry)]
                     if _member(row, covered, members, hints) < 0:
-                        count += _is_new(met, row) or _first_inside(reverse, row, spans) == entry
+                        count += _is_new(met, row) or (not unique and _first_inside(reverse, row, spans) == entry)
                 continue
             for at in range(taken):
                 entry = start + at if stride == 1 else found[first + at]

@@ -44,6 +44,23 @@ def _multiply_one(x: np.ndarray, panel: int, out: int) -> None:
 
 
 @inline
+def _multiply_by_four(x: np.ndarray, panel: int, out: int) -> None:
+    """One vector by four panels, whose sums need not wait for one another."""
+    s0 = s1 = s2 = s3 = simd.splat(0)
+    size = len(x) * LINE
+    for t in range(len(x)):
+        value, at = simd.splat(x[t]), panel + t * LINE
+        s0 = simd.multiply_add(value, simd.load(at), s0)
+        s1 = simd.multiply_add(value, simd.load(at + size), s1)
+        s2 = simd.multiply_add(value, simd.load(at + 2 * size), s2)
+        s3 = simd.multiply_add(value, simd.load(at + 3 * size), s3)
+    simd.store(out, s0)
+    simd.store(out + LINE, s1)
+    simd.store(out + 2 * LINE, s2)
+    simd.store(out + 3 * LINE, s3)
+
+
+@inline
 def _mark(vector: np.ndarray) -> np.uint32:
     """The sum of a hash of each value with its position. Segments store it, so it must not change."""
     total = np.uint32(0)
@@ -83,5 +100,8 @@ def project(vectors: Vectors, mean: Floats, panels: Panels) -> tuple[np.ndarray,
             for i in range(0, tiled, _TILE):
                 _multiply_tile(centred[i : i + _TILE], panel, out + i * stride, stride)
             for i in range(tiled, size):
-                _multiply_one(centred[i], panel, out + i * stride)
+                if p >= len(panels) & -4:
+                    _multiply_one(centred[i], panel, out + i * stride)
+                elif p % 4 == 0:
+                    _multiply_by_four(centred[i], panel, out + i * stride)
     return reduced, energy, marks

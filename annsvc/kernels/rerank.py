@@ -17,6 +17,9 @@ from annsvc.kernels.simd import LANES, LINE
 L2, COSINE, IP = range(3)
 _BLOCK_BYTES = 16 << 10  # Rows that stay in the first-level cache while every query passes over them.
 _AHEAD = 4  # The rows that a rerank fetches ahead.
+_PAGES_AHEAD = (
+    24  # And those whose first line it fetches, since finding a mapped row's page takes longer than reading it.
+)
 
 
 @inline
@@ -116,7 +119,13 @@ def rerank(
         count = 0
         while count < depth and found[i, count] < beam.EMPTY:
             count += 1
+        for key in found[i, : min(count, _PAGES_AHEAD) if i == 0 else 0]:
+            simd.prefetch_far(_address(originals) + stride * beam.row_of(key))
         for at in range(count):
+            later = found[i, min(at + _PAGES_AHEAD, count - 1)]
+            if at + _PAGES_AHEAD >= count and i + 1 < len(queries):
+                later = found[i + 1, at + min(_PAGES_AHEAD - count, 0)]
+            simd.prefetch_far(_address(originals) + stride * beam.row_of(later))
             if at + _AHEAD < count:
                 ahead = found[i, at + _AHEAD]
             else:
@@ -179,7 +188,10 @@ def compare_one(
 ) -> None:
     """`compare_all` for one query, which gains nothing from a copy of the rows. It compiles in half the time."""
     scratch, stride = np.empty(originals.shape[1], np.float32), originals.shape[1] * 4
+    for row in rows[:_PAGES_AHEAD]:
+        simd.prefetch_far(_address(originals) + stride * row)
     for at in range(len(rows)):
+        simd.prefetch_far(_address(originals) + stride * rows[min(at + _PAGES_AHEAD, len(rows) - 1)])
         due = _address(originals) + stride * rows[at + _AHEAD if at + _AHEAD < len(rows) else at]
         offer(hits[0], k, separation(queries[0], originals[rows[at]], metric, scratch, due), rows[at], skip[0])
 
@@ -196,6 +208,35 @@ def finish(hits: Beams, k: int, metric: int) -> tuple[np.ndarray, np.ndarray, bo
             if hits[i, at] >= beam.EMPTY:
                 rows[i, at], whole = -1, False
     return rows, distances, whole
+
+
+@typed_kernel
+def settle(
+    originals: Vectors,
+    metric: int,
+    queries: Vectors,
+    skip: RowList,
+    found: Beams,
+    widths: RowList,
+    k: int,
+    width: int,
+    depth: int,
+    displaced: RowList,
+    loose: RowList,
+    hits: Beams,
+) -> np.ndarray:
+    """Rerank each query as deep as its width calls for, and compare the first one with the `loose` rows too.
+
+    Returns those of the `displaced` queries whose last hit came from the latter half of the spare depth.
+    """
+    beam.cut(found, widths, k, width, depth)
+    last = rerank(originals, metric, queries, found, found.shape[1], k, hits)
+    compare_one(originals, metric, loose, queries, skip, k, hits)
+    late, count = np.empty(len(displaced), np.int32), 0
+    for i in displaced:
+        late[count] = i
+        count += last[i] >= (k + min(beam.depth_for(widths[i], k, width, depth), found.shape[1])) // 2
+    return late[:count]
 
 
 @typed_kernel

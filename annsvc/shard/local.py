@@ -52,7 +52,7 @@ class LocalShard:
             hits = snapshot.scope(request.where).search(request.vectors, request.k, self._effort(snapshot, request))
             rows = snapshot.rows
             return Neighbors(
-                rows.ids[hits.rows],
+                rows.ids.take(hits.rows),
                 hits.distances,
                 [rows.metadata(each) for each in hits.rows] if request.include_metadata else None,
                 vectors=_vectors(snapshot, hits.rows) if request.include_vectors else None,

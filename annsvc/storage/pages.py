@@ -14,13 +14,14 @@ from annsvc.storage.files import File, MemoryFile
 PAGE = mmap.PAGESIZE
 _FETCH_BYTES = 128 << 10  # Linux ignores advice beyond its read-ahead window, which may be this short.
 _libc = ctypes.PyDLL(None)  # Keeps the GIL, as handing it over would take longer than these calls.
-_libc.lseek.argtypes, _libc.lseek.restype = (ctypes.c_int, ctypes.c_int64, ctypes.c_int), ctypes.c_int64
+_libc.lseek.restype = ctypes.c_int64  # Without `argtypes`, which would double the time of a call.
+_NO_OFFSET = ctypes.c_int64(0)
 _libc.mincore.argtypes = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_char_p
 
 
 def length(file: File) -> int:
     """The file's size, cheaply enough for every query. Negative if it cannot be told."""
-    return _libc.lseek(file.fileno(), 0, os.SEEK_END)
+    return _libc.lseek(file.fileno(), _NO_OFFSET, os.SEEK_END)
 
 
 def fetch(memory: mmap.mmap, starts: np.ndarray, size: int) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from annsvc import progress, threads
 from annsvc.audit.recall import Sample, recalls
 from annsvc.index.codes import CodedRows, code_bytes
+from annsvc.index.effort import Effort
 from annsvc.index.encoder import Encoder, rotated
 from annsvc.index.layout import rows_in
 from annsvc.index.order import last_to_enter
@@ -97,13 +98,13 @@ class Pilot:
         return Candidate(encoder, weight, depth, self._cost(kind, encoder.dim, bits, depth))
 
     def _recall_by_depth(self, encoder: Encoder, coded: CodedRows) -> np.ndarray:
-        sample, nodes = self._sample, np.arange(len(self._rows), dtype=np.int32)
+        sample, effort = self._sample, Effort(self._depths[-1], self._depths[-1])
         found = beam.empty(len(sample), self._depths[-1])
 
         def scan(part: slice) -> None:
             pending = np.arange(part.stop - part.start, dtype=np.int32)
-            queries, sizes = encoder.queries(self._queries[part]), np.full_like(pending, found.shape[1])
-            coded.scan(nodes, coded.rows, queries, sample.skipped[part], pending, sizes, found[part])
+            queries, widths = encoder.queries(self._queries[part]), np.zeros_like(pending)
+            coded.scan(coded.rows, queries, sample.skipped[part], pending, effort, widths, found[part])
 
         threads.for_each_slice(scan, len(sample), 64)
         k, curve, done = sample.truth.shape[1], [], 0

@@ -37,7 +37,7 @@ def test_the_walk_finds_what_faiss_finds_in_the_same_memory(bits):
     levels = reduced.vectors / segment.coded.step
     levels = levels.round().clip(-127, 127) if bits == 8 else levels
     theirs = segment.faiss_index.search(levels, 10, params=faiss.SearchParametersHNSW(efSearch=100))[1]
-    ours, _ = segment.explore(reduced, np.full(101, -1, np.int32), np.full(101, beam.EMPTY), 100)
+    ours, *_ = segment.explore(reduced, np.full(101, -1, np.int32), np.full(101, beam.EMPTY), 100)
     assert recall(beam.unpack(ours, 10)[0], theirs) >= 0.97
 
 

@@ -22,7 +22,7 @@ def key_of(value: object) -> bytes:
         return _TEXT + value.encode("utf-8", "surrogatepass")  # UTF-8 sorts as code points do.
     if isinstance(value, bool):
         return _BOOLEAN + bytes([value])
-    return _number_key(value) if isinstance(value, int | float) else _OTHER
+    return _number_key(value) if isinstance(value, (int, float)) else _OTHER
 
 
 def _number_key(number: float) -> bytes:

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from annsvc.storage.rows import RowSet
 
 _GOLDEN = 0.6180339887
+_BYTES, _LONGS = np.dtype(np.uint8), np.dtype(np.int64)
 
 
 class Condition(Protocol):
@@ -32,7 +33,7 @@ class Condition(Protocol):
 class Leaf:
     def __init__(self, clause: OneOf | Range | Exists, column: Column, negated: bool) -> None:
         bounds = bounds_of(clause)
-        keys, lengths = np.frombuffer(b"".join(bounds), np.uint8), np.array([*map(len, bounds)], np.int64)
+        keys, lengths = np.frombuffer(b"".join(bounds), _BYTES), np.array([*map(len, bounds)], _LONGS)
         self._column, self._negated = column, negated
         self._edges, inside = postings.locate(keys, lengths, *column.dictionaries)
         self.entries: int = column.entries - inside if negated else inside
