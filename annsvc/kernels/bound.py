@@ -60,7 +60,7 @@ def _within(ceiling: float, metric: int, query: tuple, shape: np.ndarray, dots: 
 def _search(table: tuple, nodes: np.ndarray, asked: tuple, scratch: tuple, k: int, hits: np.ndarray) -> None:
     originals, metric, codes, shapes, rows = table
     queries, levels, scales, zeros, query_shapes, ceilings, skip = asked
-    dots, columns, vector, compared = scratch
+    dots, columns, compared = scratch
     for first in range(0, len(nodes), GROUP):
         group = nodes[first : first + GROUP]
         fetch_all(codes, nodes[first + GROUP : first + 2 * GROUP])
@@ -75,7 +75,7 @@ def _search(table: tuple, nodes: np.ndarray, asked: tuple, scratch: tuple, k: in
                 at, near = pop_lowest(near)
                 row, compared[first + at] = rows[group[at]], True
                 ahead = np.intp(originals[row].ctypes.data) + _FETCH_AHEAD
-                offer(hits[i], k, separation(queries[i], originals[row], metric, vector, ahead), row, skip[i])
+                offer(hits[i], k, separation(queries[i], originals[row], metric, ahead), row, skip[i])
 
 
 @typed_kernel
@@ -104,7 +104,7 @@ def bounded_search(
     """
     levels, scales, zeros = quantise_queries(reduced, codes.shape[1], step)
     asked = queries, levels, scales, zeros, _query_shapes(reduced, extras), ceilings, skip
-    scratch = np.empty(GROUP, np.int32), np.empty((3, GROUP), np.float32), np.empty(originals.shape[1], np.float32)
+    scratch = np.empty(GROUP, np.int32), np.empty((3, GROUP), np.float32)
     compared = np.zeros(len(nodes), np.bool_)
     _search((originals, metric, codes, shapes, rows), nodes, asked, (*scratch, compared), k, hits)
     return compared

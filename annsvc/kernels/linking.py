@@ -17,9 +17,9 @@ Links = Annotated[np.ndarray, jit._array(numba.int32, 2, written=True)]
 
 _NEAR = 0.15  # Of two squared distances from a node, one below this share of the other is that of a near-copy.
 _ORDINARY = 4  # The rank of the neighbour that a near-copy is told by.
-# A link makes another redundant only if it leads this much nearer, in squared distance. Queries that lie far from
-# every row gain most from the links that this keeps.
-_SLACK = 1.12
+# Up to so many links are kept although another leads nearer, unless that is by more than the slack, in squared
+# distance. Queries that lie far from every row gain most from these. With no limit they would crowd out the long links.
+_SPARE, _SLACK = 8, 1.12
 
 
 @inline
@@ -54,28 +54,28 @@ def _measure(table: tuple, node: int, others: np.ndarray, by_product: bool, scra
 
 @inline
 def _prune(table: tuple, node: int, count: int, by_product: bool, scratch: tuple, links: np.ndarray) -> None:
-    """Make the links of a node from the `count` candidates in the scratch."""
-    _, _, gaps, candidates, reaches, ranked = scratch
+    """Make the links of a node from the `count` candidates in the scratch. A spare link covers no candidate."""
+    _, _, gaps, candidates, reaches, ranked, covered = scratch
     _measure(table, node, candidates[:count], by_product, scratch)
     ranked[: count + 4] = beam.EMPTY
     for at in range(count):
         beam.insert(ranked, at + 1, beam.key_of(gaps[at], candidates[at]))
     for at in range(count):
         candidates[at], reaches[at] = beam.row_of(ranked[at]), beam.score_of(ranked[at])
-    total, kept = count, 0
+    total, kept, spare, covered[:count] = count, 0, 0 if by_product else _SPARE, False
     while kept < min(count, len(links)):
-        chosen, reach = candidates[kept], reaches[kept]
+        chosen, reach, is_spare = candidates[kept], reaches[kept], covered[kept]
         links[kept] = chosen
-        kept += 1
+        kept, spare = kept + 1, spare - is_spare
         _measure(table, chosen, candidates[kept:count], by_product, scratch)
         left = kept
         for at in range(kept, count):
             gap, far = gaps[at - kept], reaches[at]
-            candidates[left], reaches[left] = candidates[at], far
             # A near-copy is nearer than the node to half of everything, yet leads towards none of it.
-            left += (
-                (gap >= far) if by_product else (np.float32(_SLACK) * gap >= far) | (reach < np.float32(_NEAR) * far)
-            )
+            is_copy = (not by_product) & (reach < np.float32(_NEAR) * far)
+            redundant = covered[at] | ((gap < far) & (not is_spare) & (not is_copy))
+            candidates[left], reaches[left], covered[left] = candidates[at], far, redundant
+            left += (not redundant) | ((spare > 0) & (is_copy | (np.float32(_SLACK) * gap >= far)))
         count = left
     if by_product:  # A few long rows make nearly every other link look redundant, so the best of those fill up.
         spread, passed = kept, 0
@@ -111,7 +111,8 @@ def _copied(table: tuple, node: int, count: int, scratch: tuple) -> tuple[Any, b
 def _scratch(codes: np.ndarray, dim: int, most: int) -> tuple:
     levels = np.empty(codes.shape[1] << (dim > codes.shape[1]), np.int8)
     dots, candidates = np.empty(most + 4, np.int32), np.empty(most, np.int32)
-    return levels, dots, np.empty(most, np.float32), candidates, np.empty(most, np.float32), np.empty(most + 8)
+    gaps, reaches = np.empty(most, np.float32), np.empty(most, np.float32)
+    return levels, dots, gaps, candidates, reaches, np.empty(most + 8), np.empty(most, np.bool_)
 
 
 @typed_kernel

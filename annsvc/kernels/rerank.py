@@ -76,18 +76,37 @@ def _four_separations(queries: np.ndarray, vector: np.ndarray, differences: bool
 
 
 @inline
-def _scale_to_unit(vector: np.ndarray, out: np.ndarray, due: int) -> None:
-    scale = np.float32(1) / np.sqrt(-_separation(vector, vector, False, due))
-    for t in range(len(vector)):
-        out[t] = vector[t] * scale
+def _length(vector: np.ndarray, due: int) -> np.float32:
+    return np.sqrt(-_separation(vector, vector, False, due))
 
 
 @inline
-def separation(query: np.ndarray, vector: np.ndarray, metric: int, scratch: np.ndarray, due: int) -> float:
-    """Under cosine the query must have unit length already, and the vector is scaled into `scratch`."""
+def _scale_to_unit(vector: np.ndarray, out: np.ndarray, due: int) -> None:
+    """By division, which rounds alike everywhere. Segments store a hash of the result."""
+    length = _length(vector, due)
+    for t in range(len(vector)):
+        out[t] = vector[t] / length
+
+
+@inline
+def _unit_separation(query: np.ndarray, vector: np.ndarray, due: int) -> float:
+    """From the vector as `_scale_to_unit` would leave it. The divisions run while the sum waits for itself."""
+    length, sums, rest = simd.splat(_length(vector, due)), simd.splat(0), len(query) % LANES
+    for pack in range(len(query) // LANES):
+        unit = simd.divide(simd.load(_address(vector) + pack * LINE), length)
+        sums = _add_term(simd.load(_address(query) + pack * LINE), unit, sums, True)
+    if rest:
+        offset = (len(query) - rest) * 4
+        unit = simd.divide(simd.load_first(_address(vector) + offset, rest), length)
+        sums = _add_term(simd.load_first(_address(query) + offset, rest), unit, sums, True)
+    return simd.total(sums)
+
+
+@inline
+def separation(query: np.ndarray, vector: np.ndarray, metric: int, due: int) -> float:
+    """Under cosine the query must have unit length already."""
     if metric == COSINE:
-        _scale_to_unit(vector, scratch, due)
-        return _separation(query, scratch, True, _address(scratch))
+        return _unit_separation(query, vector, due)
     return _separation(query, vector, True, due) if metric == L2 else _separation(query, vector, False, due)
 
 
@@ -113,8 +132,7 @@ def rerank(
     originals: Vectors, metric: int, queries: Vectors, found: Beams, depth: int, k: int, hits: Beams
 ) -> np.ndarray:
     """Merge the first `depth` candidates of each query into its `k` hits. Returns the place of the last that got in."""
-    scratch, stride = np.empty(originals.shape[1], np.float32), originals.shape[1] * 4
-    last = np.zeros(len(queries), np.int32)
+    last, stride = np.zeros(len(queries), np.int32), originals.shape[1] * 4
     for i in range(len(queries)):
         count = 0
         while count < depth and found[i, count] < beam.EMPTY:
@@ -131,7 +149,7 @@ def rerank(
             else:
                 ahead = found[min(i + 1, len(queries) - 1), (at + _AHEAD) % count]
             row, due = beam.row_of(found[i, at]), _address(originals) + stride * beam.row_of(ahead)
-            if offer(hits[i], k, separation(queries[i], originals[row], metric, scratch, due), row, -1):
+            if offer(hits[i], k, separation(queries[i], originals[row], metric, due), row, -1):
                 last[i] = at
     return last
 
@@ -187,13 +205,13 @@ def compare_one(
     originals: Vectors, metric: int, rows: RowList, queries: Vectors, skip: RowList, k: int, hits: Beams
 ) -> None:
     """`compare_all` for one query, which gains nothing from a copy of the rows. It compiles in half the time."""
-    scratch, stride = np.empty(originals.shape[1], np.float32), originals.shape[1] * 4
+    stride = originals.shape[1] * 4
     for row in rows[:_PAGES_AHEAD]:
         simd.prefetch_far(_address(originals) + stride * row)
     for at in range(len(rows)):
         simd.prefetch_far(_address(originals) + stride * rows[min(at + _PAGES_AHEAD, len(rows) - 1)])
         due = _address(originals) + stride * rows[at + _AHEAD if at + _AHEAD < len(rows) else at]
-        offer(hits[0], k, separation(queries[0], originals[rows[at]], metric, scratch, due), rows[at], skip[0])
+        offer(hits[0], k, separation(queries[0], originals[rows[at]], metric, due), rows[at], skip[0])
 
 
 @typed_kernel

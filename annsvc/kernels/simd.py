@@ -4,7 +4,7 @@ Only the products of codes name x86 instructions, and they fall back to the port
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numba
@@ -127,6 +127,11 @@ def subtract(builder: Any, left: Any, right: Any) -> Any:
     return builder.fsub(left, right)
 
 
+@_instruction(Pack(Pack, Pack))
+def divide(builder: Any, left: Any, right: Any) -> Any:
+    return builder.fdiv(left, right)
+
+
 @_instruction(Pack(Pack, Pack, Pack))
 def multiply_add(builder: Any, left: Any, right: Any, addend: Any) -> Any:
     return _call(builder, f"llvm.fmuladd.v{LANES}f32", _PACK, left, right, addend)
@@ -154,12 +159,15 @@ def first_even(builder: Any, address: Any) -> Any:
     return builder.zext(builder.cttz(builder.not_(builder.bitcast(odd, _I16)), ir.IntType(1)(0)), _I64)
 
 
+def _features() -> list[str]:
+    if config.CPU_NAME == "haswell":  # Numba keeps the host's features even when another CPU is named.
+        return ["+avx2"]
+    return numba.core.registry.cpu_target.target_context.codegen().magic_tuple()[2].split(",")
+
+
 def register_bytes() -> int:
     """The width of the x86 integer registers that kernels are compiled for; 0 for the portable form."""
-    features = numba.core.registry.cpu_target.target_context.codegen().magic_tuple()[2].split(",")
-    if config.CPU_NAME == "haswell":  # Numba keeps the host's features even when another CPU is named.
-        return 32
-    return 64 if "+avx512bw" in features else 32 if "+avx2" in features else 0
+    return 64 if "+avx512bw" in _features() else 32 if "+avx2" in _features() else 0
 
 
 def _products(builder: Any, codes: Any, query: Any) -> Any:
@@ -177,6 +185,16 @@ def _widened(builder: Any, words: Any) -> Any:
         name = "avx512.pmaddw.d.512" if size == 64 else "avx2.pmadd.wd"
         return _call(builder, f"llvm.x86.{name}", ir.VectorType(_I32, size // 4), words, words.type([1] * (size // 2)))
     return builder.sext(words, ir.VectorType(_I32, words.type.count))
+
+
+def _accumulated(builder: Any, sums: Any, pairs: list[tuple[Any, Any]]) -> Any:
+    """int32 lanes whose sum is that of `sums` and of each pair's unsigned codes times its signed levels."""
+    if register_bytes() < 64 or "+avx512vnni" not in _features():
+        return builder.add(sums, _widened(builder, reduce(builder.add, [_products(builder, *pair) for pair in pairs])))
+    for pair in pairs:  # LLVM 22 takes the bytes as they are, and upgrades this older form.
+        operands = (builder.bitcast(each, sums.type) for each in pair)
+        sums = _call(builder, "llvm.x86.avx512.vpdpbusd.512", sums.type, sums, *operands)
+    return sums
 
 
 def _fold_pairs(builder: Any, left: Any, right: Any) -> Any:
@@ -198,14 +216,14 @@ def _emit_four_dots(builder: Any, codes: Any, query: Any, size: Any, out: Any, *
     for within in range(0, LINE, step):
         at = builder.add(offset, _I64(within))
         levels, *chunks = (_load(builder, builder.add(start, at), chunk) for start in (query, *starts))
+        pairs = [[(each, levels)] for each in chunks]
         if packed:
             odd_levels = _load(builder, builder.add(builder.add(query, size), at), chunk)
-            low = [_products(builder, builder.and_(each, chunk([15] * step)), levels) for each in chunks]
-            high = [_products(builder, builder.lshr(each, chunk([4] * step)), odd_levels) for each in chunks]
-            words = list(map(builder.add, low, high))
-        else:
-            words = [_products(builder, each, levels) for each in chunks]
-        sums = [builder.add(so_far, _widened(builder, each)) for so_far, each in zip(sums, words, strict=True)]
+            halves = [
+                (builder.and_(each, chunk([15] * step)), builder.lshr(each, chunk([4] * step))) for each in chunks
+            ]
+            pairs = [[(low, levels), (high, odd_levels)] for low, high in halves]
+        sums = [_accumulated(builder, so_far, each) for so_far, each in zip(sums, pairs, strict=True)]
     following = builder.add(offset, _I64(LINE))
     for node, later in zip([offset, *carried], [following, *sums], strict=True):
         node.add_incoming(node.type(None), entry)
