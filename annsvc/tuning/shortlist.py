@@ -52,6 +52,7 @@ class Pilot:
         allowed[self._rows] = True
         count = min(1000, max(2500 // k, 100))
         scope = Scope(space, None, allowed)
+        self._kinds = 1 + (given is None)
         if given is None:  # Half are blends, which skip no row.
             skip, rows = scope.held_out(count * 2 // 3, seed)
             queries = np.vstack([rows, blends(scope, len(rows), seed)])
@@ -68,7 +69,7 @@ class Pilot:
         dims: Mapping[int, Sequence[int]],
         fit: Callable[[str, int], LinearModel],
     ) -> list[Candidate]:
-        """Cheapest first. The first method finds the best bits and dimension, and the others are tried there."""
+        """Cheapest first. The first method finds the best bits and dimension, and others must beat it there."""
         candidates: list[Candidate] = []
         for done, (bits, ladder) in enumerate(dims.items()):
             for rung, dim in enumerate(ladder):
@@ -83,7 +84,8 @@ class Pilot:
                     break
         best = min(candidates, key=lambda candidate: candidate.cost).encoder
         if best.dim < self._space.dim:
-            candidates += [self.rate(kind, fit(method, best.dim), best.bits) for method in methods[1:]]
+            others = [self.rate(kind, fit(method, best.dim), best.bits) for method in methods[1:]]
+            candidates += [each for each in others if each.cost < min(known.cost for known in candidates)]
         return sorted(candidates, key=lambda candidate: candidate.cost)
 
     def rate(self, kind: IndexKind, model: LinearModel, bits: int) -> Candidate:
@@ -92,12 +94,13 @@ class Pilot:
         has_residual = encoder.orthonormal and encoder.dim < self._space.dim
         weights = _WEIGHTS if has_residual and kind == "graph" and self._space.metric != "ip" else (0.0,)
         curves = {weight: self._recall_by_depth(encoder, coded.reweighted(encoder, weight)) for weight in weights}
-        # Under the logarithm every depth has a say, though misses are many at one end and few at the other.
+        # Under the logarithm every depth and kind has a say, though misses are many in some and few in others.
         weight = min(curves, key=lambda weight: np.log(1.002 - curves[weight]).sum())
-        depth = self._depth_needed(curves[weight])
+        depth = math.exp(np.log([self._depth_needed(curve) for curve in curves[weight]]).mean())
         return Candidate(encoder, weight, depth, self._cost(kind, encoder.dim, bits, depth))
 
     def _recall_by_depth(self, encoder: Encoder, coded: CodedRows) -> np.ndarray:
+        """A curve for each kind of query."""
         sample, effort = self._sample, Effort(self._depths[-1], self._depths[-1])
         found = beam.empty(len(sample), self._depths[-1])
 
@@ -111,9 +114,9 @@ class Pilot:
         hits = beam.empty(len(sample), sample.k)
         for depth in self._depths:
             self._space.rerank(self._queries, found[:, done:depth].copy(), depth - done, sample.k, hits)
-            curve.append(recalls(self._space.distances(beam.unpack(hits, k)[1]), sample.truth).mean())
+            curve.append(recalls(self._space.distances(beam.unpack(hits, k)[1]), sample.truth))
             done = depth
-        return np.array(curve)
+        return np.reshape(curve, (len(curve), self._kinds, -1)).mean(axis=2).T
 
     def _depth_needed(self, curve: np.ndarray) -> float:
         allowed = max((1 - self._target) / 2, 1e-3)
@@ -124,7 +127,7 @@ class Pilot:
     def _cost(self, kind: IndexKind, dim: int, bits: int, depth: float) -> float:
         """Rough nanoseconds a query: projection, search and rerank. It only decides what is built and timed."""
         width = max(depth, self._sample.k / math.sqrt(max(1 - self._target, 1e-3)) / 2)
-        a_step = 150 + 3 * code_bytes(dim, bits) if kind == "graph" else 100 + 10 * dim
+        a_step = 280 + 1.1 * code_bytes(dim, bits) + 0.6 * dim if kind == "graph" else 100 + 10 * dim
         return (
             self._space.dim * dim / 32 + width * a_step + depth * (30 + self._space.dim / 2 + 1e9 * self._read_seconds)
         )

@@ -49,8 +49,9 @@ def blend_count(k: int, target: float, rows: int) -> int:
 
 def companions(scope: Searchable, k: int, target: float, seed: int) -> list[Sample]:
     """The other kinds that an index must serve, for stand-ins to prove anything."""
-    diffuse = blends(scope, blend_count(k, target, scope.count), seed, _MANY)
-    return [held_out_rows(scope, k, target, seed, for_tuning=False), Sample.of(scope, diffuse, k, "stand-in")]
+    count = blend_count(k, target, scope.count)
+    diffuse = Sample.of(scope, blends(scope, count, seed, _MANY), k, "stand-in")
+    return [held_out_rows(scope, k, target, seed, for_tuning=False, most=count), diffuse]
 
 
 def tuning_count(queries: int) -> int:
@@ -58,9 +59,11 @@ def tuning_count(queries: int) -> int:
     return min(queries // 4, 2000)
 
 
-def held_out_rows(scope: Searchable, k: int, target: float, seed: int, *, for_tuning: bool) -> Sample:
+def held_out_rows(
+    scope: Searchable, k: int, target: float, seed: int, *, for_tuning: bool, most: int | None = None
+) -> Sample:
     """With one seed, the rows for tuning and those for verifying are different ones."""
     skip, vectors = scope.held_out(sample_size(k, target, scope.count) * 4 // 3, seed)
     tuning = tuning_count(len(skip))
-    part = slice(max(tuning, 1)) if for_tuning else slice(tuning, None)
+    part = slice(max(tuning, 1)) if for_tuning else slice(max(tuning, len(skip) - (most or len(skip))), None)
     return Sample.of(scope, vectors[part], k, "held-out", skip[part])

@@ -3,6 +3,9 @@
 Projections are ranked on a pilot sample. The most promising gets a real index; its rivals are timed
 on that index's links, which serve them as well as their own would. The winner is then calibrated on
 queries that took no part in the choice.
+
+Where no queries are given, held-out rows decide, and blends only have to be served. Blends are harder than real
+queries, and the index that is fastest for them stays slow when the effort has come down to what real ones need.
 """
 
 from collections.abc import Sequence
@@ -37,9 +40,9 @@ _METHODS = ("pca", "diffred", "jl")
 _FIT_ROWS = 100_000
 _RIVALS = 3
 _RIVAL_COST = 1.4  # A candidate is timed only if its estimate is within this factor of the best.
-_RERANK_SHARES = (1.0, 0.7, 0.45, 0.3, 0.2, 0.1, 0.05)
+_RERANK_SHARES = (0.7, 0.45, 0.3, 0.2, 0.1, 0.05)
 _HARD_WIDTH = 25  # Times k. A graph that needs more has met data on which scanning lists may win.
-_TIMING_ROUNDS, _TIMED = 5, 384
+_TIMING_ROUNDS, _TIMED = 7, 384
 _READ_SECONDS = 20e-6  # What the rerank waits for each row that is not in memory, with its reads issued together.
 _AS_FAST = 1.03  # Timings closer than this are a tie, which the smaller index or the deeper rerank wins.
 
@@ -66,11 +69,7 @@ class _Trial:
     width: int
     met: bool
     seconds: float = 0.0
-
-    @property
-    def easiest_width(self) -> float:
-        """What the easiest kind of query spends."""
-        return min(float(reading.widths.mean()) for reading in self.gauge.readings(self.width))
+    cautious: tuple[float, int] | None = None  # The rerank share and the width that serve blends too.
 
 
 def _best(trials: Sequence[_Trial]) -> _Trial:
@@ -133,7 +132,9 @@ class _Tuner:
         self._check_given_queries()
         if request.kind != "ivf":
             trials += self._try("graph", 0.0, 0.8)
-        hard = not trials or not trials[0].met or trials[0].easiest_width > _HARD_WIDTH * max(request.k, 10)
+        hard = (
+            not trials or not trials[0].met or trials[0].gauge.spent(trials[0].width) > _HARD_WIDTH * max(request.k, 10)
+        )
         if request.kind == "ivf" or (request.kind is None and hard and len(self._rows) >= ivf.MIN_ROWS):
             trials += self._try("ivf", 0.8 if trials else 0.0, 0.9)
         if not trials:
@@ -142,8 +143,9 @@ class _Tuner:
                 f"no index of {len(self._rows):,} rows fits in {request.max_index_bytes:,} bytes; "
                 f"the smallest takes about {least:,}"
             )
-        best = _best(trials)
-        return Choice(best.index, best.gauge.rerank_share, best.width, self._split(best.gauge.scope)[1])
+        best = self._best_in_turns(trials)
+        share, width = best.cautious or (best.gauge.rerank_share, best.width)
+        return Choice(best.index, share, width, self._split(best.gauge.scope)[1])
 
     @property
     def _kinds(self) -> list[IndexKind]:
@@ -227,12 +229,12 @@ class _Tuner:
                 for rival in others[:_RIVALS] if kind == "graph" else ():
                     if rival.cost < first.cost * _RIVAL_COST:
                         trials.append(self._trial(self._build(kind, rival, built), trials[0].width))
-                best = self._best_in_turns(trials)
+                best = self._with_caution(self._best_in_turns(trials))
             with progress.stage(f"building the {kind}", 0.9, 1.0):
                 dim, bits = max(sizes)
                 if not best.met and (first.encoder.dim, first.encoder.bits) != (dim, bits):
                     finest = self._pilot.rate(kind, self._fit(methods[0], dim), bits)
-                    best = _best([best, self._trial(self._build(kind, finest), best.width)])
+                    best = _best([best, self._with_caution(self._trial(self._build(kind, finest), 2 * request.k))])
         return [best]
 
     def _build(self, kind: IndexKind, candidate: Candidate, linked: Index | None = None) -> Index:
@@ -245,13 +247,14 @@ class _Tuner:
         met = [trial for trial in trials if trial.met]
         if len(met) < 2:
             return _best(trials)
-        rounds = [[trial.gauge.seconds(trial.width, _TIMED) for trial in met] for _ in range(_TIMING_ROUNDS)]
+        rounds = np.array([[each.gauge.seconds(each.width, _TIMED) for each in met] for _ in range(_TIMING_ROUNDS)])
+        rounds *= np.median(rounds.sum(axis=1)) / rounds.sum(axis=1, keepdims=True)  # As if the machine were steady.
         reads = [self._read_seconds * trial.gauge.depth(trial.width) for trial in met]
         medians = (np.median(rounds, axis=0) + reads).tolist()
         return _best([replace(trial, seconds=seconds) for trial, seconds in zip(met, medians, strict=True)])
 
     def _split(self, scope: Searchable) -> tuple[list[Sample], Sample]:
-        """The kinds of query to tune on, and those to verify on. The first index helps to find their truth."""
+        """The kinds to tune on, the deciding one last, and those to verify on. An index helps to find their truth."""
         if self._samples is None:
             k, given, seed = self._request.k, self._request.queries, self._request.seed
             if given is None:
@@ -266,22 +269,35 @@ class _Tuner:
     def _trial(self, index: Index, start: int) -> _Trial:
         """The fastest way for this index to reach the target, trading width against the depth of the rerank."""
         scope = Scope(self._space, index, self._live)
-        samples, k = self._split(scope)[0], self._request.k
-        hardness = hardness_of(scope, samples)
-        aim = self._target + 0.15 * (1 - self._target)  # About what the lower bound will ask for.
-        trials: list[_Trial] = []
+        samples, k = self._split(scope)[0][-1:], self._request.k
+        hardness, high = hardness_of(scope, samples), widest(scope.count, k)
+        trials = [self._narrowest(index, Gauge(scope, samples, 1.0, hardness), k, start, high)]
         # A rerank so shallow that it takes much more width has little to spare when verification asks for more.
         # But a read from the disk costs as much as many steps of a walk.
-        widening = 1.15 + self._read_seconds / _READ_SECONDS
+        high = min(high, round((1.15 + self._read_seconds / _READ_SECONDS) * trials[0].width))
         for share in _RERANK_SHARES:
-            gauge, low, high = Gauge(scope, samples, share, hardness), k, widest(scope.count, k)
-            if trials:
-                low, start, high = trials[-1].width, trials[-1].width, min(high, round(widening * trials[0].width))
-            width = gauge.narrowest(lambda reading: reading.recalls.mean() >= aim, aim, low, start, high)
-            trials.append(_Trial(index, gauge, width, gauge.recall(width) >= aim))
-            if not trials[-1].met:
-                break
+            if (last := trials[-1]).met:
+                trials.append(
+                    self._narrowest(index, Gauge(scope, samples, share, hardness), last.width, last.width, high)
+                )
         return _best(self._priced([trial for trial in trials if trial.met]) or trials)
+
+    def _with_caution(self, trial: _Trial) -> _Trial:
+        """Find what the index needs for blends too: more width, and failing that a full rerank."""
+        scope, k = trial.gauge.scope, self._request.k
+        if len(samples := self._split(scope)[0]) == 1 or not trial.met:
+            return trial
+        hardness, high = hardness_of(scope, samples), widest(scope.count, k)
+        for share in sorted({trial.gauge.rerank_share, 1.0}):
+            wide = self._narrowest(trial.index, Gauge(scope, samples, share, hardness), k, 2 * trial.width, high)
+            if wide.met:
+                break
+        return replace(trial, met=wide.met, cautious=(share, wide.width))
+
+    def _narrowest(self, index: Index, gauge: Gauge, low: int, start: int, high: int) -> _Trial:
+        aim = self._target + 0.15 * (1 - self._target)  # About what the lower bound will ask for.
+        width = gauge.narrowest(lambda reading: reading.recalls.mean() >= aim, aim, low, start, high)
+        return _Trial(index, gauge, width, gauge.recall(width) >= aim)
 
     def _priced(self, trials: list[_Trial]) -> list[_Trial]:
         """Trials of one index, deepest first. They differ by less than timings do, so steps and reranks are priced."""
