@@ -15,6 +15,11 @@ def setting(name: str, default: int) -> int:
     return int(text)
 
 
+def pool_for(hits: int) -> int:
+    """The candidates that fusion and diversity choose so many hits from."""
+    return max(100, 2 * hits)
+
+
 MAX_DIM = 65_536
 MAX_K = 10_000
 MAX_DIVERSE_HITS = 1000

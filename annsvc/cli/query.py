@@ -20,7 +20,6 @@ from annsvc.inputs.rows import to_json
 from annsvc.types import Neighbors, Schema
 
 _BATCH = 1024
-_LEAST_POOL = 100  # Of candidates, when an option chooses among them.
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +107,7 @@ def _answer_files(collection: Collection, source: Source, settings: dict[str, An
     else:
         hits = settings["k"] + max(settings["offset"], 0)
         if settings["group_by"] or settings["diversity"]:
-            hits = max(_LEAST_POOL, 2 * hits)
+            hits = limits.pool_for(hits)
         step = max(1, min(_BATCH, limits.MAX_RESULTS // hits, limits.MAX_CANDIDATES // (settings["width"] or 1)))
         for labels, vectors, _ in batches:
             for part in (slice(first, first + step) for first in range(0, len(labels), step)):

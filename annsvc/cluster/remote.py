@@ -65,6 +65,7 @@ class RemoteView(_Remote):
     save_draft = _there(LocalView.save_draft)
     save_previous = _there(LocalView.save_previous)
     swap_in = _there(LocalView.swap_in)
+    adopt = _there(LocalView.adopt)
 
     def close(self) -> None:
         self.link.call(SELF, Holdings.close_view, self.holder)
@@ -86,7 +87,6 @@ class RemoteShard(_Remote):
     standing = _there(LocalShard.standing)
     report = _there(LocalShard.report)
     configure = _there(LocalShard.configure)
-    adopt = _there(LocalShard.adopt)
     return_to = _there(LocalShard.return_to)
     fold = _there(LocalShard.fold)
     merge = _there(LocalShard.merge)

@@ -9,8 +9,6 @@ from dataclasses import replace
 import numpy as np
 
 from annsvc import progress
-from annsvc.audit.recall import Sample
-from annsvc.audit.subject import Subject
 from annsvc.engine.measuring import Merged, subject_of
 from annsvc.engine.shards import Group, viewing
 from annsvc.errors import Error, FailedPrecondition, TargetNotMet
@@ -49,8 +47,8 @@ def reindex(
             views.each(lambda view: view.build(choice.index))
         with progress.stage("verifying", 0.85, 0.95):
             subject, unseen = subject_of(views, schema.metric), choice.unseen
-            if not alone:
-                unseen = _over_all(subject, unseen, sizes)
+            if isinstance(subject, Merged):
+                unseen = subject.from_largest(unseen)
             unseen = replace(unseen, source="live") if on_live else unseen
             tuned = tuner.verify(subject, replace(choice, unseen=unseen), request, len(views))
         with progress.stage("saving", 0.95, 1.0):
@@ -94,12 +92,6 @@ def _choose_for_all(schema: Schema, views: Group[View], sizes: list[int], reques
         if budget is None:
             raise
         raise TargetNotMet(f"{error} (tuning on one shard, with {share:.2%} of max_index_bytes)") from None
-
-
-def _over_all(subject: Subject, sample: Sample, sizes: list[int]) -> Sample:
-    """The largest shard's sample, with its truth among the rows of every shard."""
-    skip = None if sample.skip is None else sample.skip.astype(np.int64) * len(sizes) + int(np.argmax(sizes))
-    return Sample.of(subject, sample.queries, sample.k, sample.source, skip)
 
 
 def rollback(schema: Schema, shards: Group[Shard]) -> None:

@@ -38,6 +38,14 @@ class Merged:
         self._holding = [number for number, size in enumerate(self._sizes) if size] or [0]
         self._largest = int(np.argmax(self._sizes))  # The hash makes it a uniform sample of the rows.
 
+    def _merged(self, rows: np.ndarray, number: int) -> np.ndarray:
+        return rows.astype(np.int64) * len(self._views) + number
+
+    def from_largest(self, sample: Sample) -> Sample:
+        """A sample of the largest shard, with its truth among the rows of every shard."""
+        skip = None if sample.skip is None else self._merged(sample.skip, self._largest)
+        return Sample.of(self, sample.queries, sample.k, sample.source, skip)
+
     def _own(self, skip: np.ndarray | None, number: int) -> np.ndarray | None:
         shards = len(self._views)
         return None if skip is None else np.where(skip % shards == number, skip // shards, -1).astype(np.int32)
@@ -67,7 +75,7 @@ class Merged:
     def held_out(self, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
         shares = [-(-count * size // max(self.count, 1)) for size in self._sizes]
         parts = self._views.some(lambda view, number: view.held_out(shares[number], seed), self._holding)
-        rows = [own.astype(np.int64) * len(self._views) + at for at, (own, _) in zip(self._holding, parts, strict=True)]
+        rows = [self._merged(own, at) for at, (own, _) in zip(self._holding, parts, strict=True)]
         order = np.argsort(np.concatenate([np.linspace(0, 1, len(own)) for own in rows]), kind="stable")[-count:]
         return np.concatenate(rows)[order], np.vstack([vectors for _, vectors in parts])[order]
 

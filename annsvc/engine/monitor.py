@@ -151,12 +151,12 @@ class Monitor:
                     calibration = recalibrate(subject, queries, calibration)
             with progress.stage("fitting each kind of query", 0.6, 1.0):
                 factors, sample = loop.fit_factors(views, sample, truth, calibration)
-        summary = describe(generation.index, calibration, record.request())
-        # The first release tuned to held-out rows. That real queries need more is no sign of an index gone bad.
-        tuned_width = calibration.width if record.calibration.query_source == "held-out" else record.tuned_width
-        progress.checkpoint()
-        with progress.watched_by(None):
-            self._shards.each(lambda shard: shard.adopt(calibration, factors, summary, tuned_width))
+            summary = describe(generation.index, calibration, record.request())
+            # The first release tuned to held-out rows. That real queries need more is no sign of an index gone bad.
+            tuned_width = calibration.width if record.calibration.query_source == "held-out" else record.tuned_width
+            progress.checkpoint()
+            with progress.watched_by(None):
+                views.each(lambda view: view.adopt(calibration, factors, summary, tuned_width))
         self.sample, self._learned_from, self._new, self._unsaved = sample, len(sample), 0, True
         self._adjust_at = time.monotonic() + (time.thread_time() - start) * (1 / LEARNING_DUTY - 1)
         self._note_point(now=True)

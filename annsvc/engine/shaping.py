@@ -11,11 +11,10 @@ from typing import Protocol
 
 import numpy as np
 
-from annsvc import filters, progress
+from annsvc import filters, limits, progress
 from annsvc.engine.shaping_hits import Ranking, padded, rankings
 from annsvc.types import Filter, Metadata, Metric, Neighbors, QueryRequest
 
-_LEAST_POOL = 100  # Fusion and diversity choose from this many hits, or from twice as many as are asked for.
 _RANK_DAMPING = 60  # The customary constant of reciprocal rank fusion.
 _GROUP_SURPLUS = 4  # Hits fetched for each that groups need, as a further search costs more than a longer one.
 _HITS_AT_ONCE = 1 << 16  # Bounds the memory for candidates, which may carry vectors and metadata.
@@ -62,7 +61,7 @@ class _Shaper:
         self._request, self._source = request, source
         self._end = request.offset + request.k
         self._is_hybrid = request.text is not None and request.vectors is not None
-        self._wanted = max(_LEAST_POOL, 2 * self._end) if self._is_hybrid or request.diversity else self._end
+        self._wanted = limits.pool_for(self._end) if self._is_hybrid or request.diversity else self._end
         self.depth = self._wanted * (1 if request.group_by is None else _GROUP_SURPLUS)
         self.partial = False
         self._plain = replace(

@@ -92,7 +92,7 @@ def _check_shaping(schema: Schema, request: QueryRequest, text: Any, queries: in
             f"with diversity, offset + k must be at most {limits.MAX_DIVERSE_HITS:,}, not {wanted_hits:,}"
         )
     if request.diversity or request.group_by or text is not None:
-        check_work(queries, max(100, 2 * wanted_hits), None, "candidates")
+        check_work(queries, limits.pool_for(wanted_hits), None, "candidates")
     if request.max_distance is not None:
         low, wanted = (-_HUGE, "a finite number") if schema.metric == "ip" else (0, "a finite number, 0 or more")
         request.max_distance = _real("max_distance", request.max_distance, low, _HUGE, wanted)

@@ -26,8 +26,7 @@ from annsvc.shard.view import LocalView, previous_generation
 from annsvc.storage import files
 from annsvc.storage.fields import Fields
 from annsvc.storage.text import TextIndex
-from annsvc.tuning.calibration import Calibration
-from annsvc.tuning.kinds import Factors, learned_effort
+from annsvc.tuning.kinds import learned_effort
 from annsvc.types import Batch, CheckReport, Filter, Neighbors, QueryRequest, Rows, UpdateRequest
 
 STALLED_SECONDS = 60  # A bulk load that sends nothing for so long no longer holds back upkeep.
@@ -213,13 +212,6 @@ class LocalShard:
 
     def view(self, where: Filter | None) -> LocalView:
         return LocalView(self.lease, where)
-
-    def adopt(self, calibration: Calibration, factors: Factors, summary: str, tuned_width: int) -> None:
-        with self.lease as state, state.indexing:
-            if current := state.snapshot.generation:
-                record = replace(current.record, calibration=calibration, factors=factors, unmeasured=False)
-                record = replace(record, summary=summary, tuned_width=tuned_width)
-                state.install(Generation(record, current.index), state.previous)
 
     def return_to(self, token: str | None) -> None:
         with self.lease as state, self._reshaping:

@@ -114,6 +114,9 @@ class View(Protocol):
     def swap_in(self) -> None:
         """Make what was saved current. The outgoing generation becomes the previous one."""
 
+    def adopt(self, calibration: Calibration, factors: Factors, summary: str, tuned_width: int) -> None:
+        """Give the current generation the effort that was measured on this view."""
+
     def close(self) -> None: ...
 
 
@@ -144,9 +147,6 @@ class Shard(Protocol):
     def report(self) -> Report: ...
     def configure(self, settings: Mapping[str, Any]) -> None: ...
     def view(self, where: Filter | None) -> View: ...
-
-    def adopt(self, calibration: Calibration, factors: Factors, summary: str, tuned_width: int) -> None:
-        """Change the effort of the current generation."""
 
     def return_to(self, token: str | None) -> None:
         """Undo a swap that not every shard made, if this one made it. None stands for no index."""

@@ -23,6 +23,8 @@ from annsvc.shard.segments import caught_up
 from annsvc.shard.state import State
 from annsvc.storage import files
 from annsvc.tuning import drift, tuner
+from annsvc.tuning.calibration import Calibration
+from annsvc.tuning.kinds import Factors
 from annsvc.types import Filter, ReindexRequest
 
 
@@ -117,6 +119,15 @@ class LocalView(ScopeSubject):
             if state.store.folder != self._folder:
                 raise FailedPrecondition("the rows were compacted while the index was being built; try again")
             state.install(generation, state.snapshot.record or state.previous, queries)
+
+    def adopt(self, calibration: Calibration, factors: Factors, summary: str, tuned_width: int) -> None:
+        state, measured = self._state, self._snapshot.index
+        with state.indexing:
+            if measured and (current := state.snapshot.generation):
+                rebuilt = current.index.segments[:1] != measured.segments[:1]  # By a writer's fold, meanwhile.
+                record = replace(current.record, calibration=calibration, factors=factors, unmeasured=rebuilt)
+                record = replace(record, summary=summary, tuned_width=tuned_width)
+                state.install(Generation(record, current.index), state.previous)
 
     def _remove_unused(self) -> None:
         with self._state.indexing, suppress(Error, OSError):  # What is left goes when the shard next opens.

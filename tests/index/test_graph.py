@@ -6,6 +6,7 @@ import pytest
 from annsvc import threads
 from annsvc.index.effort import Effort
 from annsvc.index.linking import seen_bits
+from annsvc.index.order import entry_order
 from annsvc.index.search import Scope
 from tests.support.indexes import chunks, indexed, recalls_of, topics
 from tests.support.oracle import clustered
@@ -113,3 +114,10 @@ def test_a_short_walk_in_a_large_graph_leaves_no_marks():
     scope = indexed(topics(30_000, 9, dim=4))
     scope.search(topics(20, 10, dim=4), 1, Effort(1, 1), np.arange(0, 30_000, 1500, dtype=np.int32))
     assert not (seen_bits(30_000) >> np.uint64(1)).any()  # The first bit stands for no node.
+
+
+def test_spare_links_leave_room_for_the_long_ones():
+    """In many dimensions few links are redundant, so with no limit on spare ones every list fills with near rows."""
+    links = indexed(topics(4000, 5, dim=96)).index.segments[0]._graph.links
+    last = entry_order(np.arange(4000, dtype=np.int32))[-50:]
+    assert np.median((links[last] >= 0).sum(axis=1)) < links.shape[1]

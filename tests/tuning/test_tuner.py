@@ -3,11 +3,15 @@ import pytest
 
 import annsvc
 from annsvc.audit.recall import Sample
+from annsvc.index import ivf
 from annsvc.index.effort import Effort
+from annsvc.index.layout import Index
 from annsvc.index.search import Scope
 from annsvc.index.space import Space
+from annsvc.tuning import tuner
 from annsvc.tuning.tuner import tune
 from annsvc.types import ReindexRequest
+from tests.support.indexes import chunks, topics
 from tests.support.oracle import clustered, nearest, recall
 
 
@@ -62,3 +66,13 @@ def test_a_memory_budget_is_kept_by_inverted_lists(tmp_path):
         assert items.reindex(target_recall=0.95, max_index_bytes=8000 * 50).kind == "ivf"
         assert items.info().index_bytes <= 8000 * 50
         assert recall(items.query(queries).ids, nearest(queries, rows, 10)) >= 0.945
+
+
+def test_inverted_lists_are_not_tried_because_blends_are_hard(monkeypatch):
+    rows, kinds, build = chunks(500, 12, 0.3), set(), Index.build_segment
+    monkeypatch.setattr(Index, "build_segment", lambda index, *rest: kinds.add(index.kind) or build(index, *rest))
+    monkeypatch.setattr(ivf, "MIN_ROWS", 1000)
+    monkeypatch.setattr(tuner, "_HARD_WIDTH", 2)
+    tuned, reached = tuned_recall(rows, topics(500, 1), target_recall=0.95)
+    assert tuned.calibration.width > 20
+    assert (kinds, reached >= 0.94) == ({"graph"}, True)
