@@ -1,7 +1,6 @@
 """The recall loop's arithmetic: whether live queries call for another effort, and which."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from functools import cache
 from statistics import fmean
 
@@ -52,15 +51,14 @@ def measure(
     effort_of = cache(lambda k, filtered: learned_effort(calibration, factors, k, filtered))
     probes = [seen.probe for seen in sample]
     found = ask(views, probes, [effort_of(probe.k, bool(probe.where)) for probe in probes])
+    each, sizes = np.ones(len(sample)), np.array([len(true) for true in truth])
+    for size in set(sizes.tolist()):  # Together, because queries wait while this thread runs Python.
+        alike = np.flatnonzero(sizes == size).tolist()
+        each[alike] = recalls(np.array([found[at].distances for at in alike]), np.array([truth[at] for at in alike]))
+    ends = ((true.item(0), true.item(-1)) if len(true) else () for true in truth)
     return [
-        replace(
-            seen,
-            recall=float(recalls(hits.distances[None], true[None])[0]),
-            width=hits.width,
-            nearest=float(true[0]) if len(true) else 0.0,
-            farthest=float(true[-1]) if len(true) else 0.0,
-        )
-        for seen, hits, true in zip(sample, found, truth, strict=True)
+        Seen(seen.key, seen.probe, seen.seconds, recall, hits.width, *distances)
+        for seen, recall, hits, distances in zip(sample, each.tolist(), found, ends, strict=True)
     ]
 
 
@@ -86,7 +84,7 @@ def _groups(sample: Sequence[Seen]) -> Iterator[tuple[np.ndarray, int]]:
         for shape, size in zip(*np.unique(shapes, return_counts=True), strict=True):
             if size >= FEWEST:
                 yield np.flatnonzero(shapes == shape), 1
-    nearest, farthest = np.array([(seen.nearest, seen.farthest) for seen in sample]).T
+    nearest, farthest = np.array([[seen.nearest for seen in sample], [seen.farthest for seen in sample]])
     for feature in (farthest, (farthest - nearest) / np.maximum(np.abs(farthest), 1e-30)):
         order = np.argsort(feature, kind="stable")
         for share, misses in _TAILS.items():

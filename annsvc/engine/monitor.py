@@ -73,7 +73,8 @@ class Monitor:
             asked = loop.measure(views, asked, loop.truth_of(views, asked), record.calibration, record.factors)
         # Of several shards only one works in this thread, but the others work for as long.
         spent = min(time.thread_time() - cpu, time.monotonic() - start)
-        latest = {seen.key: seen for seen in (*asked[: len(earlier)], *self.sample) if seen.key not in arrived}
+        again = {seen.key for seen in some}
+        latest = {seen.key: seen for seen in (*asked[: len(earlier)], *self.sample) if seen.key not in again}
         self.sample = [*latest.values(), *asked[len(earlier) :]][-self._window :]
         self._new += sum(seen.key not in known for seen in asked)
         self._unsaved = self._verdict_is_old = True

@@ -5,9 +5,9 @@ import random
 import time
 import zlib
 from collections.abc import Iterable, Mapping
-from dataclasses import astuple, dataclass
+from dataclasses import astuple
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,8 +23,7 @@ _MAX_FILTER_BYTES = 16 << 10
 _chance = random.Random()  # Not the shared one, which a program may have seeded.
 
 
-@dataclass(frozen=True, eq=False)
-class Seen:
+class Seen(NamedTuple):
     key: int
     probe: Probe
     seconds: float  # What it took to serve.

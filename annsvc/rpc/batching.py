@@ -3,6 +3,9 @@
 A query that finds no search of its kind under way starts at once. Those that arrive during that search are the next
 batch. So nothing ever waits for company, and batches grow just as the load does. Queries are of one kind if they
 differ only in their vector, so a slow filter holds up no query but its own kind.
+
+Waking a thread costs about as much as a quick search. So a caller who has the server to itself is answered on the thread
+that received its query, if its last one was of the same kind and quick.
 """
 
 import logging
@@ -24,6 +27,7 @@ Search = Callable[[Any], Neighbors]  # From one vector or a matrix of them to th
 Done = Callable[[Neighbors | BaseException], object]
 _MOST = 64
 _SLOW_SECONDS = 0.01  # A search that has run for so long gains nothing from company: another core starts the next.
+_QUICK_SECONDS, _LATELY_SECONDS = 0.001, 0.1
 
 
 class _Query(NamedTuple):
@@ -70,9 +74,17 @@ class Batcher:
         self._threads: list[threading.Thread] = []  # As many as searches ever ran at once, which the gate bounds.
         self._idle: list[queue.SimpleQueue[_Line | None]] = []  # The last to work is the first to work again.
         self._closed = False
+        self._quick: tuple[Hashable, float] = (
+            None,
+            0.0,
+        )  # The kind of the last search, and until when it counts as quick.
 
-    def submit(self, kind: Hashable, search: Search, vector: Any, watcher: progress.Watcher, done: Done) -> None:
-        """`done` gets the hits of `vector` or the error, on another thread."""
+    def submit(
+        self, kind: Hashable, search: Search, vector: Any, watcher: progress.Watcher, done: Done, alone: bool = False
+    ) -> None:
+        """`done` gets the hits of `vector` or the error: on another thread, unless the caller is `alone`."""
+        if alone and (quick := self._quick)[0] == kind and monotonic() < quick[1] and not self._closed:
+            return self._answer(kind, search, [_Query(vector, watcher, done)])
         with self._lock:
             if self._closed:
                 raise Unavailable("the server is stopping")
@@ -113,17 +125,18 @@ class Batcher:
                         return
                     self._idle.append(inbox)
             if batch:
-                _answer(line.search, batch)
+                self._answer(line.kind, line.search, batch)
             else:
                 line = inbox.get()
 
-
-def _answer(search: Search, batch: list[_Query]) -> None:
-    for query, outcome in zip(batch, _outcomes(search, batch), strict=True):
-        try:
-            query.done(outcome)
-        except Exception:
-            _log.exception("unexpected error")
+    def _answer(self, kind: Hashable, search: Search, batch: list[_Query]) -> None:
+        start, outcomes, end = monotonic(), _outcomes(search, batch), monotonic()
+        self._quick = kind, end + _LATELY_SECONDS * (end - start < _QUICK_SECONDS)
+        for query, outcome in zip(batch, outcomes, strict=True):
+            try:
+                query.done(outcome)
+            except Exception:
+                _log.exception("unexpected error")
 
 
 def _outcomes(search: Search, batch: list[_Query]) -> list[Neighbors | BaseException]:

@@ -60,6 +60,7 @@ class Direct:
         self.shared, self._server, self._queue = shared, server._cy_server, self.core.CompletionQueue()
         self._request = self._server.request_registered_call
         self._thread, self._stopping = threading.Thread(target=self._poll, name="annsvc-queries", daemon=True), False
+        self.last_asker: Call | None = None
         _try_out(self.core)
         self._server.register_completion_queue(self._queue)
         for operation in SERVED:
@@ -112,12 +113,23 @@ class _Exchange:
     Each step starts the next, so no two run at once. Only `_closed` and `cancel` can come at any time.
     """
 
-    __slots__ = ("_call", "_core", "_greeted", "_operation", "_raw", "_session", "_shared", "_slot", "_started")
+    __slots__ = (
+        "_call",
+        "_core",
+        "_direct",
+        "_greeted",
+        "_operation",
+        "_raw",
+        "_session",
+        "_shared",
+        "_slot",
+        "_started",
+    )
     _call: Call
 
     def __init__(self, direct: Direct, operation: Operation, event: Any) -> None:
         self._core, self._shared, self._operation, self._raw = direct.core, direct.shared, operation, event.call
-        self._started, self._greeted = perf_counter(), False
+        self._direct, self._started, self._greeted = direct, perf_counter(), False
         self._slot: Slots | None = None  # That of a call, from its admission to its answer.
         self._session: Slots | None = None
         self._start((self._core.ReceiveCloseOnServerOperation(0),), self._closed)
@@ -181,7 +193,8 @@ class _Exchange:
                 gate.slots["call"].take()
                 self._slot = gate.slots["call"]
                 arguments = handlers.read_streamed_query(raw, call)
-            operations.submit_query(arguments, call, self._searched)
+            before, self._direct.last_asker = self._direct.last_asker, call
+            operations.submit_query(arguments, call, self._searched, before is call and gate.slots["call"].taken == 1)
         except Exception as error:
             self._fail(error)
 

@@ -141,8 +141,8 @@ def _scan(arguments: Arguments, call: Call) -> Iterator[Arguments]:
     return ({"rows": rows} for rows in answers.scan(_collection(arguments, call), **arguments))
 
 
-def submit_query(arguments: Arguments, call: Call, done: Done) -> None:
-    """Start a query, without waiting for it. `done` gets the hits or the error, on another thread."""
+def submit_query(arguments: Arguments, call: Call, done: Done, alone: bool = False) -> None:
+    """Start a query. `done` and `alone` are as in `Batcher.submit`."""
     vectors, gate, schema = arguments.pop("vectors", None), call.gate, call.schema
     single = type(vectors) is np.ndarray and vectors.size > 0 and vectors.shape[:-1] in ((), (1,))
     # As text, because 1 == True, and a filter is not hashable.
@@ -152,7 +152,7 @@ def submit_query(arguments: Arguments, call: Call, done: Done) -> None:
     def search(vectors: Any) -> Neighbors:
         return answers.query(gate.collection(name, schema), {**arguments, "vectors": vectors})
 
-    gate.batcher.submit(kind, search, vectors, call, done)
+    gate.batcher.submit(kind, search, vectors, call, done, alone)
 
 
 def _query(arguments: Arguments, call: Call) -> Neighbors:

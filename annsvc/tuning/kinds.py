@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import lru_cache
 
 from annsvc.index.effort import Effort
 from annsvc.tuning.calibration import Calibration
@@ -9,6 +10,7 @@ from annsvc.tuning.calibration import Calibration
 Factors = Mapping[str, float]  # By kind. They are stored, so the names of kinds must not change.
 
 
+@lru_cache(256)
 def kind_of(k: int, tuned_k: int, filtered: bool) -> str:
     """Values of k are of one kind if they are about as many doublings from the tuned one."""
     return f"{round(math.log2(k / tuned_k)):+d}{' filtered' * filtered}"

@@ -3,6 +3,9 @@
 import numpy as np
 import pytest
 
+from annsvc.engine.monitor import Monitor
+from annsvc.engine.traffic import Seen
+from annsvc.shard.protocol import Probe
 from tests.support.oracle import clustered, eventually, nearest, recall
 
 ROWS, EASY = clustered(6000), clustered(3000, seed=1)
@@ -109,3 +112,13 @@ def test_an_audit_that_has_seen_no_query_says_so(items, hard):
     assert filtered.rows == 3000
     actual = reached(items, hard, among=np.flatnonzero(GROUP == 0), where={"group": 0})
     assert filtered.recall == pytest.approx(actual, abs=0.005)
+
+
+def test_queries_that_come_again_in_a_rush_stay_in_the_sample(items):
+    steward, vectors = items._steward, EASY[:200]
+    seen = [Seen(key, Probe(vector, 10, None), 0.0) for key, vector in enumerate(vectors)]
+    monitor, record = Monitor(steward.schema, steward.home, steward.shards), steward.home.generation().record
+    for arrivals in (*(seen[first : first + 50] for first in range(0, 200, 50)), seen):
+        monitor.offer(arrivals)
+        monitor.recheck(record)
+    assert len(monitor.sample) == 200

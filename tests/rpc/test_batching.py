@@ -91,3 +91,17 @@ def test_a_batch_stops_once_all_its_callers_have_gone(held):
     asked = [held.ask(vector, alive=False) for vector in ROWS[:3]]
     held.go.set()
     assert [type(answer()) for answer in asked] == [annsvc.Cancelled] * 3
+
+
+@pytest.mark.parametrize(
+    ("alone", "kind", "quick_seconds", "here"),
+    [(True, "same", 600, True), (False, "same", 600, False), (True, "other", 600, False), (True, "same", 0, False)],
+)
+def test_only_a_lone_callers_quick_query_stays_on_the_receiving_thread(monkeypatch, alone, kind, quick_seconds, here):
+    monkeypatch.setattr(batching, "_QUICK_SECONDS", quick_seconds)
+    monkeypatch.setattr(batching, "_LATELY_SECONDS", 600)
+    batcher, searchers = batching.Batcher(), queue.SimpleQueue()
+    for each, expected in (("same", False), (kind, here)):
+        batcher.submit(each, lambda _: threading.current_thread(), ROWS[0], None, searchers.put, alone)
+        assert (searchers.get(timeout=60) is threading.current_thread()) == expected
+    batcher.close()
