@@ -4,8 +4,8 @@ A query that finds no search of its kind under way starts at once. Those that ar
 batch. So nothing ever waits for company, and batches grow just as the load does. Queries are of one kind if they
 differ only in their vector, so a slow filter holds up no query but its own kind.
 
-Waking a thread costs about as much as a quick search. So a caller who has the server to itself is answered on the thread
-that received its query, if its last one was of the same kind and quick.
+Waking a thread costs about as much as a quick search. So a caller who has the server to itself is answered on the
+thread that received its query, if its last one was of the same kind and quick.
 """
 
 import logging
@@ -74,10 +74,7 @@ class Batcher:
         self._threads: list[threading.Thread] = []  # As many as searches ever ran at once, which the gate bounds.
         self._idle: list[queue.SimpleQueue[_Line | None]] = []  # The last to work is the first to work again.
         self._closed = False
-        self._quick: tuple[Hashable, float] = (
-            None,
-            0.0,
-        )  # The kind of the last search, and until when it counts as quick.
+        self._quick: tuple[Hashable, float] = None, 0.0  # The last search's kind, and until when it counts as quick.
 
     def submit(
         self, kind: Hashable, search: Search, vector: Any, watcher: progress.Watcher, done: Done, alone: bool = False
