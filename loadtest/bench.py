@@ -1,6 +1,6 @@
 """`make bench`: annsvc beside its peers, each figure beside its target. Run it with nothing else running.
 
-python -m loadtest.bench [--only libraries servers scale] [--data NAME_OR_HDF5 ...] [--rebuild] [--plot FILE]
+python -m loadtest.bench [--only libraries servers scale] [--data NAME_OR_HDF5 ...] [--quick] [--rebuild] [--plot FILE]
 """
 
 import argparse
@@ -16,13 +16,13 @@ def main() -> int:
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--data", nargs="+", default=["fashion", "wordnet"], help="the servers get the first")
     parser.add_argument("--rows", type=int, default=1_000_000, help="of the generated set")
+    parser.add_argument("--quick", action="store_true", help="race only SymphonyQG, and only at k = 10")
     parser.add_argument("--rebuild", action="store_true", help="build the peers' indexes again, to time them now")
     parser.add_argument("--plot", type=Path, help="draw the curves of recall against speed here")
     options = parser.parse_args()
     if "libraries" in options.only:
-        curves = {
-            data.name: libraries.compare(data, rebuild=options.rebuild) for data in map(datasets.load, options.data)
-        }
+        sets = map(datasets.load, options.data)
+        curves = {data.name: libraries.compare(data, rebuild=options.rebuild, quick=options.quick) for data in sets}
         if options.plot:
             libraries.plot(curves, options.plot)
     if "servers" in options.only:

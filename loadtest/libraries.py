@@ -145,9 +145,8 @@ def _halves(data: Dataset) -> tuple[np.ndarray, Dataset]:
     return data.queries[half:], replace(data, queries=data.queries[:half])
 
 
-def _on_real_queries(data: Dataset, given: np.ndarray, *, rebuild: bool) -> list[Curve]:
+def _on_real_queries(data: Dataset, given: np.ndarray, built: dict[peers.Peer, peers.Built]) -> list[Curve]:
     """Where queries are unlike the rows."""
-    built = {peer: peers.prepare(peer, data, threads.count(), rebuild=rebuild) for peer in peers.peers(data)}
     curves = peer_curves(built, data, 10, 0.99)
     with measure.filled(data.rows, data.metric) as items:
         print(f"\n{data.name}, with no queries given. {items.reindex(target_recall=0.95).summary}")
@@ -164,17 +163,19 @@ def _on_real_queries(data: Dataset, given: np.ndarray, *, rebuild: bool) -> list
     return [ours, *curves]
 
 
-def compare(data: Dataset, *, rebuild: bool) -> list[Curve]:
+def compare(data: Dataset, *, rebuild: bool, quick: bool) -> list[Curve]:
     """Check the embedded targets on one data set, and return the curves at k = 10."""
     given, data = _halves(data)
+    rivals = [peer for peer in peers.peers(data) if not quick or peer.library == "SymphonyQG"]
+    built = {peer: peers.prepare(peer, data, threads.count(), rebuild=rebuild) for peer in rivals}
     if data.name in MANUALS:
-        return _on_real_queries(data, given, rebuild=rebuild)
-    built = {peer: peers.prepare(peer, data, threads.count(), rebuild=rebuild) for peer in peers.peers(data)}
+        return _on_real_queries(data, given, built)
     symphony = next(index for peer, index in built.items() if peer.library == "SymphonyQG")
     curves = peer_curves(built, data, 10, 0.996)
     with tempfile.TemporaryDirectory() as folder, annsvc.open(folder) as db:
         items = measure.fill(db, data.rows, data.metric)
-        _given_settings(items, data, given, built, curves)
+        if not quick:
+            _given_settings(items, data, given, built, curves)
         print(f"\n{data.name}, with no queries given. {items.reindex(target_recall=0.95).summary}")
         race(items, data, 10, curves)
         for target in TARGETS:
@@ -192,6 +193,8 @@ def compare(data: Dataset, *, rebuild: bool) -> list[Curve]:
         with threads.kernel_budget(1):
             ours = Curve("annsvc", "tuned to 0.99", lambda width: items.query(data.queries, width=width).ids)
             ours.trace(data.truth(10), 0.996)
+        if quick:
+            return [ours, *curves]
         wide = peer_curves(built, data, 100, 0.994)
         for target in TARGETS:
             index = items.reindex(target_recall=target, k=100, queries=given)
