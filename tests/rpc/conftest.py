@@ -88,12 +88,17 @@ def _issue(folder, name, issuer=None):
     issuer_name, issuer_key = issuer or (subject, key)
     hosts = [x509.DNSName("localhost"), x509.IPAddress(ipaddress.ip_address("127.0.0.1"))]
     day = datetime.timedelta(1)
+    usage = x509.KeyUsage(True, False, False, False, False, issuer is None, False, False, False)  # Signing.
     certificate = (
         x509.CertificateBuilder(
             issuer_name, subject, key.public_key(), x509.random_serial_number(), now - day, now + day
         )
         .add_extension(x509.BasicConstraints(issuer is None, None), critical=True)
         .add_extension(x509.SubjectAlternativeName(hosts), critical=False)
+        # Python 3.13 refuses a certificate without these.
+        .add_extension(usage, critical=True)
+        .add_extension(x509.SubjectKeyIdentifier.from_public_key(key.public_key()), critical=False)
+        .add_extension(x509.AuthorityKeyIdentifier.from_issuer_public_key(issuer_key.public_key()), critical=False)
         .sign(issuer_key, hashes.SHA256())
     )
     pem, plain = serialization.Encoding.PEM, serialization.NoEncryption()
