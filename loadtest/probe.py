@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 import annsvc
+from annsvc.kernels import warmup
 from loadtest import measure
 
 
@@ -21,6 +22,7 @@ def _settled_memory() -> int:
 
 def _serve(pipe: Any, folder: Path, queries: np.ndarray, environment: Mapping[str, str]) -> None:
     os.environ.update(environment)
+    warmup.compile_all()  # Numba and the kernels take about 40 MB, once, whatever the collections hold.
     with annsvc.open(folder) as db:
         before = _settled_memory()
         items = db.collection("items")

@@ -30,6 +30,9 @@ def describe(index: Index, calibration: Calibration, request: ReindexRequest, *,
         short = f"The target of {calibration.target:g} is out of reach: the best found, {built}, gives {reached}."
         if refused:
             return f"{short} {advice}, or query with exact=True. The index in use is unchanged."
+        if calibration.is_exact and calibration.query_source == "stand-in":
+            until = "until real ones, given or live, show that the index meets the target"
+            return f"{short} So queries that name no width are searched exactly, {until}.{caveat}"
         if calibration.is_exact:
             return f"{short} So queries that name no width are searched exactly. {advice}, for more speed.{caveat}"
         return f"With {built}, the index reaches {reached}: too few to be sure of {calibration.target:g}.{caveat}"
