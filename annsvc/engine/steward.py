@@ -222,7 +222,7 @@ class LocalSteward:
             idle = time.monotonic() - lease.used_at > max(IDLE_SECONDS, _IDLE_PER_OPENING * lease.opening_seconds)
             if idle and len(self.shards) == 1:  # Writes to the others would go unnoticed.
                 self.rest()
-            return busy or lease.state is not None
+            return busy or lease.is_held
 
     def _tend(self) -> bool:
         """Returns whether anything is, or may soon be, due."""

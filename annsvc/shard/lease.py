@@ -37,6 +37,11 @@ class Lease:
         self.used_at = time.monotonic()
         self._users.pop()
 
+    @property
+    def is_held(self) -> bool:
+        """Whether the files are open, or a call is opening them."""
+        return bool(self._users) or self.state is not None
+
     def _open(self) -> State:
         self._owner.check()
         with self._changing:

@@ -1,6 +1,7 @@
 """Collections open when they are used and close when they are not."""
 
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -8,7 +9,10 @@ import psutil
 import pytest
 
 import annsvc
-from annsvc.engine import steward
+from annsvc.engine import scheduler, steward, upkeep
+from annsvc.kernels.warmup import compile_in_background
+from annsvc.shard import lease
+from annsvc.shard.state import State
 from tests.support.oracle import clustered, eventually
 
 
@@ -58,6 +62,21 @@ def test_an_idle_collection_holds_no_file_and_no_thread_even_while_it_is_watched
     eventually(lambda: not [each.info() for each in db.open_collections()])
     eventually(lambda: not open_names(tmp_path) and set(threading.enumerate()) <= threads)
     assert items.query([1, 2]).ids.tolist() == [1]
+
+
+def test_a_collection_that_is_slow_to_reopen_is_still_looked_after(db, monkeypatch):
+    def slowly(folder):
+        time.sleep(4 * scheduler.TICK_SECONDS)
+        return State(folder)
+
+    monkeypatch.setattr(steward, "IDLE_SECONDS", 1.5 * upkeep.SETTLING_SECONDS)
+    monkeypatch.setattr(steward, "_IDLE_PER_OPENING", 0)
+    compile_in_background().result()
+    items = db.create_collection("items", 2)
+    eventually(lambda: not db.open_collections())
+    monkeypatch.setattr(lease, "State", slowly)
+    items.upsert([1], [[1, 2]])
+    eventually(lambda: not db.open_collections(), 20)
 
 
 def test_a_collection_that_is_pushed_out_still_gets_its_first_index(db, tmp_path):
