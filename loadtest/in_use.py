@@ -104,8 +104,9 @@ def growth(small: Workload, large: Workload) -> None:
 
     with tempfile.TemporaryDirectory() as folder, annsvc.open(folder) as db:
         players = [Player(Ours.load(db, work), work) for work in (small, large)]
-        for player in reversed(players):
+        for player in players:
             player.engine.settle(player.work)
+        players[0].engine.warm(small)  # It was idle meanwhile, and has closed its files.
         for kind in FILTERS:
             _in_turns(players, kind)
             report(kind, *(player.times for player in players))

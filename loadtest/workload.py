@@ -134,12 +134,16 @@ class Ours:
         return cls(items)
 
     def settle(self, work: Workload) -> None:
-        """Bring it to where a store in use is: its effort set by earlier traffic, its fields indexed, all verified."""
+        """Bring it to where a store in use is: its effort set by earlier traffic, and warm."""
         deadline = time.monotonic() + _SETTLING_SECONDS
         while self.items.info().live_queries < 0.8 * len(work.earlier) and time.monotonic() < deadline:
             self.items.query(work.earlier, K)
             time.sleep(0.2)
         measure.wait_until_idle(self.items)
+        self.warm(work)
+
+    def warm(self, work: Workload) -> None:
+        """Have every row verified and every field indexed."""
         self.items.check()
         for kind in FILTERS:
             self.items.query(work.earlier[0], K, where=work.asks(kind)[0].where)
