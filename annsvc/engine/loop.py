@@ -72,26 +72,36 @@ def by_kind(sample: Sequence[Seen], calibration: Calibration, factors: Factors) 
     return kinds
 
 
-def _groups(sample: Sequence[Seen]) -> Iterator[tuple[np.ndarray, int]]:
-    """Queries that may be a kind of their own, with the multiple of the allowed misses that each group may have.
+def _features(sample: Sequence[Seen]) -> tuple[np.ndarray, np.ndarray]:
+    """How far each query's neighbours lie, and how much nearer the first is than the last."""
+    nearest, farthest = np.array([[seen.nearest for seen in sample], [seen.farthest for seen in sample]])
+    return farthest, (farthest - nearest) / np.maximum(np.abs(farthest), 1e-30)
 
-    The latest, those under like filters, and any that stand well apart in how near their neighbours lie, are held to
-    the target. One kind has hard queries too, so a mere tail is allowed more.
-    """
-    yield np.arange(len(sample))[-_RECENT:], 1
+
+def _distinct_groups(sample: Sequence[Seen]) -> Iterator[np.ndarray]:
+    """Queries that are a kind of their own: under like filters, or well apart in how near their neighbours lie."""
     if sample[0].probe.where:
         shapes = np.array([_shape(seen.probe.where) for seen in sample])
         for shape, size in zip(*np.unique(shapes, return_counts=True), strict=True):
             if size >= FEWEST:
-                yield np.flatnonzero(shapes == shape), 1
-    nearest, farthest = np.array([[seen.nearest for seen in sample], [seen.farthest for seen in sample]])
-    for feature in (farthest, (farthest - nearest) / np.maximum(np.abs(farthest), 1e-30)):
+                yield np.flatnonzero(shapes == shape)
+    for feature in _features(sample):
+        order = np.argsort(feature, kind="stable")
+        if FEWEST <= (size := _gap(feature[order])) <= len(order) - FEWEST:
+            yield from (order[:size], order[size:])
+
+
+def _edges(sample: Sequence[Seen]) -> Iterator[tuple[np.ndarray, int]]:
+    """Where another kind would first show, with the multiple of the allowed misses that each group may have.
+
+    The latest are held to the target. One kind has hard queries too, so a mere tail is allowed more.
+    """
+    yield np.arange(len(sample))[-_RECENT:], 1
+    for feature in _features(sample):
         order = np.argsort(feature, kind="stable")
         for share, misses in _TAILS.items():
             if (size := round(share * len(order))) >= FEWEST:
                 yield from ((order[:size], misses), (order[-size:], misses))
-        if FEWEST <= (size := _gap(feature[order])) <= len(order) - FEWEST:
-            yield from ((order[:size], 1), (order[size:], 1))
 
 
 def _shape(where: object) -> str:
@@ -108,9 +118,13 @@ def _gap(values: np.ndarray) -> int:
     return int(between.argmax()) + 1 if between.max() > _APART * centred.var() else 0
 
 
-def _no_group_is_short(sample: Sequence[Seen], target: float, z: float) -> bool:
+def _no_group_is_short(sample: Sequence[Seen], target: float, *, settling: bool) -> bool:
+    """An alarm needs proof of a shortfall. To settle on an effort, a distinct group must itself reach the target."""
     each = np.array([seen.recall for seen in sample])
-    return all(1 - interval(each[group], z)[1] <= misses * (1 - target) for group, misses in _groups(sample))
+    z_distinct, z_edge = (0.0, _Z_SETTLE) if settling else (_Z_ALARM, _Z_ALARM)
+    return all(interval(each[group], z_distinct)[1] >= target for group in _distinct_groups(sample)) and all(
+        1 - interval(each[group], z_edge)[1] <= misses * (1 - target) for group, misses in _edges(sample)
+    )
 
 
 def falls_short(sample: Sequence[Seen], target: float) -> bool:
@@ -118,7 +132,7 @@ def falls_short(sample: Sequence[Seen], target: float) -> bool:
     if len(sample) < FEWEST:
         return False
     overall = interval(np.array([seen.recall for seen in sample]), _Z_SETTLE)[1]
-    return overall < target or not _no_group_is_short(sample, target, _Z_ALARM)
+    return overall < target or not _no_group_is_short(sample, target, settling=False)
 
 
 def has_surplus(sample: Sequence[Seen], target: float) -> bool:
@@ -130,7 +144,7 @@ def _holds(sample: Sequence[Seen], target: float) -> bool:
     each = np.array([seen.recall for seen in sample])
     # With too few queries to prove anything, half of the allowed misses are the margin.
     overall = interval(each)[0] >= target if len(each) >= enough(target) else bool(each.mean() >= (1 + target) / 2)
-    return overall and _no_group_is_short(sample, target, _Z_SETTLE)
+    return overall and _no_group_is_short(sample, target, settling=True)
 
 
 def fit_factors(
@@ -157,7 +171,7 @@ def _factor_for(
 
     # The tuned k has a calibration of its own, and filters that have not been seen need the margin.
     may_fall = len(sample) >= enough(target) and not first.where and kind != kind_of(1, 1, False)
-    if not may_fall and _no_group_is_short(sample, target, _Z_SETTLE) and fmean(s.recall for s in sample) >= target:
+    if not may_fall and _no_group_is_short(sample, target, settling=True) and fmean(s.recall for s in sample) >= target:
         return 1.0
     low = round(100 * _LEAST_FACTOR) if may_fall else 100
     return narrowest(lambda percent: _holds(at(percent), target), low, 100, 100 * limits.MAX_WIDTH) / 100
