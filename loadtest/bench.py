@@ -1,10 +1,12 @@
 """`make bench`: annsvc beside its peers, each figure beside its target. Run it with nothing else running.
 
 python -m loadtest.bench [--only libraries servers scale] [--data NAME_OR_HDF5 ...] [--quick] [--rebuild] [--plot FILE]
+                         [--shards 3]
 """
 
 import argparse
 import sys
+from functools import partial
 from pathlib import Path
 
 from loadtest import datasets, libraries, measure, scale, servers
@@ -19,10 +21,11 @@ def main() -> int:
     parser.add_argument("--quick", action="store_true", help="race only SymphonyQG, and only at k = 10")
     parser.add_argument("--rebuild", action="store_true", help="build the peers' indexes again, to time them now")
     parser.add_argument("--plot", type=Path, help="draw the curves of recall against speed here")
+    parser.add_argument("--shards", type=int, default=1, help="of annsvc's collection beside the libraries")
     options = parser.parse_args()
     if "libraries" in options.only:
-        sets = map(datasets.load, options.data)
-        curves = {data.name: libraries.compare(data, rebuild=options.rebuild, quick=options.quick) for data in sets}
+        compare = partial(libraries.compare, rebuild=options.rebuild, quick=options.quick, shards=options.shards)
+        curves = {data.name: compare(data) for data in map(datasets.load, options.data)}
         if options.plot:
             libraries.plot(curves, options.plot)
     if "servers" in options.only:

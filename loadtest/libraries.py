@@ -145,10 +145,12 @@ def _halves(data: Dataset) -> tuple[np.ndarray, Dataset]:
     return data.queries[half:], replace(data, queries=data.queries[:half])
 
 
-def _on_real_queries(data: Dataset, given: np.ndarray, built: dict[peers.Peer, peers.Built]) -> list[Curve]:
+def _on_real_queries(
+    data: Dataset, given: np.ndarray, built: dict[peers.Peer, peers.Built], shards: int
+) -> list[Curve]:
     """Where queries are unlike the rows."""
     curves = peer_curves(built, data, 10, 0.99)
-    with measure.filled(data.rows, data.metric) as items:
+    with measure.filled(data.rows, data.metric, shards=shards) as items:
         print(f"\n{data.name}, with no queries given. {items.reindex(target_recall=0.95).summary}")
         race(items, data, 10, curves)
         print(f"\n{data.name}. {items.reindex(target_recall=0.95, queries=given).summary}")
@@ -163,16 +165,16 @@ def _on_real_queries(data: Dataset, given: np.ndarray, built: dict[peers.Peer, p
     return [ours, *curves]
 
 
-def compare(data: Dataset, *, rebuild: bool, quick: bool) -> list[Curve]:
+def compare(data: Dataset, *, rebuild: bool, quick: bool, shards: int) -> list[Curve]:
     """Check the embedded targets on one data set, and return the curves at k = 10."""
     given, data = _halves(data)
     rivals = [peer for peer in peers.peers(data) if not quick or peer.library == "SymphonyQG"]
     built = {peer: peers.prepare(peer, data, threads.count(), rebuild=rebuild) for peer in rivals}
     if data.name in MANUALS:
-        return _on_real_queries(data, given, built)
+        return _on_real_queries(data, given, built, shards)
     symphony = next(index for peer, index in built.items() if peer.library == "SymphonyQG")
     curves = peer_curves(built, data, 10, 0.996)
-    with tempfile.TemporaryDirectory() as folder, annsvc.open(folder) as db:
+    with tempfile.TemporaryDirectory() as folder, measure.database(folder, shards) as db:
         items = measure.fill(db, data.rows, data.metric)
         if not quick:
             _given_settings(items, data, given, built, curves)
@@ -188,7 +190,8 @@ def compare(data: Dataset, *, rebuild: bool, quick: bool) -> list[Curve]:
             check(f"{name}: speed over the fastest peer's", min(race(items, data, 10, curves).values()), "≥", 1.1)
             most = _MEMORY_SHARE.get(data.name, 1 / 8)
             check(f"{name}: index_bytes over SymphonyQG's", info.index_bytes / symphony.stored_bytes, "≤", most)
-            _in_other_processes(Path(folder), data, symphony.stored_bytes, most, name)
+            if shards == 1:
+                _in_other_processes(Path(folder), data, symphony.stored_bytes, most, name)
             check(f"{name}: two threads over one", _two_threads(items, data), "≥", 1.7)
         with threads.kernel_budget(1):
             ours = Curve("annsvc", "tuned to 0.99", lambda width: items.query(data.queries, width=width).ids)

@@ -21,9 +21,8 @@ import numpy as np
 import annsvc
 from annsvc.tuning.gauge import narrowest
 from loadtest import datasets
-from loadtest.measure import check, fill, in_turns, verdict, wait_until_idle
+from loadtest.measure import check, database, fill, in_turns, verdict, wait_until_idle
 from tests.support.oracle import eventually
-from tests.support.shards import ShardedDatabase
 
 RATE, K, FIRST, UNSEEN = 50, 10, 500, 1000
 FLOORS = {0.95: (0.94, 0.945), 0.99: (0.98, 0.987)}  # At once, and after the traffic.
@@ -44,7 +43,7 @@ class Case:
 
 def new_database(stack: ExitStack, shards: int) -> annsvc.Database:
     folder = stack.enter_context(tempfile.TemporaryDirectory())
-    return stack.enter_context(annsvc.open(folder) if shards == 1 else ShardedDatabase(folder, shards))
+    return stack.enter_context(database(folder, shards))
 
 
 def serve(cases: list[Case], seconds: float) -> None:

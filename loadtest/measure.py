@@ -37,10 +37,19 @@ def fill(db: annsvc.Database, rows: np.ndarray, metric: str = "l2", metadata: li
     return items
 
 
+def database(folder: str, shards: int = 1) -> annsvc.Database:
+    """Several shards live in this process, and are asked in turn."""
+    from tests.support.shards import ShardedDatabase  # Not at the top: an earlier release imports this module too.
+
+    return annsvc.open(folder) if shards == 1 else ShardedDatabase(folder, shards)
+
+
 @contextmanager
-def filled(rows: np.ndarray, metric: str = "l2", metadata: list | None = None) -> Iterator[annsvc.Collection]:
+def filled(
+    rows: np.ndarray, metric: str = "l2", metadata: list | None = None, shards: int = 1
+) -> Iterator[annsvc.Collection]:
     """An embedded collection of these rows, with ids from 0."""
-    with tempfile.TemporaryDirectory() as folder, annsvc.open(folder) as db:
+    with tempfile.TemporaryDirectory() as folder, database(folder, shards) as db:
         yield fill(db, rows, metric, metadata)
 
 

@@ -1,6 +1,8 @@
 """Does a named recall hold on unseen queries, how good is the tuner's choice, and does the audit tell the truth?
 
-python -m loadtest.tuning [--only targets hard copies choice audit drift] [--seeds 5]
+python -m loadtest.tuning [--only targets hard copies choice audit drift] [--seeds 5] [--shards 3]
+
+Only `targets` and `copies` heed --shards.
 """
 
 import argparse
@@ -32,10 +34,10 @@ def _real_sets() -> list[Dataset]:
     return [datasets.fashion(10_000), datasets.wordnet()]
 
 
-def targets(seeds: int) -> None:
+def targets(seeds: int, shards: int) -> None:
     margins = []
     for data in _real_sets():
-        with measure.filled(data.rows) as items:
+        with measure.filled(data.rows, shards=shards) as items:
             for target in TARGETS:
                 for seed in range(seeds):
                     index, reached = items.reindex(target_recall=target, seed=seed), _reached(items, data)
@@ -68,10 +70,10 @@ def _copied_sets() -> Iterator[Dataset]:
     yield replace(datasets.manual("wordllama", 200), name="three shifted versions")
 
 
-def copies() -> None:
+def copies(shards: int) -> None:
     """With no queries given. Any copy of a true neighbour is as good as another, so hits are judged by distance."""
     for data in _copied_sets():
-        with measure.filled(data.rows, data.metric) as items:
+        with measure.filled(data.rows, data.metric, shards=shards) as items:
             print(f"  {items.reindex(target_recall=0.95).summary}")
             queries = data.queries[:1000]
             hits, exact = (items.query(queries, exact=exact, monitored=False).distances for exact in (False, True))
@@ -79,7 +81,7 @@ def copies() -> None:
             own = items.query(data.rows, k=12, monitored=False).ids == np.arange(len(data.rows))[:, None]
             check(f"{data.name}: rows that their own vector misses", int((~own.any(axis=1)).sum()), "≤", 0)
     data = replace(datasets.fashion(200), metric="ip")
-    with measure.filled(data.rows, data.metric) as items:
+    with measure.filled(data.rows, data.metric, shards=shards) as items:
         items.reindex(target_recall=0.95)
         for k in (30, 100, 300, 900):
             check(f"{data.name}, ip, tuned at k = 10, k = {k}", _reached(items, data, k), "≥", 0.94)
@@ -147,8 +149,10 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--shards", type=int, default=1)
     options = parser.parse_args()
-    for name, run in zip(parts, (partial(targets, options.seeds), hard, copies, choice, audit, drift), strict=True):
+    runs = partial(targets, options.seeds, options.shards), hard, partial(copies, options.shards), choice, audit, drift
+    for name, run in zip(parts, runs, strict=True):
         if name in options.only:
             print(name)
             run()
