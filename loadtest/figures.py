@@ -3,7 +3,7 @@
 git worktree add ../annsvc-0.1.0 285b6c3
 python -m loadtest.figures ../annsvc-0.1.0 FOLDER
 
-Each script's output goes to a file in FOLDER. Run it again after an interruption, and it goes on from there.
+Each script's output goes to a file in FOLDER. A script whose file is there is skipped, so an interrupted run can go on.
 """
 
 import argparse
@@ -49,18 +49,16 @@ _UNTIMED = {  # These measure no speed, so two run at once.
 
 
 def run(command: str, output: Path) -> bool:
-    """Whether the script met its targets. One that broke off leaves a partial file, and is run again next time."""
+    """Whether the script met its targets."""
     if not output.exists():
         partial, start = output.with_suffix(".partial"), time.monotonic()
         with partial.open("w") as file:
             words = [sys.executable, "-u", "-m", *shlex.split(f"loadtest.{command}")]
             status = subprocess.run(words, cwd=_ROOT, stdout=file, stderr=subprocess.STDOUT).returncode
-        ended = not status or "\nMissed:\n" in partial.read_text()
-        print(f"{output.stem}: {time.monotonic() - start:.0f} s{'' if ended else ', BROKE OFF'}", flush=True)
-        if not ended:
-            return False
+            file.write(f"status {status}\n")
         partial.rename(output)
-    return "\nMissed:\n" not in output.read_text()
+        print(f"{output.stem}: status {status} after {time.monotonic() - start:.0f} s", flush=True)
+    return output.read_text().endswith("status 0\n")
 
 
 def main() -> int:
