@@ -1,16 +1,18 @@
 """The benchmark data sets, built once and cached outside the checkout.
 
-python -m loadtest.datasets fashion wordnet generated manual-wordllama-600 manual-minilm-300
+python -m loadtest.datasets fashion wordnet generated manual-wordllama-600 manual-minilm-300 linux
 """
 
 import gzip
 import os
 import re
 import sys
-from collections.abc import Callable
+import tarfile
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from importlib import import_module
+from itertools import islice
 from pathlib import Path
 from types import ModuleType
 
@@ -20,9 +22,11 @@ CACHE = Path(os.environ.get("ANNSVC_BENCH_CACHE", Path.home() / ".cache" / "anns
 FASHION = Path("/usr/share/datasets/fashion-mnist")
 WORDNET = Path("/usr/share/wordnet")
 MANUAL = Path("/usr/share/doc/python3.11/html/_sources")
+LINUX = Path("/usr/src/linux-source-6.1.tar.xz")
 QUERIES = 2000
 _CHUNK = 600
 _TITLE = re.compile(r"^(\S.{14,90})\n[=\-~^*\"#+]{4,}$", re.MULTILINE)
+_PROMPT = re.compile(r'^\s*(?:bool|tristate)\s+"([^"\n]{15,90})"', re.MULTILINE)
 
 
 @dataclass(frozen=True)
@@ -162,6 +166,34 @@ def manual(model: str = "wordllama", every: int = _CHUNK) -> Dataset:
 MANUALS = {f"manual-{model}-{every}": partial(manual, model, every) for model in MODELS for every in (600, 300)}
 
 
+def _linux_files(wanted: Callable[[str], bool]) -> Iterator[str]:
+    with tarfile.open(_debian_file(LINUX, "linux-source-6.1"), "r|xz") as archive:
+        for member in archive:
+            if member.isfile() and wanted(Path(member.name).name):
+                yield archive.extractfile(member).read().decode(errors="replace")
+
+
+def _embed_linux_chunks() -> np.ndarray:
+    texts = (" ".join(text.split()) for text in _linux_files(lambda name: name.endswith(".c")))
+    chunks = (text[start : start + _CHUNK] for text in texts for start in range(0, len(text), _CHUNK))
+    return np.vstack([_wordllama(some) for some in iter(lambda: list(islice(chunks, 100_000)), [])])
+
+
+def _embed_linux_prompts() -> np.ndarray:
+    texts = _linux_files(lambda name: name.startswith("Kconfig"))
+    prompts = sorted({prompt for text in texts for prompt in _PROMPT.findall(text)})
+    return _wordllama([prompts[at] for at in np.random.default_rng(0).permutation(len(prompts))])
+
+
+def linux() -> Dataset:
+    """Linux 6.1's C files in chunks of 600 characters, embedded by WordLlama: nearly a million rows.
+
+    The queries are the prompts of its configuration options, such as "Support for paging of anonymous memory".
+    """
+    rows, prompts = cached("linux-wordllama", _embed_linux_chunks), cached("linux-prompts", _embed_linux_prompts)
+    return Dataset("linux", rows, np.array(prompts[:4000]), "cosine")
+
+
 def generate(count: int, dim: int, clusters: int = 1000) -> np.ndarray:
     rng = np.random.default_rng(0)
     spread = np.arange(1, dim + 1, dtype=np.float32) ** -0.75
@@ -184,7 +216,7 @@ def generated(count: int = 1_000_000) -> Dataset:
 def load(name: str) -> Dataset:
     """A data set by name, or an ann-benchmarks HDF5 file by path."""
     named: dict[str, Callable[[], Dataset]] = {"fashion": fashion, "wordnet": wordnet, "generated": generated}
-    named |= MANUALS
+    named |= {"linux": linux, **MANUALS}
     if name in named:
         return named[name]()
     import h5py
