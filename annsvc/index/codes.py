@@ -12,13 +12,11 @@ from annsvc.index.encoder import Encoder, Reduced
 from annsvc.index.memory import placed
 from annsvc.index.space import Space
 from annsvc.kernels.bound import bounded_search
-from annsvc.kernels.candidates import add_own, scan_rows, split
-from annsvc.kernels.codes import PACKED_ZERO, ZERO, keys_of_all
+from annsvc.kernels.candidates import scan_rows, split
+from annsvc.kernels.codes import PACKED_ZERO, ZERO
 from annsvc.kernels.simd import LANES, LINE
 
 _RANGE_SAMPLE = 4096
-_LONG_BEAM = 10  # Times the nodes that are scanned: the square of the size from which sorting beats inserting.
-_KEYS_AT_ONCE = 1 << 17
 
 
 def code_bytes(dim: int, bits: int = 8) -> int:
@@ -121,36 +119,9 @@ class CodedRows:
         found: np.ndarray,
     ) -> np.ndarray:
         """As `Segment.scan`."""
-        size = max(effort.width, effort.depth, widths.item(pending.item(0)))
-        if size <= 64 or size * size <= _LONG_BEAM * min(len(wanted), len(self.rows)):
-            table = self.codes, self.step, self.bias, self.rows, self.nodes.table, self.marks
-            asked = queries.vectors, queries.marks, skip, pending, effort.width, effort.depth
-            return scan_rows(*table, wanted, *asked, widths, found)
-        nodes, rows, others = self.nodes.split(wanted)
-        widths[pending] = np.maximum(widths[pending], effort.width)
-        if len(nodes):  # A sample can suggest matches where there are none.
-            self._scan_and_sort(nodes, rows, queries, skip, pending, found[:, : max(widths.max(), effort.depth)])
-            add_own(self.rows, self.marks, rows, queries.marks, skip, pending, found)
-        return others
-
-    def _scan_and_sort(
-        self,
-        nodes: np.ndarray,
-        rows: np.ndarray,
-        queries: Reduced,
-        skip: np.ndarray,
-        pending: np.ndarray,
-        found: np.ndarray,
-    ) -> None:
-        """Each insert moves half of a beam, so a long one is better chosen from all the scores at once."""
-        size, step = found.shape[1], max(1, _KEYS_AT_ONCE // len(nodes))
-        for first in range(0, len(pending), step):
-            some = pending[first : first + step]
-            keys = np.empty((len(some), len(nodes) + size))
-            keys[:, len(nodes) :] = found[some]
-            keys_of_all(self.codes, self.step, self.bias, nodes, rows, queries.vectors[some], skip[some], keys)
-            keys.partition(size - 1)
-            found[some] = np.sort(keys[:, :size])
+        table = self.codes, self.step, self.bias, self.rows, self.nodes.table, self.marks
+        asked = queries.vectors, queries.marks, skip, pending, effort.width, effort.depth
+        return scan_rows(*table, wanted, *asked, widths, found)
 
     def search_exactly(
         self,

@@ -2,7 +2,8 @@
 
 An entry is one float64 key. A float32 score leaves the low 29 bits of a float64 empty; they hold the
 row and one flag. So a beam sorts, merges and breaks ties as plain numbers, and an insert is a few
-vector minima and maxima with no branch to mispredict.
+vector minima and maxima with no branch to mispredict. An insert moves half of a beam, so the keys for
+a long one are first sorted among themselves, and then merged into it together.
 """
 
 import math
@@ -19,6 +20,8 @@ _PAYLOAD = 2 * MAX_ROWS - 1
 EMPTY = float((np.float64(2.0**200).view(np.int64) | 1).view(np.float64))
 # Keeps a zero score from making a denormal key, which some libraries have the CPU flush to zero.
 _NEARLY_ZERO = 2.0**-1000
+_SHORT, _BATCH = 64, 32  # The longest beam that takes keys one by one, and how many a longer one takes at once.
+SPARE = _BATCH + 1  # What the scratch array of `add` needs beyond the length of the beam.
 
 
 def empty(queries: int, size: int) -> np.ndarray:
@@ -63,7 +66,7 @@ def insert(beam: np.ndarray, size: int, key: float) -> None:
     while at > 0:
         before = beam[np.uintp(at - 1)]
         simd.shift_in(start + 8 * at, before, key)
-        if size > 64 and before < key:
+        if size > _SHORT and before < key:
             return
         at -= 4
     simd.shift_in(start, -EMPTY, key)
@@ -72,16 +75,45 @@ def insert(beam: np.ndarray, size: int, key: float) -> None:
 @inline
 def merge(keys: np.ndarray, beam: np.ndarray, scratch: np.ndarray) -> None:
     """Merge sorted `keys`, which end in an empty one, into the beam."""
-    filled = 0
-    while filled < len(beam) and beam[filled] < EMPTY:
-        scratch[filled], filled = beam[filled], filled + 1
-    scratch[filled] = EMPTY
-    old = new = np.uintp(0)
-    for at in range(min(filled + len(keys) - 1, len(beam))):
-        if keys[new] < scratch[old]:
-            beam[at], new = keys[new], new + np.uintp(1)
-        else:
-            beam[at], old = scratch[old], old + np.uintp(1)
+    size, source, target, old = len(beam), np.intp(scratch.ctypes.data), np.intp(beam.ctypes.data), 0
+    for at in range(size):
+        scratch[at] = beam[at]
+    for new in range(len(keys)):
+        key = keys[new]
+        while old + new + 8 <= size:
+            below = simd.copy_below(source + 8 * old, target + 8 * (old + new), key)
+            if below < 8:
+                old += below
+                break
+            old += 8
+        while old + new < size and scratch[np.uintp(old)] < key:
+            beam[np.uintp(old + new)] = scratch[np.uintp(old)]
+            old += 1
+        if old + new >= size:
+            return
+        beam[np.uintp(old + new)] = key
+
+
+@inline
+def add(key: float, waiting: int, beam: np.ndarray, scratch: np.ndarray) -> int:
+    """Put a key in the beam, or among those `waiting` in the scratch. Returns how many wait now. End with `flush`."""
+    if len(beam) <= _SHORT:
+        insert(beam, len(beam), key)
+        return 0
+    if not waiting:
+        for at in range(SPARE):
+            scratch[at] = EMPTY
+    insert(scratch, _BATCH, key)
+    if waiting + 1 < _BATCH:
+        return waiting + 1
+    flush(_BATCH, beam, scratch)
+    return 0
+
+
+@inline
+def flush(waiting: int, beam: np.ndarray, scratch: np.ndarray) -> None:
+    if waiting:
+        merge(scratch[: waiting + 1], beam, scratch[SPARE:])
 
 
 @inline

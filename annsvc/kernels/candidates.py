@@ -14,7 +14,7 @@ from annsvc.kernels.beam import EMPTY, key_of, merge, row_of, score_of
 from annsvc.kernels.codes import scan
 from annsvc.kernels.copies import MarkedNodes, Marks, add_followers, marked, put_first
 from annsvc.kernels.graph import Seen, walk
-from annsvc.kernels.jit import Beams, Codes, Floats, Keys, Mask, RowList, RowTable, Vectors, typed_kernel
+from annsvc.kernels.jit import Beams, Codes, Floats, Keys, Mask, RowList, RowTable, Vectors, inline, typed_kernel
 
 Widths = Annotated[np.ndarray, jit._array(numba.int32, 1, written=True)]
 SHORTFALL_SIGMAS = 2.5  # Meeting this many fewer selected rows than expected is still chance.
@@ -50,8 +50,8 @@ def split(wanted: RowList, rows: RowList, table: RowList) -> tuple[np.ndarray, n
     return nodes[:count], held[:count], others[:left]
 
 
-@typed_kernel
-def add_own(
+@inline
+def _add_own(
     rows: RowList, table: MarkedNodes, held: RowList, marks: Marks, skip: RowList, pending: RowList, found: Beams
 ) -> None:
     """Put first in each `pending` beam those of the `held` rows that have the query's own vector."""
@@ -92,7 +92,7 @@ def scan_rows(
         widths[i] = max(widths[i], width)
         sizes[i] = max(widths[i], depth)
     scan(codes, step, bias, nodes, held, queries, skip, pending, sizes, found)
-    add_own(rows, mark_table, held, marks, skip, pending, found)
+    _add_own(rows, mark_table, held, marks, skip, pending, found)
     return others
 
 

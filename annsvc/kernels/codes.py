@@ -20,6 +20,8 @@ from annsvc.kernels.simd import LINE
 
 ZERO, PACKED_ZERO = 128, 7.5
 GROUP = 64
+AHEAD = 96  # Codes that are fetched ahead of the one being scored. On a million rows, 32 took a tenth longer.
+_BLOCK = 4 * GROUP  # Codes that stay in the cache while every query of a scan passes over them.
 _QUERY_LEVELS = 63
 
 
@@ -97,14 +99,19 @@ def fetch_all(codes: np.ndarray, nodes: np.ndarray) -> None:
 
 
 @inline
+def _multiply_four(codes: np.ndarray, nodes: np.ndarray, at: int, levels: np.ndarray, dots: np.ndarray) -> None:
+    size, query, out = codes.shape[1], np.intp(levels.ctypes.data), np.intp(dots.ctypes.data) + 4 * at
+    if len(levels) > size:
+        simd.four_packed_dots(_four_rows(codes, nodes, at), query, size, out)
+    else:
+        simd.four_dots(_four_rows(codes, nodes, at), query, size, out)
+
+
+@inline
 def multiply(codes: np.ndarray, nodes: np.ndarray, levels: np.ndarray, dots: np.ndarray) -> None:
-    """Fill `dots` with each node's code · levels."""
-    size, query, out = codes.shape[1], np.intp(levels.ctypes.data), np.intp(dots.ctypes.data)
+    """Fill `dots` with each node's code · levels, and up to three places more."""
     for at in range(0, len(nodes), 4):
-        if len(levels) > size:
-            simd.four_packed_dots(_four_rows(codes, nodes, at), query, size, out + 4 * at)
-        else:
-            simd.four_dots(_four_rows(codes, nodes, at), query, size, out + 4 * at)
+        _multiply_four(codes, nodes, at, levels, dots)
 
 
 @inline
@@ -114,22 +121,35 @@ def twice_dot(dot: int, query: tuple) -> float:
 
 
 @inline
-def keep_best(table: tuple, nodes: np.ndarray, query: tuple, names: np.ndarray, skipped: int, best: np.ndarray) -> None:
-    """Merge a group of nodes into a beam, each under its name unless that is `skipped`."""
-    codes, bias, dots = table
-    multiply(codes, nodes, query[0], dots)
-    better, worst = np.uint64(0), np.float32(best[-1])
-    for at in range(len(nodes)):
-        better |= bit(at, bias[np.uint32(nodes[at])] - twice_dot(dots[at], query) < worst)
-    while better:
-        at, better = pop_lowest(better)
-        if names[at] != skipped:
-            beam.insert(best, len(best), beam.key_of(bias[nodes[at]] - twice_dot(dots[at], query), names[at]))
+def keep_best(
+    table: tuple, nodes: np.ndarray, due: np.ndarray, query: tuple, names: np.ndarray, skipped: int, best: np.ndarray
+) -> None:
+    """Merge nodes into a beam, each under its name unless that is `skipped`. For each, one of those `due` is fetched.
+
+    The table holds the codes, the biases, room for the nodes' products, and the beam's scratch.
+    """
+    (codes, bias, all_dots, scratch), waiting = table, 0
+    for first in range(0, len(nodes), GROUP):
+        group, dots = nodes[first : first + GROUP], all_dots[first:]
+        for at in range(0, len(group), 4):
+            for later in range(first + at, min(first + at + 4, len(due))):
+                fetch_score(codes, bias, due[np.uintp(later)])
+            _multiply_four(codes, group, at, query[0], dots)
+        better, worst = np.uint64(0), np.float32(best[-1])
+        for at in range(len(group)):
+            better |= bit(at, bias[np.uint32(group[at])] - twice_dot(dots[at], query) < worst)
+        while better:
+            at, better = pop_lowest(better)
+            if names[first + at] != skipped:
+                key = beam.key_of(bias[group[at]] - twice_dot(dots[at], query), names[first + at])
+                waiting = beam.add(key, waiting, best, scratch)
+    beam.flush(waiting, best, scratch)
 
 
-@inline
+@kernel
 def keep_best_of_all(
-    table: tuple,
+    codes: np.ndarray,
+    bias: np.ndarray,
     nodes: np.ndarray,
     names: np.ndarray,
     queries: tuple,
@@ -137,15 +157,17 @@ def keep_best_of_all(
     sizes: np.ndarray,
     found: np.ndarray,
 ) -> None:
-    """`keep_best` for any number of nodes. All the pending queries pass over a group while it is in the cache."""
+    """`keep_best` for each of the pending queries. They all pass over a block of nodes while it is in the cache."""
     levels, scales, zeros, skip = queries
-    for first in range(0, len(nodes), GROUP):
-        group = nodes[first : first + GROUP]
-        for node in nodes[first + GROUP : first + 2 * GROUP]:
-            fetch_score(table[0], table[1], node)
+    table = codes, bias, np.empty(_BLOCK, np.int32), np.empty(found.shape[1] + beam.SPARE)
+    for node in nodes[:AHEAD]:
+        fetch_score(codes, bias, node)
+    for first in range(0, len(nodes), _BLOCK):
+        block, due = nodes[first : first + _BLOCK], nodes[first + AHEAD :]
         for i in pending:
             query = levels[i], scales[i], zeros[i]
-            keep_best(table, group, query, names[first : first + GROUP], skip[i], found[i, : sizes[i]])
+            keep_best(table, block, due, query, names[first:], skip[i], found[i, : sizes[i]])
+            due = due[:0]
 
 
 @typed_kernel
@@ -163,24 +185,4 @@ def scan(
 ) -> None:
     """Score every one of `nodes`, which hold `rows`, into the first `sizes` places of the `pending` beams."""
     levels, scales, zeros = quantise_queries(queries, codes.shape[1], step)
-    keep_best_of_all(
-        (codes, bias, np.empty(GROUP, np.int32)), nodes, rows, (levels, scales, zeros, skip), pending, sizes, found
-    )
-
-
-@typed_kernel
-def keys_of_all(
-    codes: Codes, step: float, bias: Floats, nodes: RowList, rows: RowList, queries: Vectors, skip: RowList, keys: Beams
-) -> None:
-    """Start each query's line of `keys` with that of every one of `nodes`, unsorted."""
-    levels, scales, zeros = quantise_queries(queries, codes.shape[1], step)
-    dots = np.empty(GROUP, np.int32)
-    for first in range(0, len(nodes), GROUP):
-        group = nodes[first : first + GROUP]
-        fetch_all(codes, nodes[first + GROUP : first + 2 * GROUP])
-        for i in range(len(queries)):
-            multiply(codes, group, levels[i], dots)
-            query, names, out = (levels[i], scales[i], zeros[i]), rows[first:], keys[i, first:]
-            for at in range(len(group)):
-                key = beam.key_of(bias[np.uint32(group[at])] - twice_dot(dots[at], query), names[at])
-                out[at] = beam.EMPTY if names[at] == skip[i] else key
+    keep_best_of_all(codes, bias, nodes, rows, (levels, scales, zeros, skip), pending, sizes, found)

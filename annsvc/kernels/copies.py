@@ -6,7 +6,7 @@ import numba
 import numpy as np
 
 from annsvc.kernels import beam, jit
-from annsvc.kernels.codes import GROUP, fetch_all, keep_best, quantise_queries
+from annsvc.kernels.codes import AHEAD, fetch_all, keep_best, quantise_queries
 from annsvc.kernels.graph import nodes_of
 from annsvc.kernels.jit import Beams, Codes, Floats, Mask, RowList, RowTable, Vectors, inline, typed_kernel
 
@@ -18,13 +18,13 @@ _FIRST = -3e38
 
 
 @inline
-def _score_followers(table: tuple, followers: np.ndarray, query: tuple, skipped: int, best: np.ndarray) -> None:
-    # Near-copies come first. The rest all have one score, so a beam's worth of them is as good as any.
-    followers = followers[: 2 * MOST_NEAR_COPIES + len(best)]
-    for first in range(0, len(followers), GROUP):
-        group = followers[first : first + GROUP]
-        fetch_all(table[0], group)
-        keep_best(table, group, query, group, skipped, best)
+def _list_followers(copies: np.ndarray, leader: int, most: int, listed: np.ndarray) -> int:
+    """Near-copies come first. The rest all have one score, so a beam's worth of them is as good as any."""
+    first, count = np.searchsorted(copies[0], leader), 0
+    while count < most and first + count < copies.shape[1] and copies[0, first + count] == leader:
+        listed[count] = copies[1, first + count]
+        count += 1
+    return count
 
 
 @typed_kernel
@@ -44,10 +44,12 @@ def add_followers(
 
     `copies` has the leaders, ascending, above their followers. `leads` says which nodes are among the leaders.
     """
-    table, skipped = (codes, bias, np.empty(GROUP, np.int32)), nodes_of(rows, skip[: len(queries)])
+    skipped, most = nodes_of(rows, skip[: len(queries)]), 2 * MOST_NEAR_COPIES + found.shape[1]
     leaders, best = np.empty(found.shape[1] + 1, np.int32), np.empty(found.shape[1] + 4)
+    followers = np.empty(2 * most, np.int32)
+    table = codes, bias, np.empty(2 * most + 4, np.int32), np.empty(len(best) + beam.SPARE)
     for i in range(len(queries)):
-        size, count = sizes[i], 0
+        size, count, listed = sizes[i], 0, 0
         for at in range(size):
             leaders[count] = beam.row_of(found[i, at])
             count += leads[leaders[count]] & (found[i, at] < beam.EMPTY)
@@ -56,12 +58,14 @@ def add_followers(
         if not count:
             continue
         levels, scales, zeros = quantise_queries(queries[i : i + 1], codes.shape[1], step)
-        best[:] = beam.EMPTY
-        for at in range(size):
-            best[at] = found[i, at]
-        for leader in leaders[:count]:
-            followers = copies[1, np.searchsorted(copies[0], leader) : np.searchsorted(copies[0], leader + 1)]
-            _score_followers(table, followers, (levels[0], scales[0], zeros[0]), skipped[i], best[:size])
+        for at in range(size + 4):
+            best[at] = found[i, at] if at < size else beam.EMPTY
+        for at in range(count):
+            listed += _list_followers(copies, leaders[at], 2 * MOST_NEAR_COPIES + size, followers[listed:])
+            if listed > most or at == count - 1:
+                some, listed = followers[:listed], 0
+                fetch_all(codes, some[:AHEAD])
+                keep_best(table, some, some[AHEAD:], (levels[0], scales[0], zeros[0]), some, skipped[i], best[:size])
         for at in range(size):
             found[i, at] = best[at]
 

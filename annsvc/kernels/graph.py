@@ -2,7 +2,8 @@
 
 A walk spends its time waiting for memory: each step needs the links of a node, then the codes that
 they lead to. So several queries take turns, and each one's memory arrives while the others compute.
-A lone query guesses its next step instead, and sends for that one's memory.
+And once a walk has come near its goal, it expands many nodes at once. It would have expanded nearly
+all of them anyway, and this way their memory arrives together.
 
 A walk can also choose its own width. Around a query, let the number of rows within squared distance d
 grow as d^h. Then h is the query's hardness, half of what is known as its local intrinsic dimension:
@@ -19,6 +20,7 @@ import numpy as np
 
 from annsvc.kernels import beam, jit, simd
 from annsvc.kernels.codes import (
+    AHEAD,
     GROUP,
     bit,
     fetch_score,
@@ -32,6 +34,10 @@ from annsvc.kernels.jit import Codes, Floats, Keys, RowList, RowTable, Vectors, 
 from annsvc.kernels.simd import LINE
 
 WALKERS = 4
+_LONE_WIDTH = 256  # From this width on a walk keeps the memory busy by itself, and others would only fill the cache.
+# A walk expands one more node at once for every so many that it has expanded, up to a limit. On a million rows this
+# costs 1 to 10% more distances, and a step takes 0.2 µs at any width where it took from 0.3 to 1.
+_STEPS_A_NODE, _MOST_AT_ONCE = 4, 32
 # Width grows as this power of hardness. Mean recall is cheapest near 1; more favours the hard queries.
 STEEPNESS = 1.2
 WIDEST, _NARROWEST = 5, 4  # How many times wider or narrower than the nominal width a walk may make itself.
@@ -40,9 +46,9 @@ _PATIENCE = 6  # The best nodes that a walk expands even when they lie beyond it
 _FEWEST_RANKS = 4  # Fewer say nothing about hardness.
 
 Seen = Annotated[np.ndarray, jit._array(numba.uint64, 2, written=True)]
-# What a walker holds: its query, the node it expands next, the stretch of its trail that is still to be scored,
-# the entries that its beam keeps, and how many of those it may expand.
-_QUERY, _NEXT, _SCORED, _MET, _SIZE, _LIMIT = range(6)
+# What a walker holds: its query, how many nodes it expands next and has so far, the stretch of its trail that is still
+# to be scored, the entries that its beam keeps, and how many of those it may expand.
+_QUERY, _CHOSEN, _STEPS, _SCORED, _MET, _SIZE, _LIMIT = range(7)
 
 
 @inline
@@ -92,23 +98,20 @@ def _unseen(links: np.ndarray, seen: np.ndarray) -> Any:
 
 
 @inline
-def _gather(links: np.ndarray, seen: np.ndarray, codes: np.ndarray, bias: np.ndarray, fresh: np.ndarray) -> int:
-    """List the linked nodes that have not been seen, mark them, and send for what scoring them will read."""
-    unseen, count = _unseen(links, seen), 0
-    while unseen:
-        at, unseen = pop_lowest(unseen)
-        node = fresh[np.uintp(count)] = links[np.uintp(at)]
-        fetch_score(codes, bias, node)
-        _mark(seen, node)
-        count += 1
+def _gather(graph: tuple, chosen: np.ndarray, seen: np.ndarray, fresh: np.ndarray) -> int:
+    """List and mark the unseen nodes that the chosen ones link to, and fetch what scoring the first will read."""
+    (codes, bias, all_links), count = graph, 0
+    for source in chosen:
+        links = all_links[source]
+        unseen = _unseen(links, seen)
+        while unseen:
+            at, unseen = pop_lowest(unseen)
+            node = fresh[np.uintp(count)] = links[np.uintp(at)]
+            if count < AHEAD:
+                fetch_score(codes, bias, node)
+            _mark(seen, node)
+            count += 1
     return count
-
-
-@inline
-def _fetch_links(links: np.ndarray, node: int) -> None:
-    start = np.intp(links[node].ctypes.data)
-    simd.prefetch(start)
-    simd.prefetch(start + LINE)
 
 
 @inline
@@ -123,19 +126,18 @@ def _first_unexpanded(best: np.ndarray, width: int) -> int:
 
 
 @inline
-def _look_ahead(graph: tuple, best: np.ndarray, size: int, seen: np.ndarray) -> None:
-    """Send for what the likeliest next step will score, and for the links of the two after it. It changes no result."""
-    (codes, bias, links), at = graph, _first_unexpanded(best, size)
-    if at < size:
-        following, later = links[beam.row_of(best[at])], at
-        for _ in range(2):
-            later += 1 + _first_unexpanded(best[later + 1 :], size - later - 1)
-            if later < size:
-                _fetch_links(links, beam.row_of(best[later]))
-        unseen = _unseen(following, seen)
-        while unseen:
-            at, unseen = pop_lowest(unseen)
-            fetch_score(codes, bias, following[np.uintp(at)])
+def _choose(links: np.ndarray, best: np.ndarray, limit: int, cutoff: float, chosen: np.ndarray) -> int:
+    """Take the best nodes that have not been expanded, and fetch their links. Returns how many there were."""
+    at = 0
+    for count in range(len(chosen)):
+        at += _first_unexpanded(best[at:], limit - at)
+        if at >= limit or (at >= _PATIENCE and best[at] >= cutoff):
+            return count
+        chosen[count], best[at] = beam.row_of(best[at]), beam.flagged(best[at])
+        for offset in range(0, 4 * links.shape[1], LINE):
+            simd.prefetch(np.intp(links[chosen[count]].ctypes.data) + offset)
+        at += 1
+    return len(chosen)
 
 
 @inline
@@ -162,9 +164,11 @@ def _next_limit(best: np.ndarray, limit: int, pace: tuple, offset: float) -> int
 
 
 @inline
-def _grow(best: np.ndarray, size: int, met: tuple, bias: np.ndarray, query: tuple, ceiling: float) -> None:
-    """Fill a beam from `size` on with the best of the nodes that it had no room for, up to a score of `ceiling`."""
-    (trail, dots), more, last = met, best[size:], np.float32(best[size - 1])
+def _grow(table: tuple, trail: np.ndarray, query: tuple, best: np.ndarray, size: int) -> None:
+    """Fill a beam from `size` on with the best of the nodes that it had no room for."""
+    (_, bias, dots, scratch), more, last, waiting = table, best[size:], np.float32(best[size - 1]), 0
+    # Scores rise about evenly with the logarithm of the rank, and this is twice that rise.
+    ceiling = last + 3 * (last - best[size // 2 - 1]) * math.log(len(best) / size)
     for at in range(len(more)):
         more[at] = beam.EMPTY
     for first in range(0, len(trail), GROUP):
@@ -177,52 +181,54 @@ def _grow(best: np.ndarray, size: int, met: tuple, bias: np.ndarray, query: tupl
             between |= bit(at, (score < worst) & (score > last + np.float32(1e-6) * (abs(last) + own)))
         while between:
             at, between = pop_lowest(between)
-            beam.insert(more, len(more), beam.key_of(bias[nodes[at]] - twice_dot(products[at], query), nodes[at]))
+            key = beam.key_of(bias[nodes[at]] - twice_dot(products[at], query), nodes[at])
+            waiting = beam.add(key, waiting, more, scratch)
+    beam.flush(waiting, more, scratch)
+
+
+@inline
+def _widen(table: tuple, trail: np.ndarray, query: tuple, pace: tuple, offset: float, walker: tuple) -> None:
+    """Raise the limit of a walk that has expanded all within it, for as long as its hardness calls for more."""
+    best, state = walker
+    while _first_unexpanded(best, state[_LIMIT]) >= state[_LIMIT]:
+        limit = _next_limit(best, state[_LIMIT], pace, offset)
+        if limit == state[_LIMIT]:
+            return
+        state[_LIMIT] = limit
+        if limit > state[_SIZE]:
+            size = (min(limit + limit // 2, pace[3]) + 3) & -4
+            _grow(table, trail, query, best[:size], state[_SIZE])
+            state[_SIZE] = size
 
 
 @inline
 def _take_turns(
     graph: tuple, queries: tuple, pace: tuple, walkers: tuple, found: np.ndarray, spent: np.ndarray
 ) -> None:
-    """On its turn a walker scores its fresh nodes and picks one to expand, while the next one's codes are fetched."""
+    """On its turn a walker scores its fresh nodes and chooses some to expand, while the next one's are fetched."""
     codes, bias, links = graph
     levels, scales, zeros, skip, cutoffs, offsets, seeds = queries
-    beams, seen, trails, dots, states = walkers
+    beams, seen, trails, dots, chosen, states, scratch = walkers
     width, _, ranks, most = pace
     first_limit, first_size = (width, width) if most == width else (max(ranks, width // _NARROWEST), (width + 3) & -4)
     started = finished = turn = 0
     while finished < len(found):
         after = turn + 1 if turn + 1 < len(beams) else 0
         state = states[after]
-        if state[_NEXT] >= 0:
-            state[_MET] += _gather(links[state[_NEXT]], seen[after], codes, bias, trails[after, state[_MET] :])
-            state[_NEXT] = -1
-            if len(beams) == 1:
-                _look_ahead(graph, beams[0], state[_SIZE], seen[0])
+        state[_MET] += _gather(graph, chosen[after, : state[_CHOSEN]], seen[after], trails[after, state[_MET] :])
         state, best, trail = states[turn], beams[turn], trails[turn]
-        i, met, limit = state[_QUERY], state[_MET], state[_LIMIT]
+        i, met, state[_CHOSEN] = state[_QUERY], state[_MET], 0
         if i >= 0:
-            query, nodes = (levels[i], scales[i], zeros[i]), trail[state[_SCORED] : met]
-            keep_best((codes, bias, dots[turn, state[_SCORED] :]), nodes, query, nodes, -1, best[: state[_SIZE]])
-            state[_SCORED] = met
-            at = _first_unexpanded(best, limit)
-            while at >= limit:
-                further = _next_limit(best, limit, pace, offsets[i])
-                if further == limit:
-                    break
-                limit = state[_LIMIT] = further
-                if limit > state[_SIZE]:
-                    size, last = (min(limit + limit // 2, most) + 3) & -4, best[state[_SIZE] - 1]
-                    # Scores rise about evenly with the logarithm of the rank, and this is twice that rise.
-                    ceiling = last + 3 * (last - best[state[_SIZE] // 2 - 1]) * math.log(size / state[_SIZE])
-                    _grow(best[:size], state[_SIZE], (trail[:met], dots[turn]), bias, query, ceiling)
-                    state[_SIZE] = size
-                at = _first_unexpanded(best, limit)
-            if at < limit and (at < _PATIENCE or best[at] < cutoffs[i]) and met + GROUP < len(trail):
-                state[_NEXT] = beam.row_of(best[at])
-                best[at] = beam.flagged(best[at])
-                _fetch_links(links, state[_NEXT])
-            else:
+            query, fresh = (levels[i], scales[i], zeros[i]), trail[state[_SCORED] : met]
+            table = codes, bias, dots[turn, state[_SCORED] :], scratch
+            keep_best(table, fresh, fresh[AHEAD:], query, fresh, -1, best[: state[_SIZE]])
+            if most > width:
+                _widen((codes, bias, dots[turn], scratch), trail[:met], query, pace, offsets[i], (best, state))
+            limit, room = state[_LIMIT], (len(trail) - met - 4) // links.shape[1]
+            wanted = min(1 + state[_STEPS] // _STEPS_A_NODE, _MOST_AT_ONCE, room)
+            state[_SCORED], state[_CHOSEN] = met, _choose(links, best, limit, cutoffs[i], chosen[turn, :wanted])
+            state[_STEPS] += state[_CHOSEN]
+            if not state[_CHOSEN]:
                 for at in range(limit):
                     found[i, at] = best[at]
                 if limit < most:
@@ -232,7 +238,7 @@ def _take_turns(
                 finished += 1
         elif started < len(found):
             best[:first_size] = beam.EMPTY
-            state[_QUERY], state[_SIZE], state[_LIMIT] = started, first_size, first_limit
+            state[_QUERY], state[_STEPS], state[_SIZE], state[_LIMIT] = started, 0, first_size, first_limit
             state[_SCORED], state[_MET] = 0, _start(seeds[started], skip[started], seen[turn], trail)
             started += 1
         turn = after
@@ -272,22 +278,25 @@ def walk(
     set. It never touches the row in `skip`. `seen` has a clear bit for each node and one more, for each walker, and
     is left so.
     """
-    count, ranks = min(WALKERS, len(queries)), min(ranks, width)
+    count, ranks = min(WALKERS if width < _LONE_WIDTH else 1, len(queries)), min(ranks, width)
     most = WIDEST * width if hardness > 0 and ranks >= _FEWEST_RANKS else width
     found, spent = np.empty((len(queries), most)), np.empty(len(queries), np.int32)
     levels, scales, zeros = quantise_queries(queries, codes.shape[1], step)
-    longest = min(len(codes), links.shape[1] * (most + 256)) + 2 * GROUP
+    longest = min(len(codes), links.shape[1] * (most + 256)) + links.shape[1] * _MOST_AT_ONCE + 4
+    states = np.zeros((count, 8), np.intp)
+    states[:, _QUERY] = -1
     walkers = (
         np.empty((count, (most + 20) & -4)),  # Vector instructions reach past the end of a beam.
         seen,
         np.empty((count, longest), np.int32),  # The trail: every node that the walk has met,
         np.empty((count, longest), np.int32),  # and its product with the query.
-        np.full((count, 8), -1),
+        np.empty((count, _MOST_AT_ONCE), np.int32),
+        states,
+        np.empty(most + 4 + beam.SPARE),
     )
-    dots, skipped = np.empty(GROUP, np.int32), nodes_of(rows, skip[: len(queries)])
-    seeds, everyone = np.full((len(queries), _SEEDS), beam.EMPTY), np.arange(len(queries))
-    sizes = np.full(len(queries), _SEEDS)
-    keep_best_of_all((codes, bias, dots), entries, entries, (levels, scales, zeros, skipped), everyone, sizes, seeds)
+    skipped, seeds = nodes_of(rows, skip[: len(queries)]), np.full((len(queries), _SEEDS), beam.EMPTY)
+    everyone, sizes = np.arange(len(queries)), np.full(len(queries), _SEEDS)
+    keep_best_of_all(codes, bias, entries, entries, (levels, scales, zeros, skipped), everyone, sizes, seeds)
     asked = levels, scales, zeros, skipped, cutoffs, offsets, seeds
     _take_turns((codes, bias, links), asked, (width, hardness, ranks, most), walkers, found, spent)
     return found, spent

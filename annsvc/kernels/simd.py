@@ -152,6 +152,15 @@ def shift_in(builder: Any, address: Any, before: Any, key: Any) -> None:
     _store(builder, address, builder.select(builder.fcmp_ordered(">", shifted, lower), shifted, lower))
 
 
+@_instruction(numba.intp(_address, _address, numba.float64))
+def copy_below(builder: Any, source: Any, target: Any, key: Any) -> Any:
+    """Copy eight float64, and count those below `key`."""
+    eight = _load(builder, source, ir.VectorType(ir.DoubleType(), 8))
+    _store(builder, target, eight)
+    below = builder.fcmp_ordered("<", eight, _splat(builder, key, eight.type))
+    return builder.zext(builder.ctpop(builder.bitcast(below, _I8)), _I64)
+
+
 @_instruction(numba.intp(_address))
 def first_even(builder: Any, address: Any) -> Any:
     """The position of the first even one among 16 int64, or 16."""
