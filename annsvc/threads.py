@@ -1,7 +1,9 @@
 """The process's thread budget. Kernels are serial and release the GIL; this module spreads them over cores."""
 
+import math
 import os
 import threading
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
@@ -15,11 +17,22 @@ _VISIBLE = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else
 _CORES = min(_VISIBLE, quota.cores() or _VISIBLE)
 _inherited = threading.local()  # Has `forked` set on the thread that came through a fork.
 _budget: ContextVar[int | None] = ContextVar("threads", default=None)
+_YIELDING = -1  # As a budget: every core, but for one while queries come.
+_QUERY_SECONDS = 2.0  # For so long after a query, more are expected.
+_queried_at = -math.inf
 
 
 def count() -> int:
     """The threads that the current work may use: every core, capped by a CPU quota, ANNSVC_THREADS and `budget`."""
-    return _budget.get() or min(_CORES, limits.setting("THREADS", _CORES))
+    if (given := _budget.get()) and given != _YIELDING:
+        return given
+    cores = min(_CORES, limits.setting("THREADS", _CORES))
+    return max(1, cores - 1) if given and time.monotonic() - _queried_at < _QUERY_SECONDS else cores
+
+
+def note_query() -> None:
+    global _queried_at
+    _queried_at = time.monotonic()
 
 
 def for_openmp(wanted: int) -> int:
@@ -103,6 +116,17 @@ def budget(threads: int) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def yielding() -> Iterator[None]:
+    """For background work: it takes every core, and gives one back for as long as this process answers queries."""
+    token = _budget.set(_YIELDING)
+    try:
+        with _blas.at(max(1, min(count(), _CORES - 1))):  # BLAS cannot be told in the middle of a call.
+            yield
+    finally:
+        _budget.reset(token)
+
+
 @cache
 def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(_CORES, thread_name_prefix="annsvc-kernel")
@@ -126,21 +150,20 @@ def for_each_slice(work: Callable[[slice], object], total: int, step: int) -> No
         return
     starts, failed = iter(range(0, total, step)), threading.Event()
 
-    def drain() -> None:
+    def drain(number: int) -> None:
         try:
-            with kernel_budget(1):
-                for start in starts:
-                    if failed.is_set():
-                        return
-                    progress.checkpoint()
+            while number < count() and not failed.is_set() and (start := next(starts, None)) is not None:
+                progress.checkpoint()
+                with kernel_budget(1):
                     work(slice(start, min(start + step, total)))
         except BaseException:
             failed.set()
             raise
 
-    helpers = [_pool().submit(copy_context().run, drain) for _ in range(min(count(), -(-total // step)) - 1)]
+    numbers = range(1, min(count(), -(-total // step)))
+    helpers = [_pool().submit(copy_context().run, drain, number) for number in numbers]
     try:
-        drain()
+        drain(0)
     finally:
         # A helper still queued behind another caller's work is no longer needed.
         started = [helper for helper in helpers if not helper.cancel()]

@@ -13,7 +13,7 @@ from annsvc.index.memory import placed
 from annsvc.index.space import Space
 from annsvc.kernels.bound import bounded_search
 from annsvc.kernels.candidates import scan_rows, split
-from annsvc.kernels.codes import PACKED_ZERO, ZERO
+from annsvc.kernels.codes import PACKED_ZERO, ZERO, quantise_rows
 from annsvc.kernels.simd import LANES, LINE
 
 _RANGE_SAMPLE = 4096
@@ -24,11 +24,8 @@ def code_bytes(dim: int, bits: int = 8) -> int:
     return -(-dim * bits // (8 * LINE)) * LINE
 
 
-def _levels(scaled: np.ndarray, bits: int) -> np.ndarray:
-    """The nearest values that a code can stand for, in steps."""
-    if bits == 8:
-        return np.rint(scaled).clip(1 - ZERO, ZERO - 1)
-    return (np.floor(scaled) + 0.5).clip(-PACKED_ZERO, PACKED_ZERO)
+def _quantised(vectors: np.ndarray, encoder: Encoder, step: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    return quantise_rows(vectors, encoder.dim, step, encoder.bits == 4, code_bytes(encoder.dim, encoder.bits))
 
 
 class Nodes:
@@ -66,21 +63,16 @@ class CodedRows:
     @classmethod
     def encode(cls, space: Space, encoder: Encoder, rows: np.ndarray, residual_weight: float) -> Self:
         step = _choose_step(space, encoder, rows)
-        codes = np.full((len(rows), code_bytes(encoder.dim, encoder.bits)), ZERO, np.uint8)
+        codes = placed(np.broadcast_to(np.uint8(0), (len(rows), code_bytes(encoder.dim, encoder.bits))))
         shapes, marked = np.empty((len(rows), 3), np.float32), np.empty(len(rows), np.uint32)
 
         def quantise(part: slice, reduced: Reduced) -> None:
-            levels = _levels(reduced.vectors / step, encoder.bits)
-            values = (levels + (ZERO if encoder.bits == 8 else PACKED_ZERO)).astype(np.uint8)
-            values = values if encoder.bits == 8 else values[:, ::2] | values[:, 1::2] << 4
-            codes[part, : values.shape[1]] = values
-            levels = levels[:, : encoder.dim]  # A query is zero in the padding, so no value there counts.
-            error = _lengths(reduced.vectors[:, : encoder.dim] - levels * step) + encoder.margins(reduced)
-            shapes[part] = np.column_stack([_lengths(levels) * step, reduced.residuals, error])
+            codes[part], lengths, errors = _quantised(reduced.vectors, encoder, step)
+            shapes[part] = np.column_stack([lengths, reduced.residuals, errors + encoder.margins(reduced)])
             marked[part] = reduced.marks
 
         encoder.for_each_block(space, rows, quantise)
-        return cls(rows, placed(codes), step, shapes, bias_of(shapes, encoder, residual_weight), marks.table_of(marked))
+        return cls(rows, codes, step, shapes, bias_of(shapes, encoder, residual_weight), marks.table_of(marked))
 
     def reweighted(self, encoder: Encoder, residual_weight: float) -> Self:
         return replace(self, bias=bias_of(self.shapes, encoder, residual_weight))
@@ -152,17 +144,14 @@ def bias_of(shapes: np.ndarray, encoder: Encoder, residual_weight: float) -> np.
     return placed(shapes[:, 0] ** 2 + np.float32(residual_weight) * shapes[:, 1] ** 2)
 
 
-def _lengths(vectors: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
-
-
 def _choose_step(space: Space, encoder: Encoder, rows: np.ndarray) -> float:
     sample = rows[:: -(-len(rows) // _RANGE_SAMPLE)]
     if encoder.bits == 4:
         # Sixteen levels cannot span the tails, so take the step that loses least between rounding and clipping.
-        values = encoder.rows(space.read(sample[::8])).vectors[:, : encoder.dim].astype(np.float64)
-        steps = max(np.sqrt(np.mean(values**2)), 1e-30) * np.geomspace(0.2, 1.2, 9)
-        return float(np.float32(min(steps, key=lambda step: np.sum((values - step * _levels(values / step, 4)) ** 2))))
+        values = encoder.rows(space.read(sample[::8])).vectors
+        spread = np.sqrt(np.square(values[:, : encoder.dim], dtype=np.float64).mean())
+        steps = (max(spread, 1e-30) * np.geomspace(0.2, 1.2, 9)).astype(np.float32).tolist()
+        return min(steps, key=lambda step: np.square(_quantised(values, encoder, step)[2], dtype=np.float64).sum())
     # Clip rare outliers, so that they do not coarsen every code. Under inner product they are the answers.
     sample = rows if space.metric == "ip" else sample
     peaks = np.empty(len(sample), np.float32)

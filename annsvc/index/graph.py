@@ -9,8 +9,7 @@ from annsvc.index import faiss_calls
 from annsvc.index.codes import CodedRows, bias_of, code_bytes
 from annsvc.index.effort import Effort
 from annsvc.index.encoder import Encoder, Reduced
-from annsvc.index.faiss_calls import faiss
-from annsvc.index.linking import DEGREE, Graph, entry_count, link, seen_bits
+from annsvc.index.linking import NEAR, Graph, entry_count, seen_bits
 from annsvc.index.marks import NO_MARKS
 from annsvc.kernels.candidates import explore
 from annsvc.types import IndexKind
@@ -18,48 +17,44 @@ from annsvc.types import IndexKind
 _CODES_A_STEP = 100  # A scan scores about this many codes in the time that a walk expands one node.
 _CODES_A_FREE_STEP = 40  # A walk that few rows are excluded from has none to test, and seldom has to be repeated.
 _FEWEST_SCANNED = 64  # So few rows are compared sooner than another segment is turned to.
-_BYTES, _HALF_BYTES = faiss.ScalarQuantizer.QT_8bit_direct_signed, faiss.ScalarQuantizer.QT_4bit_uniform
 _NO_COPIES = np.empty((2, 0), np.int32)
 
 
-def bytes_per_row(dim: int, bits: int = 8) -> int:
+def bytes_per_row(dim: int, bits: int = 8, degree: int = NEAR.degree) -> int:
     """The code, the links, FAISS's level and offset, and the row's number, shape, bias and mark."""
-    return code_bytes(dim, bits) + 4 * DEGREE + 12 + 29
+    return code_bytes(dim, bits) + 4 * degree + 12 + 29
 
 
-def estimated_bytes(count: int, dim: int, bits: int) -> int:
+def estimated_bytes(count: int, dim: int, bits: int, degree: int) -> int:
     """A follower takes 8 bytes more, so this allows for all rows being copies."""
-    return count * (bytes_per_row(dim, bits) + 8) + 4 * entry_count(count) + 1024
+    return count * (bytes_per_row(dim, bits, degree) + 8) + 4 * entry_count(count) + 1024
 
 
 class GraphSegment:
-    """The links and codes exist once, in serialised FAISS indexes that both FAISS and the kernel view in place."""
+    """The links and codes exist once, in serialised FAISS indexes that the kernel reads in place."""
 
     kind: IndexKind = "graph"
     widening = 4
 
     def __init__(self, arrays: Mapping[str, np.ndarray], encoder: Encoder, residual_weight: float) -> None:
         self.rows, self._encoder = arrays["rows"], encoder
-        self.faiss_index, graph, links = faiss_calls.in_place(arrays["graph"], lambda index: index.hnsw.neighbors)
-        storage, stored_codes, codes = faiss_calls.in_place(arrays["codes"], lambda index: index.codes)
-        faiss.add_to_referenced_objects(self.faiss_index, storage)
-        self.faiss_index.storage = storage.this  # Passing the wrapper itself would hand over its ownership.
+        graph, links = faiss_calls.in_place(arrays["graph"], lambda index: index.hnsw.neighbors)
+        stored_codes, codes = faiss_calls.in_place(arrays["codes"], lambda index: index.codes)
         self._arrays = {**arrays, "graph": graph, "codes": stored_codes}
         copies = arrays.get("copies", _NO_COPIES)
-        self._graph = Graph(links.view(np.int32).reshape(len(self.rows), -1), arrays["entries"], copies)
+        self.graph = Graph(links.view(np.int32).reshape(len(self.rows), -1), arrays["entries"], copies)
         self._leads = np.zeros(len(self.rows) if copies.size else 0, bool)
         self._leads[copies[0]] = True
         codes, shapes = codes.reshape(len(self.rows), -1), arrays["shapes"]
         bias = bias_of(shapes, encoder, residual_weight)
         step, marks = float(arrays["step"]), arrays.get("marks", NO_MARKS)
         self.coded: CodedRows = CodedRows(self.rows, codes, step, shapes, bias, marks)
-        self._walked = codes, step, bias, self.rows, self._graph.links, self._graph.entries, self._leads, copies, marks
+        self._walked = codes, step, bias, self.rows, self.graph.links, self.graph.entries, self._leads, copies, marks
         self._longest = shapes[:, 0].max()
 
     @classmethod
-    def build(cls, coded: CodedRows, encoder: Encoder, residual_weight: float, like: Self | None = None) -> Self:
-        """With `like`, a segment of the same rows under another projection, its links are taken over."""
-        graph = like._graph if like else link(coded, encoder)
+    def build(cls, coded: CodedRows, graph: Graph, encoder: Encoder, residual_weight: float) -> Self:
+        """The graph may have been linked on other codes of the same rows."""
         arrays = {
             "rows": coded.rows,
             "entries": graph.entries,
@@ -74,7 +69,7 @@ class GraphSegment:
 
     @property
     def nbytes(self) -> int:
-        arrays = self._arrays["graph"], self._graph.entries, self._graph.copies, self._leads
+        arrays = self._arrays["graph"], self.graph.entries, self.graph.copies, self._leads
         return sum(array.nbytes for array in arrays) + self.coded.nbytes
 
     def explore(
@@ -118,21 +113,23 @@ class GraphSegment:
 
 def _serialised_graph(links: np.ndarray, entry: int, encoder: Encoder) -> np.ndarray:
     """An HNSW of one level, so that a node's links lie at a fixed stride."""
-    dim = code_bytes(encoder.dim, encoder.bits) * 8 // encoder.bits
-    index = faiss.IndexHNSWSQ(dim, _BYTES, DEGREE // 2, faiss_calls.metric_of(encoder.metric))
+    faiss, degree = faiss_calls.library(), links.shape[1]
+    dim, kind = code_bytes(encoder.dim, encoder.bits) * 8 // encoder.bits, faiss.ScalarQuantizer.QT_8bit_direct_signed
+    index = faiss.IndexHNSWSQ(dim, kind, degree // 2, faiss_calls.metric_of(encoder.metric))
     index.ntotal, index.hnsw.entry_point, index.hnsw.max_level = len(links), int(entry), 0
     faiss.copy_array_to_vector(np.ones(len(links), np.int32), index.hnsw.levels)
-    faiss.copy_array_to_vector(np.arange(len(links) + 1, dtype=np.uint64) * DEGREE, index.hnsw.offsets)
+    faiss.copy_array_to_vector(np.arange(len(links) + 1, dtype=np.uint64) * degree, index.hnsw.offsets)
     faiss.copy_array_to_vector(links.ravel(), index.hnsw.neighbors)
     return faiss.serialize_index(index, faiss.IO_FLAG_SKIP_STORAGE)
 
 
 def _serialised_codes(codes: np.ndarray, encoder: Encoder) -> np.ndarray:
     """FAISS decodes them in units of the step."""
-    kind, dim = _BYTES if encoder.bits == 8 else _HALF_BYTES, codes.shape[1] * 8 // encoder.bits
+    faiss, dim = faiss_calls.library(), codes.shape[1] * 8 // encoder.bits
+    kind = faiss.ScalarQuantizer.QT_8bit_direct_signed if encoder.bits == 8 else faiss.ScalarQuantizer.QT_4bit_uniform
     index = faiss.IndexScalarQuantizer(dim, kind, faiss_calls.metric_of(encoder.metric))
-    if encoder.bits == 4:
-        with faiss_calls.limited(1):
-            index.train(np.array([[-8] * dim, [7] * dim], np.float32))
+    if encoder.bits == 4:  # The least value and the range. Training would find the same, but start OpenMP.
+        faiss.copy_array_to_vector(np.array([-8, 15], np.float32), index.sq.trained)
+        index.is_trained = True
     index.add_sa_codes(codes)
     return faiss.serialize_index(index)

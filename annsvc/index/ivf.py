@@ -10,7 +10,6 @@ from annsvc.index import faiss_calls
 from annsvc.index.codes import CodedRows, Nodes
 from annsvc.index.effort import Effort
 from annsvc.index.encoder import Encoder, Reduced
-from annsvc.index.faiss_calls import faiss
 from annsvc.index.space import Space
 from annsvc.kernels import beam
 from annsvc.types import IndexKind
@@ -38,7 +37,7 @@ class IvfSegment:
 
     def __init__(self, arrays: Mapping[str, np.ndarray]) -> None:
         self.rows, self._nodes = arrays["rows"], Nodes(arrays["rows"])
-        self._index = faiss.deserialize_index(arrays["ivf"])
+        self._index = faiss_calls.library().deserialize_index(arrays["ivf"])
         self.nbytes = arrays["ivf"].nbytes + self.rows.nbytes
 
     @classmethod
@@ -48,7 +47,7 @@ class IvfSegment:
             encoder.for_each_block(space, some, lambda at, part: np.copyto(vectors[at], part.vectors[:, : encoder.dim]))
             return vectors
 
-        lists = _lists(len(rows))
+        faiss, lists = faiss_calls.library(), _lists(len(rows))
         index = faiss.index_factory(encoder.dim, f"IVF{lists},PQ{encoder.dim}x4fs", faiss_calls.metric_of(space.metric))
         sample = np.random.default_rng(len(rows)).choice(rows, lists * _TRAINING_ROWS_A_LIST, replace=False)
         with faiss_calls.limited():
@@ -59,7 +58,7 @@ class IvfSegment:
         return cls({"rows": rows, "ivf": faiss.serialize_index(index)})
 
     def _search(self, vectors: np.ndarray, size: int, **parameters: Any) -> tuple[np.ndarray, np.ndarray]:
-        vectors = np.ascontiguousarray(vectors[:, : self._index.d])
+        faiss, vectors = faiss_calls.library(), np.ascontiguousarray(vectors[:, : self._index.d])
         with faiss_calls.limited(1):
             scores, nodes = self._index.search(vectors, size, params=faiss.SearchParametersIVF(**parameters))
         rows = np.where(nodes < 0, -1, self.rows[nodes])
@@ -88,7 +87,7 @@ class IvfSegment:
             allowed = np.zeros(len(self.rows), bool)
             allowed[nodes] = True
             bitmap = np.packbits(allowed, bitorder="little")
-            selector = faiss.IDSelectorBitmap(bitmap) if len(nodes) < len(self.rows) else None
+            selector = faiss_calls.library().IDSelectorBitmap(bitmap) if len(nodes) < len(self.rows) else None
             size = max(int(widths[pending].max()), effort.depth) + 1
             rows, scores = self._search(queries.vectors[pending], size, nprobe=self._index.nlist, sel=selector)
             keys = beam.pack(np.where(rows == skip[pending, None], -1, rows), scores)
@@ -102,4 +101,4 @@ class IvfSegment:
         return nodes * _CODES_A_ROW > len(self.rows)
 
     def arrays(self) -> dict[str, np.ndarray]:
-        return {"rows": self.rows, "ivf": faiss.serialize_index(self._index)}
+        return {"rows": self.rows, "ivf": faiss_calls.library().serialize_index(self._index)}

@@ -9,6 +9,7 @@ from annsvc.index import ivf
 from annsvc.index.codes import CodedRows
 from annsvc.index.encoder import Encoder
 from annsvc.index.graph import GraphSegment
+from annsvc.index.linking import NEAR, Graph, Linking, link
 from annsvc.index.segment import Segment
 from annsvc.index.space import Space
 from annsvc.types import IndexKind
@@ -20,6 +21,7 @@ class Index:
     kind: IndexKind
     residual_weight: float
     segments: tuple[Segment, ...] = ()  # In row order. Together they hold every live row before `end`.
+    linking: Linking = NEAR
     # What every query asks of the segments: their sizes, the row after each, and their kinds.
     sizes: list[float] = field(init=False)
     ends: np.ndarray = field(init=False)
@@ -39,13 +41,15 @@ class Index:
     def with_segments(self, segments: Sequence[Segment | None]) -> "Index":
         return replace(self, segments=tuple(segment for segment in segments if segment))
 
-    def build_segment(self, space: Space, rows: np.ndarray, like: GraphSegment | None = None) -> Segment | None:
+    def build_segment(self, space: Space, rows: np.ndarray, graph: Graph | None = None) -> Segment | None:
+        """A `graph` of the same rows spares the linking."""
         if not len(rows):
             return None
         if self.kind == "ivf" and len(rows) >= ivf.MIN_ROWS:
             return ivf.IvfSegment.build(space, self.encoder, rows)
         coded = CodedRows.encode(space, self.encoder, rows, self.residual_weight)
-        return GraphSegment.build(coded, self.encoder, self.residual_weight, like)
+        graph = graph or link(space, coded, self.encoder, self.linking)
+        return GraphSegment.build(coded, graph, self.encoder, self.residual_weight)
 
     def load_segment(self, arrays: Mapping[str, np.ndarray]) -> Segment:
         return ivf.IvfSegment(arrays) if "ivf" in arrays else GraphSegment(arrays, self.encoder, self.residual_weight)

@@ -10,6 +10,7 @@ import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,18 +19,32 @@ from annsvc.index.codes import CodedRows
 from annsvc.index.encoder import Encoder
 from annsvc.index.memory import placed
 from annsvc.index.order import entry_order
+from annsvc.index.space import Space
+from annsvc.index.whitening import ROWS_A_DIMENSION, Whitened
 from annsvc.kernels import beam, linking
 from annsvc.kernels.copies import MOST_NEAR_COPIES
 from annsvc.kernels.graph import WALKERS, walk
 
-DEGREE = 32
-_WIDTH = 100  # Of the walk that finds a node its candidates. Half would serve rows as queries, but not real ones.
 _WAITING = 8  # Links that a full node collects before it chooses among them.
 _FEWEST_INCOMING = 4
 _GROWTH, _BATCHES = 8, 64  # A batch is at most an eighth of the nodes before it, and a 64th of them all.
 _CHUNK = 256
 _NO_SKIP, _NO_CUTOFF = np.full(_CHUNK, -1, np.int32), np.full(_CHUNK, beam.EMPTY)
 _of_this_thread = threading.local()
+
+
+class Linking(NamedTuple):
+    """How a graph is linked. An index stores this, for the segments to come."""
+
+    degree: int  # The most links of a node.
+    width: int  # Of the walk that finds a node its candidates.
+    whitened: bool
+
+
+# For queries that are like the rows: more links, or a wider walk, only made those slower.
+NEAR = Linking(32, 100, False)
+# For queries that are not. On source code, whitening saves a quarter of the time and the rest of this another quarter.
+FAR = Linking(48, 128, True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +66,11 @@ def seen_bits(nodes: int) -> np.ndarray:
     return seen
 
 
-def link(coded: CodedRows, encoder: Encoder) -> Graph:
-    builder, order = _Builder(coded, encoder), entry_order(coded.rows)
+def link(space: Space, coded: CodedRows, encoder: Encoder, how: Linking) -> Graph:
+    if how.whitened and encoder.metric != "ip" and len(coded.rows) >= ROWS_A_DIMENSION * encoder.dim:
+        encoder = Whitened(space, encoder, coded.rows)
+        coded = CodedRows.encode(space, encoder, coded.rows, 0)
+    builder, order = _Builder(coded, encoder, how), entry_order(coded.rows)
     builder.enter(order, progress.advance)
     # In a graph that is still sparse, any neighbour in a tight cluster looks like a near-copy. So they are asked again.
     builder.enter(builder.release_near_copies(order), lambda _: progress.checkpoint())
@@ -60,10 +78,10 @@ def link(coded: CodedRows, encoder: Encoder) -> Graph:
 
 
 class _Builder:
-    def __init__(self, coded: CodedRows, encoder: Encoder) -> None:
-        count = len(coded.rows)
+    def __init__(self, coded: CodedRows, encoder: Encoder, how: Linking) -> None:
+        count, self._width = len(coded.rows), how.width
         self._coded, self._encoder, self._entered = coded, encoder, 0
-        self._links, self._entries = placed(np.broadcast_to(np.int32(-1), (count, DEGREE))), np.empty(0, np.int32)
+        self._links, self._entries = placed(np.broadcast_to(np.int32(-1), (count, how.degree))), np.empty(0, np.int32)
         self._waiting = placed(np.broadcast_to(np.int32(-1), (count, _WAITING)))
         self._leaders, self._same = np.full(count, -1, np.int32), np.zeros(count, bool)
         self._near_copies = np.zeros(count, np.int32)
@@ -78,7 +96,8 @@ class _Builder:
             size = max(1, min(self._entered // _GROWTH, max(len(self._links) // _BATCHES, 32)))
             batch = nodes[done : done + size]
             chunk = min(max(-(-len(batch) // threads.count()), 32), _CHUNK)
-            threads.for_each_slice(partial(self._link_out, batch), len(batch), chunk)
+            # Rows that were written together are often alike, so in their own order they share more of the cache.
+            threads.for_each_slice(partial(self._link_out, np.sort(batch)), len(batch), chunk)
             self._link_back(self._without_followers(batch))
             done, self._entered = done + len(batch), self._entered + len(batch)
 
@@ -99,7 +118,7 @@ class _Builder:
         queries = coded.levels(nodes, self._encoder)
         squares = self._squares[nodes] = np.einsum("ij,ij->i", queries, queries)
         graph = coded.codes, 1.0, self._bias, coded.rows, self._links, self._entries, seen_bits(len(coded.rows))
-        found, _ = walk(*graph, queries, squares, _NO_SKIP, _NO_CUTOFF, _WIDTH, 0.0, 0)
+        found, _ = walk(*graph, queries, squares, _NO_SKIP, _NO_CUTOFF, self._width, 0.0, 0)
         self._leaders[nodes], self._same[nodes] = linking.link_out(*self._table, nodes, found, self._links)
 
     def _without_followers(self, batch: np.ndarray) -> np.ndarray:

@@ -25,6 +25,37 @@ _BLOCK = 4 * GROUP  # Codes that stay in the cache while every query of a scan p
 _QUERY_LEVELS = 63
 
 
+@typed_kernel
+def quantise_rows(
+    rows: Vectors, dim: int, step: float, packed: bool, size: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each row's code of `size` bytes, the length of what that stands for, and its distance from the row.
+
+    Only the first `dim` coordinates count, since a query is zero in the padding.
+    """
+    codes, values = np.full((len(rows), size), ZERO, np.uint8), np.empty(rows.shape[1], np.uint8)
+    lengths, errors = np.empty(len(rows), np.float32), np.empty(len(rows), np.float32)
+    zero, least, most = np.float32(PACKED_ZERO if packed else ZERO), np.float32(not packed), 15 if packed else 255
+    values[:] = 8 if packed else ZERO
+    for i in range(len(rows)):
+        row, code, energy, error = rows[i], codes[i], np.float32(0), np.float32(0)
+        for t in range(dim):
+            value = np.floor(row[t] / step + zero + np.float32(0.5))
+            value = value if value > least else least
+            value = value if value < np.float32(most) else np.float32(most)
+            decoded, values[t] = (value - zero) * step, np.int32(value)
+            energy += decoded * decoded
+            error += (row[t] - decoded) * (row[t] - decoded)
+        lengths[i], errors[i] = np.sqrt(energy), np.sqrt(error)
+        if packed:
+            for t in range(len(values) // 2):
+                code[t] = values[2 * t] | values[2 * t + 1] << 4
+        else:
+            for t in range(len(values)):
+                code[t] = values[t]
+    return codes, lengths, errors
+
+
 @kernel
 def quantise_queries(queries: np.ndarray, size: int, step: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each query as small integers, for codes of `size` bytes. Then 2 q·x ≈ scale · (c·levels - zero)."""

@@ -12,6 +12,7 @@ import numpy as np
 from annsvc.errors import DataLoss
 from annsvc.index.encoder import Encoder
 from annsvc.index.layout import Index
+from annsvc.index.linking import NEAR, Linking
 from annsvc.index.segment import Segment
 from annsvc.storage import files
 from annsvc.tuning.calibration import Calibration
@@ -107,8 +108,8 @@ def save(folder: Path, generation: Generation, queries: np.ndarray | None = None
     """Write whichever of its files do not exist yet. The user's `queries` are kept for later calibrations."""
     record, encoder = generation.record, generation.index.encoder
     if not (folder / record.projection_file).exists():
-        given = {} if queries is None else {"queries": queries}
-        files.save_arrays(folder / record.projection_file, {"mean": encoder.mean, "matrix": encoder.matrix, **given})
+        arrays = {"mean": encoder.mean, "matrix": encoder.matrix, "linking": np.array(generation.index.linking)}
+        files.save_arrays(folder / record.projection_file, arrays | ({} if queries is None else {"queries": queries}))
     for name, segment in zip(record.segments, generation.index.segments, strict=True):
         if not (folder / name).exists():
             files.save_arrays(folder / name, segment.arrays())
@@ -122,7 +123,8 @@ def load(folder: Path, record: Record, metric: Metric) -> Generation:
     """
     arrays = files.load_arrays(folder / record.projection_file)
     encoder = Encoder(DenseModel(record.method, arrays["mean"], arrays["matrix"]), metric, record.code_bits)
-    index, segments = Index(encoder, record.kind, record.residual_weight), []
+    linking = Linking(*arrays["linking"].tolist()) if "linking" in arrays else NEAR
+    index, segments = Index(encoder, record.kind, record.residual_weight, linking=linking), []
     try:
         for name in record.segments:
             segments.append(_load_segment(index, folder / name))

@@ -15,7 +15,7 @@ from annsvc.kernels.graph import STEEPNESS
 from annsvc.tuning import larger_k
 from annsvc.tuning.gauge import Gauge, Reading, effort_at, hardness_of, widest
 from annsvc.tuning.larger_k import Ladder
-from annsvc.tuning.standins import companions
+from annsvc.tuning.standins import companions, enough_for
 from annsvc.types import OperatingPoint, QuerySource
 
 DEFAULT_TARGET = 0.95
@@ -150,7 +150,10 @@ def _at_one_k(
     scope: Searchable, samples: Sequence[Sample], target: float, share: float, start: int, shards: int
 ) -> Calibration:
     k, high = samples[0].k, widest(math.ceil(scope.count / shards), samples[0].k)
-    gauge, low = Gauge(scope, samples, share, hardness_of(scope, samples)), high if scope.count < FEWEST_ROWS else k
+    # Stand-ins only stand for real queries, so a wide search need not try them all. Real ones tighten the bound.
+    fewest = enough_for(target) if samples[0].source == "stand-in" else len(samples[0])
+    gauge = Gauge(scope, samples, share, hardness_of(scope, samples), fewest)
+    low = high if scope.count < FEWEST_ROWS else k
     serves = partial(_serves, target=target, live=samples[0].source == "live")
     width = gauge.narrowest(serves, target, low, start, high)
     for _ in range(_RESTATEMENTS):
@@ -158,13 +161,15 @@ def _at_one_k(
         spent = max(reading.widths.mean() for reading in gauge.readings(width))
         if width == high or 1 / 1.2 < spent / width < 1.15:
             break
-        gauge = Gauge(scope, samples, share, float(gauge.hardness * (spent / width) ** (1 / STEEPNESS)))
+        gauge = Gauge(scope, samples, share, float(gauge.hardness * (spent / width) ** (1 / STEEPNESS)), fewest)
         width = gauge.narrowest(serves, target, low, round(spent), high)
     least, most, recall, count = _worst(gauge, width)
+    chosen = OperatingPoint(width, recall, least, gauge.seconds(width, _TIMED))
     if width == high:  # These widths are slow to measure, and the curve will hardly be used.
         gauge = Gauge(scope, [sample[-_TIMED:] for sample in samples], share, gauge.hardness)
-    curve = [_point(gauge, each) for each in _around(gauge, width, high) if each != width]
-    curve.append(OperatingPoint(width, recall, least, gauge.seconds(width, _TIMED)))
+    else:
+        gauge = Gauge(scope, samples, share, gauge.hardness, enough_for(target))
+    curve = [chosen, *(_point(gauge, each) for each in _around(gauge, width, high) if each != width)]
     evidence = recall, least, most, samples[0].source, count, tuple(sorted(curve, key=lambda point: point.width))
     return Calibration(k, target, share, width, *evidence, scope.count, gauge.hardness, shards=shards)
 

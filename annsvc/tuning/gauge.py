@@ -14,6 +14,8 @@ from annsvc.kernels.graph import STEEPNESS
 
 _SMALL_COLLECTION = 2000
 _WIDE, _GLIMPSE = 8, 64  # Past so many times k, a width is first tried on so few queries.
+_STEPS, _FEWEST = 1_000_000, 500  # A reading takes fewer queries, down to the second, to walk no more than the first.
+_TIMED_STEPS = 50_000
 _USUAL_HARDNESS = 10.0
 _PROBED_QUERIES, _PROBED_WIDTH = 256, 3  # The width is in units of k.
 
@@ -28,7 +30,7 @@ def widest(count: int, k: int) -> int:
     """Past this width an index saves little over exact search. A small collection may as well be searched whole."""
     if count <= _SMALL_COLLECTION:
         return max(count, k)
-    return min(max(16 * k, min(2048, count // 4)), limits.MAX_WIDTH)
+    return min(max(16 * k, min(2048, count // 4), count // 128), limits.MAX_WIDTH)
 
 
 def narrowest(passes: Callable[[int], bool], low: int, start: int, high: int) -> int:
@@ -73,8 +75,11 @@ class Reading:
 class Gauge:
     """Each kind of query is a sample of its own, so that an easy kind cannot make up for a hard one."""
 
-    def __init__(self, scope: Searchable, samples: Sequence[Sample], rerank_share: float, hardness: float) -> None:
+    def __init__(
+        self, scope: Searchable, samples: Sequence[Sample], rerank_share: float, hardness: float, fewest: int = 0
+    ) -> None:
         self.scope, self.samples, self.rerank_share, self.hardness = scope, samples, rerank_share, hardness
+        self._fewest = max(fewest, _FEWEST)
         self._readings: dict[tuple[int, int], Reading] = {}
 
     def effort(self, width: int) -> Effort:
@@ -82,7 +87,8 @@ class Gauge:
 
     def reading(self, kind: int, width: int) -> Reading:
         if (kind, width) not in self._readings:
-            self._readings[kind, width] = Reading.of(self.scope, self.samples[kind], self.effort(width))
+            count = max(_STEPS // width, self._fewest)
+            self._readings[kind, width] = Reading.of(self.scope, self.samples[kind][-count:], self.effort(width))
         return self._readings[kind, width]
 
     def readings(self, width: int) -> list[Reading]:
@@ -120,5 +126,5 @@ class Gauge:
 
     def seconds(self, width: int, queries: int) -> float:
         """The CPU time of one query in a batch of about so many."""
-        effort, each = self.effort(width), queries // len(self.samples)
+        effort, each = self.effort(width), min(queries, _TIMED_STEPS // width + 32) // len(self.samples)
         return float(np.mean([sample.seconds(self.scope, effort, each) for sample in self.samples]))

@@ -1,4 +1,4 @@
-"""Rank projections before any index is built, by how deep a rerank each would need on a sample of the rows."""
+"""Rank projections before any index is built, by how deep a rerank each would need for a few queries."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -11,15 +11,15 @@ from annsvc.audit.recall import Sample, recalls
 from annsvc.index.codes import CodedRows, code_bytes
 from annsvc.index.effort import Effort
 from annsvc.index.encoder import Encoder, rotated
-from annsvc.index.layout import rows_in
-from annsvc.index.order import last_to_enter
+from annsvc.index.layout import Index, rows_in
+from annsvc.index.linking import NEAR, Linking
 from annsvc.index.search import Scope
 from annsvc.index.space import Space
 from annsvc.kernels import beam
 from annsvc.tuning.standins import blends
 from annsvc.types import IndexKind, LinearModel
 
-_PILOT_ROWS = 40_000
+_PILOT_ROWS, _MOST_AROUND = 100_000, 2000
 _WEIGHTS = (0.0, 0.3, 0.6, 0.9)
 _DEPTH_STEP = 1.3
 _WORTH_TRYING = 1.1  # A dimension is skipped if, even losing nothing, it would cost this much more than the best.
@@ -32,9 +32,20 @@ class Candidate:
     depth: float  # The rerank that keeps the projection's misses within half of what the target allows.
     cost: float
 
+    @property
+    def size(self) -> tuple[int, int]:
+        return self.encoder.dim, self.encoder.bits
+
+    def design(self, kind: IndexKind, linking: Linking = NEAR) -> Index:
+        return Index(self.encoder, kind, self.residual_weight, linking=linking)
+
 
 class Pilot:
-    """A few queries and a bounded sample of rows, on which a projection can be tried in a fraction of a second."""
+    """A few queries and the rows around them, on which a projection can be tried in a fraction of a second.
+
+    The more rows there are, the more of them lie almost as near as a hit, and the finer a code must be to tell them
+    apart. A uniform sample would hide that.
+    """
 
     def __init__(
         self,
@@ -47,18 +58,17 @@ class Pilot:
         read_seconds: float,
     ) -> None:
         self._space, self._target, self._seed, self._read_seconds = space, target, seed, read_seconds
-        self._rows = np.sort(last_to_enter(rows_in(live), _PILOT_ROWS))
-        allowed = np.zeros(len(live), bool)
-        allowed[self._rows] = True
-        count = min(1000, max(2500 // k, 100))
-        scope = Scope(space, None, allowed)
+        count, scope = min(1000, max(2500 // k, 100)), Scope(space, None, live)
         self._kinds = 1 + (given is None)
         if given is None:  # Half are blends, which skip no row.
             skip, rows = scope.held_out(count * 2 // 3, seed)
-            queries = np.vstack([rows, blends(scope, len(rows), seed)])
-            self._sample = Sample.of(scope, queries, k, "stand-in", np.append(skip, np.full_like(skip, -1)))
+            queries, skip = np.vstack([rows, blends(scope, len(rows), seed)]), np.append(skip, np.full_like(skip, -1))
         else:
-            self._sample = Sample.of(scope, given[:count], k, "given")
+            queries, skip = given[:count], None
+        is_large = scope.count > _PILOT_ROWS
+        around = scope.search(queries, max(k, min(_PILOT_ROWS // len(queries), _MOST_AROUND) * is_large), None, skip)
+        self._rows = np.unique(around.rows).astype(np.int32) if is_large else rows_in(live)
+        self._sample = Sample(queries, skip, around.distances[:, :k], k)
         self._queries = space.comparable(self._sample.queries)
         self._depths = sorted({math.ceil(k * _DEPTH_STEP**step) for step in range(11)} | {k + 4, 2 * k + 30})
 
@@ -74,10 +84,7 @@ class Pilot:
         for done, (bits, ladder) in enumerate(dims.items()):
             for rung, dim in enumerate(ladder):
                 progress.advance((done + rung / len(ladder)) / len(dims))
-                if (
-                    candidates
-                    and self._cost(kind, dim, bits, 0) > min(each.cost for each in candidates) * _WORTH_TRYING
-                ):
+                if candidates and self.cost(kind, dim, bits, 0) > min(each.cost for each in candidates) * _WORTH_TRYING:
                     break
                 candidates.append(self.rate(kind, fit(methods[0], dim), bits))
                 if candidates[-1].depth <= 1.3 * self._sample.k:  # Next to nothing is lost, so more only costs more.
@@ -97,7 +104,7 @@ class Pilot:
         # Under the logarithm every depth and kind has a say, though misses are many in some and few in others.
         weight = min(curves, key=lambda weight: np.log(1.002 - curves[weight]).sum())
         depth = math.exp(np.log([self._depth_needed(curve) for curve in curves[weight]]).mean())
-        return Candidate(encoder, weight, depth, self._cost(kind, encoder.dim, bits, depth))
+        return Candidate(encoder, weight, depth, self.cost(kind, encoder.dim, bits, depth))
 
     def _recall_by_depth(self, encoder: Encoder, coded: CodedRows) -> np.ndarray:
         """A curve for each kind of query."""
@@ -124,9 +131,12 @@ class Pilot:
             return self._depths[-1] * (1 - curve[-1]) / allowed
         return float(np.interp(1 - allowed, curve + np.arange(len(curve)) * 1e-9, self._depths))
 
-    def _cost(self, kind: IndexKind, dim: int, bits: int, depth: float) -> float:
-        """Rough nanoseconds a query: projection, search and rerank. It only decides what is built and timed."""
-        width = max(depth, self._sample.k / math.sqrt(max(1 - self._target, 1e-3)) / 2)
+    def cost(self, kind: IndexKind, dim: int, bits: int, depth: float, width: float = 0) -> float:
+        """Rough nanoseconds a query: projection, search and rerank. It only decides what is built and timed.
+
+        `width` is what the search would need with flawless codes, if that is known.
+        """
+        width = max(depth, width, self._sample.k / math.sqrt(max(1 - self._target, 1e-3)) / 2)
         a_step = 280 + 1.1 * code_bytes(dim, bits) + 0.6 * dim if kind == "graph" else 100 + 10 * dim
         return (
             self._space.dim * dim / 32 + width * a_step + depth * (30 + self._space.dim / 2 + 1e9 * self._read_seconds)

@@ -19,10 +19,15 @@ _FEW, _MANY = 4, 16  # Rows in a blend.
 _BLENDS_AS_FOR = 5000  # Rows. Blends only stand for real queries, so a tighter interval would be no surer.
 
 
+def enough_for(target: float) -> int:
+    """The fewest queries that can show a target to be met with some misses to spare."""
+    return round(min(16_000, 8 / max(1 - target, 1e-9)))
+
+
 def sample_size(k: int, target: float, rows: int) -> int:
     """Queries for a tight interval. Recall is noisier at small k, and a high target takes more to show."""
     wanted = held_out_count(max(1500, round(10_000 / math.sqrt(k))), rows)
-    return max(wanted, round(min(16_000, 8 / max(1 - target, 1e-9))))
+    return max(wanted, enough_for(target))
 
 
 def blends(scope: Searchable, count: int, seed: int, parts: int = _FEW) -> np.ndarray:

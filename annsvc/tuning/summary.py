@@ -1,6 +1,7 @@
 """An index and its evidence, in plain sentences."""
 
 from annsvc.index.layout import Index
+from annsvc.index.linking import FAR
 from annsvc.tuning.calibration import FEWEST_ROWS, Calibration
 from annsvc.types import ReindexRequest
 
@@ -14,6 +15,7 @@ def describe(index: Index, calibration: Calibration, request: ReindexRequest, *,
     """`refused` is for an index that will not be used."""
     encoder, whole = index.encoder, len(index.encoder.mean)
     built = f"{encoder.method} at {encoder.dim} of {whole} dimensions" + " in 4-bit codes" * (encoder.bits == 4)
+    built += " and links for far queries" * (index.kind == "graph" and index.linking == FAR)
     if calibration.rows < FEWEST_ROWS:
         return (
             f"The index is {built}. But {calibration.rows:,} rows are no evidence of its recall on those to come, "

@@ -1,15 +1,16 @@
 """Choose and build the fastest index that reaches a recall target.
 
-Projections are ranked on a pilot sample. The most promising gets a real index; its rivals are timed
-on that index's links, which serve them as well as their own would. The winner is then calibrated on
-queries that took no part in the choice.
+Projections are ranked on a pilot sample, and the ways of linking a graph are raced on another. Then one graph is
+built, and the most promising codes are timed on its links, which serve them as well as their own would. The winner is
+calibrated on queries that took no part in the choice.
 
-Where no queries are given, held-out rows decide, and blends only have to be served. Blends are harder than real
-queries, and the index that is fastest for them stays slow when the effort has come down to what real ones need.
+Where no queries are given, held-out rows are timed, and blends only have to be served. Blends are harder than real
+queries, and the index that is fastest for them stays slow when the effort has come down to what real ones need. But
+real queries may be unlike either kind, so an index that would suit those is worth a little speed.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass
 from functools import cached_property
 from typing import cast
 
@@ -19,16 +20,18 @@ from annsvc import progress
 from annsvc.audit.recall import Sample, Searchable, interval
 from annsvc.errors import FailedPrecondition, TargetNotMet
 from annsvc.index import graph, ivf
-from annsvc.index.layout import Index, rows_in
-from annsvc.index.order import entry_order
+from annsvc.index.layout import Index
+from annsvc.index.linking import FAR, NEAR, Linking
+from annsvc.index.order import entry_order, last_to_enter
 from annsvc.index.search import Scope
 from annsvc.index.space import RowView, Space
 from annsvc.reduce.fitter import Fitter
 from annsvc.tuning.calibration import DEFAULT_TARGET, FEWEST_ROWS, Calibration, calibrate
-from annsvc.tuning.gauge import Gauge, hardness_of, widest
+from annsvc.tuning.gauge import widest
 from annsvc.tuning.shortlist import Candidate, Pilot
-from annsvc.tuning.standins import blend_count, held_out_rows, stand_ins, tuning_count
+from annsvc.tuning.standins import held_out_rows, tuning_count
 from annsvc.tuning.summary import describe
+from annsvc.tuning.trials import READ_SECONDS, Bench, Trial, best
 from annsvc.types import IndexKind, LinearModel, ReindexRequest
 
 _DIMS = {
@@ -38,13 +41,16 @@ _DIMS = {
 _MAX_WHOLE_DIM = 4096
 _METHODS = ("pca", "diffred", "jl")
 _FIT_ROWS = 100_000
-_RIVALS = 3
+_RIVALS = 4
 _RIVAL_COST = 1.4  # A candidate is timed only if its estimate is within this factor of the best.
-_RERANK_SHARES = (0.7, 0.45, 0.3, 0.2, 0.1, 0.05)
 _HARD_WIDTH = 25  # Times k. A graph that needs more has met data on which scanning lists may win.
-_TIMING_ROUNDS, _TIMED = 7, 384
-_READ_SECONDS = 20e-6  # What the rerank waits for each row that is not in memory, with its reads issued together.
-_AS_FAST = 1.03  # Timings closer than this are a tie, which the smaller index or the deeper rerank wins.
+_FEWEST_RACED, _MOST_RACED = 10_000, 50_000  # Rows. On manuals of 17,000, the two ways of linking are still level.
+_WIDTH_GROWTH = 1 / 3  # The power of the number of rows by which a width grows: 0 to 0.43 on source code.
+# Without queries: how much slower the finer code, and the links for far queries, may be for stand-ins and still win.
+# On a million rows of source code each halves the time of real queries, and stand-ins show next to none of that.
+# There those links cost stand-ins a fifth more, and on pictures, where they do real queries no good, twice as much.
+_FINER_CODE, _FAR_LINKS = 1.15, 1.5
+_FINE_DEPTH = 2  # Times k. A code that needs no deeper rerank gains little from being finer.
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,25 +66,6 @@ class Choice:
     rerank_share: float
     width: int
     unseen: Sample  # Queries that took no part in the choice.
-
-
-@dataclass(frozen=True, eq=False)
-class _Trial:
-    index: Index
-    gauge: Gauge
-    width: int
-    met: bool
-    seconds: float = 0.0
-    cautious: tuple[float, int] | None = None  # The rerank share and the width that serve blends too.
-
-
-def _best(trials: Sequence[_Trial]) -> _Trial:
-    met = [trial for trial in trials if trial.met]
-    if not met:
-        return max(trials, key=lambda trial: trial.gauge.recall(trial.width))
-    fastest = min(trial.seconds for trial in met)
-    tied = [trial for trial in met if trial.seconds <= fastest * _AS_FAST]
-    return min(tied, key=lambda trial: (trial.index.nbytes, -trial.gauge.rerank_share))
 
 
 def unfitted_count(rows: int) -> int:
@@ -121,31 +108,31 @@ class _Tuner:
         if fitter:
             self._fitter = fitter
         self._space, self._live, self._request, self._other_bytes = space, live, request, other_bytes
-        self._rows = rows_in(live)
         # Taken now, since tuning will bring into memory what it reads.
-        self._read_seconds = _READ_SECONDS * (1 - space.cached())
+        self._read_seconds = READ_SECONDS * (1 - space.cached())
         self._target = request.target_recall or DEFAULT_TARGET
-        self._samples: tuple[list[Sample], Sample] | None = None
+        self._bench = Bench(space, live, request, self._read_seconds)
+        self._rows = self._bench.rows
 
     def run(self) -> Choice:
-        request, trials = self._request, []
+        request, trials, hard = self._request, [], True
         self._check_given_queries()
-        if request.kind != "ivf":
-            trials += self._try("graph", 0.0, 0.8)
-        hard = (
-            not trials or not trials[0].met or trials[0].gauge.spent(trials[0].width) > _HARD_WIDTH * max(request.k, 10)
-        )
-        if request.kind == "ivf" or (request.kind is None and hard and len(self._rows) >= ivf.MIN_ROWS):
-            trials += self._try("ivf", 0.8 if trials else 0.0, 0.9)
+        if request.kind != "ivf" and (sizes := self._affordable_sizes("graph")):
+            with progress.stage("graph", 0.0, 0.8):
+                trial, raced = self._best_graph(sizes)
+            trials, hard = [trial], not trial.met or raced.spent > _HARD_WIDTH * max(request.k, 10)
+        if "ivf" in self._kinds and hard and (sizes := self._affordable_sizes("ivf")):
+            with progress.stage("ivf", 0.8 if trials else 0.0, 0.9):
+                trials.append(self._best_lists(sizes))
         if not trials:
             least = min(self._bytes(kind, *size) for kind in self._kinds for size in self._sizes(kind))
             raise TargetNotMet(
                 f"no index of {len(self._rows):,} rows fits in {request.max_index_bytes:,} bytes; "
                 f"the smallest takes about {least:,}"
             )
-        best = self._best_in_turns(trials)
-        share, width = best.cautious or (best.gauge.rerank_share, best.width)
-        return Choice(best.index, share, width, self._split(best.gauge.scope)[1])
+        winner = best(self._bench.timed(trials))
+        effort = winner.cautious or winner
+        return Choice(winner.index, effort.gauge.rerank_share, effort.width, self._bench.unseen(winner))
 
     @property
     def _kinds(self) -> list[IndexKind]:
@@ -188,19 +175,31 @@ class _Tuner:
         whole, least = self._space.dim, int(self._request.options.get("k1", 0))
         return [dim for dim in _DIMS[kind] if least <= dim < whole] + [whole] * (whole <= _MAX_WHOLE_DIM)
 
+    @property
+    def _is_free(self) -> bool:
+        """A request for one projection, with no target or budget, gets the plain index of that projection."""
+        return bool(len(self._dims("graph")) > 1 or self._request.target_recall or self._request.max_index_bytes)
+
     def _sizes(self, kind: IndexKind) -> list[tuple[int, int]]:
         """The dimensions and bits to choose from. Four bits halve a code of more than one line."""
-        request, dims = self._request, self._dims(kind)
-        free = len(dims) > 1 or request.target_recall or request.max_index_bytes
-        if kind == "ivf" or self._space.metric == "ip" or not free:
+        dims = self._dims(kind)
+        if kind == "ivf" or self._space.metric == "ip" or not self._is_free:
             return [(dim, 8) for dim in dims]
         return [(dim, 8) for dim in dims] + [(d, 4) for d in dims if d > 64 and (d % 128 == 0 or d == dims[-1])]
 
-    def _bytes(self, kind: IndexKind, dim: int, bits: int) -> int:
+    def _bytes(self, kind: IndexKind, dim: int, bits: int, linking: Linking = NEAR) -> int:
         count = len(self._rows)
         listed = kind == "ivf" and count >= ivf.MIN_ROWS
-        segment = ivf.estimated_bytes(count, dim) if listed else graph.estimated_bytes(count, dim, bits)
+        segment = ivf.estimated_bytes(count, dim) if listed else graph.estimated_bytes(count, dim, bits, linking.degree)
         return self._other_bytes + segment + 4 * self._space.dim * (dim + 16)
+
+    def _fits(self, kind: IndexKind, dim: int, bits: int, linking: Linking = NEAR) -> bool:
+        return self._bytes(kind, dim, bits, linking) <= (self._request.max_index_bytes or math.inf)
+
+    def _affordable_sizes(self, kind: IndexKind) -> list[tuple[int, int]]:
+        sizes = [size for size in self._sizes(kind) if self._fits(kind, *size)]
+        # Any projection suits very few rows, and may not suit the next.
+        return sorted(sizes)[-1:] if len(self._rows) < FEWEST_ROWS else sizes
 
     @cached_property
     def _pilot(self) -> Pilot:
@@ -209,107 +208,80 @@ class _Tuner:
             given = np.random.default_rng(request.seed).permutation(given)[: max(1, tuning_count(len(given)))]
         return Pilot(self._space, self._live, request.k, self._target, given, request.seed + 1, self._read_seconds)
 
-    def _try(self, kind: IndexKind, start: float, stop: float) -> list[_Trial]:
-        """The best index of this kind, if any fits the budget."""
-        request, budget = self._request, self._request.max_index_bytes
-        sizes = [size for size in self._sizes(kind) if budget is None or self._bytes(kind, *size) <= budget]
-        if not sizes:
-            return []
-        if len(self._rows) < FEWEST_ROWS:  # Any projection suits so few rows, and may not suit the next.
-            sizes = [max(sizes)]
+    @property
+    def _methods(self) -> tuple[str, ...]:
+        request = self._request
+        return _METHODS if request.method is None and request.model is None else (request.method or "",)
+
+    def _ranked(self, kind: IndexKind, sizes: list[tuple[int, int]]) -> list[Candidate]:
         dims = {bits: [dim for dim, each in sizes if each == bits] for _, bits in sizes}
-        methods = _METHODS if request.method is None and request.model is None else [request.method or ""]
-        with progress.stage(kind, start, stop):
-            with progress.stage("comparing projections", 0.0, 0.2):
-                first, *others = self._pilot.rank(kind, methods, dims, self._fit)
-            with progress.stage(f"building the {kind}", 0.2, 0.8):
-                built = self._build(kind, first)
-            with progress.stage("timing", 0.8, 0.9):
-                trials = [self._trial(built, 2 * request.k)]
-                for rival in others[:_RIVALS] if kind == "graph" else ():
-                    if rival.cost < first.cost * _RIVAL_COST:
-                        trials.append(self._trial(self._build(kind, rival, built), trials[0].width))
-                best = self._with_caution(self._best_in_turns(trials))
-            with progress.stage(f"building the {kind}", 0.9, 1.0):
-                dim, bits = max(sizes)
-                if not best.met and (first.encoder.dim, first.encoder.bits) != (dim, bits):
-                    finest = self._pilot.rate(kind, self._fit(methods[0], dim), bits)
-                    best = _best([best, self._with_caution(self._trial(self._build(kind, finest), 2 * request.k))])
-        return [best]
+        with progress.stage("comparing projections", 0.0, 0.1):
+            return self._pilot.rank(kind, self._methods, dims, self._fit)
 
-    def _build(self, kind: IndexKind, candidate: Candidate, linked: Index | None = None) -> Index:
-        index = Index(candidate.encoder, kind, candidate.residual_weight)
-        like = cast(graph.GraphSegment, linked.segments[0]) if linked else None
-        return index.with_segments([index.build_segment(self._space, self._rows, like)])
+    def _best_lists(self, sizes: list[tuple[int, int]]) -> Trial:
+        first = self._ranked("ivf", sizes)[0]
+        with progress.stage("building the ivf", 0.1, 0.9):
+            trial = self._bench.trial(self._bench.build(first.design("ivf")), 2 * self._request.k)
+        return self._or_finest(self._bench.with_caution(trial), first, sizes)
 
-    def _best_in_turns(self, trials: list[_Trial]) -> _Trial:
-        """Time the trials that meet the target turn by turn, so that a noisy moment favours none."""
-        met = [trial for trial in trials if trial.met]
-        if len(met) < 2:
-            return _best(trials)
-        rounds = np.array([[each.gauge.seconds(each.width, _TIMED) for each in met] for _ in range(_TIMING_ROUNDS)])
-        rounds *= np.median(rounds.sum(axis=1)) / rounds.sum(axis=1, keepdims=True)  # As if the machine were steady.
-        reads = [self._read_seconds * trial.gauge.depth(trial.width) for trial in met]
-        medians = (np.median(rounds, axis=0) + reads).tolist()
-        return _best([replace(trial, seconds=seconds) for trial, seconds in zip(met, medians, strict=True)])
+    def _best_graph(self, sizes: list[tuple[int, int]]) -> tuple[Trial, Trial]:
+        """The best, and the trial that won the race of links, on which lists would have to beat a graph too."""
+        candidates, bench, start = self._ranked("graph", sizes), self._bench, 2 * self._request.k
+        with progress.stage("comparing ways to link", 0.1, 0.2):
+            raced = self._race_links(candidates[0])
+        linking, width = raced.index.linking if raced else NEAR, 0.0
+        if raced:
+            width = raced.spent * (len(self._rows) / raced.gauge.scope.count) ** _WIDTH_GROWTH
+            start = max(start, round(width))
+        cost = {each: self._pilot.cost("graph", *each.size, each.depth, width) for each in candidates}
+        rivals = sorted((each for each in candidates if self._fits("graph", *each.size, linking)), key=cost.__getitem__)
+        rivals = [each for each in rivals[:_RIVALS] if cost[each] < _RIVAL_COST * cost[rivals[0]]]
+        with progress.stage("building the graph", 0.2, 0.75):
+            if raced and raced.gauge.scope.count == len(self._rows):
+                trials = {candidates[0]: raced}
+            else:  # Links are better for every dimension that they were chosen in.
+                fullest = max(rivals, key=lambda each: (each.encoder.dim, -each.encoder.bits))
+                trials = {fullest: bench.trial(bench.build(fullest.design("graph", linking)), start)}
+        with progress.stage("timing", 0.75, 0.9):
+            [first] = trials.values()
+            links = cast(graph.GraphSegment, first.index.segments[0]).graph
+            for rival in rivals:
+                if rival not in trials:
+                    trials[rival] = bench.trial(bench.build(rival.design("graph", linking), links), first.width)
+            winner = self._best_code(dict(zip(trials, bench.timed(list(trials.values())), strict=True)))
+        return self._or_finest(bench.with_caution(winner), rivals[0], sizes), raced or winner
 
-    def _split(self, scope: Searchable) -> tuple[list[Sample], Sample]:
-        """The kinds to tune on, the deciding one last, and those to verify on. An index helps to find their truth."""
-        if self._samples is None:
-            k, given, seed = self._request.k, self._request.queries, self._request.seed
-            if given is None:
-                sample = stand_ins(scope, k, blend_count(k, self._target, scope.count) * 4 // 3, seed)
-                others = [held_out_rows(scope, k, self._target, seed, for_tuning=True)]
-            else:
-                sample, others = Sample.draw(scope, k, given, 0, seed), []
-            tuning = tuning_count(len(sample))
-            self._samples = [sample[: max(1, tuning)], *others], sample[tuning:]
-        return self._samples
+    def _race_links(self, candidate: Candidate) -> Trial | None:
+        """The trial of the better way to link, on a sample of the rows if they are many. None if there is no choice."""
+        if len(self._rows) < _FEWEST_RACED or not self._is_free or not self._fits("graph", *candidate.size, FAR):
+            return None
+        bench = self._bench
+        if len(self._rows) > 1.5 * _MOST_RACED:
+            sample = np.zeros_like(self._live)
+            sample[last_to_enter(self._rows, _MOST_RACED)] = True
+            bench = Bench(self._space, sample, self._request, self._read_seconds)
+        indexes = [bench.build(candidate.design("graph", linking)) for linking in (NEAR, FAR)]
+        near, far = bench.timed([bench.with_caution(bench.trial(each, 2 * self._request.k)) for each in indexes])
+        if not (near.met and far.met and near.cautious and far.cautious):
+            return best([near, far])
+        near_blends, far_blends = bench.timed([near.cautious, far.cautious])
+        slowdown = math.sqrt(far.seconds * far_blends.seconds / (near.seconds * near_blends.seconds))
+        return far if slowdown <= _FAR_LINKS else near
 
-    def _trial(self, index: Index, start: int) -> _Trial:
-        """The fastest way for this index to reach the target, trading width against the depth of the rerank."""
-        scope = Scope(self._space, index, self._live)
-        samples, k = self._split(scope)[0][-1:], self._request.k
-        hardness, high = hardness_of(scope, samples), widest(scope.count, k)
-        trials = [self._narrowest(index, Gauge(scope, samples, 1.0, hardness), k, start, high)]
-        # A rerank so shallow that it takes much more width has little to spare when verification asks for more.
-        # But a read from the disk costs as much as many steps of a walk.
-        high = min(high, round((1.15 + self._read_seconds / _READ_SECONDS) * trials[0].width))
-        for share in _RERANK_SHARES:
-            if (last := trials[-1]).met:
-                trials.append(
-                    self._narrowest(index, Gauge(scope, samples, share, hardness), last.width, last.width, high)
-                )
-        return _best(self._priced([trial for trial in trials if trial.met]) or trials)
+    def _best_code(self, trials: dict[Candidate, Trial]) -> Trial:
+        fastest = best(list(trials.values()))
+        if self._request.queries is not None or not fastest.met:
+            return fastest
+        close = [each for each, trial in trials.items() if trial.met and trial.seconds <= _FINER_CODE * fastest.seconds]
+        fine_enough = _FINE_DEPTH * self._request.k
+        return trials[min(close, key=lambda each: (max(each.depth, fine_enough), trials[each].seconds))]
 
-    def _with_caution(self, trial: _Trial) -> _Trial:
-        """Find what the index needs for blends too: more width, and failing that a full rerank."""
-        scope, k = trial.gauge.scope, self._request.k
-        if len(samples := self._split(scope)[0]) == 1 or not trial.met:
+    def _or_finest(self, trial: Trial, first: Candidate, sizes: list[tuple[int, int]]) -> Trial:
+        """Where the target is missed, the finest code that fits gets an index of its own."""
+        if trial.met or first.size == max(sizes):
             return trial
-        hardness, high = hardness_of(scope, samples), widest(scope.count, k)
-        for share in sorted({trial.gauge.rerank_share, 1.0}):
-            wide = self._narrowest(trial.index, Gauge(scope, samples, share, hardness), k, 2 * trial.width, high)
-            if wide.met:
-                break
-        return replace(trial, met=wide.met, cautious=(share, wide.width))
-
-    def _narrowest(self, index: Index, gauge: Gauge, low: int, start: int, high: int) -> _Trial:
-        aim = self._target + 0.15 * (1 - self._target)  # About what the lower bound will ask for.
-        width = gauge.narrowest(lambda reading: reading.recalls.mean() >= aim, aim, low, start, high)
-        return _Trial(index, gauge, width, gauge.recall(width) >= aim)
-
-    def _priced(self, trials: list[_Trial]) -> list[_Trial]:
-        """Trials of one index, deepest first. They differ by less than timings do, so steps and reranks are priced."""
-        if len(trials) < 2:
-            return trials
-        deep, width = trials[0].gauge, trials[0].width
-        shallow = Gauge(deep.scope, deep.samples, 0.0, deep.hardness)
-        whole, least = np.min([[each.seconds(width, _TIMED) for each in (deep, shallow)] for _ in range(2)], axis=0)
-        a_row = max(whole - least, 0) / max(deep.depth(width) - self._request.k, 1)
-        a_step = max(whole - a_row * deep.depth(width), 0) / deep.spent(width)
-        a_row += self._read_seconds
-        return [
-            replace(trial, seconds=a_step * trial.gauge.spent(trial.width) + a_row * trial.gauge.depth(trial.width))
-            for trial in trials
-        ]
+        (dim, bits), kind, linking = max(sizes), trial.index.kind, trial.index.linking
+        with progress.stage(f"building the {kind}", 0.9, 1.0):
+            finest = self._pilot.rate(kind, self._fit(self._methods[0], dim), bits)
+            index = self._bench.build(finest.design(kind, linking if self._fits(kind, dim, bits, linking) else NEAR))
+            return best([trial, self._bench.with_caution(self._bench.trial(index, 2 * self._request.k))])
