@@ -58,6 +58,7 @@ from annsvc import quota
 quota.cores = lambda: 1
 from annsvc import threads
 import annsvc.engine.database, annsvc.index.faiss_calls
+annsvc.index.faiss_calls.library()
 assert threads.count() == 1 and "OMP_WAIT_POLICY" not in os.environ
 """
     assert "GOMP_SPINCOUNT = '0'" in python(code, OMP_DISPLAY_ENV="verbose").stderr
@@ -74,7 +75,7 @@ def work():
     together = threading.Barrier(2)
     threads.for_each_slice(lambda _: together.wait(60), 2, 1)
     with faiss_calls.limited():
-        faiss_calls.faiss.IndexHNSWFlat(8, 8).add(numpy.random.default_rng(0).random((2000, 8), "f"))
+        faiss_calls.library().IndexHNSWFlat(8, 8).add(numpy.random.default_rng(0).random((2000, 8), "f"))
 
 work()
 if not os.fork():

@@ -99,7 +99,7 @@ def calibrate(
 
     Beside stand-ins, their companions must meet it too.
     """
-    samples = [sample, *(companions(scope, sample.k, target, seed) if sample.source == "stand-in" else ())]
+    samples = [sample, *(companions(scope, sample, target, seed) if sample.source == "stand-in" else ())]
     calibration = _at_one_k(scope, samples, target, rerank_share, start, shards)
     if calibration.is_exact:
         return calibration
@@ -150,8 +150,7 @@ def _at_one_k(
     scope: Searchable, samples: Sequence[Sample], target: float, share: float, start: int, shards: int
 ) -> Calibration:
     k, high = samples[0].k, widest(math.ceil(scope.count / shards), samples[0].k)
-    # Stand-ins only stand for real queries, so a wide search need not try them all. Real ones tighten the bound.
-    fewest = enough_for(target) if samples[0].source == "stand-in" else len(samples[0])
+    fewest = max(map(len, samples))
     gauge = Gauge(scope, samples, share, hardness_of(scope, samples), fewest)
     low = high if scope.count < FEWEST_ROWS else k
     serves = partial(_serves, target=target, live=samples[0].source == "live")

@@ -12,10 +12,10 @@ from annsvc.audit.recall import Sample, Searchable, interval, recalls
 from annsvc.index.effort import Effort
 from annsvc.kernels.graph import STEEPNESS
 
+FEWEST = 500  # Queries that a reading takes, however wide it is, unless it is told another number.
 _SMALL_COLLECTION = 2000
 _WIDE, _GLIMPSE = 8, 64  # Past so many times k, a width is first tried on so few queries.
-_STEPS, _FEWEST = 1_000_000, 500  # A reading takes fewer queries, down to the second, to walk no more than the first.
-_TIMED_STEPS = 50_000
+_STEPS, _TIMED_STEPS = 500_000, 50_000  # A wide reading, or timing, takes only as many queries as walk so far in all.
 _USUAL_HARDNESS = 10.0
 _PROBED_QUERIES, _PROBED_WIDTH = 256, 3  # The width is in units of k.
 
@@ -31,6 +31,11 @@ def widest(count: int, k: int) -> int:
     if count <= _SMALL_COLLECTION:
         return max(count, k)
     return min(max(16 * k, min(2048, count // 4), count // 128), limits.MAX_WIDTH)
+
+
+def affordable(width: int, fewest: int = FEWEST) -> int:
+    """How many queries a reading at this width takes."""
+    return max(_STEPS // width, fewest)
 
 
 def narrowest(passes: Callable[[int], bool], low: int, start: int, high: int) -> int:
@@ -76,10 +81,10 @@ class Gauge:
     """Each kind of query is a sample of its own, so that an easy kind cannot make up for a hard one."""
 
     def __init__(
-        self, scope: Searchable, samples: Sequence[Sample], rerank_share: float, hardness: float, fewest: int = 0
+        self, scope: Searchable, samples: Sequence[Sample], rerank_share: float, hardness: float, fewest: int = FEWEST
     ) -> None:
         self.scope, self.samples, self.rerank_share, self.hardness = scope, samples, rerank_share, hardness
-        self._fewest = max(fewest, _FEWEST)
+        self._fewest = fewest
         self._readings: dict[tuple[int, int], Reading] = {}
 
     def effort(self, width: int) -> Effort:
@@ -87,7 +92,7 @@ class Gauge:
 
     def reading(self, kind: int, width: int) -> Reading:
         if (kind, width) not in self._readings:
-            count = max(_STEPS // width, self._fewest)
+            count = affordable(width, self._fewest)
             self._readings[kind, width] = Reading.of(self.scope, self.samples[kind][-count:], self.effort(width))
         return self._readings[kind, width]
 

@@ -22,6 +22,7 @@ from annsvc.types import IndexKind, LinearModel
 _PILOT_ROWS, _MOST_AROUND = 100_000, 2000
 _WEIGHTS = (0.0, 0.3, 0.6, 0.9)
 _DEPTH_STEP = 1.3
+_WIDTH_BY_DEPTH = 0.3  # A coarser code needs a wider walk too, by this power of its depth: 0.2 to 0.4 on five sets.
 _WORTH_TRYING = 1.1  # A dimension is skipped if, even losing nothing, it would cost this much more than the best.
 
 
@@ -84,7 +85,10 @@ class Pilot:
         for done, (bits, ladder) in enumerate(dims.items()):
             for rung, dim in enumerate(ladder):
                 progress.advance((done + rung / len(ladder)) / len(dims))
-                if candidates and self.cost(kind, dim, bits, 0) > min(each.cost for each in candidates) * _WORTH_TRYING:
+                if (
+                    candidates
+                    and self._cost(kind, dim, bits, 0) > min(each.cost for each in candidates) * _WORTH_TRYING
+                ):
                     break
                 candidates.append(self.rate(kind, fit(methods[0], dim), bits))
                 if candidates[-1].depth <= 1.3 * self._sample.k:  # Next to nothing is lost, so more only costs more.
@@ -104,7 +108,7 @@ class Pilot:
         # Under the logarithm every depth and kind has a say, though misses are many in some and few in others.
         weight = min(curves, key=lambda weight: np.log(1.002 - curves[weight]).sum())
         depth = math.exp(np.log([self._depth_needed(curve) for curve in curves[weight]]).mean())
-        return Candidate(encoder, weight, depth, self.cost(kind, encoder.dim, bits, depth))
+        return Candidate(encoder, weight, depth, self._cost(kind, encoder.dim, bits, depth))
 
     def _recall_by_depth(self, encoder: Encoder, coded: CodedRows) -> np.ndarray:
         """A curve for each kind of query."""
@@ -131,11 +135,13 @@ class Pilot:
             return self._depths[-1] * (1 - curve[-1]) / allowed
         return float(np.interp(1 - allowed, curve + np.arange(len(curve)) * 1e-9, self._depths))
 
-    def cost(self, kind: IndexKind, dim: int, bits: int, depth: float, width: float = 0) -> float:
-        """Rough nanoseconds a query: projection, search and rerank. It only decides what is built and timed.
+    def cost_beside(self, candidate: Candidate, known: Candidate, width: float) -> float:
+        """Its cost in a graph, given the width that another candidate takes there."""
+        width *= (candidate.depth / known.depth) ** _WIDTH_BY_DEPTH
+        return self._cost("graph", *candidate.size, candidate.depth, width)
 
-        `width` is what the search would need with flawless codes, if that is known.
-        """
+    def _cost(self, kind: IndexKind, dim: int, bits: int, depth: float, width: float = 0) -> float:
+        """Rough nanoseconds a query: projection, search and rerank. It only decides what is built and timed."""
         width = max(depth, width, self._sample.k / math.sqrt(max(1 - self._target, 1e-3)) / 2)
         a_step = 280 + 1.1 * code_bytes(dim, bits) + 0.6 * dim if kind == "graph" else 100 + 10 * dim
         return (

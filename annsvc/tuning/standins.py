@@ -14,6 +14,7 @@ import numpy as np
 
 from annsvc.audit.recall import Sample, Searchable, held_out_count
 from annsvc.kernels.rerank import unit_length
+from annsvc.tuning.gauge import affordable
 
 _FEW, _MANY = 4, 16  # Rows in a blend.
 _BLENDS_AS_FOR = 5000  # Rows. Blends only stand for real queries, so a tighter interval would be no surer.
@@ -48,15 +49,15 @@ def stand_ins(scope: Searchable, k: int, count: int, seed: int) -> Sample:
     return Sample.of(scope, blends(scope, count, seed), k, "stand-in")
 
 
-def blend_count(k: int, target: float, rows: int) -> int:
-    return sample_size(k, target, min(rows, _BLENDS_AS_FOR))
+def blend_count(k: int, target: float, rows: int, width: int) -> int:
+    """For a search of about this width. They only stand for real queries, so a wide one need not try many."""
+    return min(sample_size(k, target, min(rows, _BLENDS_AS_FOR)), max(affordable(width), enough_for(target)))
 
 
-def companions(scope: Searchable, k: int, target: float, seed: int) -> list[Sample]:
-    """The other kinds that an index must serve, for stand-ins to prove anything."""
-    count = blend_count(k, target, scope.count)
-    diffuse = Sample.of(scope, blends(scope, count, seed, _MANY), k, "stand-in")
-    return [held_out_rows(scope, k, target, seed, for_tuning=False, most=count), diffuse]
+def companions(scope: Searchable, sample: Sample, target: float, seed: int) -> list[Sample]:
+    """The other kinds that an index must serve, for a sample of stand-ins to prove anything."""
+    diffuse = Sample.of(scope, blends(scope, len(sample), seed, _MANY), sample.k, "stand-in")
+    return [held_out_rows(scope, sample.k, target, seed, for_tuning=False, most=len(sample)), diffuse]
 
 
 def tuning_count(queries: int) -> int:

@@ -12,7 +12,7 @@ from annsvc.index.search import Scope
 from annsvc.index.space import Space
 from annsvc.tuning.calibration import DEFAULT_TARGET
 from annsvc.tuning.gauge import Gauge, hardness_of, widest
-from annsvc.tuning.standins import blend_count, blends, held_out_rows, tuning_count
+from annsvc.tuning.standins import blend_count, held_out_rows, stand_ins, tuning_count
 from annsvc.types import ReindexRequest
 
 READ_SECONDS = 20e-6  # What the rerank waits for each row that is not in memory, with its reads issued together.
@@ -59,27 +59,29 @@ class Bench:
     def build(self, design: Index, graph: Graph | None = None) -> Index:
         return design.with_segments([design.build_segment(self._space, self.rows, graph)])
 
-    def _queries(self, scope: Searchable, *, unseen: bool) -> Sample:
-        """The given queries or the blends that take part in the choice, or else the others."""
-        k, given, seed = self._request.k, self._request.queries, self._request.seed
-        if given is None:
-            queries = blends(scope, blend_count(k, self._target, scope.count) * 4 // 3, seed)
-        else:
-            queries = np.random.default_rng(seed).permutation(given)
-        tuning = tuning_count(len(queries))
-        queries = queries[tuning:] if unseen else queries[: max(1, tuning)]
-        return Sample.of(scope, queries, k, "stand-in" if given is None else "given")
+    def _given(self) -> list[np.ndarray] | None:
+        """The queries that take part in the choice, and the others."""
+        if self._request.queries is None:
+            return None
+        queries = np.random.default_rng(self._request.seed).permutation(self._request.queries)
+        return [queries[: max(1, tuning := tuning_count(len(queries)))], queries[tuning:]]
 
     def unseen(self, trial: Trial) -> Sample:
-        return self._queries(trial.gauge.scope, unseen=True)
+        """Queries that took no part in the choice."""
+        scope, k = trial.gauge.scope, self._request.k
+        if given := self._given():
+            return Sample.of(scope, given[1], k, "given")
+        return stand_ins(scope, k, blend_count(k, self._target, scope.count, trial.width), self._request.seed)
 
     def _kinds(self, scope: Searchable) -> list[Sample]:
         """The deciding kind comes last. An index helps to find their truth, so they wait for the first."""
         if not self._samples:
-            self._samples = [self._queries(scope, unseen=False)]
-            if self._request.queries is None:
-                request = self._request
-                self._samples.append(held_out_rows(scope, request.k, self._target, request.seed, for_tuning=True))
+            k, seed = self._request.k, self._request.seed
+            if given := self._given():
+                self._samples = [Sample.of(scope, given[0], k, "given")]
+            else:
+                blends = stand_ins(scope, k, blend_count(k, self._target, scope.count, k) // 3, seed + 2)
+                self._samples = [blends, held_out_rows(scope, k, self._target, seed, for_tuning=True)]
         return self._samples
 
     def trial(self, index: Index, start: int) -> Trial:

@@ -10,7 +10,7 @@ real queries may be unlike either kind, so an index that would suit those is wor
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import cast
 
@@ -32,7 +32,7 @@ from annsvc.tuning.shortlist import Candidate, Pilot
 from annsvc.tuning.standins import held_out_rows, tuning_count
 from annsvc.tuning.summary import describe
 from annsvc.tuning.trials import READ_SECONDS, Bench, Trial, best
-from annsvc.types import IndexKind, LinearModel, ReindexRequest
+from annsvc.types import DenseModel, IndexKind, LinearModel, ReindexRequest
 
 _DIMS = {
     "graph": (64, 128, 192, 256, 320, 384, 512, 768, 1024, 1536, 2048, 3072),  # Codes fill whole cache lines.
@@ -42,7 +42,7 @@ _MAX_WHOLE_DIM = 4096
 _METHODS = ("pca", "diffred", "jl")
 _FIT_ROWS = 100_000
 _RIVALS = 4
-_RIVAL_COST = 1.4  # A candidate is timed only if its estimate is within this factor of the best.
+_RIVAL_COST = 1.3  # A candidate is timed only if its estimate is within this factor of the best.
 _HARD_WIDTH = 25  # Times k. A graph that needs more has met data on which scanning lists may win.
 _FEWEST_RACED, _MOST_RACED = 10_000, 50_000  # Rows. On manuals of 17,000, the two ways of linking are still level.
 _WIDTH_GROWTH = 1 / 3  # The power of the number of rows by which a width grows: 0 to 0.43 on source code.
@@ -50,6 +50,7 @@ _WIDTH_GROWTH = 1 / 3  # The power of the number of rows by which a width grows:
 # On a million rows of source code each halves the time of real queries, and stand-ins show next to none of that.
 # There those links cost stand-ins a fifth more, and on pictures, where they do real queries no good, twice as much.
 _FINER_CODE, _FAR_LINKS = 1.15, 1.5
+_WORTH_REBUILDING = 1.1
 _FINE_DEPTH = 2  # Times k. A code that needs no deeper rerank gains little from being finer.
 
 
@@ -87,6 +88,11 @@ def choose(
     if not live.any():
         raise FailedPrecondition("the collection has no rows to index")
     return _Tuner(space, live, request, other_bytes, fitter).run()
+
+
+def would_gain(space: Space, live: np.ndarray, request: ReindexRequest, other_bytes: int, index: Index) -> bool:
+    """Whether another graph promises to be clearly faster than this one, on the request's queries. It builds none."""
+    return index.kind == "graph" and _Tuner(space, live, request, other_bytes, None).would_gain(index)
 
 
 def verify(scope: Searchable, choice: Choice, request: ReindexRequest, shards: int = 1) -> Tuned:
@@ -132,7 +138,7 @@ class _Tuner:
             )
         winner = best(self._bench.timed(trials))
         effort = winner.cautious or winner
-        return Choice(winner.index, effort.gauge.rerank_share, effort.width, self._bench.unseen(winner))
+        return Choice(winner.index, effort.gauge.rerank_share, effort.width, self._bench.unseen(effort))
 
     @property
     def _kinds(self) -> list[IndexKind]:
@@ -226,16 +232,14 @@ class _Tuner:
 
     def _best_graph(self, sizes: list[tuple[int, int]]) -> tuple[Trial, Trial]:
         """The best, and the trial that won the race of links, on which lists would have to beat a graph too."""
-        candidates, bench, start = self._ranked("graph", sizes), self._bench, 2 * self._request.k
-        with progress.stage("comparing ways to link", 0.1, 0.2):
-            raced = self._race_links(candidates[0])
-        linking, width = raced.index.linking if raced else NEAR, 0.0
-        if raced:
-            width = raced.spent * (len(self._rows) / raced.gauge.scope.count) ** _WIDTH_GROWTH
-            start = max(start, round(width))
-        cost = {each: self._pilot.cost("graph", *each.size, each.depth, width) for each in candidates}
-        rivals = sorted((each for each in candidates if self._fits("graph", *each.size, linking)), key=cost.__getitem__)
-        rivals = [each for each in rivals[:_RIVALS] if cost[each] < _RIVAL_COST * cost[rivals[0]]]
+        candidates, bench = self._ranked("graph", sizes), self._bench
+        race = self._race_links(candidates[0])
+        raced = self._best_linking(race) if race else None
+        linking, width = (raced.index.linking, self._full_width(raced)) if raced else (NEAR, 0.0)
+        fitting = [each for each in candidates if self._fits("graph", *each.size, linking)]
+        cost = {each: self._pilot.cost_beside(each, candidates[0], width) for each in fitting}
+        rivals = [each for each in sorted(cost, key=cost.__getitem__) if cost[each] < _RIVAL_COST * min(cost.values())]
+        rivals, start = rivals[:_RIVALS], max(2 * self._request.k, round(width))
         with progress.stage("building the graph", 0.2, 0.75):
             if raced and raced.gauge.scope.count == len(self._rows):
                 trials = {candidates[0]: raced}
@@ -251,22 +255,48 @@ class _Tuner:
             winner = self._best_code(dict(zip(trials, bench.timed(list(trials.values())), strict=True)))
         return self._or_finest(bench.with_caution(winner), rivals[0], sizes), raced or winner
 
-    def _race_links(self, candidate: Candidate) -> Trial | None:
-        """The trial of the better way to link, on a sample of the rows if they are many. None if there is no choice."""
+    def _race_links(self, candidate: Candidate) -> list[Trial]:
+        """A timed trial of each way to link, on a sample of the rows if they are many. None if there is no choice."""
         if len(self._rows) < _FEWEST_RACED or not self._is_free or not self._fits("graph", *candidate.size, FAR):
-            return None
+            return []
         bench = self._bench
         if len(self._rows) > 1.5 * _MOST_RACED:
             sample = np.zeros_like(self._live)
             sample[last_to_enter(self._rows, _MOST_RACED)] = True
             bench = Bench(self._space, sample, self._request, self._read_seconds)
-        indexes = [bench.build(candidate.design("graph", linking)) for linking in (NEAR, FAR)]
-        near, far = bench.timed([bench.with_caution(bench.trial(each, 2 * self._request.k)) for each in indexes])
+        with progress.stage("comparing ways to link", 0.1, 0.2):
+            indexes = [bench.build(candidate.design("graph", linking)) for linking in (NEAR, FAR)]
+            trials = bench.timed([bench.with_caution(bench.trial(each, 2 * self._request.k)) for each in indexes])
+            if all(cautious := [trial.cautious for trial in trials]):
+                timed = bench.timed(cast(list[Trial], cautious))
+                trials = [replace(trial, cautious=wide) for trial, wide in zip(trials, timed, strict=True)]
+        return trials
+
+    def _best_linking(self, race: list[Trial]) -> Trial:
+        near, far = race
         if not (near.met and far.met and near.cautious and far.cautious):
-            return best([near, far])
-        near_blends, far_blends = bench.timed([near.cautious, far.cautious])
-        slowdown = math.sqrt(far.seconds * far_blends.seconds / (near.seconds * near_blends.seconds))
+            return best(race)
+        slowdown = math.sqrt(far.seconds * far.cautious.seconds / (near.seconds * near.cautious.seconds))
         return far if slowdown <= _FAR_LINKS else near
+
+    def _full_width(self, raced: Trial) -> float:
+        return float(raced.spent * (len(self._rows) / raced.gauge.scope.count) ** _WIDTH_GROWTH)
+
+    def would_gain(self, index: Index) -> bool:
+        if not (sizes := self._affordable_sizes("graph")):
+            return False
+        candidates, encoder = self._ranked("graph", sizes), index.encoder
+        if not (race := self._race_links(candidates[0])):
+            return False
+        raced, own = best(race), race[index.linking == FAR]
+        if not own.met:
+            return raced.met
+        present = self._pilot.rate("graph", DenseModel(encoder.method, encoder.mean, encoder.matrix), encoder.bits)
+        costs = [
+            self._pilot.cost_beside(each, candidates[0], self._full_width(raced)) for each in (present, *candidates)
+        ]
+        links_gain = own.seconds / raced.seconds if own is not raced else 1.0
+        return links_gain * costs[0] / min(costs) > _WORTH_REBUILDING
 
     def _best_code(self, trials: dict[Candidate, Trial]) -> Trial:
         fastest = best(list(trials.values()))

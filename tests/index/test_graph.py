@@ -118,6 +118,6 @@ def test_a_short_walk_in_a_large_graph_leaves_no_marks():
 
 def test_spare_links_leave_room_for_the_long_ones():
     """In many dimensions few links are redundant, so with no limit on spare ones every list fills with near rows."""
-    links = indexed(topics(4000, 5, dim=96)).index.segments[0]._graph.links
+    links = indexed(topics(4000, 5, dim=96)).index.segments[0].graph.links
     last = entry_order(np.arange(4000, dtype=np.int32))[-50:]
     assert np.median((links[last] >= 0).sum(axis=1)) < links.shape[1]

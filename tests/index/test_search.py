@@ -27,16 +27,18 @@ def scope_of(rows=ROWS, metric="l2", dim=70, kind="graph", cuts=None, allowed=No
 
 
 @pytest.mark.parametrize("bits", [8, 4])
-def test_the_walk_finds_what_faiss_finds_in_the_same_memory(bits):
+def test_the_walk_finds_what_faiss_finds_in_the_same_index(bits):
     index = scope_of(dim=128, weight=0, bits=bits).index
     [segment] = index.segments
-    codes = faiss.downcast_index(segment.faiss_index.storage).codes
-    assert faiss.rev_swig_ptr(codes.data(), 1).ctypes.data == segment.coded.codes.ctypes.data
+    graph, storage = (faiss.deserialize_index(segment.arrays()[name]) for name in ("graph", "codes"))
+    graph.storage, graph.own_fields = storage.this, False
+    assert np.shares_memory(segment.arrays()["codes"], segment.coded.codes)
+    np.testing.assert_array_equal(faiss.vector_to_array(storage.codes), segment.coded.codes.ravel())
     assert segment.coded.codes.ctypes.data % 64 == 0
     reduced = index.encoder.queries(QUERIES)
     levels = reduced.vectors / segment.coded.step
     levels = levels.round().clip(-127, 127) if bits == 8 else levels
-    theirs = segment.faiss_index.search(levels, 10, params=faiss.SearchParametersHNSW(efSearch=100))[1]
+    theirs = graph.search(levels, 10, params=faiss.SearchParametersHNSW(efSearch=100))[1]
     ours, *_ = segment.explore(reduced, np.full(101, -1, np.int32), np.full(101, beam.EMPTY), 100)
     assert recall(beam.unpack(ours, 10)[0], theirs) >= 0.97
 

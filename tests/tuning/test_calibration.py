@@ -71,7 +71,8 @@ def test_an_easy_kind_does_not_hide_a_hard_one(documents):
     assert each[np.argsort(hits.widths, kind="stable")[-180:]].mean() >= 0.9
     fixed = learned.fixed(10, round(hits.widths.mean()))
     assert reached(scope, mixed, fixed) >= 0.94  # A mean that looks well enough.
-    assert reached(scope, NEW_TOPICS, learned.effort(10)) > reached(scope, NEW_TOPICS, fixed) + 0.1
+    assert reached(scope, NEW_TOPICS, learned.effort(10)) > 0.875
+    assert reached(scope, NEW_TOPICS, fixed) < 0.8
 
 
 @pytest.mark.parametrize("k", [1, 30, 300, 900])
