@@ -15,6 +15,7 @@ from annsvc.engine import merging, routing, shaping
 from annsvc.engine.shards import Group, answers
 from annsvc.engine.steward import Steward
 from annsvc.errors import NotFound, Unavailable
+from annsvc.inputs.queries import narrowed
 from annsvc.shard.protocol import Shard
 from annsvc.types import (
     Batch,
@@ -45,11 +46,13 @@ class EngineCollection(Collection):
         self._only = shards.members[0] if len(shards) == 1 else None  # Nothing to route or merge.
 
     def _query(self, request: QueryRequest) -> Neighbors:
-        if request.ids is not None:
+        if request.ids is not None and request.vectors is None:
             return self._query_by_ids(request, request.ids)
         return shaping.answer(request, self) if _is_shaped(request) else self.nearest(request)
 
     def nearest(self, request: QueryRequest) -> Neighbors:
+        if request.ids is not None:
+            return self._among_their_hits(request, self.nearest(replace(request, ids=None)))
         start = time.perf_counter()
         if self._only:
             hits = self._only.query(request)
@@ -80,27 +83,27 @@ class EngineCollection(Collection):
                 missing = some[~np.isin(some, own.ids)].tolist()[0]
                 raise NotFound(f'collection "{self.name}" has no row with the id {missing!r}')
             texts = request.text and request.text[first : first + step]
-            hits = self._query(replace(request, vectors=own.vectors, ids=None, text=texts))
-            parts.append(hits if _is_shaped(request) else self._among_their_hits(own, hits, request.where))
+            parts.append(self._query(replace(request, vectors=own.vectors, ids=some, text=texts)))
         return merging.stacked(parts)
 
-    def _among_their_hits(self, own: Rows, hits: Neighbors, where: Filter | None) -> Neighbors:
+    def _among_their_hits(self, request: QueryRequest, hits: Neighbors) -> Neighbors:
         """Put in each row that the search passed over, or that lost a tie with its copies, if it belongs there."""
+        ids, vectors = request.ids, request.vectors
+        assert ids is not None and vectors is not None
         if not hits.ids.size:
             return hits
-        distances = np.zeros(len(own), np.float32)
-        if self.metric == "ip":
-            distances = -np.einsum("ij,ij->i", own.vectors, own.vectors)
+        distances = -np.einsum("ij,ij->i", vectors, vectors) if self.metric == "ip" else np.zeros(len(ids), np.float32)
         near = distances <= hits.distances[:, -1] + 1e-6 * np.abs(distances)
-        if not len(missed := np.flatnonzero(near & (hits.ids != own.ids[:, None]).all(axis=1))):
+        if not len(missed := np.flatnonzero(near & (hits.ids != ids[:, None]).all(axis=1))):
             return hits
-        wanted: Filter = {"$id": {"$in": own.ids[missed].tolist()}}
-        matching = self._page({"$and": [wanted, where]} if where else wanted, None, len(missed))
+        wanted = narrowed(request.where, {"$id": {"$in": ids[missed].tolist()}})
+        owners = routing.split(ids[missed], len(self._shards))  # The other shards may be down.
+        matching = merging.joined(self._shards.some(lambda shard, _: shard.page(wanted, None, len(missed)), owners))
         fields = dict(zip(matching.ids.tolist(), matching.metadata, strict=True))
-        for query, row_id in zip(missed.tolist(), own.ids[missed].tolist(), strict=True):
+        for query, row_id in zip(missed.tolist(), ids[missed].tolist(), strict=True):
             if row_id in fields:
                 distance = min(distances[query], hits.distances[query, -1])
-                merging.insert(hits, query, row_id, distance, fields[row_id], own.vectors[query])
+                merging.insert(hits, query, row_id, distance, fields[row_id], vectors[query])
         return hits
 
     def _upsert(self, batch: Batch, load: str | None = None) -> None:
@@ -162,9 +165,15 @@ class EngineCollection(Collection):
         return merging.first_page(self._shards.each(lambda shard: shard.page(where, after, limit)), limit)
 
     def _sample(self, where: Filter | None, count: int, seed: int) -> Rows:
-        sizes = self._shards.each(lambda shard: shard.count(where))
-        shares = np.diff(np.cumsum([0, *sizes]) * min(count, sum(sizes)) // max(sum(sizes), 1)).tolist()
-        return merging.joined(self._shards.some(lambda shard, at: shard.sample(where, shares[at], seed)))
+        if self._only:
+            return self._only.sample(where, count, seed)
+        # Places are drawn among all the rows, and each shard gives as many rows as fell to it.
+        rng, ends = np.random.default_rng(seed), np.cumsum(self._shards.each(lambda shard: shard.count(where)))
+        places = rng.choice(ends[-1], min(count, ends[-1]), replace=False)
+        shares = np.bincount(ends.searchsorted(places, "right"), minlength=len(ends)).tolist()
+        seeds = rng.integers(1 << 32, size=len(ends)).tolist()
+        rows = merging.joined(self._shards.some(lambda shard, at: shard.sample(where, shares[at], seeds[at])))
+        return merging.taken(rows, rng.permutation(len(rows)).tolist())
 
     def _scan(self, where: Filter | None) -> Iterator[Rows]:
         """Every shard takes its snapshot now. They are read in turns, so that none thinks the scan abandoned."""

@@ -65,7 +65,7 @@ def joined(parts: Sequence[Rows]) -> Rows:
     return Rows(ids, vectors, [fields for part in parts for fields in part.metadata])
 
 
-def _taken(rows: Rows, positions: list[int]) -> Rows:
+def taken(rows: Rows, positions: list[int]) -> Rows:
     return Rows(rows.ids[positions], rows.vectors[positions], [rows.metadata[at] for at in positions])
 
 
@@ -74,12 +74,12 @@ def in_order_asked(parts: Sequence[Rows], ids: np.ndarray) -> Rows:
         return parts[0]
     rows = joined(parts)
     position = {found: at for at, found in enumerate(rows.ids.tolist())}
-    return _taken(rows, [position[asked] for asked in ids.tolist() if asked in position])
+    return taken(rows, [position[asked] for asked in ids.tolist() if asked in position])
 
 
 def first_page(parts: Sequence[Rows], limit: int) -> Rows:
     rows = joined(parts)
-    return rows if len(parts) == 1 else _taken(rows, np.argsort(rows.ids)[:limit].tolist())
+    return rows if len(parts) == 1 else taken(rows, np.argsort(rows.ids)[:limit].tolist())
 
 
 def by_shard(lines: Sequence[Sequence[str]]) -> tuple[str, ...]:

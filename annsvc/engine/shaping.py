@@ -2,20 +2,25 @@
 
 Each query's hits pass through the same steps: ranking (by distance, by keywords, or by both and then fused), the cap
 on groups and the distance bound; then diversity; then the offset.
+
+A search for more hits need not begin with the hits of a search for fewer: its effort, its pool and the order of its
+ties all differ. So pages are cut from one list, built in rounds whose depths depend on k and not on the offset. The
+first round is the first page's own search, and each later one appends the rows that are not yet listed.
 """
 
-from collections import Counter
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
 
-from annsvc import filters, limits, progress
+from annsvc import limits, progress
+from annsvc.engine.shaping_groups import Admission, fused
 from annsvc.engine.shaping_hits import Ranking, padded, rankings
-from annsvc.types import Filter, Metadata, Metric, Neighbors, QueryRequest
+from annsvc.types import Metric, Neighbors, QueryRequest
 
-_RANK_DAMPING = 60  # The customary constant of reciprocal rank fusion.
+_DEEPENING = 4  # From round to round, so that the earlier ones together are a third as deep as the last.
 _GROUP_SURPLUS = 4  # Hits fetched for each that groups need, as a further search costs more than a longer one.
 _HITS_AT_ONCE = 1 << 16  # Bounds the memory for candidates, which may carry vectors and metadata.
 _LARGEST = float(np.finfo(np.float32).max)
@@ -30,7 +35,7 @@ class Source(Protocol):
     def metric(self) -> Metric: ...
 
     def nearest(self, request: QueryRequest) -> Neighbors:
-        """The k nearest rows to each of `request.vectors`."""
+        """The k nearest rows to each of `request.vectors`. With `request.ids`, those are these rows' vectors."""
 
     def keywords(self, request: QueryRequest) -> Neighbors:
         """The k best rows for each of `request.text`, padded. Distances are NaN if the request has no vectors."""
@@ -38,13 +43,16 @@ class Source(Protocol):
 
 def answer(request: QueryRequest, source: Source) -> Neighbors:
     """The request's vectors are already looked up, if it named ids."""
-    shaper = _Shaper(request, source)
-    count = len(request.text or ()) if request.vectors is None else len(request.vectors)
-    step = max(1, _HITS_AT_ONCE // shaper.depth)
-    found = [hits for first in range(0, count, step) for hits in shaper.shape(slice(first, first + step))]
-    if not found:  # No queries: the source still knows the type of ids and the dimension.
+    if not len(request):  # The source still knows the type of ids and the dimension.
         return (source.nearest if request.text is None else source.keywords)(request)
-    return padded(found, shaper.partial)
+    pages, partial = [_Page(request) for _ in range(len(request))], False
+    for number, depth in enumerate(_depths(request)):
+        search = _Round(request, source, depth, is_first=not number)
+        done = [page.extend(hits, depth) for page, hits in zip(pages, search.hits(), strict=True)]
+        partial |= search.partial
+        if all(done):
+            break
+    return padded([page.hits() for page in pages], partial)
 
 
 def merge_keywords(parts: Sequence[Neighbors], k: int) -> Neighbors:
@@ -56,18 +64,62 @@ def merge_keywords(parts: Sequence[Neighbors], k: int) -> Neighbors:
     return padded(merged, any(part.partial for part in parts)) if merged else parts[0]
 
 
-class _Shaper:
-    def __init__(self, request: QueryRequest, source: Source) -> None:
+def _is_pooled(request: QueryRequest) -> bool:
+    return request.vectors is not None and (request.text is not None or request.diversity > 0)
+
+
+def _depths(request: QueryRequest) -> Iterator[int]:
+    """How long the list is after each round."""
+    depth, most = request.k, limits.MAX_DIVERSE_HITS if request.diversity else limits.MAX_K
+    if request.vectors is None:  # Keywords are exact and their ties go by id, so one round does.
+        depth = most = request.offset + request.k
+    elif _is_pooled(request):  # As many pages as the first one's pool serves.
+        depth *= limits.pool_for(depth) // 2 // depth
+    while depth < most:
+        yield depth
+        depth *= _DEEPENING
+    yield most
+
+
+def _best_first(hits: Ranking) -> Ranking:
+    return hits[np.argsort(-hits.columns["scores"] if "scores" in hits.columns else hits.distances, kind="stable")]
+
+
+class _Page:
+    """One query's part of the list. Of the rows before it, only the ids and groups are kept."""
+
+    def __init__(self, request: QueryRequest) -> None:
+        self._request, self._listed = request, Admission(request.group_by, request.group_size)
+        self._parts: list[Ranking] = []
+
+    def extend(self, hits: Ranking, depth: int) -> bool:
+        """Take in a round's hits, and return whether the page is full or the rows have run out."""
+        request, before, end = self._request, len(self._listed), self._request.offset + self._request.k
+        is_whole = not self._parts and depth >= end and request.group_by is None  # Nothing to hold back or remember.
+        new = hits[:end] if is_whole else self._listed.admit(hits, min(depth, end))
+        unasked = ["metadata"] * (not request.include_metadata) + ["vectors"] * (not request.include_vectors)
+        # Taken by position, which copies, so that the other candidates are freed.
+        self._parts.append(new.without(unasked)[np.arange(max(0, request.offset - before), len(new))])
+        return before + len(new) == end or len(hits) < depth
+
+    def hits(self) -> Ranking:
+        if len(self._parts) == 1:
+            return self._parts[0]
+        hits = Ranking.joined(self._parts)
+        return hits if self._request.diversity else _best_first(hits)
+
+
+class _Round:
+    """The search for at least the first `depth` hits of each query, where there are so many."""
+
+    def __init__(self, request: QueryRequest, source: Source, depth: int, is_first: bool) -> None:
         self._request, self._source = request, source
-        self._end = request.offset + request.k
-        self._is_hybrid = request.text is not None and request.vectors is not None
-        self._wanted = limits.pool_for(self._end) if self._is_hybrid or request.diversity else self._end
-        self.depth = self._wanted * (1 if request.group_by is None else _GROUP_SURPLUS)
+        self._wanted = limits.pool_for(depth) if _is_pooled(request) else depth
+        self._picks = min(depth, request.offset + request.k) if is_first else depth
         self.partial = False
         self._plain = replace(
             request,
-            ids=None,
-            k=self.depth,
+            k=self._wanted * (1 if request.group_by is None else _GROUP_SURPLUS),
             include_metadata=request.include_metadata or request.group_by is not None,
             include_vectors=request.include_vectors or request.diversity > 0,
             max_distance=None,
@@ -75,22 +127,24 @@ class _Shaper:
             group_by=None,
             group_size=1,
             diversity=0.0,
+            monitored=request.monitored and is_first,
         )
 
-    def shape(self, queries: slice) -> list[Ranking]:
-        request, plain = self._request, _of_queries(self._plain, queries)
-        if plain.text is None:
-            found = self._ranked(self._source.nearest, plain)
-        else:
-            found = self._ranked(self._source.keywords, plain)
-        if self._is_hybrid:
+    def hits(self) -> Iterator[Ranking]:
+        """The queries go in even parts, since a very few would be planned otherwise than the first page's were."""
+        count = len(self._plain)
+        parts = min(count, math.ceil(count * self._plain.k / _HITS_AT_ONCE))
+        for part in range(parts):
+            yield from self._shaped(_of_queries(self._plain, slice(count * part // parts, count * (part + 1) // parts)))
+
+    def _shaped(self, plain: QueryRequest) -> list[Ranking]:
+        found = self._ranked(self._source.nearest if plain.text is None else self._source.keywords, plain)
+        if plain.text is not None and plain.vectors is not None:
             nearest = self._ranked(self._source.nearest, replace(plain, text=None))
-            found = [self._capped(_fused(*sides))[: self._wanted] for sides in zip(found, nearest, strict=True)]
-        if request.diversity:
-            found = [_diversified(hits, self._end, request.diversity, self._source.metric) for hits in found]
-        unasked = ["metadata"] * (not request.include_metadata) + ["vectors"] * (not request.include_vectors)
-        # Taken by position, which copies, so that the other candidates are freed.
-        return [hits.without(unasked)[np.arange(request.offset, min(len(hits), self._end))] for hits in found]
+            found = [self._capped(fused(*sides, self._request.group_by)) for sides in zip(found, nearest, strict=True)]
+        if diversity := self._request.diversity:
+            found = [_diversified(hits, self._picks, diversity, self._source.metric) for hits in found]
+        return found
 
     def _fetch(self, search: _Search, plain: QueryRequest) -> list[Ranking]:
         progress.checkpoint()
@@ -110,72 +164,27 @@ class _Shaper:
 
     def _capped(self, hits: Ranking) -> Ranking:
         field = self._request.group_by
-        return hits if field is None else _Groups(field, self._request.group_size, self._wanted).admit(hits)
+        if field is None:
+            return hits[: self._wanted]
+        return Admission(field, self._request.group_size).admit(hits, self._wanted)
 
     def _filled(self, search: _Search, plain: QueryRequest, hits: Ranking) -> Ranking:
         """One query's capped hits. Each further search filters out the full groups, however many rows they own."""
-        assert self._request.group_by is not None
-        groups = _Groups(self._request.group_by, self._request.group_size, self._wanted)
-        taken, depth = [groups.admit(hits)], plain.k
-        while groups.room and len(hits) == depth:
+        groups = Admission(self._request.group_by, self._request.group_size)
+        taken, depth = [groups.admit(hits, self._wanted)], plain.k
+        while len(groups) < self._wanted and len(hits) == depth:
             if plain.text is None and not len(hits[-1:][self._within_bound(hits[-1:])]):
                 break
             if not len(taken[-1]):  # Rows were updated under the last search. A deeper one is sure to get on.
                 depth *= 2
             [hits] = self._fetch(search, replace(plain, k=depth, where=groups.not_full(plain.where), monitored=False))
-            taken.append(groups.admit(hits))
-        hits = Ranking.joined(taken)
-        # An approximate search may find a nearer row only on a later round.
-        return hits[np.argsort(hits.distances if plain.text is None else -hits.columns["scores"], kind="stable")]
+            taken.append(groups.admit(hits, self._wanted))
+        return _best_first(Ranking.joined(taken))  # An approximate search may find a nearer row only later.
 
 
 def _of_queries(request: QueryRequest, queries: slice) -> QueryRequest:
-    vectors = None if request.vectors is None else request.vectors[queries]
-    return replace(request, vectors=vectors, text=None if request.text is None else request.text[queries])
-
-
-class _Groups:
-    """Admits hits in order while their groups have room. A row is in a group for each value of its field, if any."""
-
-    def __init__(self, field: str, size: int, room: int) -> None:
-        self._field, self._size, self.room = field, size, room
-        self._members: Counter[tuple[str, object]] = Counter()
-        self._ids: set[int | str] = set()
-
-    def _keys(self, metadata: Metadata) -> set[tuple[str, object]]:
-        return {key for value in filters.values_at(metadata, self._field) if (key := filters.key_of(value))}
-
-    def admit(self, hits: Ranking) -> Ranking:
-        admitted = []
-        for at, (row_id, metadata) in enumerate(zip(hits.ids.tolist(), hits.columns["metadata"], strict=True)):
-            if not self.room:
-                break
-            keys = self._keys(metadata)
-            if row_id not in self._ids and all(self._members[key] < self._size for key in keys):
-                self._ids.add(row_id)
-                self._members.update(keys)
-                self.room -= 1
-                admitted.append(at)
-        return hits[np.array(admitted, np.intp)]
-
-    def not_full(self, where: Filter | None) -> Filter:
-        """Added beside the caller's clauses, not around them: their filter may be as deep as a filter can be."""
-        full = [value for (_, value), members in self._members.items() if members == self._size]
-        where = where or {}
-        return {**where, "$and": [*where.get("$and", ()), {self._field: {"$nin": full}}]}
-
-
-def _fused(keywords: Ranking, nearest: Ranking) -> Ranking:
-    """Reciprocal rank fusion: a row scores Σ 1 / (60 + rank) over the two rankings.
-
-    A tie goes to the better keyword rank, so the one row that holds an error code leads the merely nearest row.
-    """
-    hits = Ranking.joined([keywords.without(["scores"]), nearest])
-    ranks = np.concatenate([np.arange(len(keywords)), np.arange(len(nearest))]) + 1
-    _, first, row_of = np.unique(hits.ids, return_index=True, return_inverse=True)
-    scores = np.bincount(row_of, 1 / (_RANK_DAMPING + ranks)).astype(np.float32)
-    order = np.lexsort((first, -scores))
-    return Ranking({**hits[first[order]].columns, "scores": scores[order]})
+    vectors, ids = (None if given is None else given[queries] for given in (request.vectors, request.ids))
+    return replace(request, vectors=vectors, ids=ids, text=None if request.text is None else request.text[queries])
 
 
 def _diversified(hits: Ranking, count: int, diversity: float, metric: Metric) -> Ranking:

@@ -18,7 +18,7 @@ from annsvc.inputs.requests import (
     is_unicode,
 )
 from annsvc.inputs.rows import check_ids, check_vectors
-from annsvc.types import QueryRequest, Schema
+from annsvc.types import Filter, QueryRequest, Schema
 
 _HUGE = sys.float_info.max
 
@@ -39,6 +39,12 @@ def _texts(text: Any) -> tuple[str, ...]:
         if len(each) > limits.MAX_TEXT_CHARACTERS:
             raise InvalidArgument(f"text has {len(each):,} characters; the limit is {limits.MAX_TEXT_CHARACTERS:,}")
     return tuple(map(str, texts))
+
+
+def narrowed(where: Filter | None, condition: Filter) -> Filter:
+    """The condition goes beside the caller's clauses, not around them: their filter may be as deep as one can be."""
+    where = where or {}
+    return {**where, "$and": [*where.get("$and", ()), condition]}
 
 
 def check_query(schema: Schema, request: QueryRequest, text: Any) -> tuple[QueryRequest, bool]:

@@ -40,6 +40,17 @@ def test_a_row_is_in_a_group_for_each_value_and_in_none_without(create):
     assert items.query([0, 0], group_by="tag").ids.tolist() == [0, 2, 3, 4, 6, 7, 8, 9]
 
 
+@pytest.mark.parametrize("size", [1, 2])
+def test_a_document_that_leads_both_rankings_by_different_chunks_leads_the_fusion(create, size):
+    chunks = [("manual", "intro"), ("manual", "preface"), *((f"note {at}", "pump and more") for at in range(20))]
+    chunks += [("manual", "pump pump pump"), ("manual", "pump pump")]
+    items = create([[at, 0] for at in range(24)], [{"document": name, "body": body} for name, body in chunks])
+    items.configure(text_field="body")
+    hits = items.query([0, 0], k=4, text="pump", group_by="document", group_size=size)
+    assert hits.ids.tolist() == ([22, 2, 3, 4] if size == 1 else [22, 0, 2, 3])
+    assert hits.scores[[0, size]].tolist() == pytest.approx([2 / 61, 2 / (61 + size)])
+
+
 def test_diversity_passes_over_copies(create):
     items = create([[1, 0.1]] * 20 + [[1, -0.3], [-1, 0]], metric="cosine")
     assert 20 not in items.query([1, 0], k=2).ids

@@ -169,3 +169,22 @@ def test_a_long_batch_replaces_the_one_row_that_it_overlaps(create, first):
     items.upsert(np.arange(first, first + 300), np.ones((300, 1)))
     assert items.count() == 599
     assert np.count_nonzero(items.query([0], k=600, exact=True).distances == 0) == 299
+
+
+def test_a_sample_holds_distinct_matching_rows_whole_and_follows_its_seed(create):
+    rows = np.arange(120.0).reshape(60, 2)
+    items = create(rows, [{"n": n} for n in range(60)])
+    items.delete(range(10))
+    drawn = items.sample(15, {"n": {"$lt": 40}}, seed=3)
+    assert len(set(drawn.ids)) == 15 and set(drawn.ids) <= set(range(10, 40))
+    assert drawn.vectors.tolist() == rows[drawn.ids].tolist() and drawn.metadata == [{"n": n} for n in drawn.ids]
+    again, other = (items.sample(15, {"n": {"$lt": 40}}, seed=seed).ids.tolist() for seed in (3, 4))
+    assert drawn.ids.tolist() == again != other
+    assert sorted(items.sample().ids) == list(range(10, 60)) and not len(items.sample(where={"n": -1}))
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_every_row_is_as_likely_to_lead_a_sample(create, count):
+    items = create(np.ones((6, 2)))
+    drawn = np.bincount([items.sample(count, seed=seed).ids[0] for seed in range(120)], minlength=6)
+    assert ((drawn - 20) ** 2 / 20).sum() < 20.5  # Chi-squared with five degrees of freedom, at 0.001.

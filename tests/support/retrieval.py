@@ -64,25 +64,56 @@ class Model:
             chosen.append(rest[np.argmin(costs)])
         return chosen
 
+    def _fused(self, sides, groups_of):
+        """Each row's score, best first."""
+
+        def places(side):
+            members = Counter()
+            for row_id in side:
+                members.update(groups := set(groups_of(self.rows[row_id][1])))
+                yield row_id, {(group, members[group]) for group in groups}
+
+        held = [dict(places(side)) for side in sides]
+
+        def ranks(row_id, shares):
+            own = set().union(*(side.get(row_id, ()) for side in held)) if shares else set()
+            return [
+                next((rank for rank, other in enumerate(side, 1) if other == row_id or own & side[other]), math.inf)
+                for side in held
+            ]
+
+        def score(ranks):
+            return np.float32(sum(1 / (60 + rank) for rank in ranks))
+
+        shared = {row_id: ranks(row_id, True) for side in sides for row_id in side}
+        order = sorted(shared, key=lambda one: (-score(shared[one]), shared[one][0], -score(ranks(one, False))))
+        return {row_id: score(shared[row_id]) for row_id in order}
+
     def query(self, vector, text, k, matches, groups_of, group_size=1, max_distance=math.inf, offset=0, diversity=0):
         """The id, distance and score of each hit. `matches` and `groups_of` are functions of a row."""
         allowed = [row_id for row_id, (_, fields) in self.rows.items() if matches(row_id, fields)]
         distance = dict.fromkeys(allowed, math.nan) if vector is None else self._distances(vector, allowed)
-        pool, scores, sides = max(100, 2 * (offset + k)), {}, []
+        by_keyword, rankings = {}, []
         if text is not None:
-            scores = dict(bm25({row_id: fields.get("body", "") for row_id, (_, fields) in self.rows.items()}, text))
-            sides.append([row_id for row_id in scores if row_id in distance])
+            by_keyword = dict(bm25({row_id: row.get("body", "") for row_id, (_, row) in self.rows.items()}, text))
+            rankings.append([row_id for row_id in by_keyword if row_id in distance])
         if vector is not None:
-            sides.append(sorted(allowed, key=distance.get))
-        sides = [self._capped(side, groups_of, group_size)[:pool] for side in sides]
-        sides = [[row_id for row_id in side if not distance[row_id] > max_distance] for side in sides]
-        ids = sides[0]
-        if len(sides) == 2:
-            scores = Counter()
-            for side in sides:
-                scores.update({row_id: 1 / (60 + rank) for rank, row_id in enumerate(side, 1)})
-            ids = sorted(scores, key=lambda row_id: -np.float32(scores[row_id]))
-            ids = self._capped(ids, groups_of, group_size)
-        if diversity:
-            ids = self._diverse(ids[:pool], distance, offset + k, diversity)
-        return [(row_id, distance[row_id], scores.get(row_id)) for row_id in ids[offset : offset + k]]
+            rankings.append(sorted(allowed, key=distance.get))
+        listed, depth = {}, max(k, 50 // k * k)
+        while True:
+            pool, scores = max(100, 2 * depth), by_keyword
+            sides = [self._capped(side, groups_of, group_size)[:pool] for side in rankings]
+            sides = [[row_id for row_id in side if not distance[row_id] > max_distance] for side in sides]
+            ids = sides[0]
+            if len(sides) == 2:
+                scores = self._fused(sides, groups_of)
+                ids = self._capped(scores, groups_of, group_size)[:pool]
+            if diversity:
+                ids = self._diverse(ids, distance, offset + k, diversity)
+            longer = self._capped(dict.fromkeys([*listed, *ids]), groups_of, group_size)[:depth]
+            listed = {row_id: listed.get(row_id, scores.get(row_id)) for row_id in longer}
+            if depth >= offset + k:
+                break
+            depth *= 4
+        page = [(row_id, distance[row_id], score) for row_id, score in listed.items()][offset : offset + k]
+        return sorted(page, key=lambda hit: -hit[2]) if text is not None and not diversity else page
