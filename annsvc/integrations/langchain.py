@@ -3,6 +3,7 @@
 # ruff: noqa: E402  The framework is imported after the check that names its extra.
 
 import asyncio
+import numbers
 import uuid
 from collections.abc import Iterable, Sequence
 from typing import Any, Literal, Self
@@ -12,7 +13,7 @@ import numpy as np
 from annsvc import extras
 from annsvc.api import Collection, Database
 from annsvc.errors import InvalidArgument
-from annsvc.integrations.passages import TEXT_FIELD, Passage, Passages
+from annsvc.integrations.passages import TEXT_FIELD, Passage, Passages, both, refuse_scopes
 from annsvc.types import Filter, Metadata
 
 extras.require("langchain_core", "langchain", "The LangChain vector store")
@@ -27,13 +28,15 @@ __all__ = ["AnnsvcTranslator", "AnnsvcVectorStore"]
 
 Mode = Literal["vector", "hybrid", "keywords"]
 Scored = list[tuple[Document, float]]
+_VECTORS = {"include_vectors": True}
 
 
 class AnnsvcVectorStore(VectorStore):
     """Documents in the collection or alias `name`, which the first write creates under `metric` if need be.
 
     Every search takes `filter`, which is an annsvc filter, and the options of `Collection.query`, such as `group_by`.
-    One that starts from a text also takes `mode`. Scores rise with similarity.
+    `score_threshold` is the least relevance. One that starts from a text also takes `mode`.
+    Scores rise with similarity.
     """
 
     def __init__(
@@ -74,14 +77,26 @@ class AnnsvcVectorStore(VectorStore):
         return self._passages.collection
 
     def add_texts(
-        self, texts: Iterable[str], metadatas: list[Metadata] | None = None, *, ids: list[str] | None = None, **_: Any
+        self,
+        texts: Iterable[str],
+        metadatas: list[Metadata] | None = None,
+        *,
+        ids: list[str] | None = None,
+        **kwargs: Any,
     ) -> list[str]:
+        refuse_scopes(kwargs)
         texts = list(texts)
         return self._add(texts, self._embedding.embed_documents(texts) if texts else [], metadatas, ids)
 
     async def aadd_texts(
-        self, texts: Iterable[str], metadatas: list[Metadata] | None = None, *, ids: list[str] | None = None, **_: Any
+        self,
+        texts: Iterable[str],
+        metadatas: list[Metadata] | None = None,
+        *,
+        ids: list[str] | None = None,
+        **kwargs: Any,
     ) -> list[str]:
+        refuse_scopes(kwargs)
         texts = list(texts)
         vectors = await self._embedding.aembed_documents(texts) if texts else []
         return await asyncio.to_thread(self._add, texts, vectors, metadatas, ids)
@@ -91,16 +106,26 @@ class AnnsvcVectorStore(VectorStore):
         self._passages.add(named, texts, [fields or {} for fields in metadata or [{}] * len(texts)], vectors)
         return named
 
-    def delete(self, ids: list[str] | None = None, *, filter: Filter | None = None, **_: Any) -> bool:
+    def delete(self, ids: list[str] | None = None, *, filter: Filter | None = None, **kwargs: Any) -> bool:
         """By id or by filter. Neither is an error, not a way to delete everything."""
-        self._passages.delete(ids, filter)
+        where = both(filter, kwargs.pop("where", None))
+        refuse_scopes(kwargs)
+        self._passages.delete(ids, where)
         return True
 
     def get_by_ids(self, ids: Sequence[str], /) -> list[Document]:
         return list(map(_document, self._passages.get(list(dict.fromkeys(ids)))))
 
-    def _near(self, vector: Any, text: str | None, k: int, filter: Filter | None = None, **more: Any) -> list[Passage]:
-        return self._passages.search(vector, text, k, filter, **more)
+    def _near(self, vector: Any, text: str | None, k: int, /, **options: Any) -> list[Passage]:
+        for name in ("fetch_k", "lambda_mult"):  # Only MMR has a use for them: a filter needs no surplus of hits.
+            options.pop(name, None)
+        if options.pop("mode", None) not in (None, "vector"):
+            raise InvalidArgument("a search by vector has no text, so its mode can only be vector")
+        least = options.pop("score_threshold", None)
+        if least is not None and not (isinstance(least, numbers.Real) and 0 <= float(least) <= 1):
+            raise InvalidArgument(f"score_threshold must be a relevance from 0 to 1, not {least!r:.40}")
+        hits = self._passages.search(vector, text, k, options)
+        return hits if least is None else [hit for hit in hits if hit.relevance >= least]
 
     def _search(self, query: str, k: int, mode: Mode | None = None, **options: Any) -> list[Passage]:
         mode = _checked(mode or self._mode)
@@ -147,17 +172,20 @@ class AnnsvcVectorStore(VectorStore):
     def max_marginal_relevance_search_by_vector(
         self, embedding: list[float], k: int = 4, fetch_k: int = 20, lambda_mult: float = 0.5, **kwargs: Any
     ) -> list[Document]:
-        return self._diverse(embedding, "", k, fetch_k, lambda_mult, mode="vector", **kwargs)
+        return _picked(self._near(embedding, None, max(k, fetch_k), **kwargs | _VECTORS), embedding, k, lambda_mult)
 
     def _diverse(
         self, vector: Any, query: str, k: int, fetch_k: int, lambda_mult: float, mode: Mode | None = None, **more: Any
     ) -> list[Document]:
-        """By LangChain's own rule, so that `fetch_k` and `lambda_mult` mean what they do with any other store."""
         mode = _checked(mode or self._mode)
         start = None if mode == "keywords" else vector, None if mode == "vector" else query
-        pool = self._near(*start, max(k, fetch_k), include_vectors=True, **more)
-        vectors: list[Any] = [hit.vector for hit in pool]
-        return [_document(pool[at]) for at in maximal_marginal_relevance(np.array(vector), vectors, lambda_mult, k)]
+        return _picked(self._near(*start, max(k, fetch_k), **more | _VECTORS), vector, k, lambda_mult)
+
+
+def _picked(pool: list[Passage], query: Any, k: int, lambda_mult: float) -> list[Document]:
+    """By LangChain's own rule, so that `fetch_k` and `lambda_mult` mean what they do with any other store."""
+    vectors: list[Any] = [hit.vector for hit in pool]
+    return [_document(pool[at]) for at in maximal_marginal_relevance(np.array(query), vectors, lambda_mult, k)]
 
 
 def _checked(mode: Mode) -> Mode:

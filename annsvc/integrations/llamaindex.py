@@ -3,19 +3,19 @@
 # ruff: noqa: E402  The framework is imported after the check that names its extra.
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from annsvc import extras
 from annsvc.api import Collection, Database
-from annsvc.errors import InvalidArgument
-from annsvc.integrations.passages import TEXT_FIELD, Passage, Passages
+from annsvc.errors import Error, InvalidArgument
+from annsvc.integrations.passages import TEXT_FIELD, Passages, both, refuse_scopes
 from annsvc.types import Filter
 
 extras.require("llama_index.core", "llamaindex", "The LlamaIndex vector store")
 
 from llama_index.core.bridge.pydantic import PrivateAttr
-from llama_index.core.schema import BaseNode, MetadataMode, TextNode
+from llama_index.core.schema import BaseNode, ImageNode, IndexNode, MetadataMode
 from llama_index.core.vector_stores.types import (
     BasePydanticVectorStore,
     FilterCondition,
@@ -26,12 +26,12 @@ from llama_index.core.vector_stores.types import (
     VectorStoreQueryMode,
     VectorStoreQueryResult,
 )
-from llama_index.core.vector_stores.utils import metadata_dict_to_node, node_to_metadata_dict
+
+from annsvc.integrations import llamaindex_nodes as stored
 
 __all__ = ["AnnsvcVectorStore"]
 
-_DOCUMENT = "ref_doc_id"
-_ADDED = {"_node_content", "_node_type", "document_id", "doc_id", _DOCUMENT}  # By LlamaIndex, to the stored metadata.
+_TRACKED = IndexNode, ImageNode  # An index keeps the ids of these nodes, and of no others.
 _OPERATORS = {
     FilterOperator.EQ: "$eq",
     FilterOperator.CONTAINS: "$eq",
@@ -52,6 +52,8 @@ class AnnsvcVectorStore(BasePydanticVectorStore):
 
     stores_text: bool = True
     _passages: Passages = PrivateAttr()
+    _tracked: set[str] = PrivateAttr(default_factory=set)  # The ids of such nodes that this store has added.
+    _mended: set[str] = PrivateAttr(default_factory=set)  # Collections in which no row hides a field.
 
     def __init__(self, db: Database, name: str, *, metric: str = "cosine", text_field: str = TEXT_FIELD) -> None:
         super().__init__(stores_text=True)
@@ -70,49 +72,90 @@ class AnnsvcVectorStore(BasePydanticVectorStore):
         """For `info`, `update`, `audit` and the rest; None until it exists."""
         return self._passages.collection
 
-    def add(self, nodes: Sequence[BaseNode], **_: Any) -> list[str]:
+    def add(self, nodes: Sequence[BaseNode], **kwargs: Any) -> list[str]:
+        refuse_scopes(kwargs)
         ids, texts = [node.node_id for node in nodes], [node.get_content(MetadataMode.NONE) for node in nodes]
-        metadata = [node_to_metadata_dict(node, remove_text=True) for node in nodes]
+        field = self._passages.text_field
+        metadata = [stored.to_fields(node, {field: text}) for node, text in zip(nodes, texts, strict=True)]
         self._passages.add(ids, texts, metadata, [node.get_embedding() for node in nodes])
+        self._tracked.difference_update(ids)
+        self._tracked.update(node.node_id for node in nodes if isinstance(node, _TRACKED))
         return ids
 
-    def delete(self, ref_doc_id: str, **_: Any) -> None:
-        self._passages.delete(where={_DOCUMENT: ref_doc_id})
+    def delete(self, ref_doc_id: str, **kwargs: Any) -> None:
+        refuse_scopes(kwargs)
+        self._passages.delete(where=stored.of_documents([ref_doc_id]))
 
-    def delete_nodes(self, node_ids: list[str] | None = None, filters: MetadataFilters | None = None, **_: Any) -> None:
+    def delete_nodes(
+        self, node_ids: list[str] | None = None, filters: MetadataFilters | None = None, **kwargs: Any
+    ) -> None:
         """With neither ids nor a condition it deletes nothing; `clear` deletes all."""
-        self._passages.delete(where=_where(filters, node_ids) or {})
+        refuse_scopes(kwargs)
+        self._passages.delete(where=self._where(filters, node_ids) or {})
 
     def clear(self) -> None:
         self._passages.delete(where={"$id": {"$exists": True}})
 
     def get_nodes(self, node_ids: list[str] | None = None, filters: MetadataFilters | None = None) -> list[BaseNode]:
-        found = self._passages.scan(_where(filters, node_ids))
+        found = self._passages.scan(self._where(filters, node_ids))
         if node_ids:
             place = {node_id: at for at, node_id in enumerate(node_ids)}
             found.sort(key=lambda passage: place[passage.id])
-        return list(map(_node, found))
+        return list(map(stored.to_node, found))
 
     def query(self, query: VectorStoreQuery, **kwargs: Any) -> VectorStoreQueryResult:
         threshold = kwargs.pop("mmr_threshold", query.mmr_threshold)
         if query.mode == VectorStoreQueryMode.MMR:
             kwargs.setdefault("diversity", 0.5 if threshold is None else 1 - threshold)
-        # A retriever passes an empty list of ids when it means no restriction.
-        where = _where(query.filters, query.node_ids or None, query.doc_ids or None)
-        hits = self._passages.search(*_start(query), where, **kwargs)
-        return VectorStoreQueryResult(list(map(_node, hits)), [hit.score for hit in hits], [hit.id for hit in hits])
+        where = self._where(query.filters, self._restriction(query))
+        where = both(where, stored.of_documents(query.doc_ids) if query.doc_ids else None)
+        hits = self._passages.search(*_start(query), kwargs | {"where": both(kwargs.get("where"), where)})
+        nodes = list(map(stored.to_node, hits))
+        return VectorStoreQueryResult(nodes, [hit.score for hit in hits], [hit.id for hit in hits])
+
+    def _restriction(self, query: VectorStoreQuery) -> list[str] | None:
+        """`as_retriever` means no restriction, but passes the ids of the index's image and index nodes, if any."""
+        if not (ids := query.node_ids) or query.query_str is None:
+            return ids or None
+        named, tracked = {"$id": {"$in": ids}}, {stored.TYPE: {"$in": [kind.class_name() for kind in _TRACKED]}}
+        if self._passages.count({**named, "$not": tracked}):
+            return ids
+        # The index keeps the ids of deleted nodes too.
+        return None if not self._tracked.isdisjoint(ids) or self._passages.count(named) else ids
+
+    def _where(self, filters: MetadataFilters | None, ids: list[str] | None) -> Filter | None:
+        if filters and not set(stored.SHARED_NAMES).isdisjoint(_keys(filters)):
+            self._uncover_fields()
+        return both(_translated(filters) if filters else None, None if ids is None else {"$id": {"$in": ids}}) or None
+
+    def _uncover_fields(self) -> None:
+        """Update the rows in which a filter would test the document's id in place of the user's field."""
+        name = self.client.list_aliases().get(self._passages.name, self._passages.name)
+        if name in self._mended or not (collection := self.collection):
+            return
+        for rows in collection.scan(stored.MAY_HIDE_FIELDS):
+            found = zip(rows.ids, map(stored.hidden_fields, rows.metadata), strict=True)
+            if patches := {row_id: patch for row_id, patch in found if patch}:
+                try:
+                    collection.update(list(patches), list(patches.values()))
+                except Error as error:
+                    raise type(error)(
+                        "before a filter can test the nodes' own document_id, doc_id or ref_doc_id, their rows must "
+                        f"be updated once, and that failed: {error}"
+                    ) from None
+        self._mended.add(name)
 
     # The inherited ones would block the event loop.
-    async def async_add(self, nodes: Sequence[BaseNode], **_: Any) -> list[str]:
-        return await asyncio.to_thread(self.add, nodes)
+    async def async_add(self, nodes: Sequence[BaseNode], **kwargs: Any) -> list[str]:
+        return await asyncio.to_thread(self.add, nodes, **kwargs)
 
-    async def adelete(self, ref_doc_id: str, **_: Any) -> None:
-        await asyncio.to_thread(self.delete, ref_doc_id)
+    async def adelete(self, ref_doc_id: str, **kwargs: Any) -> None:
+        await asyncio.to_thread(self.delete, ref_doc_id, **kwargs)
 
     async def adelete_nodes(
-        self, node_ids: list[str] | None = None, filters: MetadataFilters | None = None, **_: Any
+        self, node_ids: list[str] | None = None, filters: MetadataFilters | None = None, **kwargs: Any
     ) -> None:
-        await asyncio.to_thread(self.delete_nodes, node_ids, filters)
+        await asyncio.to_thread(self.delete_nodes, node_ids, filters, **kwargs)
 
     async def aclear(self) -> None:
         await asyncio.to_thread(self.clear)
@@ -147,25 +190,10 @@ def _start(query: VectorStoreQuery) -> tuple[list[float] | None, str | None, int
     return None if query.alpha == 0 else vector, None if query.alpha == 1 else text, query.hybrid_top_k or k
 
 
-def _node(passage: Passage) -> BaseNode:
-    fields = passage.metadata
-    if "_node_content" in fields:
-        node = metadata_dict_to_node(fields, passage.text)
-        # The stored fields are the truth, since `update` may have changed them.
-        shadowed = {name: value for name, value in node.metadata.items() if name in _ADDED}
-        node.metadata = {name: value for name, value in fields.items() if name not in _ADDED} | shadowed
-    else:
-        node = TextNode(id_=passage.id, text=passage.text, metadata=fields)
-    node.embedding = None if passage.vector is None else passage.vector.tolist()
-    return node
-
-
-def _where(filters: MetadataFilters | None, ids: list[str] | None, documents: list[str] | None = None) -> Filter | None:
-    where = dict(_translated(filters)) if filters else {}
-    for field, values in (("$id", ids), (_DOCUMENT, documents)):
-        if values is not None:
-            where[field] = {"$in": values}
-    return where or None
+def _keys(filters: MetadataFilters) -> Iterator[str]:
+    """The top-level fields that the conditions test."""
+    for one in filters.filters:
+        yield from _keys(one) if isinstance(one, MetadataFilters) else [one.key.partition(".")[0]]
 
 
 def _translated(filters: MetadataFilters) -> Filter:

@@ -111,3 +111,51 @@ def test_mistakes_are_refused_by_name(db):
         with pytest.raises(annsvc.InvalidArgument, match=cause):
             call()
     assert store.collection.count() == 4
+
+
+async def test_the_options_that_other_stores_take_work_in_every_kind_of_search(db):
+    store = filled(db)
+    for search_type in ("similarity", "mmr"):
+        for options, expected in [
+            ({"score_threshold": 0.9}, "ab"),
+            ({"fetch_k": 10, "lambda_mult": 1, "include_vectors": False}, "abcd"),
+            ({"where": {"year": {"$gt": 2020}}, "filter": {"year": {"$lt": 2023}}}, "bc"),
+        ]:
+            retriever = store.as_retriever(search_type=search_type, search_kwargs=options)
+            assert names(retriever.invoke("apple")) == names(await retriever.ainvoke("apple")) == expected
+    assert names(store.similarity_search_by_vector(embed("apple"), mode="vector", score_threshold=0.9)) == "ab"
+    store.delete(filter={})
+    store.delete(where={"year": 2020})
+    assert names(store.similarity_search("apple")) == "bcd"
+
+
+def test_options_that_have_no_meaning_here_are_refused_by_name(db):
+    store, vector = filled(db), embed("apple")
+    for name, value in {"namespace": "x", "text": "x", "vector": vector, "ids": ["a"], "score_threshold": 7}.items():
+        for search in (store.similarity_search_by_vector, store.max_marginal_relevance_search_by_vector):
+            with pytest.raises(annsvc.InvalidArgument, match=name):
+                search(vector, **{name: value})
+    for write in (store.add_texts, store.delete):
+        with pytest.raises(annsvc.InvalidArgument, match="namespace"):
+            write(["a"], namespace="x")
+    assert store.collection.count() == 4
+
+
+@pytest.mark.parametrize("name", ["fruit", "live"])
+def test_a_store_outlives_its_collection(db, name):
+    def kept_across_a_drop():
+        filled(db)
+        db.set_alias("live", "fruit")
+        store = AnnsvcVectorStore(db, name, Fruit())
+        assert store.get_by_ids(["a"])
+        db.drop_collection("fruit")
+        return store
+
+    assert kept_across_a_drop().similarity_search("apple") == kept_across_a_drop().get_by_ids(["a"]) == []
+    assert kept_across_a_drop().delete(["a"]) and kept_across_a_drop().collection is None
+    store = kept_across_a_drop()
+    store.add_texts(["apple"], ids=["new"])
+    assert names(store.similarity_search("apple")) == "new"
+    db.drop_collection(name)
+    db.create_collection(name, 1, "l2", "str").upsert(["other"], [[1]])
+    assert names(store.similarity_search_by_vector([1])) == "other"

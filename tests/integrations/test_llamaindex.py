@@ -1,9 +1,11 @@
 import pytest
 from llama_index.core import Document, VectorStoreIndex
 from llama_index.core.embeddings import BaseEmbedding
+from llama_index.core.indices.vector_store import VectorIndexRetriever
 from llama_index.core.node_parser import TokenTextSplitter
-from llama_index.core.vector_stores import MetadataFilter, MetadataFilters
-from llama_index.core.vector_stores.utils import build_metadata_filter_fn
+from llama_index.core.schema import ImageNode, IndexNode, NodeRelationship, RelatedNodeInfo, TextNode
+from llama_index.core.vector_stores import MetadataFilter, MetadataFilters, VectorStoreQuery
+from llama_index.core.vector_stores.utils import build_metadata_filter_fn, node_to_metadata_dict
 
 import annsvc
 from annsvc.integrations.llamaindex import AnnsvcVectorStore
@@ -124,6 +126,73 @@ def test_what_cannot_be_done_is_refused_by_name(index):
         ({"filters": where(("note", "text_match", "so"))}, "text_match"),
         ({"vector_store_query_mode": "svm"}, "svm"),
         ({"vector_store_query_mode": "hybrid", "alpha": 0.7}, "alpha"),
+        ({"vector_store_kwargs": {"mmr_prefetch_k": 9}}, "mmr_prefetch_k"),
     ]:
         with pytest.raises(annsvc.InvalidArgument, match=cause):
             index.as_retriever(**options).retrieve("apple")
+    for name in ("_node_content", "_node_type", "_ref_doc_id", "_text"):
+        with pytest.raises(annsvc.InvalidArgument, match=name):
+            index.vector_store.add([chunk("a", "b", {name: "mine"})])
+    with pytest.raises(annsvc.InvalidArgument, match="namespace"):
+        index.delete_ref_doc("a", namespace="other")
+
+
+def chunk(name, document, fields, text="apple"):
+    source = {NodeRelationship.SOURCE: RelatedNodeInfo(node_id=document, metadata=fields)}
+    return TextNode(id_=name, text=text, embedding=embed("apple"), metadata=fields, relationships=source)
+
+
+@pytest.mark.parametrize("field", ["document_id", "doc_id", "ref_doc_id"])
+@pytest.mark.parametrize("writer", ["this version", "version 0.2"])
+def test_a_field_named_like_llamaindex_s_stays_the_user_s(db, field, writer):
+    nodes = [chunk("a", "x", {field: "y"}), chunk("b", "y", {field: "x"}), chunk("c", "y", {field: 3})]
+    nodes.append(chunk("d", "z", {}))
+    store = AnnsvcVectorStore(db, "fruit")
+    if writer == "this version":
+        store.add(nodes)
+    else:
+        fields = [node_to_metadata_dict(node, remove_text=True) | {"_text": node.text} for node in nodes]
+        db.create_collection("fruit", 3, "cosine", "str").upsert(list("abcd"), [embed("apple")] * 4, fields)
+
+    def held(**options):
+        return {node.node_id: (node.ref_doc_id, node.metadata) for node in store.get_nodes(**options)}
+
+    whole = {node.node_id: (node.ref_doc_id, node.metadata) for node in nodes}
+    assert held() == whole
+    assert held(filters=where(where((field, "in", ["x", "z"])))).keys() == {"b", "d"}
+    assert held() == whole
+    assert sorted(store.query(VectorStoreQuery(embed("apple"), 4, doc_ids=["y"])).ids) == ["b", "c"]
+    store.collection.update(["c", "d"], {field: "y"})
+    assert held()["c"] == ("y", {field: "y"}) and held()["d"] == ("z", {field: "y"})
+    store.delete_nodes(filters=where((field, "!=", "y")))
+    assert held().keys() == {"a", "c", "d"}
+    store.delete("x")
+    assert held().keys() == {"c", "d"}
+
+
+@pytest.mark.parametrize("kind", [lambda **given: IndexNode(index_id="table", **given), ImageNode])
+def test_image_and_index_nodes_hide_no_others(db, index, kind):
+    def found(retriever):
+        return {hit.node.ref_doc_id or hit.node_id for hit in retriever.retrieve("apple")}
+
+    index.insert_nodes([kind(id_="e", text="apple")])
+    later = opened(db)
+    later.insert_nodes([kind(id_="f", text="cherry")])
+    assert found(index.as_retriever(similarity_top_k=9)) == found(later.as_retriever(similarity_top_k=9)) == {*"abcdef"}
+    [first] = index.vector_store.get_nodes(filters=where(("ref_doc_id", "==", "a")))
+    for ids, expected in [([first.node_id, "e"], {"a", "e"}), (["absent"], set())]:
+        assert found(VectorIndexRetriever(index, 9, node_ids=ids)) == expected
+    assert index.vector_store.query(VectorStoreQuery(embed("apple"), 9, node_ids=["e"])).ids == ["e"]
+    assert found(index.as_retriever(vector_store_kwargs={"where": {"$id": "f"}})) == {"f"}
+    index.delete_nodes(["e"])
+    assert found(index.as_retriever(similarity_top_k=9)) == {*"abcdf"}
+
+
+def test_only_a_node_s_own_text_and_metadata_count_against_the_limit(db):
+    store = AnnsvcVectorStore(db, "fruit")
+    small, large = chunk("a", "x", {"n": 1}), chunk("b", "x", {"window": '"é' * 10_000}, "ü" * 11_000)
+    large.relationships[NodeRelationship.CHILD] = [large.as_related_node_info()]
+    store.add([small, large])
+    first, second = store.get_nodes(["a", "b"])
+    assert first.relationships == small.relationships
+    assert (second.text, second.metadata, second.child_nodes[0].node_id) == (large.text, large.metadata, "b")
