@@ -139,9 +139,7 @@ def _delimiter_of_words(lines: list[str], ending: str) -> str:
     return "," if ending == "csv" else "\t"
 
 
-def _choose_quoting(text: Text, delimiter: str, options: ReadOptions) -> Quoting:
-    if options.format == "copy" or (delimiter == "\t" and not options.format and postgres.is_copy_text(text)):
-        return "backslashes"
+def _choose_quoting(text: Text, delimiter: str) -> Quoting:
     if delimiter != "\t" or not any('"' in line for line in text.lines()):
         return "quotes"
     reader = csv.reader(text.lines(), delimiter="\t", strict=True, skipinitialspace=True)
@@ -157,7 +155,8 @@ def _choose_quoting(text: Text, delimiter: str, options: ReadOptions) -> Quoting
 def sniff(text: Text, options: ReadOptions, vectors: bool) -> Dialect | None:
     """None for a file without rows."""
     delimiter = options.delimiter or ("\t" if options.format == "copy" else _choose_delimiter(text, vectors))
-    quoting = _choose_quoting(text, delimiter, options)
+    is_copy = options.format == "copy" or (delimiter == "\t" and not options.format and postgres.is_copy_text(text))
+    quoting = "backslashes" if is_copy else _choose_quoting(text, delimiter)
     rows = _first_rows(text, delimiter, quoting)
     if not rows:
         return None
@@ -169,6 +168,8 @@ def sniff(text: Text, options: ReadOptions, vectors: bool) -> Dialect | None:
     notes = [f"cells are separated by {DELIMITER_NAMES.get(delimiter, repr(delimiter))}"] * (delimiter not in ",\t")
     if quoting == "backslashes":
         notes.append("backslashes are read as in PostgreSQL's COPY text; --format tsv keeps them")
+    elif is_copy is None:
+        notes.append("backslashes are kept; if this is PostgreSQL's COPY text, pass --format copy")
     if titles:
         notes.append(f'the table starts at line {line}, below "{rows[0][1][0]:.40}"')
     if top[0].startswith("#") and len(top) > 1:  # As numpy.savetxt writes a header.

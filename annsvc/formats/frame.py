@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import islice
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,23 @@ Kind = Literal["empty", "number", "vector", "object", "encoded", "text", "other"
 
 SAMPLE_ROWS = 200
 _PARSED_ROWS = 32  # Of a block whose every number is a Python object. More would not stay in the processor's cache.
+
+
+class Scope(NamedTuple):
+    """The part of another store within which a row's id is unique."""
+
+    field: str  # What that store calls it, such as "namespace".
+    name: str
+
+
+@dataclass(frozen=True)
+class Page:
+    """What a service's reply says of the rows that it does not hold."""
+
+    total: int = 0  # The rows that the request matched.
+    continuation: str = ""  # The field that leads to a next page, if there is one,
+    next_id: str | None = None  # and the id that begins it, if the reply says.
+    failure: str = ""  # The field that says that the search was cut short.
 
 
 class BadFile(Exception):
@@ -74,6 +91,7 @@ class Block:
     columns: Mapping[str, Values]  # Those that were asked for.
     rest: list[Metadata] | None = None  # Each row's other fields.
     faults: Mapping[int, str] = field(default_factory=dict)
+    scopes: Sequence[Scope | None] | None = None
 
 
 @dataclass(frozen=True)
@@ -102,6 +120,8 @@ class Frame:
     metric: Metric | None = None
     mapped: Callable[[str], np.ndarray] | None = None  # An array as a memory map, where the format allows.
     notes: tuple[str, ...] = ()
+    exported: bool = False  # The rows came wrapped by a service, and blocks have their scopes.
+    pages: Sequence[Page] = ()
 
     def values(self, path: Path) -> Iterator[Any]:
         """A whole column, less the rows that cannot be read."""

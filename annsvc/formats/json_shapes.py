@@ -8,16 +8,17 @@ from annsvc.formats import names, replies
 from annsvc.formats.cells import BadRow, is_number, is_vector
 from annsvc.formats.encoded import is_encoded
 from annsvc.formats.frame import BadFile
-from annsvc.formats.nested import dig
+from annsvc.formats.nested import as_object, dig
 
 Item = tuple[int, Any]  # The line or position, and the value or the `BadRow` that stands for it.
+_SAVED_NODES = {"embedding_dict", "text_id_to_ref_doc_id", "metadata_dict"}
 
 
 def rows_of(items: Iterable[Item], lone_name: str | None) -> Iterator[Item]:
     """Every row as an object. In a table without vectors, a bare value is a field called `lone_name`."""
     for place, value in replies.join_actions(items):
         if isinstance(value, dict):
-            rows = replies.rows_in(value)
+            rows = None if isinstance(value, replies.Exported) else replies.rows_in(value)
             for row in [value] if rows is None else rows:
                 yield place, row
         elif isinstance(value, BadRow):
@@ -46,6 +47,8 @@ def unfold(document: Any, vectors: bool) -> list[Any]:
     """The rows in a file that is one value."""
     if not isinstance(document, dict) or _is_row(document) or replies.rows_in(document) is not None:
         return [document]
+    if document.keys() <= _SAVED_NODES and isinstance(document.get("embedding_dict"), dict):
+        return _saved_nodes(document)
     values = list(document.values())
     if {"columns", "data"} <= document.keys() and _is_table(document["data"]):  # pandas, orient="split"
         header = [str(name) for name in document["columns"]]
@@ -76,6 +79,16 @@ def unfold(document: Any, vectors: bool) -> list[Any]:
             raise BadFile(f"the rows could be in any of {names.listed(tables)}; save one of them as the file")
         return next(iter(tables.values()))
     return [document]
+
+
+def _saved_nodes(store: dict[str, Any]) -> list[Any]:
+    """What LlamaIndex's own vector store saves: vectors, documents and metadata, each by the id of the node."""
+    documents, metadata = (as_object(store.get(name)) or {} for name in ("text_id_to_ref_doc_id", "metadata_dict"))
+    rows = []
+    for node, vector in store["embedding_dict"].items():
+        document = {} if documents.get(node, "None") == "None" else {"ref_doc_id": documents[node]}
+        rows.append({"id": node, "vector": vector, "metadata": document | (as_object(metadata.get(node)) or {})})
+    return rows
 
 
 def _lists_by_name(document: dict[str, Any], vectors: bool) -> dict[str, list[Any]] | None:

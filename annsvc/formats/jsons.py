@@ -1,16 +1,18 @@
 """JSON and JSON Lines: values off a stream, which `json_shapes` turns into rows."""
 
+import dataclasses
 import json
 import re
 from collections.abc import Iterator, Sequence
-from itertools import islice
+from itertools import chain, islice
 from typing import Any, TextIO
 
-from annsvc.formats import json_shapes
+from annsvc.formats import json_shapes, replies
 from annsvc.formats.cells import BadRow
-from annsvc.formats.frame import EMPTY, SAMPLE_ROWS, BadFile, Block, Column, Frame, grouped
+from annsvc.formats.frame import EMPTY, SAMPLE_ROWS, BadFile, Block, Column, Frame, Page, grouped
 from annsvc.formats.json_shapes import Item
 from annsvc.formats.names import fold
+from annsvc.formats.nested import dig
 from annsvc.formats.text import Text
 
 _BLOCK = 1 << 20
@@ -120,21 +122,32 @@ def read_json(text: Text, vectors: bool) -> Frame:
     whole, unit = len(documents) == 1, "row" if len(documents) == 1 else "line"
     lone_name = None if vectors else text.file.stem
 
-    def rows() -> Iterator[Item]:
+    def values() -> Iterator[Item]:
         if not whole:
-            return json_shapes.rows_of(_lines(text) if by_line else _values(text, in_array=in_array), lone_name)
-        found = json_shapes.rows_of(enumerate(json_shapes.unfold(_document(text), vectors)), lone_name)
-        return enumerate(row for _, row in found)
+            return _lines(text) if by_line else _values(text, in_array=in_array)
+        return enumerate(json_shapes.unfold(_document(text), vectors))
+
+    def rows() -> Iterator[Item]:
+        found = json_shapes.rows_of(values(), lone_name)
+        if not whole:
+            return found
+        return enumerate(replies.exported(row, {"namespace": namespace}) if namespace else row for _, row in found)
 
     def blocks(names: Sequence[str], size: int, _rest: bool) -> Iterator[Block]:
         for places, fields, faults in grouped(rows(), size, {}):
+            scopes = [getattr(row, "scope", None) for row in fields] if exported else None
             # What is asked for is taken out, which leaves the rest.
-            yield Block(places, {name: [_take(row, name) for row in fields] for name in names}, fields, faults)
+            yield Block(places, {name: [_take(row, name) for row in fields] for name in names}, fields, faults, scopes)
 
+    unfolded = json_shapes.unfold(documents[0], vectors) if whole else []
+    wrapper = documents[0] if whole and unfolded != documents else None
+    namespace = dig(wrapper, ["namespace"])
     first = list(islice(rows(), SAMPLE_ROWS))
     sample = [row for _, row in first if not isinstance(row, BadRow)]
+    exported = any(isinstance(row, replies.Exported) for row in sample)
+    pages = _pages(wrapper, iter(unfolded) if whole else (value for _, value in values()))
     if not first:
-        return EMPTY
+        return dataclasses.replace(EMPTY, pages=pages)
     if not sample:
         raise BadFile(f"it has no readable row; at {unit} {first[0][0]}, {first[0][1]}")
     names = _field_names(sample)
@@ -146,7 +159,24 @@ def read_json(text: Text, vectors: bool) -> Frame:
         open_ended=True,
         unit=unit,
         notes=text.notes,
+        exported=exported,
+        pages=pages,
     )
+
+
+def _pages(wrapper: Any, values: Iterator[Any]) -> list[Page]:
+    """One for each reply in the file. A file that does not begin with one is not read through for them."""
+
+    def is_reply(value: Any) -> bool:
+        return (
+            isinstance(value, dict)
+            and value.keys().isdisjoint(("_source", "custom_id"))
+            and replies.rows_in(value) is not None
+        )
+
+    first = list(islice(values, 2))
+    found = filter(is_reply, chain(first, values)) if any(map(is_reply, first)) else ()
+    return list(map(replies.page_of, chain([wrapper] * isinstance(wrapper, dict), found)))
 
 
 def _field_names(rows: list[dict[str, Any]]) -> list[str]:

@@ -109,6 +109,6 @@ def with_table(chunk: Chunk, rows: Iterator[TableRow]) -> Chunk:
     if chunk.metadata:
         metadata = [own | other for own, other in zip(chunk.metadata, metadata, strict=True)]
     merged = metadata if any(metadata) else None
-    return Chunk(
-        chunk.places, chunk.vectors, ids if chunk.ids is None else chunk.ids, merged, faults | {**chunk.faults}
+    return dataclasses.replace(
+        chunk, ids=ids if chunk.ids is None else chunk.ids, metadata=merged, faults=faults | {**chunk.faults}
     )

@@ -15,7 +15,7 @@ from annsvc.formats.cells import BadRow
 from annsvc.formats.choice import Layout, choose
 from annsvc.formats.choice.layout import NO_VECTORS, Vectors
 from annsvc.formats.files import File, reading
-from annsvc.formats.frame import Block, Frame, Values, as_list
+from annsvc.formats.frame import Block, Frame, Scope, Values, as_list
 from annsvc.formats.kinds import Survey
 from annsvc.formats.nested import Path, as_metadata, dig, without
 from annsvc.formats.options import ReadOptions
@@ -34,6 +34,7 @@ class Chunk:
     ids: Values | None
     metadata: list[Metadata] | None
     faults: Mapping[int, str]
+    scopes: Sequence[Scope | None] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +126,7 @@ def _chunk(block: Block, layout: Layout) -> Chunk:
         [_column(block, path) for path in layout.vectors.paths], layout.vectors, len(block.places)
     )
     ids = _column(block, layout.ids.path) if layout.ids else None
-    return Chunk(block.places, vectors, ids, _metadata(block, layout), {**faults, **block.faults})
+    return Chunk(block.places, vectors, ids, _metadata(block, layout), {**faults, **block.faults}, block.scopes)
 
 
 def _column(block: Block, path: Path) -> Values:
@@ -212,4 +213,5 @@ def _join(chunks: list[Chunk]) -> Chunk:
         ids += () if chunk.ids is None else as_list(chunk.ids)
         metadata += chunk.metadata or ({} for _ in chunk.places)
     vectors = np.concatenate([chunk.vectors for chunk in chunks])
-    return Chunk(places, vectors, ids or None, metadata if any(metadata) else None, faults)
+    scopes = [scope for chunk in chunks for scope in chunk.scopes or ()]
+    return Chunk(places, vectors, ids or None, metadata if any(metadata) else None, faults, scopes or None)

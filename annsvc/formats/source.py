@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from annsvc.errors import InvalidArgument
-from annsvc.formats import folders, pairing
+from annsvc.formats import exports, folders, pairing
 from annsvc.formats.choice.ids import is_unique
 from annsvc.formats.files import File
 from annsvc.formats.names import fold
@@ -48,6 +48,8 @@ class Source:
         worded = any(part.id_type == "str" for part in parts)
         self.id_type: IdType = options.id_type or ("str" if worded and not self.numbered else "int")
         self.notes = [*notes, *_merged_notes(parts)]
+        self._keeps_scopes = len(scopes := exports.scopes(parts, self.numbered)) > 1
+        self.notes += exports.scope_notes(scopes)
         if self.numbered:
             self.notes.append(f"rows are numbered from {options.first_id}")
         # These describe the latest pass of `batches`.
@@ -65,6 +67,7 @@ class Source:
         for file, part in self.parts:
             for chunk in part.chunks():
                 chunk = pairing.with_table(chunk, tables[part.table]) if part.table else chunk
+                chunk = exports.with_scopes(chunk) if self._keeps_scopes else chunk
                 start, count = self._options.first_id + self.rows_read, len(chunk.places)
                 ids = np.arange(start, start + count) if self.numbered else chunk.ids
                 rows, faults = _screen(schema, _as_id_type(ids, schema.id_type), chunk)
@@ -118,6 +121,7 @@ def open_source(paths: Paths, options: ReadOptions = DEFAULTS) -> Source:
     if not filled:
         raise InvalidArgument(f"{parts[0].file.name} holds no rows")
     notes += [f"{part.file.name} holds no rows" for part in parts if part.rows == 0]
+    notes += exports.partial_notes(parts)
     return Source(_agree_on_index(filled, options, notes), options, notes)
 
 

@@ -1,5 +1,7 @@
 import pytest
 
+from annsvc.formats import open_source
+
 VECTORS = [[0.5, 1], [2, -3.25]]
 
 
@@ -15,6 +17,7 @@ def table(*titles, header="id\ttitle\tembedding\n", vectors=("[0.5,1]", "{2,-3.2
         ((r"two\r\nlines\n", r"C:\\new"), ("two\r\nlines\n", r"C:\new")),
         ((r"\\N", r"\N"), (r"\N", None)),
         ((r"\N", " a, b\\b "), (None, " a, b\b ")),
+        ((r"end\fstart", r"a\nb\vc\b"), ("end\fstart", "a\nb\vc\b")),
         (('"open', 'shut"'), ('"open', 'shut"')),
         (('"Heat"', "plain"), ('"Heat"', "plain")),
         (('{"a": "b\\\\"c"}', '"Big" one'), ('{"a": "b\\"c"}', '"Big" one')),
@@ -29,6 +32,13 @@ def test_copy_text_is_known_by_its_content(save, rows, header, written, meant):
 @pytest.mark.parametrize("titles", [(r"C:\new\table", "a"), (r"\theta", r"\alpha"), (r"docs\notes.txt", r"my\dir")])
 def test_the_backslashes_of_other_files_stay(save, rows, titles):
     assert rows(save("a.tsv", table(*titles)))[2] == [{"title": title} for title in titles]
+
+
+@pytest.mark.parametrize("titles", [(r"\frac{1}{2}", r"\theta"), (r"src\bin", "a"), (r"a\tmp\file.txt", r"b\new")])
+def test_backslashes_that_may_or_may_not_be_escapes_stay_with_a_note(save, rows, titles):
+    path = save("a.tsv", table(*titles))
+    assert rows(path)[2] == [{"title": title} for title in titles]
+    assert "--format copy" in open_source(path).notes[0]
 
 
 def test_the_format_can_be_named_either_way(save, rows):
