@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -24,6 +24,8 @@ from annsvc.types import (
     SweepRequest,
     UpdateRequest,
 )
+
+Answer = TypeVar("Answer")
 
 
 class AliasCollection(Collection):
@@ -58,15 +60,18 @@ class AliasCollection(Collection):
     def _bulk_upsert(self, batches: Iterator[Batch], on_stored: Callable[[int], object]) -> int:
         return self._now._bulk_upsert(batches, on_stored)
 
+    def _read(self, target: Collection, ask: Callable[[Collection], Answer]) -> Answer:
+        while True:
+            try:
+                return ask(target)
+            except NotFound:  # The alias may have been switched, and its old collection dropped, in mid-call.
+                now = self._now
+                if now is target or replace(now._schema, name=target.name) != target._schema:
+                    raise
+                target = now
+
     def _query(self, request: QueryRequest) -> Neighbors:
-        target = self._target
-        try:
-            return target._query(request)
-        except NotFound:  # The alias may have been switched, and its old collection dropped, in mid-call.
-            now = self._now
-            if now is target or replace(now._schema, name=target.name) != target._schema:
-                raise
-            return now._query(request)
+        return self._read(self._target, lambda target: target._query(request))
 
     def _upsert(self, batch: Batch) -> None:
         self._target._upsert(batch)
@@ -78,23 +83,23 @@ class AliasCollection(Collection):
         return self._target._delete(ids, where)
 
     def _get(self, ids: np.ndarray) -> Rows:
-        return self._target._get(ids)
+        return self._read(self._target, lambda target: target._get(ids))
 
     def _page(self, where: Filter | None, after: int | str | None, limit: int) -> Rows:
-        return self._target._page(where, after, limit)
+        return self._read(self._target, lambda target: target._page(where, after, limit))
 
     def _start(self, request: JobRequest) -> Job[Any]:
         checked = isinstance(request, ReindexRequest | AuditRequest | SweepRequest)
         return (self._target if checked else self._now)._start(request)
 
     def _count(self, where: Filter | None) -> int:
-        return self._now._count(where)
+        return self._read(self._now, lambda target: target._count(where))
 
     def _sample(self, where: Filter | None, count: int, seed: int) -> Rows:
-        return self._now._sample(where, count, seed)
+        return self._read(self._now, lambda target: target._sample(where, count, seed))
 
     def _scan(self, where: Filter | None) -> Iterator[Rows]:
-        return self._now._scan(where)
+        return self._read(self._now, lambda target: target._scan(where))
 
     def _configure(self, settings: Settings) -> None:
         self._now._configure(settings)
@@ -103,4 +108,4 @@ class AliasCollection(Collection):
         return self._now.job(job_id)
 
     def info(self) -> CollectionInfo:
-        return self._now.info()
+        return self._read(self._now, lambda target: target.info())

@@ -3,6 +3,8 @@
 import atexit
 import os
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 from annsvc.api import Collection, Database
 from annsvc.engine import naming
@@ -40,11 +42,20 @@ class LocalDatabase(Database):
     def list_aliases(self) -> dict[str, str]:
         """An alias goes with its collection."""
         self._folder.check_open()
-        return {alias: name for alias, name in sorted(self._folder.aliases.items()) if name in self._folder.names}
+        while True:
+            aliases, names = self._folder.aliases, self._folder.names
+            if aliases is self._folder.aliases:  # Else the names may be of a later moment.
+                return {alias: name for alias, name in sorted(aliases.items()) if name in names}
+
+    @contextmanager
+    def _exclusively(self) -> Iterator[None]:
+        self._folder.check_owned()  # A forked child could wait for the lock for ever.
+        with self._lock:
+            self._folder.check_open()
+            yield
 
     def _set_alias(self, alias: str, name: str | None) -> None:
-        self._folder.check_owned()
-        with self._lock:
+        with self._exclusively():
             known = self.list_aliases()
             if refusal := naming.alias_refusal(alias, name, self._folder.names, known):
                 raise refusal
@@ -56,8 +67,7 @@ class LocalDatabase(Database):
     def _create_collection(self, schema: Schema, shards: int) -> Collection:
         if shards > 1:
             raise FailedPrecondition("several shards need a server on a Ray cluster: annsvc serve --ray ADDRESS")
-        self._folder.check_owned()
-        with self._lock:
+        with self._exclusively():
             if refusal := naming.name_refusal(schema.name, self._folder.names, known := self.list_aliases()):
                 raise refusal
             if known != self._folder.aliases:  # Else the aliases of a dropped collection would come to name this one.
@@ -77,18 +87,18 @@ class LocalDatabase(Database):
     def _resolve(self, alias: str) -> Collection:
         """Once an alias is deleted, a collection may take its name."""
         while True:
-            name = self._folder.aliases.get(alias, alias)
-            try:
-                return self._named(name)
-            except NotFound:
-                if name == self._folder.aliases.get(alias, alias):
-                    raise NotFound(f'there is no collection or alias named "{alias}"') from None
+            aliases, found = self._folder.aliases, None
+            with suppress(NotFound):
+                found = self._named(aliases.get(alias, alias))
+            if aliases is self._folder.aliases:  # Else its collection may have been dropped since, or made anew.
+                if found is None:
+                    raise NotFound(f'there is no collection or alias named "{alias}"')
+                return found
 
     def _named(self, name: str) -> Collection:
         if known := self._known.get(name):
             return known[0]
-        self._folder.check_owned()
-        with self._lock:
+        with self._exclusively():
             if name not in self._known:
                 if name not in self._folder.names:
                     raise naming.no_such_collection(name, {})
@@ -100,8 +110,7 @@ class LocalDatabase(Database):
         return LocalSteward(self._folder.path(name), self._host)
 
     def _drop_collection(self, name: str) -> None:
-        self._folder.check_owned()
-        with self._lock:
+        with self._exclusively():
             if name not in self._folder.names:
                 raise naming.no_such_collection(name, self.list_aliases())
             if known := self._known.pop(name, None):

@@ -91,8 +91,8 @@ class LocalSteward:
     def _monitor(self) -> Monitor:
         self._owner.check_reading()
         with self._loading:
-            self._loaded_monitor = self._loaded_monitor or Monitor(self.schema, self.home, self.shards)
-            return self._loaded_monitor
+            monitor = self._loaded_monitor = self._loaded_monitor or Monitor(self.schema, self.home, self.shards)
+        return monitor
 
     def offer(self, seen: Iterable[Seen]) -> None:
         """Take queries that were sampled in another process."""
@@ -179,7 +179,7 @@ class LocalSteward:
         standings, record = [report.standing for report in reports], reports[0].standing.current
         live = monitor.latest() if monitor.is_of(record) else None
         ratios = [report.drift_ratio for report in reports if report.drift_ratio is not None]
-        drifted = any(report.drift for report in reports)
+        drifted, settings, history = any(report.drift for report in reports), standings[0].settings, monitor.history
         return CollectionInfo(
             schema.name,
             schema.dim,
@@ -191,20 +191,20 @@ class LocalSteward:
             segments=sum(report.segments for report in reports),
             index_bytes=sum(report.index_bytes for report in reports),
             disk_bytes=sum(report.disk_bytes for report in reports),
-            index=self._index(),
+            index=reports[0].index,
             can_rollback=all(each.previous for each in standings),
             live_recall=live.recall if live else None,
             live_queries=live.queries if live else 0,
             drift=drifted or bool(record and live and (monitor.falls_short(record) or is_costly(record, False))),
             drift_ratio=fmean(ratios) if ratios else None,
-            auto_retune=standings[0].auto_retune,
+            auto_retune=bool(settings.auto_retune),
             shards=len(reports),
             jobs=tuple(job.status() for job in self._jobs.active()),
             problem="; ".join(merging.by_shard([[report.problem] for report in reports])) or self._backoff.problem,
-            history=(*monitor.history[:-1], live) if live else monitor.history,
+            history=(*history[:-1], live) if live else history,
             advice=_advice(standings[0], drifted),
-            keep_queries=self.home.setting("keep_queries", True),
-            text_field=self.home.setting("text_field", None) or None,
+            keep_queries=bool(settings.keep_queries),
+            text_field=settings.text_field or None,
         )
 
     @property
@@ -287,7 +287,7 @@ def _advice(standing: Standing, drifted: bool) -> str:
     if (record := standing.current) is None:
         return ""
     calibration = record.calibration
-    if is_costly(record, drifted) and not (record.automatic or standing.auto_retune):
+    if is_costly(record, drifted) and not (record.automatic or standing.settings.auto_retune):
         spent = f"width {calibration.width}, where it was tuned to {record.tuned_width}"
         return (
             f"Holding the target takes {'exact search' if calibration.is_exact else spent}. A reindex would be faster."

@@ -107,7 +107,7 @@ class Upkeep:
         if record.automatic and count >= _REFIT_GROWTH * max(record.fitted_count, 1):
             return "reindex", first
         drifted = self._drifted and self._drift_checked[0] == record.token
-        if (record.automatic or standings[0].auto_retune) and is_costly(record, drifted):
+        if (record.automatic or standings[0].settings.auto_retune) and is_costly(record, drifted):
             return ("reindex", partial(self._retune, tune, record)) if time.monotonic() >= self._retune_at else None
         return None
 

@@ -55,7 +55,7 @@ def _damaged_files(state: State, record: Record) -> list[str]:
 def _mend_files(state: State) -> None:
     """The index in memory was verified when it was loaded, so it can write its files again."""
     with state.indexing:
-        generation, previous = state.snapshot.generation, state.previous
+        generation, previous = state.snapshot.generation, state.snapshot.previous
         if generation is None:
             return
         repairs = [f"{name} was damaged, and is written again" for name in _damaged_files(state, generation.record)]

@@ -36,13 +36,13 @@ def _fill_and_switch(state: State, start: Snapshot, store: Store) -> None:
     with progress.stage("copying live rows", 0.0, 0.2):
         _copy(start.rows, rows_in(start.rows.live), store)
     with progress.stage("indexing them", 0.2, 0.95):
-        current, previous = (_carried(state, record, start, store) for record in (start.record, state.previous))
+        current, previous = (_carried(record, start, store) for record in (start.record, start.previous))
         generation = None
         if start.index and current:
             copied = Snapshot(store.rows, None, state.schema.metric)
             generation = caught_up(Generation(current, start.index.with_segments([])), copied)
             generations.save(store.folder, generation)
-        save_records(store, generation.record if generation else state.lost, previous)
+        save_records(store, generation.record if generation else start.lost, previous)
         store.rows.fields.prepare(start.rows.fields.names(), store.rows)
     with progress.stage("catching up with later writes", 0.95, 1.0):
         nearly = state.snapshot.rows
@@ -53,12 +53,12 @@ def _fill_and_switch(state: State, start: Snapshot, store: Store) -> None:
             state.replace_store(store, generation, previous)
 
 
-def _carried(state: State, record: Record | None, start: Snapshot, store: Store) -> Record | None:
+def _carried(record: Record | None, start: Snapshot, store: Store) -> Record | None:
     """A generation in the new store. Rows are renumbered, so it keeps its projection but no segment."""
     if record is None:
         return None
     with suppress(DataLoss):  # A projection that is in use is written again from memory.
-        arrays = files.load_arrays(state.store.folder / record.projection_file)
+        arrays = files.load_arrays(start.rows.folder / record.projection_file)
         files.save_arrays(store.folder / record.projection_file, arrays)
     fitted_rows = int(start.rows.live[: record.fitted_rows].sum())
     return replace(record, segments=(), fitted_rows=fitted_rows)

@@ -1,25 +1,27 @@
 """A data folder: its lock, a subfolder for each collection, and the aliases."""
 
+import errno
 import os
 import secrets
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
 
-from annsvc.errors import AlreadyExists, FailedPrecondition
+from annsvc.errors import AlreadyExists, DataLoss, FailedPrecondition
 from annsvc.shard import state
 from annsvc.storage import files
-from annsvc.storage.forks import Owner
+from annsvc.storage.forks import Owner, reader_lock
 from annsvc.storage.store import Store
 from annsvc.types import Schema
 
 COLLECTIONS = "collections"
 _SCRAP = ".scrap-"  # A collection half made or half removed. No collection's name starts with a dot.
+_DROPPED = ".dropped-"  # With a name after it, marks a collection that is being removed where it lies.
 _ALIASES = "aliases.json"
 
 
 class DataFolder:
-    """Changes come from one thread at a time. Each is one rename, so it happens whole or not at all."""
+    """Changes come from one thread at a time, and any may read. Each change happens whole or not at all."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._root, self._owner = Path(path).absolute(), Owner()
@@ -32,8 +34,10 @@ class DataFolder:
             except OSError:
                 self._lock.close()
                 raise
-        self.names = {name for name in found if not name.startswith(".")}
+        self._dropped = [name.removeprefix(_DROPPED) for name in found if name.startswith(_DROPPED)]
+        self.names = frozenset(name for name in found if not name.startswith(".") and name not in self._dropped)
         self._aliases: Mapping[str, str] | None = None
+        self._reading_aliases = reader_lock()
         self._scraps = [self.path(name) for name in found if name.startswith(_SCRAP)]
         self._stray: str | None = None  # A collection whose creation failed, but which may be there.
         self._settled = False  # Whether the disk is known to hold `names`. A kill may have cut off a change.
@@ -69,10 +73,19 @@ class DataFolder:
         self._stray, self._settled = None, True
         while self._scraps:
             files.remove(self._scraps.pop())
+        for name in self._dropped.copy():
+            files.remove(self.path(name))
+            if not self.path(name).exists():
+                files.sync_folder(self._collections)
+                files.erase(self._collections, [_DROPPED + name])
+                self._dropped.remove(name)
 
     def create(self, schema: Schema, fill: Callable[[Store], None] = lambda _: None) -> None:
         with files.typed_errors(f'create collection "{schema.name}"'):
             self._settle()
+            if schema.name in self._dropped:  # Learn why its files could not be removed.
+                files.erase(self._collections, [schema.name])
+                self._settle()
             if self.path(schema.name).exists():  # Perhaps in another case, on a file system that ignores it.
                 raise AlreadyExists(f'a collection named "{schema.name}" already exists')
             if not self.names:  # Whoever made these folders may not have lived to sync them.
@@ -84,7 +97,7 @@ class DataFolder:
                 self._stray, self._settled = schema.name, False
                 files.rename(draft, self.path(schema.name))
                 self._stray, self._settled = None, True
-                self.names.add(schema.name)
+                self.names |= {schema.name}
             finally:
                 with suppress(OSError):
                     self._settle()
@@ -93,21 +106,41 @@ class DataFolder:
         with files.typed_errors(f'drop collection "{name}"'):
             self._settled = False
             try:
-                files.rename(self.path(name), self._new_scrap())
+                self._set_aside(name)
                 self._settled = True
             finally:
-                if not self.path(name).exists():
-                    self.names.remove(name)
+                if self.path(_DROPPED + name).exists():
+                    self._dropped.append(name)
+                if name in self._dropped or not self.path(name).exists():
+                    self.names -= {name}
                 with suppress(OSError):
                     self._settle()
 
+    def _set_aside(self, name: str) -> None:
+        try:
+            files.rename(self.path(name), self._new_scrap())
+        except OSError as error:
+            if error.errno != errno.EXDEV:  # An overlay does not rename a folder of its lower layer.
+                raise
+            files.make_folder(self.path(_DROPPED + name))
+
     @property
     def aliases(self) -> Mapping[str, str]:
+        """The same object until they are saved again."""
         if (aliases := self._aliases) is None:
-            path = self._root / _ALIASES
-            with files.typed_errors("read the aliases"):
-                aliases = self._aliases = files.load_json(path) if path.exists() else {}
+            self._owner.check_reading()
+            with self._reading_aliases:
+                if (aliases := self._aliases) is None:
+                    aliases = self._aliases = self._load_aliases()
         return aliases
+
+    def _load_aliases(self) -> Mapping[str, str]:
+        path = self._root / _ALIASES
+        try:
+            with files.typed_errors("read the aliases"):
+                return files.load_json(path) if path.exists() else {}
+        except DataLoss as error:
+            raise DataLoss(f"{error}. Delete it from the data folder, and set the aliases again") from error
 
     def save_aliases(self, aliases: Mapping[str, str]) -> None:
         try:
@@ -115,7 +148,8 @@ class DataFolder:
                 self._settle()
                 files.save_json(self._root / _ALIASES, aliases)
         finally:
-            self._aliases = None  # Even a save that failed may have taken effect.
+            with self._reading_aliases:  # Or a reader of the old file could put its aliases back afterwards.
+                self._aliases = None  # Even a save that failed may have taken effect.
 
     def close(self) -> None:
         if not self._lock.closed:

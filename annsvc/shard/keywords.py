@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from annsvc.errors import FailedPrecondition
 from annsvc.index.space import Space
 from annsvc.kernels import beam
 from annsvc.shard.snapshot import Snapshot
@@ -11,12 +12,16 @@ from annsvc.types import Neighbors, QueryRequest
 _NO_SKIP = np.full(1, -1, np.int32)
 
 
-def search(
-    snapshot: Snapshot, index: TextIndex, request: QueryRequest, statistics: np.ndarray | None = None
-) -> Neighbors:
+def index_of(snapshot: Snapshot, collection: str) -> TextIndex:
+    if snapshot.rows.text is None:
+        raise FailedPrecondition(f'collection "{collection}" has no text field: set one with configure(text_field=...)')
+    return snapshot.rows.text
+
+
+def search(snapshot: Snapshot, collection: str, request: QueryRequest, statistics: np.ndarray | None) -> Neighbors:
     """`statistics` is the sum of every shard's, if there are others."""
     assert request.text is not None
-    rows, selection = snapshot.rows, snapshot.selection(request.where)
+    index, rows, selection = index_of(snapshot, collection), snapshot.rows, snapshot.selection(request.where)
     found = index.search(rows, request.text, request.k, selection.test, statistics)
     shape = len(found), max((len(hits) for hits, _ in found), default=0)
     ids = np.full(shape, "" if rows.ids.dtype == object else -1, rows.ids.dtype)

@@ -25,9 +25,11 @@ from annsvc.shard.state import State
 from annsvc.shard.view import LocalView, previous_generation
 from annsvc.storage import files
 from annsvc.storage.fields import Fields
+from annsvc.storage.rows import RowSet
+from annsvc.storage.store import TEXT_FIELD
 from annsvc.storage.text import TextIndex
 from annsvc.tuning.kinds import learned_effort
-from annsvc.types import Batch, CheckReport, Filter, Neighbors, QueryRequest, Rows, UpdateRequest
+from annsvc.types import Batch, CheckReport, Filter, Neighbors, QueryRequest, Rows, Settings, UpdateRequest
 
 STALLED_SECONDS = 60  # A bulk load that sends nothing for so long no longer holds back upkeep.
 _UNMEASURED_MARGIN = 1.5  # Until a new graph has been calibrated.
@@ -40,7 +42,6 @@ class LocalShard:
         self.folder, self.lease = folder, Lease(folder, before_opening)
         self._loads: dict[str, float] = {}  # When each last sent rows.
         self._reshaping = threading.Lock()
-        self._text: tuple[tuple[Path, str], TextIndex] | None = None
         self._efforts: tuple[Record, Callable[..., Effort | None]] | None = None
         self._at_rest: Standing | None = None
 
@@ -67,24 +68,12 @@ class LocalShard:
 
     def text_statistics(self, texts: Sequence[str]) -> np.ndarray:
         with self.lease as state:
-            return self._searchable_text(state).statistics(state.snapshot.rows, texts)
+            snapshot = state.snapshot
+            return keywords.index_of(snapshot, state.schema.name).statistics(snapshot.rows, texts)
 
     def keywords(self, request: QueryRequest, statistics: np.ndarray | None) -> Neighbors:
         with self.lease as state:
-            return keywords.search(state.snapshot, self._searchable_text(state), request, statistics)
-
-    def _searchable_text(self, state: State) -> TextIndex:
-        if (index := self._text_index(state)) is None:
-            raise FailedPrecondition(
-                f'collection "{state.schema.name}" has no text field: set one with configure(text_field=...)'
-            )
-        return index
-
-    def _text_index(self, state: State) -> TextIndex | None:
-        known, wanted = self._text, (state.store.folder, state.setting("text_field"))
-        if known is None or known[0] != wanted:
-            known = self._text = (wanted, TextIndex(*wanted)) if wanted[1] else None
-        return known[1] if known else None
+            return keywords.search(state.snapshot, state.schema.name, request, statistics)
 
     def upsert(self, batch: Batch, load: str | None) -> None:
         with self.lease as state:
@@ -152,14 +141,14 @@ class LocalShard:
     def standing(self) -> Standing:
         """This does not count as use, and does not open a shard that is at rest."""
         if state := self.lease.state:
-            return self._standing(state)
-        if self._at_rest:
-            return self._at_rest
+            with suppress(FailedPrecondition):  # It was closed meanwhile.
+                return self._standing(state.snapshot)
+        if at_rest := self._at_rest:
+            return at_rest
         with self.lease as state:
-            return self._standing(state)
+            return self._standing(state.snapshot)
 
-    def _standing(self, state: State) -> Standing:
-        snapshot = state.snapshot
+    def _standing(self, snapshot: Snapshot) -> Standing:
         for load, sent_at in list(self._loads.items()):
             if time.monotonic() - sent_at > STALLED_SECONDS:
                 self.end_load(load)
@@ -168,24 +157,25 @@ class LocalShard:
             stored=len(snapshot.rows),
             fresh=len(snapshot.fresh_rows) if snapshot.index else snapshot.rows.count,
             current=snapshot.record,
-            previous=state.previous,
-            lost=state.lost,
+            previous=snapshot.previous,
+            lost=snapshot.lost,
             merge_due=bool(segments.due_to_merge(snapshot)),
-            saving_due=any(index.due(snapshot.rows) for index in self._derived(state)),
+            saving_due=any(index.due(snapshot.rows) for index in _derived(snapshot.rows)),
             loading=bool(self._loads),
             damaged=bool(snapshot.rows.damaged),
             waste=snapshot.rows.waste,
-            auto_retune=state.setting("auto_retune", False),
+            settings=_settings(snapshot.rows),
         )
 
     def report(self) -> Report:
         with self.lease as state:
-            snapshot, text = state.snapshot, self._text_index(state)
+            snapshot = state.snapshot
             rows, index = snapshot.rows, snapshot.index
             return Report(
-                self._standing(state),
+                self._standing(snapshot),
+                snapshot.generation.info() if snapshot.generation else None,
                 len(index.segments) if index else 0,
-                state.store.nbytes + sum(part.nbytes for part in (index, text) if part),
+                state.store.nbytes + sum(part.nbytes for part in (index, rows.text) if part),
                 files.folder_bytes(self.folder),
                 *snapshot.drift,
                 str(rows.damage(rows.damaged)) if rows.damaged else "",
@@ -197,8 +187,8 @@ class LocalShard:
 
     def given_queries(self) -> np.ndarray | None:
         with self.lease as state:
-            record = state.snapshot.record
-            return generations.given_queries(state.store.folder, record) if record else None
+            snapshot = state.snapshot
+            return generations.given_queries(snapshot.rows.folder, snapshot.record) if snapshot.record else None
 
     def setting(self, name: str, default: Any) -> Any:
         with self.lease as state:
@@ -207,16 +197,20 @@ class LocalShard:
     def configure(self, settings: Mapping[str, Any]) -> None:
         with self.lease as state:
             state.configure(settings)
-            if settings.get("text_field") == "":
-                TextIndex.remove(state.store.folder)
+            if settings.get(TEXT_FIELD) == "":
+                with suppress(OSError):  # The files are only in the way, and a compaction may have taken them.
+                    TextIndex.remove(state.snapshot.rows.folder)
 
     def view(self, where: Filter | None) -> LocalView:
         return LocalView(self.lease, where)
 
     def return_to(self, token: str | None) -> None:
         with self.lease as state, self._reshaping:
-            if state.snapshot.record and token == (state.previous.token if state.previous else None):
-                generation = segments.caught_up(previous_generation(state), state.snapshot) if token else None
+            snapshot = state.snapshot
+            if snapshot.record and token == (snapshot.previous.token if snapshot.previous else None):
+                generation = (
+                    segments.caught_up(previous_generation(snapshot, state.schema), snapshot) if token else None
+                )
                 with state.indexing:
                     state.install(generation, None)
 
@@ -239,13 +233,9 @@ class LocalShard:
     def save_derived(self) -> None:
         with self.lease as state:
             rows = state.snapshot.rows
-            for index in self._derived(state):
+            for index in _derived(rows):
                 if index.due(rows):
                     index.save(rows)
-
-    def _derived(self, state: State) -> list[Fields | TextIndex]:
-        text = self._text_index(state)
-        return [state.snapshot.rows.fields, *([text] if text else [])]
 
     def verify_some(self) -> None:
         if state := self.lease.state:
@@ -258,7 +248,7 @@ class LocalShard:
         def last(state: State) -> None:
             self._at_rest = None
             with suppress(Error):
-                self._at_rest = replace(self._standing(state), loading=False, saving_due=False)
+                self._at_rest = replace(self._standing(state.snapshot), loading=False, saving_due=False)
             self._save_on_closing(state)
             on_closing()
 
@@ -276,7 +266,16 @@ class LocalShard:
         with suppress(Error, OSError):
             if (rows := state.snapshot.rows).fields.due(rows):
                 rows.fields.save(rows)
-        self._text = None
+
+
+def _derived(rows: RowSet) -> list[Fields | TextIndex]:
+    return [rows.fields, rows.text] if rows.text else [rows.fields]
+
+
+def _settings(rows: RowSet) -> Settings:
+    return Settings(
+        rows.setting("auto_retune", False), rows.setting("keep_queries", True), rows.setting(TEXT_FIELD, "")
+    )
 
 
 def _effort_under(record: Record, k: int, filtered: bool, width: int | None, target: float | None) -> Effort | None:

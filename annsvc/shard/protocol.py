@@ -18,7 +18,18 @@ from annsvc.tuning.calibration import Calibration
 from annsvc.tuning.drift import Residual
 from annsvc.tuning.kinds import Factors
 from annsvc.tuning.tuner import Choice
-from annsvc.types import Batch, CheckReport, Filter, Neighbors, QueryRequest, ReindexRequest, Rows, UpdateRequest
+from annsvc.types import (
+    Batch,
+    CheckReport,
+    Filter,
+    IndexInfo,
+    Neighbors,
+    QueryRequest,
+    ReindexRequest,
+    Rows,
+    Settings,
+    UpdateRequest,
+)
 
 
 @dataclass(frozen=True)
@@ -36,7 +47,7 @@ class Standing:
     loading: bool
     damaged: bool
     waste: float  # The share of its disk that superseded metadata takes.
-    auto_retune: bool
+    settings: Settings  # With none left out.
 
     @property
     def token(self) -> str | None:
@@ -52,6 +63,7 @@ class Report:
     """What `info` adds to the standing."""
 
     standing: Standing
+    index: IndexInfo | None
     segments: int
     index_bytes: int
     disk_bytes: int

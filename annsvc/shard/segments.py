@@ -59,7 +59,7 @@ def fold(state: State, *, wait: bool = True) -> None:
     try:
         snapshot = state.snapshot
         if snapshot.generation and len(snapshot.fresh_rows) and not snapshot.rows.damaged:
-            state.install(caught_up(snapshot.generation, snapshot), state.previous)
+            state.install(caught_up(snapshot.generation, snapshot), snapshot.previous)
     finally:
         state.indexing.release()
 
@@ -92,4 +92,4 @@ def merge(state: State) -> None:
         segments = generation.index.segments
         first = segments.index(parts[0])
         merged_in = _with_segments(generation, [*segments[:first], merged, *segments[first + len(parts) :]])
-        state.install(merged_in, state.previous)
+        state.install(merged_in, state.snapshot.previous)

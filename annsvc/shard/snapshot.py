@@ -8,7 +8,7 @@ from annsvc import filters
 from annsvc.index.layout import rows_in
 from annsvc.index.search import Scope
 from annsvc.index.space import Space
-from annsvc.shard.generation import Generation
+from annsvc.shard.generation import Generation, Record
 from annsvc.storage.fields import Selection
 from annsvc.storage.rows import RowSet
 from annsvc.tuning import drift
@@ -18,8 +18,18 @@ _PAGED_COST = 4  # Taking a row from the order of ids costs about as much as sor
 
 
 class Snapshot:
-    def __init__(self, rows: RowSet, generation: Generation | None, metric: Metric) -> None:
-        self.rows, self.generation = rows, generation
+    """A reader takes one, and gets everything from it: rows, settings, the index, and those of fields and text."""
+
+    def __init__(
+        self,
+        rows: RowSet,
+        generation: Generation | None,
+        metric: Metric,
+        previous: Record | None = None,
+        lost: Record | None = None,
+    ) -> None:
+        self.rows, self.generation, self.previous = rows, generation, previous
+        self.lost = lost  # A generation to build again, because its projection is damaged.
         self.space = Space(rows.vectors, metric, rows)
         self.index = generation.index if generation else None
         self.record = generation.record if generation else None

@@ -47,13 +47,12 @@ class State:
         self._owner, self._queue = Owner(), WriteQueue()
         self._refusal: Error | None = None
         self._sweep_at = time.monotonic() + _SWEEP_DELAY
-        self.previous: Record | None = None
-        self.lost: Record | None = None  # A generation to build again, because its projection is damaged.
+        self.drafts: list[Record] = []  # Saved but not yet current, so their files stay. Changed under `indexing`.
         self.repairs: list[str] = []  # Damage found on opening, for the next check to report.
         self._store: Store | None = self._open_store()
         # Whether the disk is known to hold `_manifest`. A switch may have been cut off if anything is left of one.
         self._manifest_settled = not self._leftovers()
-        self._publish(self._load_generation())
+        self._load_generations()
         with suppress(OSError):  # Reading goes on without it.
             if self._manifest.serial:
                 self._settle_manifest()
@@ -109,20 +108,19 @@ class State:
             self._manifest.save(self.folder, self.store)
             return True
 
-    def _load_generation(self) -> Generation | None:
-        record: Record | None = None
-        generation: Generation | None = None
+    def _load_generations(self) -> None:
+        record = previous = lost = generation = None
         try:
-            stored = self.setting(GENERATIONS, [None, None])
-            record, self.previous = (fields and Record.from_json(fields) for fields in stored)
+            stored = self.store.setting(GENERATIONS, [None, None])
+            record, previous = (fields and Record.from_json(fields) for fields in stored)
             generation = generations.load(self.store.folder, record, self.schema.metric) if record else None
         except (DataLoss, KeyError, TypeError, ValueError) as error:
             log.warning('the index of "%s" is damaged (%s); it will be built again', self.schema.name, error)
-            self.lost = record
+            lost = record
             self.repairs.append(f"the index was damaged ({error}), and is built again from the originals")
         if record and generation and generation.record.segments != record.segments:
             self.repairs.append("a segment was damaged, and is built again from the originals")
-        return generation
+        self._publish(generation, previous, lost)
 
     def _closed(self) -> Error:
         assert self._refusal
@@ -142,8 +140,8 @@ class State:
         snapshot.rows.notice_cut()
         return snapshot
 
-    def _publish(self, generation: Generation | None) -> None:
-        self._snapshot: Snapshot | None = Snapshot(self.store.rows, generation, self.schema.metric)
+    def _publish(self, generation: Generation | None, previous: Record | None, lost: Record | None) -> None:
+        self._snapshot: Snapshot | None = Snapshot(self.store.rows, generation, self.schema.metric, previous, lost)
 
     @contextmanager
     def writing(self) -> Iterator[Store]:
@@ -161,7 +159,7 @@ class State:
         snapshot, store = self.snapshot, self.store
         store.recover()
         if store.rows is not snapshot.rows:
-            self._publish(snapshot.generation)
+            self._publish(snapshot.generation, snapshot.previous, snapshot.lost)
 
     def append(self, batch: Batch) -> None:
         """Store the rows durably. Any thread may call this, and those that do so together share a sync."""
@@ -174,7 +172,7 @@ class State:
         return self._queue.submit(ids, self.writing)
 
     def setting(self, name: str, default: Any = None) -> Any:
-        return self.store.setting(name, default)
+        return self.snapshot.rows.setting(name, default)
 
     def configure(self, settings: Mapping[str, Any]) -> None:
         """Keep JSON values durably, all or none. The caller must not hold `writing()`."""
@@ -208,17 +206,16 @@ class State:
                     generations.save(self.store.folder, generation, queries)
             with self.writing() as store:
                 save_records(store, generation.record if generation else None, previous)
-                self.previous, self.lost = previous, None
-                self._publish(generation)
+                self._publish(generation, previous, None)
         finally:
             self.remove_unused()
 
     def remove_unused(self) -> None:
-        """Delete the index files that no generation names. The caller holds `indexing`."""
+        """Delete the index files that no generation or draft names. The caller holds `indexing`."""
         store, snapshot = self._store, self._snapshot
         if store and snapshot and store.settled and self._manifest_settled:
             with suppress(OSError):
-                generations.remove_others(store.folder, snapshot.record, self.previous)
+                generations.remove_others(store.folder, snapshot.record, snapshot.previous, *self.drafts)
 
     def replace_store(self, store: Store, generation: Generation | None, previous: Record | None) -> None:
         """Switch to a compacted store, which holds every write so far. The caller holds both locks."""
@@ -226,8 +223,9 @@ class State:
         self._manifest_settled = False
         try:
             manifest.save(self.folder, store)
-            self._manifest, self._store, self.previous = manifest, store, previous
-            self._publish(generation)
+            lost = self.snapshot.lost
+            self._manifest, self._store = manifest, store
+            self._publish(generation, previous, lost)
         finally:
             with suppress(OSError):
                 self._settle_manifest()

@@ -13,6 +13,7 @@ from annsvc.index.effort import Effort
 from annsvc.index.layout import Index, rows_in
 from annsvc.index.order import last_to_enter
 from annsvc.index.search import Scope
+from annsvc.inputs.rows import to_json
 from annsvc.reduce.fitter import Fitter
 from annsvc.reduce.moments import Moments
 from annsvc.shard import generation as generations
@@ -20,19 +21,19 @@ from annsvc.shard.generation import Generation, Record
 from annsvc.shard.lease import Lease
 from annsvc.shard.protocol import Found, Probe
 from annsvc.shard.segments import caught_up
-from annsvc.shard.state import State
+from annsvc.shard.snapshot import Snapshot
 from annsvc.storage import files
 from annsvc.tuning import drift, tuner
 from annsvc.tuning.calibration import Calibration
 from annsvc.tuning.kinds import Factors
-from annsvc.types import Filter, ReindexRequest
+from annsvc.types import Filter, ReindexRequest, Schema
 
 
-def previous_generation(state: State) -> Generation:
-    if state.previous is None:
-        raise FailedPrecondition(f'collection "{state.schema.name}" has no previous generation to return to')
-    state.snapshot.scope()  # Damaged rows must not be indexed.
-    return generations.load(state.store.folder, state.previous, state.schema.metric)
+def previous_generation(snapshot: Snapshot, schema: Schema) -> Generation:
+    if snapshot.previous is None:
+        raise FailedPrecondition(f'collection "{schema.name}" has no previous generation to return to')
+    snapshot.scope()  # Damaged rows must not be indexed.
+    return generations.load(snapshot.rows.folder, snapshot.previous, schema.metric)
 
 
 class LocalView(ScopeSubject):
@@ -41,7 +42,7 @@ class LocalView(ScopeSubject):
     def __init__(self, lease: Lease, where: Filter | None) -> None:
         with ExitStack() as stack:
             self._state = stack.enter_context(lease)
-            self._folder, self._snapshot = self._state.store.folder, self._state.snapshot
+            self._snapshot = self._state.snapshot
             super().__init__(self._snapshot.scope(where))
             self._at_close = stack.pop_all()
         self._drafted = False
@@ -53,7 +54,7 @@ class LocalView(ScopeSubject):
     def probe(self, probes: Sequence[Probe], efforts: Sequence[Effort | None]) -> list[Found]:
         alike: dict[tuple[int, str], list[int]] = {}
         for at, probe in enumerate(probes):
-            alike.setdefault((probe.k, repr(probe.where)), []).append(at)
+            alike.setdefault((probe.k, to_json(probe.where)), []).append(at)
         found: dict[int, Found] = {}
         for places in alike.values():
             progress.checkpoint()
@@ -102,35 +103,44 @@ class LocalView(ScopeSubject):
         self._save(Generation(replace(record, fitted_rows=len(self._snapshot.rows)), index).with_index(index), queries)
 
     def save_previous(self) -> None:
-        self._save(previous_generation(self._state), None)
+        self._save(previous_generation(self._snapshot, self._state.schema), None)
+
+    def _current(self) -> Snapshot:
+        """The shard's rows now, which must have the numbers that they have in this view."""
+        snapshot = self._state.snapshot
+        if snapshot.rows.folder != self._snapshot.rows.folder:
+            raise FailedPrecondition("the rows were compacted while the index was being built; try again")
+        return snapshot
 
     def _save(self, generation: Generation, queries: np.ndarray | None) -> None:
         state = self._state
-        generation = caught_up(generation, state.snapshot)
-        self._at_close.callback(self._remove_unused)
+        generation = caught_up(generation, self._current())
         with state.indexing, files.typed_errors(f'save the index of collection "{state.schema.name}"'):
-            generations.save(self._folder, generation, queries)
+            state.drafts.append(generation.record)
+            self._at_close.callback(self._release, generation.record)
+            generations.save(self._snapshot.rows.folder, generation, queries)
         self._saved = generation, queries
 
     def swap_in(self) -> None:
         assert self._saved
-        state, (generation, queries) = self._state, self._saved
-        with state.indexing:
-            if state.store.folder != self._folder:
-                raise FailedPrecondition("the rows were compacted while the index was being built; try again")
-            state.install(generation, state.snapshot.record or state.previous, queries)
+        generation, queries = self._saved
+        with self._state.indexing:
+            outgoing = self._current()
+            self._state.install(generation, outgoing.record or outgoing.previous, queries)
 
     def adopt(self, calibration: Calibration, factors: Factors, summary: str, tuned_width: int) -> None:
         state, measured = self._state, self._snapshot.index
         with state.indexing:
-            if measured and (current := state.snapshot.generation):
+            snapshot = state.snapshot
+            if measured and (current := snapshot.generation):
                 rebuilt = current.index.segments[:1] != measured.segments[:1]  # By a writer's fold, meanwhile.
                 record = replace(current.record, calibration=calibration, factors=factors, unmeasured=rebuilt)
                 record = replace(record, summary=summary, tuned_width=tuned_width)
-                state.install(Generation(record, current.index), state.previous)
+                state.install(Generation(record, current.index), snapshot.previous)
 
-    def _remove_unused(self) -> None:
+    def _release(self, draft: Record) -> None:
         with self._state.indexing, suppress(Error, OSError):  # What is left goes when the shard next opens.
+            self._state.drafts.remove(draft)
             self._state.remove_unused()
 
     def close(self) -> None:

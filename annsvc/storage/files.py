@@ -11,7 +11,7 @@ import json
 import os
 import weakref
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -72,7 +72,7 @@ class File:
     """A file that is read and written in place. It closes when its last user lets go, so never under a reader."""
 
     def __init__(self, path: Path, *, create: bool = False) -> None:
-        self.path, self._writable = path, create
+        self.path, self.writable = path, create
         self._descriptor = os.open(path, os.O_RDWR | os.O_CREAT if create else os.O_RDONLY, 0o666)
         weakref.finalize(self, os.close, self._descriptor).atexit = False  # Closing a database at exit needs it.
 
@@ -81,11 +81,11 @@ class File:
 
     def _for_writing(self) -> int:
         """Reading never asks for more than it needs, so it works on a read-only disk."""
-        if not self._writable:
+        if not self.writable:
             descriptor = os.open(self.path, os.O_RDWR)
             os.dup2(descriptor, self.fileno(), inheritable=False)
             os.close(descriptor)
-            self._writable = True
+            self.writable = True
         return self.fileno()
 
     def size(self) -> int:
@@ -165,15 +165,31 @@ def rename(source: Path, target: Path) -> None:
     sync_folder(target.parent)
 
 
+def _delete(path: Path, delete_child: Callable[[Path], None]) -> None:
+    if path.is_dir() and not path.is_symlink():
+        for name in names_in(path):
+            delete_child(path / name)
+        os.rmdir(path)
+    else:
+        os.unlink(path)
+
+
 def remove(path: Path) -> None:
     """Delete a file or a folder that is no longer needed, as far as the disk allows. A power cut may bring it back."""
     with suppress(OSError):
-        if path.is_dir() and not path.is_symlink():
-            for name in names_in(path):
-                remove(path / name)
-            os.rmdir(path)
-        else:
-            os.unlink(path)
+        _delete(path, remove)
+
+
+def erase(folder: Path, names: Iterable[str]) -> None:
+    """Delete what must not come back, durably, or raise."""
+
+    def delete(path: Path) -> None:
+        with suppress(FileNotFoundError):
+            _delete(path, delete)
+
+    for name in names:
+        delete(folder / name)
+    sync_folder(folder)
 
 
 @contextmanager

@@ -56,7 +56,7 @@ class Originals:
         except FileNotFoundError:
             raise DataLoss(f"{ORIGINALS} is missing") from None
         self._dim = dim
-        self._mapped = np.empty((0, dim), np.float32)
+        self._mapped, self._mapped_writable = np.empty((0, dim), np.float32), False
         self._resizing = forks.reader_lock()
         self._header = self.file.read(0, _HEADER.size)
         magic, version, stored_dim, _, _ = _HEADER.unpack(self._header.ljust(_HEADER.size))
@@ -108,12 +108,15 @@ class Originals:
 
     def view(self, count: int) -> np.ndarray:
         """The first `count` rows. The view stays valid through later writes, and once the file is deleted."""
-        if count > len(self._mapped):
+        # An overlay copies a file when it is first opened for writing, and an earlier map still shows the lower one.
+        if count > len(self._mapped) or self._mapped_writable != self.file.writable:
+            writable = self.file.writable
             capacity = (self.file.size() - _HEADER.size) // (self._dim * 4)
             memory = mmap.mmap(self.file.fileno(), self._offset(capacity), access=mmap.ACCESS_READ)
             memory.madvise(mmap.MADV_RANDOM)  # Or a cold rerank reads a thousand times what it needs.
             self._memory = memory
             self._mapped = np.frombuffer(memory, np.float32, offset=_HEADER.size).reshape(capacity, self._dim)
+            self._mapped_writable = writable
         return self._mapped[:count]
 
     def prefetch(self, rows: np.ndarray) -> None:

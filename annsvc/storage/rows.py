@@ -1,11 +1,11 @@
 """The store at one moment, as readers hold it. No row is served before it has passed its checksum."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,6 +18,9 @@ from annsvc.storage.metadata import MetadataPlaces, read_texts
 from annsvc.storage.originals import Originals, read_vectors, row_checksums
 from annsvc.storage.records import NO_ROWS
 from annsvc.types import Batch, Metadata, Rows
+
+if TYPE_CHECKING:
+    from annsvc.storage.text import TextIndex
 
 ALIVE = np.iinfo(np.int32).max
 _BLOCK_BYTES = 8 << 20
@@ -67,7 +70,9 @@ class RowSet:
     revised: np.ndarray  # The rows whose metadata was updated, in commit order and with repeats.
     count: int  # Of the live rows.
     waste: float  # The share of the store's bytes that superseded metadata and settings take, once it matters.
+    settings: Mapping[str, str]  # As JSON.
     fields: Fields
+    text: "TextIndex | None"  # Like `fields`, it knows rows by this store's numbers, so it serves no other store.
     shared: Shared
 
     def __len__(self) -> int:
@@ -81,6 +86,9 @@ class RowSet:
     def version(self) -> int:
         """A row is live if `died[row] > version`. It counts the dead rows, so it rises only when a write kills one."""
         return len(self.ids) - self.count
+
+    def setting(self, name: str, default: Any = None) -> Any:
+        return json.loads(self.settings[name]) if name in self.settings else default
 
     @cached_property
     def live(self) -> np.ndarray:

@@ -23,12 +23,14 @@ from annsvc.storage.originals import ORIGINALS, Originals, row_checksums, witnes
 from annsvc.storage.pages import uncached
 from annsvc.storage.records import NO_ROWS, Change, Replay
 from annsvc.storage.rows import ALIVE, RowSet, Shared, Soundness
+from annsvc.storage.text import TextIndex
 from annsvc.types import Batch, Schema
 
 SMALL_BYTES = 1 << 20  # A store up to this size is verified as it opens, and less waste than this is none.
 _CACHED_BLOCKS = 4
 _STRING_BYTES = 48  # What Python spends on a string besides its text.
 DAMAGED = "damaged"  # The setting that lists the blocks of rows known to be.
+TEXT_FIELD = "text_field"
 
 
 class Store:
@@ -60,7 +62,7 @@ class Store:
         self._ids, self._checksums = Growing(ids), Growing(replay.checksums)
         self._died = Growing(replay.live * np.int32(ALIVE))
         self.settings, self._setting_bytes, self._id_bytes = replay.settings, replay.setting_bytes, _string_bytes(ids)
-        self._fields, self._swept, self._looked_at = Fields(self.folder), 0, 0
+        self._fields, self._text, self._swept, self._looked_at = Fields(self.folder), self._new_text_index(), 0, 0
         index, soundness = IdIndex(self._schema.id_type), Soundness(replay.live)
         self._shared = Shared(self._originals, self._journal.file, places, index, soundness)
         soundness.note(np.arange(self._originals.fill_cut(len(ids)), len(ids)))
@@ -69,6 +71,10 @@ class Store:
         self._in_doubt = False
         with suppress(OSError):  # Reading goes on without it.
             self._journal.settle()
+
+    def _new_text_index(self) -> TextIndex | None:
+        field = json.loads(self.settings.get(TEXT_FIELD, "null"))
+        return TextIndex(self.folder, field) if field else None
 
     def _look_for_damage(self) -> None:
         """All that is cheap to find: in a small store, past the end of the journal, and where it was before."""
@@ -158,7 +164,7 @@ class Store:
         return 16 * len(self.rows) + self._id_bytes + tables
 
     def setting(self, name: str, default: Any = None) -> Any:
-        return json.loads(self.settings[name]) if name in self.settings else default
+        return self.rows.setting(name, default)
 
     def set(self, name: str, value: Any) -> None:
         self.set_all({name: json.dumps(value)})
@@ -241,7 +247,9 @@ class Store:
         if change.described:
             (self._shared.places.add if len(change.ids) else self._shared.places.revise)(records.places(head))
         if change.settings:
-            self.settings = self.settings | dict(change.settings)
+            before, self.settings = self.settings, self.settings | dict(change.settings)
+            if self.settings.get(TEXT_FIELD) != before.get(TEXT_FIELD):
+                self._text = self._new_text_index()
             self._setting_bytes += len(head.settings)
         count = self.rows.count + len(change.ids) - len(change.killed)
         self._died.array[change.killed] = len(vectors) - count
@@ -252,7 +260,7 @@ class Store:
         wasted = places.superseded_bytes + self._setting_bytes - sum(map(len, self.settings.values()))
         waste = wasted / (vectors.nbytes + self._journal.end) if wasted > SMALL_BYTES else 0.0
         arrays = vectors, self._ids.array, self._checksums.array, self._died.array, places.revised
-        self.rows = RowSet(*arrays, count, waste, self._fields, self._shared)
+        self.rows = RowSet(*arrays, count, waste, self.settings, self._fields, self._text, self._shared)
 
 
 def _patched(fields: dict[str, Any], patch: dict[str, Any]) -> bytes:

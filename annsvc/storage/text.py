@@ -8,6 +8,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import cached_property
 from itertools import accumulate, count
 from pathlib import Path
 
@@ -95,9 +96,7 @@ class TextIndex:
         return results
 
     def due(self, rows: RowSet) -> bool:
-        if self._saved_mark is None:
-            self._saved_mark = self._noted_mark()
-        behind = len(rows) + len(rows.revised) - sum(self._saved_mark)
+        behind = len(rows) + len(rows.revised) - sum(self._saved_mark or self._noted_mark)
         return behind >= _UNSAVED and os.access(self._folder, os.W_OK)
 
     def save(self, rows: RowSet) -> None:
@@ -115,6 +114,7 @@ class TextIndex:
     def _path(self, number: int) -> Path:
         return self._folder / f"text-{number}.npz"
 
+    @cached_property
     def _noted_mark(self) -> Mark:
         with suppress(DataLoss, FailedPrecondition, OSError):
             if (noted := files.load_json(self._folder / _SAVED))["root"] == self._root:
