@@ -3,33 +3,67 @@
 import logging
 import time
 from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
 
 from annsvc.api import Result
-from annsvc.errors import Cancelled, Error
+from annsvc.errors import Cancelled, Error, Unavailable
 
 log = logging.getLogger("annsvc")
 _RETRY_SECONDS = 30
+_PAUSE_PER_ATTEMPT = 10  # Work that takes long to fail waits so many times as long, if that is more.
+
+
+class _Failure(NamedTuple):
+    problem: str
+    retry_at: float
 
 
 class Backoff:
+    """Each kind of task pauses on its own, so one that keeps failing holds up no other."""
+
     def __init__(self, collection: str) -> None:
-        self._collection, self._resume_at, self._problem = collection, 0.0, ""
+        self._collection, self._failures = collection, dict[str, _Failure]()
+
+    def is_paused(self, kind: str) -> bool:
+        failure = self._failures.get(kind)
+        return failure is not None and time.monotonic() < failure.retry_at
 
     @property
-    def pausing(self) -> bool:
-        return time.monotonic() < self._resume_at
+    def problems(self) -> list[str]:
+        return list(dict.fromkeys(failure.problem for failure in self._failures.copy().values()))
 
-    @property
-    def problem(self) -> str:
-        return self._problem if self.pausing else ""
+    def forget(self, kind: str) -> None:
+        self._failures.pop(kind, None)
 
-    def run(self, work: Callable[[], Result]) -> Result:
+    def forget_lapsed(self) -> None:
+        """Call this when nothing is due: a task that could have been tried again is then no longer needed."""
+        for kind in self._failures.copy():
+            if not self.is_paused(kind):
+                self.forget(kind)
+
+    def run(self, kind: str, work: Callable[[], Result]) -> Result:
+        start = time.monotonic()
         try:
-            return work()
+            result = work()
         except Cancelled:
             raise
         except Exception as error:
-            self._problem = f"background work failed, and will be tried again: {error}"
-            self._resume_at = time.monotonic() + _RETRY_SECONDS
-            log.warning('collection "%s": %s', self._collection, self._problem, exc_info=not isinstance(error, Error))
+            problem, now = f"background work failed, and will be tried again: {error}", time.monotonic()
+            self._failures[kind] = _Failure(problem, now + max(_RETRY_SECONDS, _PAUSE_PER_ATTEMPT * (now - start)))
+            log.warning('collection "%s": %s', self._collection, problem, exc_info=not isinstance(error, Error))
             raise
+        self.forget(kind)
+        return result
+
+    def attempt(self, kind: str, work: Callable[[], Result]) -> Result | None:
+        """Run a short step unless it is paused, and raise nothing. A shard that is away is no reason to pause."""
+
+        def while_up() -> Result | None:
+            with suppress(Unavailable):
+                return work()
+            return None
+
+        with suppress(Exception):
+            return None if self.is_paused(kind) else self.run(kind, while_up)
+        return None

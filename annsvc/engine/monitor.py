@@ -64,7 +64,7 @@ class Monitor:
             return
         start, known = time.monotonic(), {seen.key for seen in self.sample}
         arrived = {seen.key: seen for seen in (self._pending.popleft() for _ in range(len(self._pending)))}
-        some = [seen for seen in arrived.values() if traffic.is_small(seen)][-traffic.AT_ONCE :]
+        some = list(arrived.values())[-traffic.AT_ONCE :]
         earlier, self._unmeasured = self._unmeasured[-traffic.AT_ONCE :], self._unmeasured[: -traffic.AT_ONCE]
         if not (asked := earlier + some):
             return
@@ -183,6 +183,5 @@ class Monitor:
     def erase(self) -> None:
         """Take the queries off the disk."""
         with self._saving, files.typed_errors("remove the stored queries"):
-            files.remove(self._path)
-            files.sync_folder(self._path.parent)
+            files.erase(self._path.parent, [_FILE])
             self._unsaved = True

@@ -7,7 +7,7 @@ from contextvars import copy_context
 from typing import Generic, TypeVar
 
 from annsvc import progress
-from annsvc.errors import Error
+from annsvc.errors import Error, FailedPrecondition, PermissionDenied, ResourceExhausted
 from annsvc.shard.protocol import Shard, View
 from annsvc.types import Filter
 
@@ -46,6 +46,14 @@ class Group(Generic[Member]):
 
     def each(self, ask: Callable[[Member], Answer]) -> list[Answer]:
         return self.some(lambda member, _: ask(member))
+
+    def run(self, work: Callable[[Member], None], numbers: Iterable[int] | None = None) -> None:
+        """As `some`, but a failure of one shard's disk says which shard that is."""
+        for number, outcome in self.outcomes(lambda member, _: work(member), numbers).items():
+            if len(self) > 1 and isinstance(outcome, FailedPrecondition | PermissionDenied | ResourceExhausted):
+                raise type(outcome)(f"shard {number}: {outcome}") from outcome
+            if outcome:
+                raise outcome
 
 
 def answers(outcomes: Mapping[int, Answer | Error]) -> list[Answer]:

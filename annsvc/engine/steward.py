@@ -2,10 +2,9 @@
 
 import threading
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
-from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from statistics import fmean
@@ -17,10 +16,11 @@ from annsvc.engine.backoff import Backoff
 from annsvc.engine.jobs import JobQueue
 from annsvc.engine.monitor import Monitor
 from annsvc.engine.scheduler import Scheduler
+from annsvc.engine.settings import SharedSettings
 from annsvc.engine.shards import Group
 from annsvc.engine.traffic import Sampler, Seen
 from annsvc.engine.upkeep import Upkeep, is_costly
-from annsvc.errors import Error, Unavailable
+from annsvc.errors import Error
 from annsvc.kernels.warmup import compile_in_background
 from annsvc.reduce.fitter import check_options
 from annsvc.shard.local import LocalShard
@@ -78,6 +78,7 @@ class LocalSteward:
         self.shards: Group[Shard] = Group([self.home, *others], waiters)
         self._jobs, self._backoff = JobQueue(host.scheduler.pool), Backoff(schema.name)
         self._upkeep, self._sampler = Upkeep(schema, self.home, self.shards), Sampler()
+        self._settings = SharedSettings(self.shards)
         self.observe = self._sampler.offer
         self._loaded_monitor: Monitor | None = None
         self._tending, self._loading = threading.RLock(), reader_lock()
@@ -138,6 +139,7 @@ class LocalSteward:
     def _reindex(self, request: ReindexRequest, automatic: bool = False) -> IndexInfo | None:
         live = self._monitor().queries(loop.enough(request.target_recall or DEFAULT_TARGET))
         indexing.reindex(self.schema, self.shards, request, live, automatic)
+        self._backoff.forget("reindex")
         if request.queries is not None:
             self._monitor().forget()
         return self._index()
@@ -151,7 +153,8 @@ class LocalSteward:
         return generation.info() if generation else None
 
     def _compact(self) -> CollectionInfo:
-        self.shards.each(lambda shard: shard.compact())
+        self.shards.run(lambda shard: shard.compact())
+        self._backoff.forget("compact")
         return self.info()
 
     def _check(self) -> CheckReport:
@@ -165,8 +168,7 @@ class LocalSteward:
         return self._jobs.find(job_id)
 
     def configure(self, settings: Settings) -> None:
-        if changes := {name: value for name, value in asdict(settings).items() if value is not None}:
-            self.shards.each(lambda shard: shard.configure(changes))
+        self._settings.change(settings)
         if settings.keep_queries is False:
             self._monitor().erase()
 
@@ -200,7 +202,7 @@ class LocalSteward:
             auto_retune=bool(settings.auto_retune),
             shards=len(reports),
             jobs=tuple(job.status() for job in self._jobs.active()),
-            problem="; ".join(merging.by_shard([[report.problem] for report in reports])) or self._backoff.problem,
+            problem="; ".join([*merging.by_shard([[report.problem] for report in reports]), *self._backoff.problems]),
             history=(*history[:-1], live) if live else history,
             advice=_advice(standings[0], drifted),
             keep_queries=bool(settings.keep_queries),
@@ -215,10 +217,8 @@ class LocalSteward:
         with self._tending:
             if self._closed:
                 return False
-            lease, busy = self.home.lease, True
-            if not self._backoff.pausing:
-                with suppress(Exception):
-                    busy = self._backoff.run(self._tend)
+            lease = self.home.lease
+            busy = self._backoff.attempt("tick", self._tend) is not False or bool(self._backoff.problems)
             idle = time.monotonic() - lease.used_at > max(IDLE_SECONDS, _IDLE_PER_OPENING * lease.opening_seconds)
             if idle and len(self.shards) == 1:  # Writes to the others would go unnoticed.
                 self.rest()
@@ -229,34 +229,42 @@ class LocalSteward:
         outcomes = self.shards.outcomes(lambda shard, _: shard.standing())
         standings = {number: each for number, each in outcomes.items() if isinstance(each, Standing)}
         if 0 not in standings:  # Its callers are told why it does not open.
+            self._backoff.forget_lapsed()
             return False
         self._upkeep.note(standings)
+        self._backoff.attempt("configure", partial(self._settings.align, standings))
         seen, record, idle = self._sampler.take(), standings[0].current, not self._jobs.active()
         if not compile_in_background().done():  # Compiling in this process instead would hold up its queries.
             return True
         if record and seen:
             self._monitor().offer(seen)
         if any(each.damaged for each in standings.values()):
+            self._backoff.forget_lapsed()
             return False
-        monitor, whole = self._loaded_monitor, len(standings) == len(self.shards)
-        with suppress(Unavailable):
-            if record and monitor and whole and idle:
-                monitor.recheck(record)
-                monitor.save_if_due()
-            if any(each.loading for each in standings.values()):
-                return True
-            if folds := self._upkeep.short_folds(standings):
-                self.shards.some(lambda shard, _: shard.fold(False), folds)
-            self.shards.some(lambda shard, _: shard.verify_some(), standings)
-            if not idle or not self._host.scheduler.pool.has_room:
-                return True
-            task = self._upkeep.due(standings, self._monitor)
-            if not task and record and monitor and whole and monitor.wants_adjusting(record):
-                task = "calibrate", partial(monitor.adjust, rows_changed=False)
-            if task:
-                self._jobs.submit(task[0], partial(self._in_turn, partial(self._backoff.run, task[1])), automatic=True)
-            return bool(task) or not self._upkeep.settled
-        return True
+        monitor = self._loaded_monitor if len(standings) == len(self.shards) else None
+        if record and monitor and idle:
+            self._backoff.attempt("recheck", partial(monitor.recheck, record))
+            monitor.save_if_due()
+        if any(each.loading for each in standings.values()):
+            return True
+        if folds := self._upkeep.short_folds(standings):
+            self._backoff.attempt("fold", partial(self.shards.run, lambda shard: shard.fold(False), folds))
+        self._backoff.attempt("verify", partial(self.shards.run, lambda shard: shard.verify_some(), standings))
+        if not idle or not self._host.scheduler.pool.has_room:
+            return True
+        return self._backoff.attempt("plan", partial(self._start_task, standings, monitor)) is not False
+
+    def _start_task(self, standings: Mapping[int, Standing], monitor: Monitor | None) -> bool:
+        """Returns whether anything is, or may soon be, due."""
+        backoff, record = self._backoff, standings[0].current
+        task = self._upkeep.due(standings, self._monitor, backoff.is_paused)
+        if not task and record and monitor and not backoff.is_paused("calibrate") and monitor.wants_adjusting(record):
+            task = "calibrate", partial(monitor.adjust, rows_changed=False)
+        if task:
+            self._jobs.submit(task[0], partial(self._in_turn, partial(backoff.run, *task)), automatic=True)
+        elif self._upkeep.settled:
+            backoff.forget_lapsed()
+        return bool(task) or not self._upkeep.settled
 
     def rest(self) -> bool:
         if not self._tending.acquire(blocking=False):

@@ -5,12 +5,14 @@ import random
 import time
 import zlib
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import astuple
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from annsvc import filters
 from annsvc.inputs.rows import to_json
 from annsvc.shard.protocol import Probe
 from annsvc.storage import files
@@ -57,14 +59,18 @@ class Sampler:
     def take(self) -> list[Seen]:
         taken, self._taken, self._looks = self._taken.copy(), {}, _LOOKS
         return [
-            Seen(zlib.crc32(repr((sorted(map(str, nearest)), k)).encode()), Probe(vector, k, where), seconds)
+            Seen(zlib.crc32(repr((sorted(map(str, nearest)), k)).encode()), Probe(vector, k, kept), seconds)
             for (nearest, k), (vector, where, seconds) in taken.items()
+            if not (kept := where) or (kept := _small_copy(where))
         ]
 
 
-def is_small(seen: Seen) -> bool:
-    """A long list in a filter is not worth its memory."""
-    return not seen.probe.where or len(repr(seen.probe.where)) <= _MAX_FILTER_BYTES
+def _small_copy(where: Filter) -> Filter | None:
+    """In plain values, so that it holds on to none of the caller's arrays. A long list is not worth its memory."""
+    with suppress(TypeError, ValueError, RuntimeError):  # The caller may have changed it since, or be doing so.
+        if len(text := to_json(where).encode(errors="surrogatepass")) <= _MAX_FILTER_BYTES:
+            return filters.checked(json.loads(text))
+    return None
 
 
 def save(path: Path, sample: list[Seen], history: Iterable[RecallPoint], notes: Mapping[str, object]) -> None:
@@ -83,5 +89,6 @@ def load(path: Path) -> tuple[list[Seen], list[RecallPoint], dict[str, Any]]:
     sample = [
         Seen(key, Probe(vector, k, where), *measured)
         for vector, (key, k, where, *measured) in zip(arrays["vectors"], stored["queries"], strict=True)
+        if not where or len(to_json(where)) <= _MAX_FILTER_BYTES  # Earlier releases let long arrays through.
     ]
     return sample, [RecallPoint(*point) for point in stored["history"]], stored["notes"]

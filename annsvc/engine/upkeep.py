@@ -28,7 +28,7 @@ _RECALIBRATE_GROWTH, _REFIT_GROWTH = 1.5, 4
 _COSTLY, _COSTLY_AFTER_DRIFT = 1.5, 1.1  # Times the tuned width.
 _FUTILE_SECONDS = 3600  # The pause after a retuning that did not help.
 
-Task = tuple[str, Callable[[], object]]
+Work = Callable[[], object]
 
 
 def is_costly(record: Record, drifted: bool) -> bool:
@@ -38,6 +38,16 @@ def is_costly(record: Record, drifted: bool) -> bool:
     return (
         calibration.is_exact or calibration.width > (_COSTLY_AFTER_DRIFT if drifted else _COSTLY) * record.tuned_width
     )
+
+
+def _strays(standings: Sequence[Standing]) -> list[Standing]:
+    """The shards that are not on shard 0's generation."""
+    return [standing for standing in standings if standing.token != standings[0].token]
+
+
+def _can_align(standings: Sequence[Standing]) -> bool:
+    strays = _strays(standings)
+    return bool(strays) and all(stray.current and stray.previous_token == standings[0].token for stray in strays)
 
 
 class Upkeep:
@@ -64,54 +74,59 @@ class Upkeep:
         least = _SETTLED_FOLD_ROWS if self.settled else _FOLD_ROWS
         return [at for at, each in standings.items() if each.current and least <= each.fresh < LONG_FOLD_ROWS]
 
-    def due(self, standings: Mapping[int, Standing], monitor: Callable[[], Monitor]) -> Task | None:
-        """`standings` are of the shards that are up. What concerns every shard waits for them all."""
+    def due(
+        self, standings: Mapping[int, Standing], monitor: Callable[[], Monitor], is_paused: Callable[[str], bool]
+    ) -> tuple[str, Work] | None:
+        """The most urgent kind of task that is needed and not paused, with its work.
 
-        def on_those(kind: str, work: Callable[[Shard], None], need: Callable[[Standing], object]) -> Task | None:
+        `standings` are of the shards that are up. What concerns every shard waits for them all.
+        """
+
+        def on_those(work: Callable[[Shard], None], need: Callable[[Standing], object]) -> Work | None:
             numbers = [number for number, standing in standings.items() if need(standing)]
-            return (kind, lambda: self._shards.some(lambda shard, _: work(shard), numbers)) if numbers else None
+            return partial(self._shards.run, work, numbers) if numbers else None
 
         whole = list(standings.values()) if len(standings) == len(self._shards) else []
-        return (
-            on_those("compact", lambda shard: shard.compact(), self._wants_compacting)
-            or (self._tuning_due(whole, monitor) if whole and self.settled else None)
-            or on_those(
-                "fold", lambda shard: shard.fold(True), lambda each: each.current and each.fresh >= LONG_FOLD_ROWS
-            )
-            or on_those("merge", lambda shard: shard.merge(), lambda each: each.merge_due)
-            or (self._calibration_due(whole, monitor) if whole else None)
-            or on_those("save", lambda shard: shard.save_derived(), lambda each: each.saving_due and self.settled)
-        )
+        plans: dict[str, Callable[[], Work | None]] = {
+            "compact": lambda: on_those(lambda shard: shard.compact(), self._wants_compacting),
+            "rollback": lambda: partial(indexing.align, self._shards) if self.settled and _can_align(whole) else None,
+            "reindex": lambda: self._tuning_due(whole, monitor) if whole and self.settled else None,
+            "fold": lambda: on_those(
+                lambda shard: shard.fold(True), lambda each: each.current and each.fresh >= LONG_FOLD_ROWS
+            ),
+            "merge": lambda: on_those(lambda shard: shard.merge(), lambda each: each.merge_due),
+            "calibrate": lambda: self._calibration_due(whole, monitor) if whole else None,
+            "save": lambda: on_those(lambda shard: shard.save_derived(), lambda each: each.saving_due and self.settled),
+        }
+        return next(((kind, work) for kind, plan in plans.items() if not is_paused(kind) and (work := plan())), None)
 
     def _wants_compacting(self, standing: Standing) -> bool:
         dead = standing.stored - standing.count
         crowded = dead * len(self._shards) >= _DEAD_ROWS and dead >= standing.stored * (
             _DEAD_SHARE if self.settled else 0.5
         )
-        return crowded or standing.waste > 0.5
+        return crowded or standing.bloated
 
-    def _tuning_due(self, standings: Sequence[Standing], monitor: Callable[[], Monitor]) -> Task | None:
+    def _tuning_due(self, standings: Sequence[Standing], monitor: Callable[[], Monitor]) -> Work | None:
         count, record = sum(standing.count for standing in standings), standings[0].current
-        strays = [standing for standing in standings if standing.token != standings[0].token]
-        if strays and all(stray.current and stray.previous_token == standings[0].token for stray in strays):
-            return "rollback", partial(indexing.align, self._shards)
-        if count < max(self._tune_from, 1):
+        strays = _strays(standings)
+        if _can_align(standings) or count < max(self._tune_from, 1):
             return None
         tune = partial(self._tune, monitor, count)
         lost = next((standing.lost for standing in standings if standing.lost), None)
         if like := lost or next((each.current for each in standings if each.current and strays), None):
-            return "reindex", partial(tune, like.request(), like.automatic)
+            return partial(tune, like.request(), like.automatic)
         first = partial(tune, ReindexRequest(target_recall=DEFAULT_TARGET), True)
         if record is None:
-            return ("reindex", first) if count >= FIRST_INDEX_ROWS else None
+            return first if count >= FIRST_INDEX_ROWS else None
         if record.automatic and count >= _REFIT_GROWTH * max(record.fitted_count, 1):
-            return "reindex", first
+            return first
         drifted = self._drifted and self._drift_checked[0] == record.token
         if (record.automatic or standings[0].settings.auto_retune) and is_costly(record, drifted):
-            return ("reindex", partial(self._retune, tune, record)) if time.monotonic() >= self._retune_at else None
+            return partial(self._retune, tune, record) if time.monotonic() >= self._retune_at else None
         return None
 
-    def _calibration_due(self, standings: Sequence[Standing], monitor: Callable[[], Monitor]) -> Task | None:
+    def _calibration_due(self, standings: Sequence[Standing], monitor: Callable[[], Monitor]) -> Work | None:
         record, count = standings[0].current, sum(standing.count for standing in standings)
         if record is None or not count or any(standing.token != record.token for standing in standings):
             return None
@@ -127,13 +142,13 @@ class Upkeep:
             fitted = record.calibration.query_source == "live" and 0.8 * count < record.calibration.rows
             if self._drifted and (token == record.token or record.unmeasured or not fitted):
                 monitor().forget()
-                return "calibrate", lambda: monitor().adjust(rows_changed=True)
+                return lambda: monitor().adjust(rows_changed=True)
         measured = record.calibration.rows
         outgrown = count > _RECALIBRATE_GROWTH * measured or measured < FEWEST_ROWS <= count
         too_easy = record.calibration.query_source == "held-out"  # As the first release calibrated.
         # Writes that never pause must not put it off for ever.
         if (outgrown or too_easy or any(own.unmeasured for own in records)) and (self.settled or count > 2 * measured):
-            return "calibrate", lambda: monitor().adjust(rows_changed=True)
+            return lambda: monitor().adjust(rows_changed=True)
         return None
 
     def _tune(self, monitor: Callable[[], Monitor], count: int, request: ReindexRequest, automatic: bool) -> None:

@@ -30,14 +30,39 @@ def _check(state: State) -> CheckReport:
         rows = state.snapshot.rows
         if damaged := list(rows.damaged):
             problems.append(str(rows.damage(damaged)))
-    with progress.stage("verifying the index", 0.6, 1.0):
+    with progress.stage("verifying the index", 0.6, 0.7):
         _mend_files(state)
         if state.repairs and not problems and rows.count:
             segments.fold(state)
+    if not damaged:
+        with progress.stage("verifying the indexes of fields and text", 0.7, 1.0):
+            _mend_fields(state)
+            _mend_text(state)
     repairs, state.repairs = state.repairs, []
     return CheckReport(
         state.schema.name, rows.count, tuple(problems), tuple(repairs), tuple(rows.ids[damaged].tolist())
     )
+
+
+def _mend_fields(state: State) -> None:
+    rows = state.snapshot.rows
+    if not rows.fields.is_sound(rows):
+        names = rows.fields.names()
+        with state.writing() as store:
+            store.discard_field_indexes()
+        state.repairs.append("the index of a field was damaged, and is built again from the rows")
+        rows = state.snapshot.rows
+        rows.fields.prepare(names, rows)
+
+
+def _mend_text(state: State) -> None:
+    rows = state.snapshot.rows
+    if rows.text and not rows.text.is_sound(rows):
+        with state.writing() as store:
+            store.discard_text_index()
+        state.repairs.append("the text index was damaged, and is built again from the rows")
+        if (rows := state.snapshot.rows).text:
+            rows.text.prepare(rows)
 
 
 def _damaged_files(state: State, record: Record) -> list[str]:

@@ -1,4 +1,4 @@
-"""Give back the space of dead rows and superseded metadata: copy what is live to a new store, index it, and switch."""
+"""Make a store cost what its live rows do: copy those to a new store, index it, and switch."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from annsvc import progress
-from annsvc.errors import DataLoss
+from annsvc.errors import DataLoss, ResourceExhausted
 from annsvc.index.layout import rows_in
 from annsvc.shard import generation as generations
 from annsvc.shard import manifest
@@ -18,32 +18,88 @@ from annsvc.storage import files
 from annsvc.storage.rows import RowSet
 from annsvc.storage.store import Store
 
+# Less than these is not worth a compaction, however small the store.
+_SPARE_BYTES, _SPARE_COMMITS, _SPARE_REVISIONS = 1 << 20, 2048, 32_768
+# Opening spends about 8 µs on a commit. A compaction that must build the index again waits for more of them.
+_ROWS_PER_COMMIT, _ROWS_PER_COMMIT_IF_REBUILT = 16, 4
+_REVISIONS_PER_ROW = 4  # Each stays in memory, where a row takes about as much as so many do.
+_LEAST_HEADROOM, _MOST_HEADROOM = 256 << 10, 256 << 20  # A quarter more than the copy is left free for writers.
+_LINK_BYTES = 192  # A row's place in a graph, where there is no segment to go by.
 
-def compact(state: State) -> None:
-    rows = state.snapshot.rows
-    if rows.count == len(rows) and not len(rows.revised) and not rows.waste and not state.store.journal_damaged:
+
+def is_bloated(snapshot: Snapshot) -> bool:
+    """Whether the store's history costs far more disk, memory or time to open than its live rows do."""
+    rows = snapshot.rows
+    stored, live, commits = rows.footprint
+    rebuilds = snapshot.index and rows.count < len(rows)
+    return (
+        stored - live > max(live, _SPARE_BYTES)
+        or commits > _SPARE_COMMITS + rows.count // (_ROWS_PER_COMMIT_IF_REBUILT if rebuilds else _ROWS_PER_COMMIT)
+        or len(rows.revised) > _SPARE_REVISIONS + _REVISIONS_PER_ROW * rows.count
+    )
+
+
+def compact(state: State, *, for_use: bool = True) -> None:
+    """`for_use`: also build the text index if it is loaded, so that no query has to."""
+    snapshot = state.snapshot
+    rows = snapshot.rows
+    if not (rows.count < len(rows) or len(rows.revised) or is_bloated(snapshot) or state.store.journal_damaged):
         return
     with state.writing():  # Settles an earlier switch, which would take the new store for its leftover.
         start, folder = state.snapshot, manifest.new_store_folder(state.folder)
     try:
         with files.typed_errors(f'compact collection "{state.schema.name}"'):
-            _fill_and_switch(state, start, Store.create(folder, state.schema))
+            _check_room(state, start, 0)
+            _fill_and_switch(state, start, Store.create(folder, state.schema), for_use)
     finally:
         state.discard(folder)
 
 
-def _fill_and_switch(state: State, start: Snapshot, store: Store) -> None:
+def _copy_bytes(snapshot: Snapshot) -> int:
+    """About what a new store and its index will take."""
+    rows, index = snapshot.rows, snapshot.index
+    if index is None:
+        return rows.footprint.live_bytes
+    indexed, segment_bytes = sum(index.sizes), index.nbytes - index.encoder.nbytes
+    each = segment_bytes / indexed if indexed else index.encoder.dim + _LINK_BYTES
+    projections = (rows.folder / record.projection_file for record in (snapshot.record, snapshot.previous) if record)
+    return (
+        rows.footprint.live_bytes + round(each * rows.count) + sum(p.stat().st_size for p in projections if p.exists())
+    )
+
+
+def _check_room(state: State, start: Snapshot, written: int) -> None:
+    """To find out by filling the disk would fail the writes of every collection on it."""
+    size = _copy_bytes(start)
+    headroom = min(max(size // 4, _LEAST_HEADROOM), _MOST_HEADROOM)
+    needed, free = size + headroom, files.free_bytes(state.folder)
+    if free is not None and free + written < needed - (headroom // 2 if written else 0):  # Once begun, it holds on.
+        raise ResourceExhausted(
+            f'cannot compact collection "{state.schema.name}": the disk is full, or nearly, and has no room for a '
+            f"copy of the live rows and their index. That needs {needed:,} bytes: free {needed - free - written:,} more"
+        )
+
+
+def _fill_and_switch(state: State, start: Snapshot, store: Store, for_use: bool) -> None:
     with progress.stage("copying live rows", 0.0, 0.2):
-        _copy(start.rows, rows_in(start.rows.live), store)
+        for some in start.rows.blocks(rows_in(start.rows.live)):
+            progress.advance(len(store.rows) / start.rows.count)
+            store.append(start.rows.batch(some))
+            _check_room(state, start, store.rows.footprint.stored_bytes)  # Others may be filling the disk too.
     with progress.stage("indexing them", 0.2, 0.95):
         current, previous = (_carried(record, start, store) for record in (start.record, start.previous))
-        generation = None
-        if start.index and current:
+        generation = start.generation
+        if start.index and current and start.rows.count < len(start.rows):  # Else the rows keep their numbers.
             copied = Snapshot(store.rows, None, state.schema.metric)
             generation = caught_up(Generation(current, start.index.with_segments([])), copied)
+        if generation:
+            _check_room(state, start, store.rows.footprint.stored_bytes)
             generations.save(store.folder, generation)
         save_records(store, generation.record if generation else start.lost, previous)
+        manifest.carry_settings(start.rows.settings, store)
         store.rows.fields.prepare(start.rows.fields.names(), store.rows)
+        if for_use and store.rows.text and start.rows.text and start.rows.text.is_loaded:
+            store.rows.text.prepare(store.rows)
     with progress.stage("catching up with later writes", 0.95, 1.0):
         nearly = state.snapshot.rows
         _replay(start.rows, nearly, store)
@@ -64,16 +120,12 @@ def _carried(record: Record | None, start: Snapshot, store: Store) -> Record | N
     return replace(record, segments=(), fitted_rows=fitted_rows)
 
 
-def _copy(source: RowSet, rows: np.ndarray, store: Store) -> None:
-    for some in source.blocks(rows):
-        progress.advance(int(some[0] - rows[0]) / int(rows[-1] + 1 - rows[0]))
-        store.append(source.batch(some))
-
-
 def _replay(before: RowSet, after: RowSet, store: Store) -> None:
     """Bring a copy of `before` up to `after`."""
     store.delete(before.ids[before.live & ~after.live[: len(before)]])
     revised = np.unique(after.revised[len(before.revised) :])
     revised = revised[(revised < len(before)) & after.is_live(revised)]
     store.revise(dict(zip(store.rows.rows_of(after.ids[revised]).tolist(), after.texts(revised), strict=True)))
-    _copy(after, rows_in(after.live, len(before)), store)
+    for some in after.blocks(rows_in(after.live, len(before))):
+        progress.checkpoint()
+        store.append(after.batch(some))

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from annsvc.errors import Error, FailedPrecondition
+from annsvc.errors import DataLoss, Error, FailedPrecondition
 from annsvc.notices import Wait
 from annsvc.shard.state import State
 from annsvc.storage import files
@@ -54,7 +54,8 @@ class Lease:
                     with files.typed_errors("read its files"), Wait(f'opening collection "{self._folder.name}"'):
                         self.state = State(self._folder)
                 except Error as error:
-                    raise type(error)(f'collection "{self._folder.name}" cannot be opened: {error}') from error
+                    advice = ". `annsvc salvage` copies out the rows that are whole" * isinstance(error, DataLoss)
+                    raise type(error)(f'collection "{self._folder.name}" cannot be opened: {error}{advice}') from error
                 self.used_at, self.opening_seconds = time.monotonic(), time.thread_time() - start
             return self.state
 

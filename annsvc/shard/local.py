@@ -1,5 +1,6 @@
 """The shard in this process."""
 
+import os
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -12,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from annsvc import progress
+from annsvc import progress, threads
 from annsvc.errors import Error, FailedPrecondition, NotFound
 from annsvc.index.effort import Effort
 from annsvc.shard import checking, compaction, keywords, segments
@@ -32,6 +33,7 @@ from annsvc.tuning.kinds import learned_effort
 from annsvc.types import Batch, CheckReport, Filter, Neighbors, QueryRequest, Rows, Settings, UpdateRequest
 
 STALLED_SECONDS = 60  # A bulk load that sends nothing for so long no longer holds back upkeep.
+_BRIEF_COMPACTION_BYTES = 32 << 20
 _UNMEASURED_MARGIN = 1.5  # Until a new graph has been calibrated.
 
 
@@ -163,7 +165,7 @@ class LocalShard:
             saving_due=any(index.due(snapshot.rows) for index in _derived(snapshot.rows)),
             loading=bool(self._loads),
             damaged=bool(snapshot.rows.damaged),
-            waste=snapshot.rows.waste,
+            bloated=compaction.is_bloated(snapshot) and os.access(self.folder, os.W_OK),
             settings=_settings(snapshot.rows),
         )
 
@@ -198,7 +200,7 @@ class LocalShard:
         with self.lease as state:
             state.configure(settings)
             if settings.get(TEXT_FIELD) == "":
-                with suppress(OSError):  # The files are only in the way, and a compaction may have taken them.
+                with suppress(OSError):  # The files only take space, and a compaction may have taken them already.
                     TextIndex.remove(state.snapshot.rows.folder)
 
     def view(self, where: Filter | None) -> LocalView:
@@ -257,9 +259,20 @@ class LocalShard:
     def close(self, refusal: Error) -> None:
         """Answer every later call with `refusal`."""
         if (state := self.lease.state) and not isinstance(refusal, NotFound):
+            self._compact_on_closing(state)
             self._save_on_closing(state)
         self._at_rest = None
         self.lease.close(refusal)
+
+    def _compact_on_closing(self, state: State) -> None:
+        """A program that opens, writes and closes never gives upkeep its turn. This makes up for it, if it is quick."""
+        with suppress(Error), threads.kernel_budget(1):  # At exit, no thread can be started.
+            snapshot = state.snapshot
+            rows = snapshot.rows
+            is_brief = rows.count < segments.LONG_FOLD_ROWS and rows.footprint.live_bytes < _BRIEF_COMPACTION_BYTES
+            if is_brief and state.was_written and compaction.is_bloated(snapshot):
+                with self._reshaping:
+                    compaction.compact(state, for_use=False)
 
     def _save_on_closing(self, state: State) -> None:
         """Closing does not wait for an index of text, which may have yet to be built."""

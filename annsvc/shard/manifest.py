@@ -51,7 +51,9 @@ class Manifest:
 
 def carry_settings(settings: Mapping[str, str], store: Store) -> None:
     """Give a new store those of another's settings that are the user's."""
-    if kept := {name: text for name, text in settings.items() if name not in _OF_ONE_STORE}:
+    if kept := {
+        name: text for name, text in settings.items() if name not in _OF_ONE_STORE and text != store.settings.get(name)
+    }:
         store.set_all(kept)
 
 

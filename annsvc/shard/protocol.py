@@ -46,7 +46,7 @@ class Standing:
     saving_due: bool  # Of the indexes of fields and text.
     loading: bool
     damaged: bool
-    waste: float  # The share of its disk that superseded metadata takes.
+    bloated: bool  # Its history costs far more than its live rows do.
     settings: Settings  # With none left out.
 
     @property

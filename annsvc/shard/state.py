@@ -46,6 +46,7 @@ class State:
         self.indexing, self._writing = threading.Lock(), threading.Lock()
         self._owner, self._queue = Owner(), WriteQueue()
         self._refusal: Error | None = None
+        self.was_written = False
         self._sweep_at = time.monotonic() + _SWEEP_DELAY
         self.drafts: list[Record] = []  # Saved but not yet current, so their files stay. Changed under `indexing`.
         self.repairs: list[str] = []  # Damage found on opening, for the next check to report.
@@ -159,6 +160,7 @@ class State:
         snapshot, store = self.snapshot, self.store
         store.recover()
         if store.rows is not snapshot.rows:
+            self.was_written = True
             self._publish(snapshot.generation, snapshot.previous, snapshot.lost)
 
     def append(self, batch: Batch) -> None:

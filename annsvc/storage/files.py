@@ -22,7 +22,15 @@ from annsvc.errors import DataLoss, Error, FailedPrecondition, PermissionDenied,
 from annsvc.storage.forks import Owner
 
 FORMAT_VERSION = 2
-_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_FULL = {
+    errno.ENOSPC: "the disk is full. Make room and try again",
+    errno.EDQUOT: "the disk is full up to this user's quota. Raise that or make room, and try again",
+    errno.EFBIG: "the disk is full up to the limit on one file's size. Raise `ulimit -f`, or use another file system",
+}
+_TOO_MANY_FILES = {
+    errno.EMFILE: "too many files are open. Raise `ulimit -n`",
+    errno.ENFILE: "too many files are open on the whole machine. Close some programs, or raise the system's limit",
+}
 _READ_ONLY = (errno.EACCES, errno.EPERM, errno.EROFS)
 _UNSUPPORTED = (errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL, errno.ENOTTY)
 _FULL_SYNC = getattr(fcntl, "F_FULLFSYNC", None)  # On macOS, fsync stops short of the drive's own cache.
@@ -44,10 +52,8 @@ def typed_errors(action: str) -> Iterator[None]:
         raise
     except OSError as error:
         cause = error.strerror or error
-        if error.errno in _FULL:
-            raise ResourceExhausted(f"cannot {action}: the disk is full. Make room and try again") from error
-        if error.errno in (errno.EMFILE, errno.ENFILE):
-            raise ResourceExhausted(f"cannot {action}: too many files are open. Raise `ulimit -n`") from error
+        if shortage := (_FULL | _TOO_MANY_FILES).get(error.errno or 0):
+            raise ResourceExhausted(f"cannot {action}: {shortage}") from error
         if error.errno in _READ_ONLY:
             raise PermissionDenied(f"cannot {action}: {cause}") from error
         place = f" in {Path(error.filename).name}" if error.errno == errno.EIO and error.filename else ""
@@ -275,6 +281,12 @@ def folder_bytes(folder: Path) -> int:
             except FileNotFoundError:
                 continue
     return total
+
+
+def free_bytes(folder: Path) -> int | None:
+    """The room on the folder's disk, if its file system tells."""
+    status = os.statvfs(folder)
+    return status.f_bavail * status.f_frsize if status.f_blocks else None
 
 
 class FolderLock:

@@ -27,7 +27,7 @@ class Journal:
     def __init__(self, file: File, outline: File) -> None:
         self.file, self._outline = file, outline
         self._salt = zlib.crc32(file.path.parent.name.encode())  # A stale block of another store never passes.
-        self.end = self._outline_end = 0
+        self.end = self._outline_end = self.length = 0  # In bytes, in bytes and in commits.
         self.settled = True  # Whether the disk is known to hold every commit, and nothing after them.
         self.gaps = False  # Whether a lenient reading passed over commits that neither file has.
         self._size = file.size()
@@ -56,6 +56,10 @@ class Journal:
             return cls(file, File(folder / OUTLINE, create=True))
         except OSError:
             return cls(file, files.MemoryFile(folder / OUTLINE))
+
+    @property
+    def nbytes(self) -> int:
+        return self.end + self._outline_end
 
     def _in_outline(self, outline: bytes, at: int, position: int) -> Head | None:
         head = records.decode(outline, at, self._salt)
@@ -108,6 +112,7 @@ class Journal:
                 self._unproven = head
                 self._unwritten.append((self._outline_end, head.data))
             self.end, self._outline_end = head.end, self._outline_end + len(head.data)
+            self.length += 1
             yield head
         rest = self._size - self.end
         is_clean = rest <= 0 or (rest <= _SEARCH_BYTES and self.file.read(self.end, rest) == bytes(rest))
@@ -133,7 +138,7 @@ class Journal:
         self.file.sync()
         self._unwritten.append((self._outline_end, head.data))
         self.end, self._outline_end, self._size = head.end, self._outline_end + len(head.data), size
-        self.settled = True
+        self.settled, self.length = True, self.length + 1
         self._write_outline()
         return head
 

@@ -19,9 +19,10 @@ class MetadataPlaces:
         self._revised = Growing(np.empty(0, np.int32))
         self._old_offsets, self._old_lengths = Growing(np.empty(0, np.int64)), Growing(np.empty(0, np.uint32))
         self._lock = forks.reader_lock()
-        self.superseded_bytes = 0
+        self.live_bytes = 0
         self.add(replay.first_texts)
         self.revise(replay.revisions)
+        self.kill(np.flatnonzero(~replay.live))
 
     @property
     def revised(self) -> np.ndarray:
@@ -42,6 +43,7 @@ class MetadataPlaces:
             with self._lock:
                 self._reach(int(new.rows[-1]) + 1)
                 self._offsets.array[new.rows], self._lengths.array[new.rows] = new.offsets, new.lengths
+            self.live_bytes += int(new.lengths.sum())
 
     def revise(self, new: Places) -> None:
         """If a row comes twice, no reader may stand between the two."""
@@ -54,8 +56,13 @@ class MetadataPlaces:
                 self._old_lengths.extend(lengths[new.rows])
                 rows, back = np.unique(new.rows[::-1], return_index=True)
                 last = len(new.rows) - 1 - back
-                self.superseded_bytes += int(lengths[rows].sum()) + int(new.lengths.sum() - new.lengths[last].sum())
+                self.live_bytes += int(new.lengths[last].sum()) - int(lengths[rows].sum())
                 offsets[rows], lengths[rows] = new.offsets[last], new.lengths[last]
+
+    def kill(self, rows: np.ndarray) -> None:
+        """These rows have died. Their places stay, for readers of earlier versions."""
+        if len(rows) and len(lengths := self._lengths.array):
+            self.live_bytes -= int(lengths[rows[rows < len(lengths)]].sum())
 
     def find(self, rows: np.ndarray, revisions: int) -> Places:
         """As they were after so many revisions. A row without metadata has the length 0."""

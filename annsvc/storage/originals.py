@@ -57,7 +57,7 @@ class Originals:
             raise DataLoss(f"{ORIGINALS} is missing") from None
         self._dim = dim
         self._mapped, self._mapped_writable = np.empty((0, dim), np.float32), False
-        self._resizing = forks.reader_lock()
+        self._resizing, self._can_ask_of_map = forks.reader_lock(), pages.can_ask_of_map(self.file)
         self._header = self.file.read(0, _HEADER.size)
         magic, version, stored_dim, _, _ = _HEADER.unpack(self._header.ljust(_HEADER.size))
         if magic == _MAGIC:
@@ -125,5 +125,9 @@ class Originals:
             pages.fetch(self._memory, starts, self._dim * 4)
 
     def cached(self, rows: np.ndarray) -> float:
-        mapped = self._mapped
-        return pages.cached_share(mapped.ctypes.data + rows.astype(np.int64) * (self._dim * 4)) if len(rows) else 1.0
+        if not len(rows):
+            return 1.0
+        mapped, offsets = self._mapped, rows.astype(np.int64) * (self._dim * 4)
+        if self._can_ask_of_map:
+            return pages.cached_share(mapped.ctypes.data + offsets)
+        return pages.readable_share(self.file, _HEADER.size + offsets)

@@ -33,6 +33,24 @@ def fetch(memory: mmap.mmap, starts: np.ndarray, size: int) -> None:
             memory.madvise(mmap.MADV_WILLNEED, at, min(_FETCH_BYTES, end - at))
 
 
+def can_ask_of_map(file: File) -> bool:
+    """Linux's `mincore` calls every page cached, unless the caller owns the file or may write it."""
+    if not hasattr(os, "RWF_NOWAIT"):
+        return True
+    return os.fstat(file.fileno()).st_uid == os.geteuid() or os.access(file.path, os.W_OK, effective_ids=True)
+
+
+def readable_share(file: File, offsets: np.ndarray) -> float:
+    """As `cached_share`, by reads that refuse to wait. Where a file system has none, nothing counts as cached."""
+    byte, found = [bytearray(1)], 0
+    with suppress(OSError):  # Or a miss would start to read the pages after it too.
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_RANDOM)
+    for offset in offsets.tolist():
+        with suppress(OSError):
+            found += os.preadv(file.fileno(), byte, offset, os.RWF_NOWAIT)
+    return found / len(offsets)
+
+
 def cached_share(addresses: np.ndarray) -> float:
     """The share of these mapped addresses that can be read without the disk."""
     answer = ctypes.create_string_buffer(1)

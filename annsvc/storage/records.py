@@ -121,7 +121,6 @@ class Replay:
         self._ids, sums, killed, described = bytearray(), bytearray(), bytearray(), bytearray()
         self._gaps: list[tuple[int, int]] = []  # Where rows are missing, and how many.
         self.settings: dict[str, str] = {}
-        self.setting_bytes = 0
         commits: list[int] = []
         missing = 0
         for head in heads:
@@ -137,7 +136,7 @@ class Replay:
             if head.settings:
                 lines = head.settings.decode().split("\n")
                 self.settings.update(zip(lines[:-1:2], lines[1::2], strict=True))
-                self.setting_bytes += len(head.settings)
+        self.id_bytes = len(self._ids)
         self.checksums = self._spread(np.frombuffer(sums, "<u4"), 0)
         self.live = self._spread(np.ones(len(sums) // 4, bool), False)
         self.live[np.frombuffer(killed, "<i4")] = False

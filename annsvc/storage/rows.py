@@ -13,6 +13,7 @@ from annsvc.errors import DataLoss
 from annsvc.storage import forks
 from annsvc.storage.fields import Fields
 from annsvc.storage.files import File
+from annsvc.storage.footprint import Footprint
 from annsvc.storage.ids import IdIndex
 from annsvc.storage.metadata import MetadataPlaces, read_texts
 from annsvc.storage.originals import Originals, read_vectors, row_checksums
@@ -69,7 +70,7 @@ class RowSet:
     died: np.ndarray  # The version at which each row died, or ALIVE. Later writes change it in place.
     revised: np.ndarray  # The rows whose metadata was updated, in commit order and with repeats.
     count: int  # Of the live rows.
-    waste: float  # The share of the store's bytes that superseded metadata and settings take, once it matters.
+    footprint: Footprint
     settings: Mapping[str, str]  # As JSON.
     fields: Fields
     text: "TextIndex | None"  # Like `fields`, it knows rows by this store's numbers, so it serves no other store.
@@ -102,11 +103,14 @@ class RowSet:
     def block_rows(self) -> int:
         return block_rows(self.vectors.shape[1])
 
+    def metadata_bytes(self, rows: np.ndarray) -> np.ndarray:
+        return self.shared.places.find(rows, len(self.revised)).lengths
+
     def blocks(self, rows: np.ndarray) -> Iterator[np.ndarray]:
         """These rows in parts, none of which has more than some megabytes of vectors or of metadata."""
         for first in range(0, len(rows), self.block_rows):
             some = rows[first : first + self.block_rows]
-            sizes = self.shared.places.find(some, len(self.revised)).lengths.cumsum()
+            sizes = self.metadata_bytes(some).cumsum()
             yield from np.split(some, np.flatnonzero(np.diff(sizes // _BLOCK_BYTES)) + 1)
 
     def rows_of(self, ids: np.ndarray) -> np.ndarray:
@@ -134,7 +138,8 @@ class RowSet:
         named = ", ".join(map(repr, ids[:10])) + ", ..." * (len(ids) > 10)
         return DataLoss(
             f"{len(ids):,} stored row(s) fail their checksum, with ids {named}. "
-            "Upsert or delete those ids, or restore the collection from a backup"
+            f"Upsert or delete those ids{', which check lists in full' * (len(ids) > 10)}, "
+            "or restore the collection from a backup"
         )
 
     def _refuse(self, wrong: np.ndarray) -> None:

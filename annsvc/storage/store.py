@@ -15,6 +15,7 @@ from annsvc.inputs.rows import to_json
 from annsvc.kernels.beam import MAX_ROWS
 from annsvc.storage import files, records
 from annsvc.storage.fields import Fields
+from annsvc.storage.footprint import Footprint, live_bytes
 from annsvc.storage.growing import Growing
 from annsvc.storage.ids import IdIndex
 from annsvc.storage.journal import Journal
@@ -26,7 +27,7 @@ from annsvc.storage.rows import ALIVE, RowSet, Shared, Soundness
 from annsvc.storage.text import TextIndex
 from annsvc.types import Batch, Schema
 
-SMALL_BYTES = 1 << 20  # A store up to this size is verified as it opens, and less waste than this is none.
+SMALL_BYTES = 1 << 20  # A store up to this size is verified as it opens.
 _CACHED_BLOCKS = 4
 _STRING_BYTES = 48  # What Python spends on a string besides its text.
 DAMAGED = "damaged"  # The setting that lists the blocks of rows known to be.
@@ -61,7 +62,7 @@ class Store:
         ids, places = replay.ids(self._schema.id_type), MetadataPlaces(replay)
         self._ids, self._checksums = Growing(ids), Growing(replay.checksums)
         self._died = Growing(replay.live * np.int32(ALIVE))
-        self.settings, self._setting_bytes, self._id_bytes = replay.settings, replay.setting_bytes, _string_bytes(ids)
+        self.settings, self._stored_id_bytes, self._id_bytes = replay.settings, replay.id_bytes, _string_bytes(ids)
         self._fields, self._text, self._swept, self._looked_at = Fields(self.folder), self._new_text_index(), 0, 0
         index, soundness = IdIndex(self._schema.id_type), Soundness(replay.live)
         self._shared = Shared(self._originals, self._journal.file, places, index, soundness)
@@ -75,6 +76,17 @@ class Store:
     def _new_text_index(self) -> TextIndex | None:
         field = json.loads(self.settings.get(TEXT_FIELD, "null"))
         return TextIndex(self.folder, field) if field else None
+
+    def discard_field_indexes(self) -> None:
+        """Later versions of the rows make them anew."""
+        self._fields.erase()
+        self._fields = Fields(self.folder)
+        self._publish(self.rows.vectors, self.rows.count)
+
+    def discard_text_index(self) -> None:
+        TextIndex.remove(self.folder)
+        self._text = self._new_text_index()
+        self._publish(self.rows.vectors, self.rows.count)
 
     def _look_for_damage(self) -> None:
         """All that is cheap to find: in a small store, past the end of the journal, and where it was before."""
@@ -176,7 +188,9 @@ class Store:
         """Add rows, and kill these live ones, in one commit. Where an id comes twice, its last row is the live one."""
         first, total = len(self.rows), len(self.rows) + len(batch)
         if total > MAX_ROWS:
-            raise ResourceExhausted(f"one collection or shard holds at most {MAX_ROWS:,} rows; use more shards")
+            fits = self.rows.count + len(batch) <= MAX_ROWS
+            advice = "compact the collection" if fits else "move the rows to a collection with more shards"
+            raise ResourceExhausted(f"one collection or shard holds at most {MAX_ROWS:,} rows, dead ones too: {advice}")
         replaced = self.rows.rows_of(batch.ids)
         replaced = replaced[replaced >= 0]
         latest = dict(zip(batch.ids.tolist(), range(first, total), strict=True))
@@ -244,23 +258,28 @@ class Store:
             self._checksums.extend(change.checksums)
             self._died.extend(np.full(len(change.ids), ALIVE, np.int32))
             self._id_bytes += _string_bytes(change.ids)
+            self._stored_id_bytes += len(head.ids)
         if change.described:
             (self._shared.places.add if len(change.ids) else self._shared.places.revise)(records.places(head))
         if change.settings:
             before, self.settings = self.settings, self.settings | dict(change.settings)
             if self.settings.get(TEXT_FIELD) != before.get(TEXT_FIELD):
                 self._text = self._new_text_index()
-            self._setting_bytes += len(head.settings)
+        self._shared.places.kill(change.killed)
         count = self.rows.count + len(change.ids) - len(change.killed)
         self._died.array[change.killed] = len(vectors) - count
         self._publish(vectors, count)
 
     def _publish(self, vectors: np.ndarray, count: int) -> None:
-        places = self._shared.places
-        wasted = places.superseded_bytes + self._setting_bytes - sum(map(len, self.settings.values()))
-        waste = wasted / (vectors.nbytes + self._journal.end) if wasted > SMALL_BYTES else 0.0
+        places, journal = self._shared.places, self._journal
+        id_bytes, setting_bytes = (
+            self._stored_id_bytes * count // (len(vectors) or 1),
+            sum(map(len, self.settings.values())),
+        )
+        live = live_bytes(count, self._schema.dim, id_bytes, places.live_bytes, setting_bytes)
+        footprint = Footprint(vectors.nbytes + journal.nbytes, live, journal.length)
         arrays = vectors, self._ids.array, self._checksums.array, self._died.array, places.revised
-        self.rows = RowSet(*arrays, count, waste, self.settings, self._fields, self._text, self._shared)
+        self.rows = RowSet(*arrays, count, footprint, self.settings, self._fields, self._text, self._shared)
 
 
 def _patched(fields: dict[str, Any], patch: dict[str, Any]) -> bytes:

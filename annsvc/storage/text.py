@@ -5,6 +5,7 @@ The index is derived. It catches up with the rows when it is asked, and its file
 
 import json
 import os
+import sqlite3
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -19,20 +20,18 @@ from annsvc.errors import DataLoss, FailedPrecondition
 from annsvc.storage import files, forks, text_words
 from annsvc.storage.growing import Growing
 from annsvc.storage.rows import RowSet
-from annsvc.storage.text_parts import TEXT, Mark, Part, digest
+from annsvc.storage.text_parts import TEXT, Mark, Part, can_be_stored, checksum, digest
 from annsvc.storage.text_scores import Corpus, Query
 
 _PART_WORDS = 2_000_000  # A full part never changes, so this bounds what a save writes.
-_UNSAVED = 2048  # So many rows or revisions are worth a save.
+_UNSAVED, _UNSAVED_BYTES = 2048, 2 << 20  # So many rows or revisions, or so much metadata, are worth a save.
 _STEP = 1024  # Rows between two checkpoints.
 _NO_TEXT = digest(b"")
 _SAVED = "text.json"  # How far the files go, so that `due` need not load them.
 
 
-def _remove_files(folder: Path, kept: Sequence[str]) -> None:
-    for name in files.names_in(folder):
-        if (name == _SAVED or name.startswith("text-")) and name not in kept:
-            files.remove(folder / name)
+def _file_names(folder: Path) -> set[str]:
+    return {name for name in files.names_in(folder) if name == _SAVED or name.startswith("text-")}
 
 
 class TextIndex:
@@ -55,7 +54,15 @@ class TextIndex:
 
     @staticmethod
     def remove(folder: Path) -> None:
-        _remove_files(folder, kept=())
+        files.erase(folder, _file_names(folder))
+
+    @property
+    def is_loaded(self) -> bool:
+        return bool(self._parts)
+
+    def prepare(self, rows: RowSet) -> None:
+        """Catch up now, so that no query has to."""
+        self._corpus_of(rows)
 
     @property
     def nbytes(self) -> int:
@@ -96,8 +103,34 @@ class TextIndex:
         return results
 
     def due(self, rows: RowSet) -> bool:
-        behind = len(rows) + len(rows.revised) - sum(self._saved_mark or self._noted_mark)
-        return behind >= _UNSAVED and os.access(self._folder, os.W_OK)
+        mark = self._saved_mark or self._noted_mark
+        if (behind := len(rows) + len(rows.revised) - sum(mark)) <= 0:
+            return False
+        if behind < _UNSAVED:
+            unsaved = np.append(np.arange(mark.rows, len(rows)), rows.revised[mark.revisions :])
+            if rows.metadata_bytes(unsaved).sum() < _UNSAVED_BYTES:
+                return False
+        return os.access(self._folder, os.W_OK) and can_be_stored()
+
+    def is_sound(self, rows: RowSet) -> bool:
+        """Whether the index, both in memory and in its files, gives each live row its own words. No save may run."""
+        stored = TextIndex(self._folder, self.field)
+        try:
+            if can_be_stored():
+                stored._load(rows)
+                if stored._noted_mark != Mark() and self._path(len(stored._on_disk)).exists():
+                    return False  # A file of this field was refused. One that is ahead would pass once rows are added.
+            indexes = [self] * self.is_loaded + [stored] * bool(stored._on_disk)
+            found = [index._corpus_of(rows).checksums(len(rows)) for index in indexes]
+        except (sqlite3.DatabaseError, LookupError, ValueError):
+            return False
+        for some in rows.blocks(np.flatnonzero(rows.live)) if found else ():
+            progress.checkpoint()
+            words = (text_words.words(self._text_of(each)) for each in rows.texts(some))
+            expected = np.array([(len(each), checksum(each)) for each in words], np.uint64)
+            if any((own[some] != expected).any() for own in found):
+                return False
+        return True
 
     def save(self, rows: RowSet) -> None:
         with self._saving, files.typed_errors("save the text index"):
@@ -107,7 +140,8 @@ class TextIndex:
             for at, arrays in unsaved.items():
                 files.save_arrays(self._path(at), arrays)
                 self._on_disk[parts[at]] = Mark(*arrays["mark"].tolist())
-            _remove_files(self._folder, kept=[self._path(at).name for at in range(len(parts))])
+            for name in _file_names(self._folder) - {self._path(at).name for at in range(len(parts))}:
+                files.remove(self._folder / name)
             files.save_json(self._folder / _SAVED, {"root": self._root, "mark": mark})
             self._saved_mark = mark
 
@@ -175,7 +209,7 @@ class TextIndex:
     def _load(self, rows: RowSet) -> None:
         """Take the files up to the first that is missing, damaged, of a later release or not of these rows."""
         with self._changing():
-            for number in count():
+            for number in count() if can_be_stored() else ():
                 follows = self._parts[-1].identity() if self._parts else self._root
                 try:
                     stored = files.load_arrays(self._path(number))
@@ -204,12 +238,15 @@ class TextIndex:
             return False
         return True
 
+    def _text_of(self, metadata: bytes) -> str:
+        values = filters.values_at(json.loads(metadata), self.field) if metadata else []
+        return " ".join(value for value in values if isinstance(value, str))
+
     def _differing(self, rows: RowSet, asked: np.ndarray) -> tuple[np.ndarray, list[str]]:
         """The texts of those rows that do not read as the index has them, and their words."""
         entries, spaced, latest, digests = [], [], self._latest.array, self._texts.array["digest"]
         for row, stored in zip(asked.tolist(), rows.texts(asked), strict=True):
-            values = filters.values_at(json.loads(stored), self.field) if stored else []
-            text = " ".join(value for value in values if isinstance(value, str))
+            text = self._text_of(stored)
             fingerprint = digest(text.encode(errors="replace"))
             if fingerprint != (int(digests[latest[row]]) if row < len(latest) and latest[row] >= 0 else _NO_TEXT):
                 words = text_words.words(text)

@@ -7,14 +7,17 @@ searched on disk: its file is verified whole as it is loaded.
 import hashlib
 import sqlite3
 import weakref
+import zlib
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from contextlib import closing
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from annsvc import progress
+from annsvc.errors import FailedPrecondition
 from annsvc.storage import forks
 from annsvc.storage.growing import Growing
 from annsvc.storage.text_words import Term
@@ -28,6 +31,7 @@ CREATE VIRTUAL TABLE texts USING fts5(words, content='', columnsize=0, tokenize=
 CREATE VIRTUAL TABLE places USING fts5vocab(texts, instance);
 """
 _CACHED_TERMS = 256
+_WORD_BYTES = 32_768  # FTS5 keeps no more of a word.
 
 
 class Mark(NamedTuple):
@@ -50,6 +54,38 @@ def digest(data: bytes) -> int:
     return int.from_bytes(hashlib.blake2b(data, digest_size=8).digest())
 
 
+def _connect() -> sqlite3.Connection:
+    return sqlite3.connect(":memory:", check_same_thread=False)
+
+
+def _create_tables(connection: sqlite3.Connection) -> None:
+    try:
+        connection.executescript(_TABLES)
+    except sqlite3.OperationalError as error:
+        if "no such module" not in str(error):
+            raise
+        raise FailedPrecondition(
+            f"keyword search needs SQLite's FTS5 extension, which this Python's SQLite {sqlite3.sqlite_version} lacks. "
+            "Use a Python whose SQLite has it, such as one from python.org or conda-forge"
+        ) from None
+
+
+def can_be_stored() -> bool:
+    """Both FTS5 and serialisation are optional in SQLite. Without the second, an index lives only in memory."""
+    with closing(_connect()) as connection:
+        try:
+            _create_tables(connection)
+            connection.deserialize(connection.serialize())
+        except (FailedPrecondition, AttributeError, sqlite3.NotSupportedError):
+            return False
+    return True
+
+
+def checksum(words: Sequence[str]) -> int:
+    """Σ CRC-32 of a word × its position, which `Part.add_checksums` finds again from the postings."""
+    return sum(zlib.crc32(word.encode()[:_WORD_BYTES]) * place for place, word in enumerate(words, 1)) % 2**64
+
+
 class Part:
     """Any thread may ask for postings. `follows` is the `identity` of the part before, which exposes a stale file."""
 
@@ -59,10 +95,10 @@ class Part:
         self.words = int(self.texts.array["length"].sum())
         self._cached: dict[Term, Postings] = {}  # The most recently used comes last.
         self._lock, self._added = forks.reader_lock(), 0
-        self._connection = sqlite3.connect(":memory:", check_same_thread=False)
+        self._connection = _connect()
         weakref.finalize(self, self._connection.close)
         if stored is None:
-            self._connection.executescript(_TABLES)
+            _create_tables(self._connection)
         else:
             self._connection.deserialize(stored["table"].data)
         self._measure()
@@ -119,6 +155,24 @@ class Part:
                 if len(self._cached) > _CACHED_TERMS:
                     del self._cached[next(iter(self._cached))]
         return found
+
+    def add_checksums(self, sums: np.ndarray) -> None:
+        """Add to `sums[number]` the `checksum` of each text that has a place there."""
+        query = """SELECT CAST(term AS BLOB), group_concat(doc << 32 | "offset") FROM places
+                   WHERE term >= CAST(? AS TEXT) GROUP BY term ORDER BY term LIMIT ?"""
+        start = b""
+        while True:
+            progress.checkpoint()
+            with self._lock:
+                found = self._connection.execute(query, (start, _CACHED_TERMS)).fetchall()
+            if not found:
+                return
+            places = np.fromstring(",".join(listed for _, listed in found), np.uint64, sep=",")
+            crcs = np.array([zlib.crc32(word) for word, _ in found], np.uint64)
+            terms = crcs.repeat([listed.count(",") + 1 for _, listed in found]) * (places % 2**32 + 1)
+            numbers = (places // 2**32).astype(np.int64)
+            np.add.at(sums, numbers[numbers < len(sums)], terms[numbers < len(sums)])
+            start = found[-1][0] + b"\1"
 
     def _places(self, word: str) -> np.ndarray:
         """Each occurrence, as its text's number × 2³² + its position. One string crosses into Python fastest."""

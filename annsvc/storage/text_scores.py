@@ -46,6 +46,15 @@ class Corpus:
                 pieces.append(Postings(texts[kept], counts[kept]))
         return list(map(Postings.joined, by_term))
 
+    def checksums(self, rows: int) -> np.ndarray:
+        """For each of so many rows, the length of its text, and the checksum of its words as the postings have them."""
+        sums, by_row = np.zeros(len(self.texts), np.uint64), np.zeros((rows, 2), np.uint64)
+        for part, end in self.parts:
+            part.add_checksums(sums[:end])
+        counted = self.texts[self.counted]
+        by_row[counted["row"], 0], by_row[counted["row"], 1] = counted["length"], sums[self.counted]
+        return by_row
+
     def statistics(self, postings: Sequence[Postings]) -> np.ndarray:
         """Counts that add up over shards: the texts, their words, and the texts that hold each term."""
         return np.array([*self.totals, *(len(each.texts) for each in postings)], np.int64)

@@ -3,7 +3,8 @@ import pytest
 
 import annsvc
 from annsvc.engine import monitor, scheduler, upkeep
-from tests.support.oracle import clustered
+from annsvc.kernels.warmup import compile_in_background
+from tests.support.oracle import clustered, eventually
 from tests.support.shards import ShardedDatabase
 
 
@@ -21,6 +22,24 @@ class Folder:
     def file(self, pattern):
         [path] = (self.path / "collections" / "items").rglob(pattern)
         return path
+
+    def tick_until_settled(self):
+        """Give upkeep its turns, until it has seen writes pause and has found nothing to start."""
+        steward = self.db._known["items"][1]
+
+        def is_settled():
+            with steward._tending:
+                was_idle = not steward._jobs.active()
+                steward.tick()
+                return (
+                    was_idle
+                    and steward._upkeep.settled
+                    and steward._host.scheduler.pool.has_room
+                    and not steward._jobs.active()
+                )
+
+        compile_in_background().result()
+        eventually(is_settled)
 
     def reopen(self, meanwhile=lambda: None):
         self.db.close()

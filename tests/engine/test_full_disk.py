@@ -1,6 +1,9 @@
 """A real full disk where the tests may mount one, and everywhere a limit on the size of files."""
 
+import os
+import re
 import resource
+import shutil
 import subprocess
 from contextlib import contextmanager, suppress
 
@@ -8,8 +11,10 @@ import numpy as np
 import pytest
 
 import annsvc
+from annsvc.storage.store import Store
 from tests.support.oracle import clustered
 from tests.support.server import running_server
+from tests.support.workload import without_upkeep
 
 ROWS = clustered(3000)
 
@@ -58,6 +63,22 @@ def survives(data, no_room):
     with annsvc.open(data) as db:
         np.testing.assert_array_equal(db.collection("items").get(range(3000)).vectors, ROWS)
         assert db.collection("items").check().ok
+
+
+def test_a_compaction_without_room_writes_nothing_and_succeeds_once_its_advice_is_followed(small_disk, monkeypatch):
+    with without_upkeep(), annsvc.open(small_disk / "data") as db:
+        items = db.create_collection("items", 48)
+        items.upsert(range(3000), ROWS)
+        items.reindex("pca", 32)
+        items.delete(range(1000))
+        ballast = small_disk / "ballast"
+        ballast.write_bytes(bytes(shutil.disk_usage(small_disk).free - ROWS[1000:].nbytes - 100_000))
+        with monkeypatch.context() as patch, pytest.raises(annsvc.ResourceExhausted, match="no room") as refusal:
+            patch.setattr(Store, "create", lambda *_: pytest.fail("it began to copy"))
+            items.compact()
+        lacking = int(re.search(r"free ([\d,]+) more", str(refusal.value))[1].replace(",", ""))
+        os.truncate(ballast, ballast.stat().st_size - lacking - 4096)
+        assert (items.compact().dead_rows, items.count()) == (0, 2000)
 
 
 def test_a_full_disk_fails_writes_clearly_while_reads_go_on(small_disk):

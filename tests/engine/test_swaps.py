@@ -1,11 +1,13 @@
-"""Several shards change generation together, or not at all."""
+"""Several shards change generation and settings together, or not at all."""
 
 import pytest
 
 import annsvc
 from annsvc.shard.view import LocalView
+from annsvc.types import Settings
 from tests.support.oracle import clustered, eventually
 from tests.support.shards import ShardedDatabase
+from tests.support.workload import without_upkeep
 
 
 def projections(path):
@@ -43,3 +45,32 @@ def test_a_shard_that_a_crash_left_a_generation_ahead_is_brought_back(tmp_path):
         items = db.collection("items")
         eventually(lambda: projections(tmp_path) == files)
         assert items.info().index == before
+
+
+def settings(items):
+    return [shard.standing().settings for shard in items._shards.members]
+
+
+@pytest.mark.parametrize("failing", range(3))
+def test_a_change_of_settings_that_fails_on_one_shard_changes_none(tmp_path, monkeypatch, failing):
+    def refuse(_):
+        raise annsvc.ResourceExhausted("the disk is full")
+
+    with without_upkeep(), ShardedDatabase(tmp_path) as db:
+        items = db.create_collection("items", 8)
+        items.upsert(range(30), clustered(30, 8), [{"body": "old", "title": "new"}] * 30)
+        items.configure(text_field="body")
+        before = settings(items)
+        monkeypatch.setattr(items._shards.members[failing], "configure", refuse)
+        with pytest.raises(annsvc.ResourceExhausted):
+            items.configure(text_field="title", auto_retune=True)
+        assert (settings(items), len(items.query(text="old", k=30).ids)) == (before, 30)
+
+
+def test_a_shard_that_a_crash_left_with_other_settings_is_brought_back(tmp_path):
+    with ShardedDatabase(tmp_path) as db:
+        db.create_collection("items", 8).configure(text_field="body")
+    with annsvc.open(tmp_path / "shard2") as alone:
+        alone.collection("items").configure(text_field="title", keep_queries=False)
+    with ShardedDatabase(tmp_path) as db:
+        eventually(lambda: settings(db.collection("items")) == [Settings(False, True, "body")] * 3)

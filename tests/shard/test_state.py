@@ -10,7 +10,7 @@ import pytest
 import annsvc
 from annsvc import limits, progress
 from annsvc.shard import compaction, state
-from annsvc.storage import files, ids, store
+from annsvc.storage import files, ids, pages
 from annsvc.types import Batch, Schema
 from tests.support.oracle import eventually
 
@@ -71,13 +71,13 @@ def test_every_version_of_the_rows_keeps_its_moment(tmp_path, monkeypatch, id_ty
 
 
 def test_updates_make_no_dead_row_and_survive_a_compaction_under_way(tmp_path, monkeypatch):
-    monkeypatch.setattr(store, "SMALL_BYTES", 1000)
+    monkeypatch.setattr(compaction, "_SPARE_BYTES", 1000)
     subject = opened(tmp_path)
     subject.append(batch(range(50), 1))
     subject.configure({"text_field": "body"})
     for turn in range(10):
         update(subject, range(50), {"turn": turn})
-    assert (len(subject.snapshot.rows), subject.snapshot.rows.waste > 0.5) == (50, True)
+    assert (len(subject.snapshot.rows), compaction.is_bloated(subject.snapshot)) == (50, True)
     with monkeypatch.context() as patch:
         patch.setattr(
             compaction, "save_records", lambda *_: (update(subject, [3, 4], {"v": 2}), subject.delete(np.array([4])))
@@ -85,7 +85,7 @@ def test_updates_make_no_dead_row_and_survive_a_compaction_under_way(tmp_path, m
         compaction.compact(subject)
     subject = state.State(tmp_path)
     assert contents(subject.snapshot.rows) == {n: (1, {"v": 1 + (n == 3), "turn": 9}) for n in range(50) if n != 4}
-    assert (subject.snapshot.rows.waste, subject.setting("text_field")) == (0, "body")
+    assert (compaction.is_bloated(subject.snapshot), subject.setting("text_field")) == (False, "body")
 
 
 def test_an_update_that_makes_one_row_too_large_changes_none(tmp_path):
@@ -178,6 +178,27 @@ def test_opening_and_the_sweep_leave_the_originals_on_disk(tmp_path, monkeypatch
     while subject.sweep_some():
         pass
     assert (rows.cached() < 0.02, rows.all_verified) == (True, True)
+
+
+@pytest.mark.skipif(not hasattr(os, "RWF_NOWAIT"), reason="only Linux hides the page cache")
+def test_a_file_of_another_user_is_not_taken_for_cached(tmp_path, monkeypatch):
+    state.create(tmp_path, Schema("items", 1024))
+    state.State(tmp_path).append(Batch(np.arange(1000), np.ones((1000, 1024), np.float32)))
+    with next(tmp_path.rglob("originals.f32")).open("rb", buffering=0) as file:
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        if state.State(tmp_path).snapshot.rows.cached() == 1:
+            pytest.skip("this file system keeps its files in memory")
+        monkeypatch.setattr(os, "geteuid", lambda: os.fstat(file.fileno()).st_uid + 1)
+        monkeypatch.setattr(os, "access", lambda *_, **__: False)
+        monkeypatch.setattr(pages, "cached_share", lambda _: 1.0)  # What the kernel tells such a user.
+        rows = state.State(tmp_path).snapshot.rows
+        assert rows.cached(np.arange(100, 1000, 9)) < 0.5
+        file.read()
+        try:
+            os.preadv(file.fileno(), [bytearray(1)], 0, os.RWF_NOWAIT)
+        except OSError:
+            pytest.skip("this file system has no reads that refuse to wait")
+        assert rows.cached() == 1
 
 
 def test_vectors_that_are_cached_are_verified_before_the_sweep_is_due(tmp_path):

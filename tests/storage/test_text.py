@@ -2,11 +2,15 @@
 
 import json
 import shutil
+import sqlite3
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from functools import partial
 
 import numpy as np
 import pytest
 
+from annsvc.errors import FailedPrecondition
 from annsvc.storage import text, text_words
 from annsvc.storage.store import Store
 from annsvc.storage.text import TextIndex
@@ -83,8 +87,8 @@ def texts(tmp_path, monkeypatch):
 )
 def test_a_query_finds_its_text_and_no_other(texts, query, best, others):
     texts.write(list(range(2 + len(others))), [best, "filler", *others])
-    [(found, _)] = texts.index().search(texts.store.rows, [query], 10)
-    assert found.tolist() == [0]
+    [(found, _)] = (index := texts.index()).search(texts.store.rows, [query], 10)
+    assert (found.tolist(), index.is_sound(texts.store.rows)) == ([0], True)
 
 
 def test_chinese_words_outrank_their_scattered_characters(texts):
@@ -173,6 +177,7 @@ def test_updates_of_the_text_do_not_grow_the_index_without_end(texts):
         texts.revise(list(range(100)))
         index.save(texts.store.rows)
         sizes.append(index.nbytes)
+    assert index.is_sound(texts.store.rows)
     assert max(sizes[8:]) <= 1.5 * max(sizes[:4])
     texts.check(texts.index())
 
@@ -184,3 +189,34 @@ def test_an_interrupted_build_goes_on(texts, monkeypatch):
         patch.setattr(text.Growing, "extend", lambda *_: (_ for _ in ()).throw(MemoryError()))
         index.search(texts.store.rows, ["w1"], 1)
     texts.check(index)
+
+
+def test_a_few_long_texts_are_worth_saving(texts):
+    texts.write([0], [prose(texts.rng)])
+    assert not texts.index().due(texts.store.rows)
+    texts.write(list(range(40)), ["long " * 4000 + "é" * 20_000] * 40)
+    index = texts.index()
+    assert index.due(texts.store.rows)
+    index.save(texts.store.rows)
+    assert (index.due(texts.store.rows), index.is_sound(texts.store.rows)) == (False, True)
+
+
+class WithoutSerialize(sqlite3.Connection):
+    serialize = deserialize = property()
+
+
+class WithoutFts5(sqlite3.Connection):
+    def executescript(self, script):
+        return super().executescript(script.replace("fts5", "absent"))
+
+
+@pytest.mark.parametrize("build", [WithoutSerialize, WithoutFts5])
+def test_a_sqlite_that_lacks_an_optional_part_does_without_it_or_says_so(texts, monkeypatch, build):
+    texts.write(list(range(150)))
+    texts.index().save(texts.store.rows)
+    texts.write(list(range(150, 300)))
+    monkeypatch.setattr(sqlite3, "connect", partial(sqlite3.connect, factory=build))
+    index = texts.index()
+    with pytest.raises(FailedPrecondition, match="needs SQLite's FTS5") if build is WithoutFts5 else nullcontext():
+        texts.check(index)
+    assert (index.due(texts.store.rows), index.is_sound(texts.store.rows)) == (False, True)

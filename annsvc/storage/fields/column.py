@@ -100,6 +100,13 @@ class Column:
         """Whether to fold it in the background now, before a write has to."""
         return len(self.recent.rows) > _LEAST_RECENT // 2
 
+    def entries_of(self, live: np.ndarray) -> Run:
+        """Those of the rows that the mask holds, in a form that does not depend on the column's history."""
+        dead = np.flatnonzero(~np.append(live, np.zeros(max(self.mark.rows - len(live), 0), bool)))
+        run = self.folded().base.run.merged(_NO_ENTRIES, dead)
+        keys = np.arange(len(run.offsets) - 1).repeat(np.diff(run.offsets))
+        return run._replace(rows=run.rows[np.lexsort((run.rows, keys))])
+
     def folded(self) -> "Column":
         if not len(self._members):
             return self

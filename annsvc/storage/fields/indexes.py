@@ -165,6 +165,24 @@ class Fields:
         for name in names:
             self.column(name, rows)
 
+    def is_sound(self, rows: "RowSet") -> bool:
+        """Whether every index, both in memory and in its file, gives the live rows their own values."""
+        for name in self.names():
+            apart = Fields(self._folder)  # It holds no column, so it keeps none of those that it brings up to date.
+            apart._note(rows)
+            held, stored = self._columns.get(name), apart._load(name)
+            if stored is None and self._path(name).exists():
+                return False
+            found = [owner._brought_to(rows, {name: each}) for owner, each in ((self, held), (apart, stored)) if each]
+            expected = apart._brought_to(rows, {name: Column.empty(len(rows.revised))})[name].entries_of(rows.live)
+            if not all(all(map(np.array_equal, each[name].entries_of(rows.live), expected)) for each in found):
+                return False
+        return True
+
+    def erase(self) -> None:
+        names = files.names_in(self._folder)
+        files.erase(self._folder, [name for name in names if name == _LISTING or name.startswith(_PREFIX)])
+
     def _is_unsaved(self, name: str, column: Column) -> bool:
         lacking = column.mark.since(self._saved.get(name, Mark(0, 0)))
         return lacking >= max(_LEAST_UNSAVED, column.mark.rows // _UNSAVED_SHARE)
