@@ -62,10 +62,12 @@ def test_the_effort_rises_for_hard_queries_and_falls_again_for_easy_ones(items, 
     assert reached(items, EASY) >= 0.94
 
 
-def test_a_flood_of_one_query_counts_once(items):
+def test_a_flood_of_one_query_counts_once(items, tended):
     before, jitter = items.info().index, np.random.default_rng(0).normal(size=(2000, 48)) * 1e-5
-    rounds = iter(range(30))
-    info = serve(items, ROWS[0] + jitter, lambda info: info.live_queries and next(rounds, None) is None)
+    for part in np.split(ROWS[0] + jitter, 20):
+        items.query(part)
+        tended.tick_until_settled()
+    info = eventually(lambda: (info := items.info()).live_queries and info)
     assert (info.live_queries, info.index) == (1, before)
 
 

@@ -1,7 +1,6 @@
 """Collections open when they are used and close when they are not."""
 
 import threading
-import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -9,7 +8,7 @@ import psutil
 import pytest
 
 import annsvc
-from annsvc.engine import scheduler, steward, upkeep
+from annsvc.engine import steward, upkeep
 from annsvc.kernels.warmup import compile_in_background
 from annsvc.shard import lease
 from annsvc.shard.state import State
@@ -31,7 +30,8 @@ def db(tmp_path, monkeypatch):
 def test_few_are_open_however_many_are_used_from_many_threads(db, tmp_path):
     threads = threading.active_count()
     handles = [db.create_collection(f"c{number}", 2) for number in range(20)]
-    assert (len(open_names(tmp_path)) <= 3, threading.active_count() <= threads + 2) == (True, True)
+    assert len(open_names(tmp_path)) <= 3
+    eventually(lambda: threading.active_count() <= threads + 2)
 
     def use(step):
         items = handles[step * 7 % 20]
@@ -65,18 +65,28 @@ def test_an_idle_collection_holds_no_file_and_no_thread_even_while_it_is_watched
 
 
 def test_a_collection_that_is_slow_to_reopen_is_still_looked_after(db, monkeypatch):
-    def slowly(folder):
-        time.sleep(4 * scheduler.TICK_SECONDS)
+    def after_a_tick(folder):
+        ticked.clear()
+        eventually(ticked.is_set)
         return State(folder)
 
-    monkeypatch.setattr(steward, "IDLE_SECONDS", 1.5 * upkeep.SETTLING_SECONDS)
+    def tick_while_opening():
+        """The opening goes on once this has answered, with the files still closed."""
+        again = real_tick()
+        ticked.set()
+        return again
+
+    monkeypatch.setattr(steward, "IDLE_SECONDS", 0.3)
     monkeypatch.setattr(steward, "_IDLE_PER_OPENING", 0)
+    monkeypatch.setattr(upkeep, "SETTLING_SECONDS", 0)
     compile_in_background().result()
-    items = db.create_collection("items", 2)
-    eventually(lambda: not db.open_collections())
-    monkeypatch.setattr(lease, "State", slowly)
+    items, ticked = db.create_collection("items", 2), threading.Event()
+    eventually(lambda: not db.open_collections() and not db._host.scheduler._watched)
+    real_tick = items._steward.tick
+    monkeypatch.setattr(items._steward, "tick", tick_while_opening)
+    monkeypatch.setattr(lease, "State", after_a_tick)
     items.upsert([1], [[1, 2]])
-    eventually(lambda: not db.open_collections(), 20)
+    eventually(lambda: not db.open_collections())
 
 
 def test_a_collection_that_is_pushed_out_still_gets_its_first_index(db, tmp_path):

@@ -1,8 +1,10 @@
-import time
+import threading
 
 import numpy as np
 import pytest
 
+from annsvc import progress
+from annsvc.engine import upkeep
 from annsvc.shard import local, segments
 from tests.support.oracle import clustered, eventually, nearest, recall
 
@@ -28,7 +30,7 @@ def test_the_first_index_waits_for_a_bulk_load_and_then_aims_at_95(folder):
 
     def batches():
         yield range(4500), rows[:4500]
-        time.sleep(1)
+        folder.tick_until_settled()
         assert (items.info().index, items.info().jobs) == (None, ())
         assert recall(items.query(QUERIES).ids, nearest(QUERIES, rows[:4500], 10)) == 1
         yield range(4500, 5000), rows[4500:]
@@ -38,9 +40,16 @@ def test_the_first_index_waits_for_a_bulk_load_and_then_aims_at_95(folder):
     assert recall(items.query(QUERIES).ids, nearest(QUERIES, rows, 10)) >= 0.945
 
 
-def test_the_first_index_gives_way_to_an_explicit_one(folder):
-    items = folder.fill(clustered(20_000))
-    automatic = items.job(eventually(lambda: items.info().jobs)[0].id)
+def test_the_first_index_gives_way_to_an_explicit_one(folder, monkeypatch):
+    def tune_until_cancelled(*_):
+        begun.set()
+        eventually(progress.checkpoint)
+
+    begun = threading.Event()
+    monkeypatch.setattr(upkeep.Upkeep, "_tune", tune_until_cancelled)
+    items = folder.fill(clustered(4200))
+    eventually(begun.is_set)
+    automatic = items.job(items.info().jobs[0].id)
     assert items.reindex("truncate", 48).generation == 1
     assert automatic.status().state == "cancelled"
 
@@ -91,7 +100,8 @@ def test_a_new_topic_widens_an_index_that_was_asked_for_and_replaces_it_only_wit
     assert recall(items.query(elsewhere(QUERIES), monitored=False).ids, truth) >= 0.94
     assert (info.index.generation, info.drift, "reindex would be faster" in info.advice) == (1, True, True)
     items = folder.reopen()
-    time.sleep(1)  # Long enough for upkeep to notice the drift anew.
+    folder.tick_until_settled()
+    assert items._steward._upkeep._drifted
     assert idle(items).index.query_source == "live"
     items.configure(auto_retune=True)
     eventually(lambda: items.info().index.generation == 2, 180)
