@@ -20,7 +20,7 @@ from annsvc.storage.store import Store
 
 # Less than these is not worth a compaction, however small the store.
 _SPARE_BYTES, _SPARE_COMMITS, _SPARE_REVISIONS = 1 << 20, 2048, 32_768
-# Opening spends about 8 µs on a commit. A compaction that must build the index again waits for more of them.
+# Opening takes 2 µs for each commit. A compaction that must build the index again waits for more of them.
 _ROWS_PER_COMMIT, _ROWS_PER_COMMIT_IF_REBUILT = 16, 4
 _REVISIONS_PER_ROW = 4  # Each stays in memory, where a row takes about as much as so many do.
 _LEAST_HEADROOM, _MOST_HEADROOM = 256 << 10, 256 << 20  # A quarter more than the copy is left free for writers.

@@ -18,7 +18,7 @@ _PAGED_COST = 4  # Taking a row from the order of ids costs about as much as sor
 
 
 class Snapshot:
-    """A reader takes one, and gets everything from it: rows, settings, the index, and those of fields and text."""
+    """A reader gets everything from one: the rows, the settings, the index, and the indexes of fields and text."""
 
     def __init__(
         self,
