@@ -11,7 +11,7 @@ import json
 import os
 import weakref
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -22,7 +22,15 @@ from annsvc.errors import DataLoss, Error, FailedPrecondition, PermissionDenied,
 from annsvc.storage.forks import Owner
 
 FORMAT_VERSION = 2
-_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_FULL = {
+    errno.ENOSPC: "the disk is full. Make room and try again",
+    errno.EDQUOT: "the disk is full up to this user's quota. Raise that or make room, and try again",
+    errno.EFBIG: "the disk is full up to the limit on one file's size. Raise `ulimit -f`, or use another file system",
+}
+_TOO_MANY_FILES = {
+    errno.EMFILE: "too many files are open. Raise `ulimit -n`",
+    errno.ENFILE: "too many files are open on the whole machine. Close some programs, or raise the system's limit",
+}
 _READ_ONLY = (errno.EACCES, errno.EPERM, errno.EROFS)
 _UNSUPPORTED = (errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL, errno.ENOTTY)
 _FULL_SYNC = getattr(fcntl, "F_FULLFSYNC", None)  # On macOS, fsync stops short of the drive's own cache.
@@ -44,10 +52,8 @@ def typed_errors(action: str) -> Iterator[None]:
         raise
     except OSError as error:
         cause = error.strerror or error
-        if error.errno in _FULL:
-            raise ResourceExhausted(f"cannot {action}: the disk is full. Make room and try again") from error
-        if error.errno in (errno.EMFILE, errno.ENFILE):
-            raise ResourceExhausted(f"cannot {action}: too many files are open. Raise `ulimit -n`") from error
+        if shortage := (_FULL | _TOO_MANY_FILES).get(error.errno or 0):
+            raise ResourceExhausted(f"cannot {action}: {shortage}") from error
         if error.errno in _READ_ONLY:
             raise PermissionDenied(f"cannot {action}: {cause}") from error
         place = f" in {Path(error.filename).name}" if error.errno == errno.EIO and error.filename else ""
@@ -72,7 +78,7 @@ class File:
     """A file that is read and written in place. It closes when its last user lets go, so never under a reader."""
 
     def __init__(self, path: Path, *, create: bool = False) -> None:
-        self.path, self._writable = path, create
+        self.path, self.writable = path, create
         self._descriptor = os.open(path, os.O_RDWR | os.O_CREAT if create else os.O_RDONLY, 0o666)
         weakref.finalize(self, os.close, self._descriptor).atexit = False  # Closing a database at exit needs it.
 
@@ -81,11 +87,11 @@ class File:
 
     def _for_writing(self) -> int:
         """Reading never asks for more than it needs, so it works on a read-only disk."""
-        if not self._writable:
+        if not self.writable:
             descriptor = os.open(self.path, os.O_RDWR)
             os.dup2(descriptor, self.fileno(), inheritable=False)
             os.close(descriptor)
-            self._writable = True
+            self.writable = True
         return self.fileno()
 
     def size(self) -> int:
@@ -165,15 +171,31 @@ def rename(source: Path, target: Path) -> None:
     sync_folder(target.parent)
 
 
+def _delete(path: Path, delete_child: Callable[[Path], None]) -> None:
+    if path.is_dir() and not path.is_symlink():
+        for name in names_in(path):
+            delete_child(path / name)
+        os.rmdir(path)
+    else:
+        os.unlink(path)
+
+
 def remove(path: Path) -> None:
     """Delete a file or a folder that is no longer needed, as far as the disk allows. A power cut may bring it back."""
     with suppress(OSError):
-        if path.is_dir() and not path.is_symlink():
-            for name in names_in(path):
-                remove(path / name)
-            os.rmdir(path)
-        else:
-            os.unlink(path)
+        _delete(path, remove)
+
+
+def erase(folder: Path, names: Iterable[str]) -> None:
+    """Delete what must not come back, durably, or raise."""
+
+    def delete(path: Path) -> None:
+        with suppress(FileNotFoundError):
+            _delete(path, delete)
+
+    for name in names:
+        delete(folder / name)
+    sync_folder(folder)
 
 
 @contextmanager
@@ -259,6 +281,12 @@ def folder_bytes(folder: Path) -> int:
             except FileNotFoundError:
                 continue
     return total
+
+
+def free_bytes(folder: Path) -> int | None:
+    """The room on the folder's disk, if its file system tells."""
+    status = os.statvfs(folder)
+    return status.f_bavail * status.f_frsize if status.f_blocks else None
 
 
 class FolderLock:

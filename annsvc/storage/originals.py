@@ -56,8 +56,8 @@ class Originals:
         except FileNotFoundError:
             raise DataLoss(f"{ORIGINALS} is missing") from None
         self._dim = dim
-        self._mapped = np.empty((0, dim), np.float32)
-        self._resizing = forks.reader_lock()
+        self._mapped, self._mapped_writable = np.empty((0, dim), np.float32), False
+        self._resizing, self._can_ask_of_map = forks.reader_lock(), pages.can_ask_of_map(self.file)
         self._header = self.file.read(0, _HEADER.size)
         magic, version, stored_dim, _, _ = _HEADER.unpack(self._header.ljust(_HEADER.size))
         if magic == _MAGIC:
@@ -108,12 +108,15 @@ class Originals:
 
     def view(self, count: int) -> np.ndarray:
         """The first `count` rows. The view stays valid through later writes, and once the file is deleted."""
-        if count > len(self._mapped):
+        # An overlay copies a file when it is first opened for writing, and an earlier map still shows the lower one.
+        if count > len(self._mapped) or self._mapped_writable != self.file.writable:
+            writable = self.file.writable
             capacity = (self.file.size() - _HEADER.size) // (self._dim * 4)
             memory = mmap.mmap(self.file.fileno(), self._offset(capacity), access=mmap.ACCESS_READ)
             memory.madvise(mmap.MADV_RANDOM)  # Or a cold rerank reads a thousand times what it needs.
             self._memory = memory
             self._mapped = np.frombuffer(memory, np.float32, offset=_HEADER.size).reshape(capacity, self._dim)
+            self._mapped_writable = writable
         return self._mapped[:count]
 
     def prefetch(self, rows: np.ndarray) -> None:
@@ -122,5 +125,9 @@ class Originals:
             pages.fetch(self._memory, starts, self._dim * 4)
 
     def cached(self, rows: np.ndarray) -> float:
-        mapped = self._mapped
-        return pages.cached_share(mapped.ctypes.data + rows.astype(np.int64) * (self._dim * 4)) if len(rows) else 1.0
+        if not len(rows):
+            return 1.0
+        mapped, offsets = self._mapped, rows.astype(np.int64) * (self._dim * 4)
+        if self._can_ask_of_map:
+            return pages.cached_share(mapped.ctypes.data + offsets)
+        return pages.readable_share(self.file, _HEADER.size + offsets)

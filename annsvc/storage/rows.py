@@ -1,11 +1,11 @@
 """The store at one moment, as readers hold it. No row is served before it has passed its checksum."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,11 +13,15 @@ from annsvc.errors import DataLoss
 from annsvc.storage import forks
 from annsvc.storage.fields import Fields
 from annsvc.storage.files import File
+from annsvc.storage.footprint import Footprint
 from annsvc.storage.ids import IdIndex
 from annsvc.storage.metadata import MetadataPlaces, read_texts
 from annsvc.storage.originals import Originals, read_vectors, row_checksums
 from annsvc.storage.records import NO_ROWS
 from annsvc.types import Batch, Metadata, Rows
+
+if TYPE_CHECKING:
+    from annsvc.storage.text import TextIndex
 
 ALIVE = np.iinfo(np.int32).max
 _BLOCK_BYTES = 8 << 20
@@ -66,8 +70,10 @@ class RowSet:
     died: np.ndarray  # The version at which each row died, or ALIVE. Later writes change it in place.
     revised: np.ndarray  # The rows whose metadata was updated, in commit order and with repeats.
     count: int  # Of the live rows.
-    waste: float  # The share of the store's bytes that superseded metadata and settings take, once it matters.
+    footprint: Footprint
+    settings: Mapping[str, str]  # As JSON.
     fields: Fields
+    text: "TextIndex | None"  # Like `fields`, it knows rows by this store's numbers, so it serves no other store.
     shared: Shared
 
     def __len__(self) -> int:
@@ -82,6 +88,9 @@ class RowSet:
         """A row is live if `died[row] > version`. It counts the dead rows, so it rises only when a write kills one."""
         return len(self.ids) - self.count
 
+    def setting(self, name: str, default: Any = None) -> Any:
+        return json.loads(self.settings[name]) if name in self.settings else default
+
     @cached_property
     def live(self) -> np.ndarray:
         """A mask of every row, for work that passes over them all."""
@@ -94,11 +103,14 @@ class RowSet:
     def block_rows(self) -> int:
         return block_rows(self.vectors.shape[1])
 
+    def metadata_bytes(self, rows: np.ndarray) -> np.ndarray:
+        return self.shared.places.find(rows, len(self.revised)).lengths
+
     def blocks(self, rows: np.ndarray) -> Iterator[np.ndarray]:
         """These rows in parts, none of which has more than some megabytes of vectors or of metadata."""
         for first in range(0, len(rows), self.block_rows):
             some = rows[first : first + self.block_rows]
-            sizes = self.shared.places.find(some, len(self.revised)).lengths.cumsum()
+            sizes = self.metadata_bytes(some).cumsum()
             yield from np.split(some, np.flatnonzero(np.diff(sizes // _BLOCK_BYTES)) + 1)
 
     def rows_of(self, ids: np.ndarray) -> np.ndarray:
@@ -126,7 +138,8 @@ class RowSet:
         named = ", ".join(map(repr, ids[:10])) + ", ..." * (len(ids) > 10)
         return DataLoss(
             f"{len(ids):,} stored row(s) fail their checksum, with ids {named}. "
-            "Upsert or delete those ids, or restore the collection from a backup"
+            f"Upsert or delete those ids{', which check lists in full' * (len(ids) > 10)}, "
+            "or restore the collection from a backup"
         )
 
     def _refuse(self, wrong: np.ndarray) -> None:
