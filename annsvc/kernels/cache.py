@@ -11,7 +11,6 @@ import errno
 import fcntl
 import hashlib
 import os
-import pickle
 import stat
 import sys
 import tempfile
@@ -22,13 +21,10 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-import llvmlite
-import numba
 import numpy as np
-from numba.core import caching, compiler, config, registry, serialize, sigutils
+from numba import config
 
-_FORMAT = 1
-_SETTINGS = ("BOUNDSCHECK", "CPU_NAME", "DEBUGINFO_DEFAULT", "LOOP_VECTORIZE", "OPT", "SLP_VECTORIZE", "USING_SVML")
+_COMPILERS = ("annsvc.kernels.jit", "annsvc.kernels.dispatchers")
 _UNUSED_SECONDS = 30 * 24 * 3600  # An entry that nothing has read for so long is deleted.
 _CLAIM_SECONDS = 60  # The longest wait for another process, which may have been suspended.
 
@@ -47,8 +43,7 @@ def read(key: str) -> bytes | None:
         return held[key]
     try:
         with open(folder() / f"{key}.kernel", "rb") as file:
-            status = os.fstat(file.fileno())
-            if status.st_uid not in (0, os.geteuid()) or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
+            if not _is_trusted(os.fstat(file.fileno())):
                 return None
             checksum, payload = file.read(32), file.read()
             with contextlib.suppress(OSError):
@@ -92,6 +87,19 @@ def claim(key: str) -> Iterator[None]:
                 (folder() / f"{key}.claim").unlink()
 
 
+def subfolder(key: str) -> Path | None:
+    """A place for Numba's own cache of the kernel with this key, if there can be one that only this user writes."""
+    try:
+        (path := _made_folder() / key).mkdir(mode=0o700, exist_ok=True)
+        return path if _is_trusted(path.stat()) and os.access(path, os.W_OK) else None
+    except OSError:
+        return None
+
+
+def _is_trusted(status: os.stat_result) -> bool:
+    return status.st_uid in (0, os.geteuid()) and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+
+
 def _lock(descriptor: int) -> bool:
     try:
         fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)  # Unlike flock, a forked child does not inherit it.
@@ -113,34 +121,23 @@ def _checksum(key: str, payload: bytes) -> bytes:
     return hashlib.sha256(key.encode() + payload).digest()
 
 
-class KernelCache(caching.NullCache):
-    """What Numba asks before it compiles a kernel, and tells afterwards."""
+class Fingerprint:
+    """All that goes into a kernel's machine code, but for its signature and the compiler."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
         # Read as the kernel is defined: an upgrade may replace the files before it is first called.
         self._sources = _sources(function.__module__)
 
-    def key(self, signature: Any) -> str:
+    def key(self, arguments: list[str], toolchain: object) -> str:
         function = self._function
         enclosed = [_constant(cell.cell_contents) for cell in function.__closure__ or ()]
         modules = [(name, source, _constants(name)) for name, source in sorted(self._sources.items())]
-        arguments = [str(each) for each in sigutils.normalize_signature(signature)[0]]
         what = function.__module__, function.__qualname__, function.__code__.co_firstlineno, arguments, enclosed
-        return f"{function.__name__}-{hashlib.sha256(repr((what, modules, _toolchain())).encode()).hexdigest()[:32]}"
-
-    def load_overload(self, signature: Any, target_context: Any) -> Any:
-        if not self._identifiable or (payload := read(self.key(signature))) is None:
-            return None
-        target_context.refresh()
-        return compiler.CompileResult._rebuild(target_context, *pickle.loads(payload))
-
-    def save_overload(self, signature: Any, result: Any) -> None:
-        if self._identifiable and not result.library.has_dynamic_globals:  # Those are addresses in this process.
-            write(self.key(signature), serialize.dumps(result._reduce()))
+        return f"{function.__name__}-{hashlib.sha256(repr((what, modules, toolchain)).encode()).hexdigest()[:32]}"
 
     @property
-    def _identifiable(self) -> bool:
+    def is_complete(self) -> bool:
         cells = self._function.__closure__ or ()
         return all(self._sources.values()) and all(_constant(cell.cell_contents) for cell in cells)
 
@@ -152,7 +149,9 @@ def _sources(start: str) -> dict[str, str | None]:
         if (name := pending.pop()) in found:
             continue
         found[name] = _source(name)
-        if name != "annsvc.kernels.jit":  # Its options shape every kernel, but what it imports does not.
+        if name in _COMPILERS:  # They shape every kernel, but what else they import does not.
+            pending += sys.modules.keys() & _COMPILERS
+        else:
             for value in vars(sys.modules[name]).values():
                 home = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", None)
                 if isinstance(home, str) and home.partition(".")[0] == package and home in sys.modules:
@@ -181,10 +180,3 @@ def _constant(value: Any) -> str | None:
     if isinstance(value, tuple):
         return repr([_constant(each) for each in value])
     return repr(value) if isinstance(value, int | float | str | bytes | np.generic | np.dtype | None) else None
-
-
-@cache
-def _toolchain() -> tuple[Any, ...]:
-    versions = _FORMAT, sys.implementation.cache_tag, sys.abiflags, numba.__version__, llvmlite.__version__
-    processor = registry.cpu_target.target_context.codegen().magic_tuple()
-    return versions, np.__version__, processor, [str(getattr(config, name, None)) for name in _SETTINGS]
