@@ -1,6 +1,7 @@
-"""The fixture is the folders of two nodes, as release 0.1.0 left them."""
+"""Each fixture is the folders of two nodes, as a release left them."""
 
 import zipfile
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,15 @@ import numpy as np
 import annsvc
 from tests.support.oracle import eventually
 from tests.support.ray_cluster import ray_cluster
+from tests.support.release import assert_whole, unpack
+
+
+def once_serving(items):
+    def info():
+        with suppress(annsvc.Unavailable):
+            return items.info()
+
+    return eventually(info, 180)
 
 
 def test_a_version_1_cluster_opens_whole_and_is_calibrated_for_real_queries(tmp_path):
@@ -16,14 +26,7 @@ def test_a_version_1_cluster_opens_whole_and_is_calibrated_for_real_queries(tmp_
     vectors = np.load(tmp_path / "vectors.npy")
     with ray_cluster(tmp_path) as cluster, cluster.front() as front, annsvc.connect(front.address) as db:
         items = db.collection("items")
-
-        def serving():
-            try:
-                return items.info()
-            except annsvc.Unavailable:
-                return None
-
-        info, rows = eventually(serving, 180), items.page(limit=1000)
+        info, rows = once_serving(items), items.page(limit=1000)
         assert (info.shards, info.index.generation, info.index.method, info.auto_retune) == (2, 2, "pca", True)
         assert (rows.ids.tolist(), rows.metadata) == (list(range(10, 200)), [{"n": n} for n in range(10, 200)])
         np.testing.assert_array_equal(rows.vectors, vectors[10:])
@@ -32,3 +35,13 @@ def test_a_version_1_cluster_opens_whole_and_is_calibrated_for_real_queries(tmp_
             eventually(lambda: (index := items.info().index).query_source != "held-out" and index, 180).generation == 2
         )
         assert (items.rollback().method, items.check().ok) == ("jl", True)
+
+
+def test_a_cluster_of_release_0_2_opens_whole(tmp_path):
+    expected = unpack("nodes.zip", tmp_path)
+    with ray_cluster(tmp_path) as cluster, cluster.front() as front, annsvc.connect(front.address) as db:
+        info = once_serving(items := db.collection("live"))
+        assert (db.list_collections(), db.list_aliases()) == (["items"], {"live": "items"})
+        assert (info.shards, info.index.generation, info.index.method, info.auto_retune) == (2, 2, "pca", True)
+        assert_whole(items, expected["items"])
+        assert items.rollback().method == "jl"

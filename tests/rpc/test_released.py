@@ -1,7 +1,8 @@
-"""What release 0.1.0's client sends and expects still holds. `record_release.py` wrote the fixtures with its code."""
+"""What the clients of 0.1.0 (v1) and 0.2.0 (v2) send and expect still holds. `record_release.py` ran their code."""
 
 import base64
 import json
+from functools import partial
 from pathlib import Path
 
 import grpc
@@ -10,11 +11,14 @@ from google.protobuf import descriptor_pb2, descriptor_pool, json_format, messag
 
 from annsvc.rpc.methods import METHODS, SERVICE_NAME
 
-FIXTURES = Path(__file__).parent / "fixtures" / "v1"
-FILES = descriptor_pb2.FileDescriptorSet.FromString((FIXTURES / "protos.pb").read_bytes()).file
+FIXTURES = Path(__file__).parent / "fixtures"
+FILES = {
+    release: descriptor_pb2.FileDescriptorSet.FromString((FIXTURES / release / "protos.pb").read_bytes()).file
+    for release in ("v1", "v2")
+}
 
 
-@pytest.mark.parametrize("released", FILES, ids=lambda file: file.name)
+@pytest.mark.parametrize("released", [file for files in FILES.values() for file in files], ids=lambda file: file.name)
 def test_the_protos_have_only_been_added_to(released):
     now = descriptor_pb2.FileDescriptorProto.FromString(
         descriptor_pool.Default().FindFileByName(released.name).serialized_pb
@@ -35,16 +39,18 @@ def essence(name, response):
     if "job" in fields:
         return fields["job"]["kind"], fields.keys(), fields.get("failure", {}).get("error")
     hits = fields.get("answer", fields)
-    hits["distances"] = [round(distance, 2) for distance in hits.get("distances", ())]
+    for measure in ("distances", "scores"):
+        hits[measure] = [round(each, 2) if each != str(each) else each for each in hits.get(measure, ())]  # Or "NaN".
     return fields
 
 
-def test_the_released_clients_calls_get_the_released_answers(database, small_messages, stub):
+@pytest.mark.parametrize("release", FILES)
+def test_the_released_clients_calls_get_the_released_answers(database, small_messages, stub, release):
     pool = descriptor_pool.DescriptorPool()
-    for file in FILES:
+    for file in FILES[release]:
         pool.Add(file)
     methods, job_id = pool.FindServiceByName(SERVICE_NAME).methods_by_name, ""
-    calls = [json.loads(line) for line in (FIXTURES / "calls.jsonl").read_text().splitlines()]
+    calls = [json.loads(line) for line in (FIXTURES / release / "calls.jsonl").read_text().splitlines()]
     assert {call["method"] for call in calls} == set(methods)
     for number, call in enumerate(calls):
         name, method = call["method"], METHODS[call["method"]]
@@ -52,7 +58,7 @@ def test_the_released_clients_calls_get_the_released_answers(database, small_mes
         sent = list(map(base64.b64decode, call["requests"]))
         if name in ("GetJob", "CancelJob"):
             sent[0] += request(job_id=job_id).SerializeToString()  # The later of two values counts.
-        send = stub(small_messages.address, name)
+        send = partial(stub(small_messages.address, name), metadata=list(map(tuple, call.get("headers", ()))))
         try:
             got = send(iter(sent) if method.streams_requests else sent[0])
             got, error = list(got) if method.streams_responses else [got], None
