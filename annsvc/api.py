@@ -3,14 +3,16 @@
 The public methods check their arguments. A back end supplies the underscored ones, which get checked values.
 """
 
+import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from typing import Any, Generic, Literal, Self, TypeVar, overload
 
 import numpy as np
 
-from annsvc import limits, notices
-from annsvc.errors import AlreadyExists, InvalidArgument
+from annsvc import limits, marks, notices
+from annsvc.errors import AlreadyExists, DataLoss, InvalidArgument, NotFound
 from annsvc.inputs import requests
 from annsvc.inputs.queries import check_query
 from annsvc.inputs.rows import check_batch, check_ids
@@ -384,9 +386,24 @@ class Database(ABC):
         """The collection of this name or alias. A handle got by an alias follows the alias when it is switched."""
         return self._collection(requests.check_name(name))
 
-    def drop_collection(self, name: str) -> None:
-        """Delete the collection and its files for good."""
-        self._drop_collection(requests.check_name(name))
+    def drop_collection(self, name: str) -> list[str]:
+        """Delete the collection and its files for good. Its aliases go with it: they are returned, and warned of."""
+        requests.check_name(name)
+        aliases = []
+        with suppress(DataLoss):  # A damaged list of aliases must not keep a collection from being dropped.
+            aliases = [alias for alias, target in self.list_aliases().items() if target == name]
+        try:
+            self._drop_collection(name)
+        except NotFound:
+            if not marks.is_mark(name):  # A mark may have gone with its collection since it was listed.
+                raise
+        if aliases:
+            logging.getLogger("annsvc").warning(
+                'collection "%s" was dropped with its aliases: %s', name, ", ".join(aliases)
+            )
+        if (mark := marks.mark_of(name)) in self.list_collections():
+            self.drop_collection(mark)
+        return aliases
 
     def set_alias(self, alias: str, name: str) -> None:
         """Make `alias` stand for the collection `name`, in one step, whatever it stood for before."""

@@ -9,10 +9,10 @@ from pathlib import Path
 import click
 from rich.progress import Progress
 
-from annsvc import limits
+from annsvc import limits, marks
 from annsvc.api import Collection, Database
 from annsvc.backup import Archive, Entry, write
-from annsvc.cli import arguments, output, signals, unfinished
+from annsvc.cli import arguments, output, signals
 from annsvc.cli.database import Location, location_options
 from annsvc.errors import AlreadyExists, Error, FailedPrecondition, NotFound, ResourceExhausted
 from annsvc.inputs.requests import check_name
@@ -33,8 +33,9 @@ def backup(file: Path, names: tuple[str, ...], location: Location, overwrite: bo
     arguments.check_output(file, overwrite)
     with signals.as_interrupts(), location.open() as db, output.progress_bar() as bar:
         aliases = db.list_aliases()
-        wanted = [aliases.get(name, name) for name in names] or unfinished.collections(db)
-        collections = [_whole(db, name) for name in dict.fromkeys(wanted)]
+        named = [aliases.get(name, name) for name in names]
+        wanted = named or [name for name in db.list_collections() if not marks.is_mark(name)]
+        collections = [db.collection(name) for name in dict.fromkeys(wanted)]
         if not collections:
             raise FailedPrecondition("there are no collections to back up")
         with typed_errors(f"write {file}"), replacing(file) as stream:
@@ -46,13 +47,6 @@ def backup(file: Path, names: tuple[str, ...], location: Location, overwrite: bo
     else:
         counts = [("backed up", f"{entry.schema.name}: {entry.rows:,} rows") for entry in entries]
         output.print_facts([*counts, ("file", f"{file}, {output.size(size)}")])
-
-
-def _whole(db: Database, name: str) -> Collection:
-    collection = db.collection(name)
-    if problem := unfinished.problem(db, name):
-        raise FailedPrecondition(problem)
-    return collection
 
 
 def _contents(collection: Collection, bar: Progress) -> tuple[CollectionInfo, Iterator[Rows]]:
@@ -110,8 +104,6 @@ def restore(
             for name, entry in entries.items():
                 collections.append(_restore_rows(db, archive, entry, name, shards or entry.shards))
                 output.remark(f'restored {entry.rows:,} rows as collection "{name}"')
-            for name, entry in entries.items():
-                _restore_aliases(db, name, entry.aliases if name == entry.schema.name else ())
             # Rows first: an index can be built at any time, and the collections answer without one.
             results = [_rebuild(collection, entries[collection.name], no_index) for collection in collections]
     if as_json:
@@ -149,15 +141,19 @@ def _verify(archive: Archive, entries: list[Entry]) -> None:
 def _refuse_taken(db: Database, names: list[str]) -> None:
     for name in sorted(set(names) & set(db.list_aliases())):
         raise AlreadyExists(f'"{name}" is an alias, so nothing was restored: delete it, name only others, or use --as')
-    for name in sorted(set(names) & set(db.list_collections())):
+    held = db.list_collections()
+    taken = sorted(set(names) & set(held))
+    for name in taken:
+        if marks.mark_of(name) in held:
+            raise AlreadyExists(marks.problem(name))
+    for name in taken:
         raise AlreadyExists(
-            unfinished.problem(db, name)
-            or f'collection "{name}" exists, so nothing was restored: drop it, name only others, or use --as'
+            f'collection "{name}" exists, so nothing was restored: drop it, name only others, or use --as'
         )
 
 
 def _restore_rows(db: Database, archive: Archive, entry: Entry, name: str, shards: int) -> Collection:
-    schema, mark = entry.schema, unfinished.mark_of(name)
+    schema, mark = entry.schema, marks.mark_of(name)
     with contextlib.suppress(AlreadyExists):
         db.create_collection(mark, 1)
     try:
@@ -167,8 +163,9 @@ def _restore_rows(db: Database, archive: Archive, entry: Entry, name: str, shard
             _discard(db, name)
         else:
             db.drop_collection(mark)
-        hint = f"; or restore with --shards 1 in place of {shards}" if shards > 1 else ""
-        raise type(error)(f"{error}{hint}") from None
+        if shards > 1 and isinstance(error, FailedPrecondition):
+            raise FailedPrecondition(f"{error}; or restore with --shards 1 in place of {shards}") from None
+        raise
     try:
         with output.progress_bar() as bar:
             task = bar.add_task(name, total=entry.rows)
@@ -179,6 +176,8 @@ def _restore_rows(db: Database, archive: Archive, entry: Entry, name: str, shard
     except BaseException:
         _discard(db, name)
         raise
+    # Now, since a restore that is repeated after a failure leaves out the collections that were finished.
+    _restore_aliases(db, name, entry.aliases if name == schema.name else ())
     db.drop_collection(mark)
     return collection
 
@@ -197,10 +196,8 @@ def _discard(db: Database, name: str) -> None:
         db.drop_collection(name)
     except Error as error:
         output.remark(f'Collection "{name}" is INCOMPLETE and could not be removed ({error}). Drop it, and try again.')
-        return
-    output.remark(f'The restore of collection "{name}" did not finish, so it was removed.')
-    with contextlib.suppress(Error):  # The failure that brought us here is the one to report.
-        db.drop_collection(unfinished.mark_of(name))
+    else:
+        output.remark(f'The restore of collection "{name}" did not finish, so it was removed.')
 
 
 def _rebuild(collection: Collection, entry: Entry, no_index: bool) -> _Restored:
@@ -211,7 +208,7 @@ def _rebuild(collection: Collection, entry: Entry, no_index: bool) -> _Restored:
     if method is None:
         output.remark(
             f'Collection "{collection.name}" used a {old.method} model, which a backup does not hold. '
-            "The tuner picks a method; `annsvc reindex --model` brings the model back."
+            f"The tuner picks a method; `annsvc reindex {collection.name} --model FILE` brings the model back."
         )
     target = old.target_recall if old.target_met else None  # One that was missed was only aimed at.
     try:

@@ -25,7 +25,7 @@ class _Unopened:
 def info(name: str | None, location: Location, as_json: bool) -> None:
     """List the collections, or describe the collection NAME: its rows, index, recall, drift and jobs."""
     with location.open() as db:
-        found = list(_describe_all(db)) if name is None else _describe(db, name)
+        found = list(_describe_all(db)) if name is None else db.collection(name).info()
     if as_json:
         output.print_json(found)
     elif isinstance(found, list):
@@ -34,15 +34,10 @@ def info(name: str | None, location: Location, as_json: bool) -> None:
         output.print_facts(_facts(found))
 
 
-def _describe(db: Database, name: str) -> CollectionInfo:
-    found = db.collection(name).info()
-    return dataclasses.replace(found, problem=found.problem or unfinished.problem(db, name))
-
-
 def _describe_all(db: Database) -> Iterator[CollectionInfo | _Unopened]:
     for name in unfinished.collections(db):
         try:
-            yield _describe(db, name)
+            yield db.collection(name).info()
         except NotFound:
             continue  # Dropped since it was listed.
         except Error as error:
@@ -104,7 +99,7 @@ def _facts(found: CollectionInfo) -> Iterator[tuple[str, object]]:
 
 
 def _drift(found: CollectionInfo) -> str:
-    verdict = "yes: run `annsvc audit`, and reindex if recall has fallen" if found.drift else "no"
+    verdict = f"yes: run `annsvc audit {found.name}`, and reindex if recall has fallen" if found.drift else "no"
     if found.drift_ratio is None:
         return verdict
     return f"{verdict} (new rows leave {found.drift_ratio:.2f} times the fit's residual energy)"

@@ -1,15 +1,16 @@
 """`annsvc compact`, `check` and `drop`."""
 
-import contextlib
 import dataclasses
 import sys
+from contextlib import suppress
 
 import click
 
 from annsvc.api import Database
 from annsvc.cli import output, unfinished
 from annsvc.cli.database import Location, location_options
-from annsvc.errors import DataLoss, FailedPrecondition, NotFound
+from annsvc.engine import naming
+from annsvc.errors import DataLoss, FailedPrecondition, Unavailable
 from annsvc.inputs.rows import to_json
 from annsvc.types import CheckReport
 
@@ -46,7 +47,8 @@ def check(name: str | None, location: Location, list_ids: bool, as_json: bool) -
     It exits with 1 if damage remains, or a collection cannot be opened.
     """
     with location.open() as db:
-        reports = [_check(db, each) for each in (unfinished.collections(db) if name is None else [name])]
+        names = unfinished.collections(db) if name is None else [name]
+        reports = [_check(db, each) for each in names]
     if as_json:
         results = [dataclasses.asdict(report) | {"ok": report.ok} for report in reports]
         output.print_json(results if name is None else results[0])
@@ -58,12 +60,9 @@ def check(name: str | None, location: Location, list_ids: bool, as_json: bool) -
 
 def _check(db: Database, name: str) -> CheckReport:
     try:
-        report = output.follow(db.collection(name).check(wait=False))
+        return output.follow(db.collection(name).check(wait=False))
     except (DataLoss, FailedPrecondition) as error:
         return CheckReport(name, 0, (str(error),), ())
-    if problem := unfinished.problem(db, name):
-        return dataclasses.replace(report, problems=(*report.problems, problem))
-    return report
 
 
 def _verdict(report: CheckReport, list_ids: bool) -> str:
@@ -80,18 +79,23 @@ def _verdict(report: CheckReport, list_ids: bool) -> str:
 @click.option("-y", "--yes", is_flag=True, help="Do not ask.")
 @output.json_option
 def drop(name: str, location: Location, yes: bool, as_json: bool) -> None:
-    """Delete the collection NAME and its files for good."""
+    """Delete the collection NAME and its files for good. Its aliases go with it."""
     with location.open() as db:
         if not yes:
-            try:
-                content = f" and its {db.collection(name).count():,} rows"
-            except (DataLoss, FailedPrecondition):
-                content = ", which cannot be read,"
-            click.confirm(f'Delete collection "{name}"{content} for good?', abort=True, err=True)
-        db.drop_collection(name)
-        with contextlib.suppress(NotFound):
-            db.drop_collection(unfinished.mark_of(name))
+            if name not in db.list_collections():
+                raise naming.no_such_collection(name, db.list_aliases())
+            click.confirm(_question(db, name), abort=True, err=True)
+        aliases = db.drop_collection(name)
     if as_json:
-        output.print_json({"dropped": name})
+        output.print_json({"dropped": name, **({"aliases": aliases} if aliases else {})})
     else:
-        output.print_facts([("dropped", name)])
+        output.print_facts([("dropped", name), *(("dropped alias", alias) for alias in aliases)])
+
+
+def _question(db: Database, name: str) -> str:
+    content, aliases = ", which cannot be read,", []
+    with suppress(DataLoss, FailedPrecondition, Unavailable):
+        aliases = [f'"{alias}"' for alias, target in db.list_aliases().items() if target == name]
+        content = f" and its {db.collection(name).info().count:,} rows"
+    warning = f'The aliases of "{name}" go with it: {", ".join(aliases)}. ' if aliases else ""
+    return f'{warning}Delete collection "{name}"{content} for good?'

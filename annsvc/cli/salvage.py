@@ -5,7 +5,9 @@ from pathlib import Path
 
 import click
 
+from annsvc import marks
 from annsvc.cli import output
+from annsvc.errors import FailedPrecondition
 from annsvc.inputs.rows import to_json
 
 _FOLDER = click.Path(file_okay=False, path_type=Path)
@@ -26,7 +28,10 @@ def salvage(name: str, data: Path, into: Path, as_json: bool) -> None:
     It exits with 1 if anything was lost.
     """
     from annsvc.shard import salvage as salvaging  # Not for --help: it loads FAISS.
+    from annsvc.shard.folder import COLLECTIONS
 
+    if (data / COLLECTIONS / marks.mark_of(name)).exists():
+        raise FailedPrecondition(marks.problem(name))
     with output.working("salvaging"):
         result = salvaging.salvage(data, name, into)
     if as_json:

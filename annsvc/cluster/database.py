@@ -11,7 +11,7 @@ from typing import Any
 import ray
 from ray.exceptions import AuthenticationError, GetTimeoutError, RayError
 
-from annsvc import progress
+from annsvc import progress, restoring
 from annsvc.api import Collection, Database
 from annsvc.cluster import registry, remote
 from annsvc.cluster.calls import PATIENCE_SECONDS, Link
@@ -36,12 +36,6 @@ def _check_reachable(address: str) -> None:
         socket.create_connection((host.strip("[]"), int(port)), PATIENCE_SECONDS).close()
     except OSError as error:
         raise Unavailable(f"no Ray head answers at {address} ({error}); start one with ray start --head") from None
-
-
-def _over_shards(entry: Entry) -> Collection:
-    links = [Link(entry, number) for number in range(len(entry.shards))]
-    shards: Group[Shard] = Group([remote.RemoteShard(link) for link in links], remote.waiters)
-    return EngineCollection(entry.schema, shards, remote.RemoteSteward(links[0]))
 
 
 class ClusterDatabase(Database):
@@ -100,7 +94,18 @@ class ClusterDatabase(Database):
         self._set_alias(alias, None)
 
     def _create_collection(self, schema: Schema, shards: int) -> Collection:
-        return _over_shards(self._ask(self._registry.create, schema, shards, seconds=math.inf))
+        return self._over_shards(self._ask(self._registry.create, schema, shards, seconds=math.inf))
+
+    def _over_shards(self, entry: Entry) -> Collection:
+        links = [Link(entry, number) for number in range(len(entry.shards))]
+        shards: Group[Shard] = Group([remote.RemoteShard(link) for link in links], remote.waiters)
+        return restoring.guarded(EngineCollection(entry.schema, shards, remote.RemoteSteward(links[0])), self._exists)
+
+    def _exists(self, name: str) -> bool:
+        try:
+            return self._ask(self._registry.find, name).schema.name == name
+        except NotFound:
+            return False
 
     def _collection(self, name: str) -> Collection:
         collection = self._resolve(name)
@@ -120,7 +125,7 @@ class ClusterDatabase(Database):
                 raise
             # The shards serve without the registry, and themselves refuse a collection that was dropped.
             entry, asked_at = known[0], time.monotonic() + PATIENCE_SECONDS
-        collection = known[1] if known and known[0] == entry else _over_shards(entry)
+        collection = known[1] if known and known[0] == entry else self._over_shards(entry)
         self._known[name] = entry, collection, asked_at + registry.LEASE_SECONDS
         return collection
 

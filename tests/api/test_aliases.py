@@ -60,3 +60,13 @@ def test_aliases_and_collections_share_their_names(db, create):
         with pytest.raises(error):
             call()
     assert db.list_aliases() == {"live": first.name}
+
+
+def test_dropping_a_collection_names_the_aliases_that_go_with_it(db, create, caplog):
+    first, second, bare = create(2), create(2), create(2)
+    for alias, collection in (("live", first), ("blue", first), ("green", second)):
+        db.set_alias(alias, collection.name)
+    assert (db.drop_collection(bare.name), caplog.messages) == ([], [])
+    assert db.drop_collection(first.name) == ["blue", "live"]
+    assert caplog.messages == [f'collection "{first.name}" was dropped with its aliases: blue, live']
+    assert db.list_aliases() == {"green": second.name}

@@ -165,22 +165,61 @@ def test_a_restore_that_cannot_clean_up_says_so(data, monkeypatch):
     assert '"items" is INCOMPLETE' in refusal("restore", "b.annsvc", *COPY)
 
 
-def test_a_restore_that_is_killed_is_not_taken_for_whole(data, served):
+KILLED_IN_WORDS = """
+import os, annsvc.cli
+load = annsvc.Collection.bulk_upsert
+def die_after_one_row(collection, batches, on_stored):
+    if collection.name != "words":
+        return load(collection, batches, on_stored)
+    load(collection, [[column[:1] for column in next(batches)]])
+    os.kill(os.getpid(), 9)
+annsvc.Collection.bulk_upsert = die_after_one_row
+annsvc.cli.main()
+"""
+
+
+@pytest.mark.parametrize("through", ["--data", "--server"])
+def test_a_restore_that_is_killed_is_not_taken_for_whole_and_the_advice_mends_it(data, served, through):
+    with annsvc.open("db") as db:
+        db.create_collection("words", 1).upsert([1, 2], [[1], [2]])
+        db.set_alias("live", "items")
     run("backup", "b.annsvc", *data)
-    server = "--server", served
-    script = (
-        "import os, annsvc.cli; annsvc.Collection.bulk_upsert = lambda *_: os.kill(os.getpid(), 9); annsvc.cli.main()"
-    )
-    killed = subprocess.run([sys.executable, "-c", script, "restore", "b.annsvc", *server], env=environment())
+    target = through, served if through == "--server" else "copy"
+    killed = subprocess.run([sys.executable, "-c", KILLED_IN_WORDS, "restore", "b.annsvc", *target], env=environment())
     assert killed.returncode == -signal.SIGKILL
-    [listed] = run_json("info", *server)
-    assert "has not finished" in listed["problem"]
-    run("check", *server, status=1)
-    assert "has not finished" in refusal("backup", "other.annsvc", *server)
-    assert "annsvc drop items" in refusal("restore", "b.annsvc", *server)
-    run("drop", "items", "--yes", *server)
-    run("restore", "b.annsvc", *server)
-    assert contents(annsvc.connect(served)) == contents(annsvc.open("db"))
+    assert ["has not finished" in listed["problem"] for listed in run_json("info", *target)] == [False, True]
+    assert "has not finished" in run("check", *target, status=1).stdout
+    refused = (
+        ["backup", "c.annsvc"],
+        ["export", "words", "w.jsonl"],
+        ["query", "words", "--id", 1],
+        ["restore", "b.annsvc"],
+    )
+    for command in (*refused, *[["salvage", "words", "--into", "saved"]] * (through == "--data")):
+        assert "annsvc drop words" in refusal(*command, *target)
+    assert not any(map(os.path.exists, ["c.annsvc", "w.jsonl", "saved"]))
+    assert "and its 1 rows" in run("drop", "words", *target, input="y\n").stderr
+    assert "name only others" in refusal("restore", "b.annsvc", *target)
+    run("restore", "b.annsvc", "words", *target)
+    assert run_json("alias", *target) == {"live": "items"}
+    assert contents(annsvc.open("copy") if through == "--data" else annsvc.connect(served)) == contents(
+        annsvc.open("db")
+    )
+
+
+def test_a_mark_whose_collection_never_came_is_listed_but_not_backed_up(data):
+    with annsvc.open("db") as db:
+        db.create_collection("unfinished-restore.words", 1)
+    assert len(run_json("info", *data)) == 2
+    assert [each["collection"] for each in run_json("backup", "b.annsvc", *data)["collections"]] == ["items"]
+
+
+def test_a_full_disk_is_not_blamed_on_the_shards(data, monkeypatch):
+    run("backup", "b.annsvc", *data)
+    create = LocalDatabase._create_collection
+    full = failing(annsvc.ResourceExhausted("the disk is full"))
+    monkeypatch.setattr(LocalDatabase, "_create_collection", lambda *given: (full if given[2] > 1 else create)(*given))
+    assert refusal("restore", "b.annsvc", "--shards", 2, *COPY) == "Error: the disk is full\n"
 
 
 def test_an_index_that_cannot_be_rebuilt_costs_no_rows(data, monkeypatch):

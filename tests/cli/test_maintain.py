@@ -62,3 +62,10 @@ def test_drop_asks_first(broken):
     assert [each["name"] for each in run_json("info", *broken)] == ["items"]
     assert run_json("drop", "items", "--yes", *broken) == {"dropped": "items"}
     assert "no collections" in run("info", *broken).stdout
+
+
+def test_drop_names_the_aliases_before_it_asks_and_asks_nothing_about_an_alias(data):
+    run("alias", "live", "items", *data)
+    assert refusal("drop", "live", *data).startswith('Error: "live" is an alias of "items"')
+    assert 'go with it: "live". Delete' in run("drop", "items", *data, input="n\n", status=1).stderr
+    assert run_json("drop", "items", "--yes", *data) == {"dropped": "items", "aliases": ["live"]}

@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from annsvc.rpc.v1 import reports_pb2 as annsvc_dot_v1_dot_reports__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1b\x61nnsvc/v1/collections.proto\x12\tannsvc.v1\x1a\x17\x61nnsvc/v1/reports.proto\"D\n\x06Schema\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0b\n\x03\x64im\x18\x02 \x01(\x03\x12\x0e\n\x06metric\x18\x03 \x01(\t\x12\x0f\n\x07id_type\x18\x04 \x01(\t\"\xa8\x01\n\x17\x43reateCollectionRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0b\n\x03\x64im\x18\x02 \x01(\x03\x12\x13\n\x06metric\x18\x03 \x01(\tH\x00\x88\x01\x01\x12\x14\n\x07id_type\x18\x04 \x01(\tH\x01\x88\x01\x01\x12\x13\n\x06shards\x18\x05 \x01(\x03H\x02\x88\x01\x01\x12\x10\n\x08\x65xist_ok\x18\x06 \x01(\x08\x42\t\n\x07_metricB\n\n\x08_id_typeB\t\n\x07_shards\"X\n\x18\x43reateCollectionResponse\x12!\n\x06schema\x18\x01 \x01(\x0b\x32\x11.annsvc.v1.Schema\x12\x19\n\x11max_message_bytes\x18\x02 \x01(\x03\"$\n\x14GetCollectionRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\"g\n\x15GetCollectionResponse\x12!\n\x06schema\x18\x01 \x01(\x0b\x32\x11.annsvc.v1.Schema\x12\x19\n\x11max_message_bytes\x18\x02 \x01(\x03\x12\x10\n\x08is_alias\x18\x03 \x01(\x08\"\x18\n\x16ListCollectionsRequest\"(\n\x17ListCollectionsResponse\x12\r\n\x05names\x18\x01 \x03(\t\"%\n\x15\x44ropCollectionRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\"\x18\n\x16\x44ropCollectionResponse\".\n\x0fSetAliasRequest\x12\r\n\x05\x61lias\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\"\x12\n\x10SetAliasResponse\"#\n\x12\x44\x65leteAliasRequest\x12\r\n\x05\x61lias\x18\x01 \x01(\t\"\x15\n\x13\x44\x65leteAliasResponse\"\x14\n\x12ListAliasesRequest\"\x83\x01\n\x13ListAliasesResponse\x12<\n\x07\x61liases\x18\x01 \x03(\x0b\x32+.annsvc.v1.ListAliasesResponse.AliasesEntry\x1a.\n\x0c\x41liasesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"!\n\x0bInfoRequest\x12\x12\n\ncollection\x18\x01 \x01(\t\"7\n\x0cInfoResponse\x12\'\n\x04info\x18\x01 \x01(\x0b\x32\x19.annsvc.v1.CollectionInfo\"\xa4\x01\n\x10\x43onfigureRequest\x12\x12\n\ncollection\x18\x01 \x01(\t\x12\x18\n\x0b\x61uto_retune\x18\x02 \x01(\x08H\x00\x88\x01\x01\x12\x19\n\x0ckeep_queries\x18\x03 \x01(\x08H\x01\x88\x01\x01\x12\x17\n\ntext_field\x18\x04 \x01(\tH\x02\x88\x01\x01\x42\x0e\n\x0c_auto_retuneB\x0f\n\r_keep_queriesB\r\n\x0b_text_field\"\x13\n\x11\x43onfigureResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1b\x61nnsvc/v1/collections.proto\x12\tannsvc.v1\x1a\x17\x61nnsvc/v1/reports.proto\"D\n\x06Schema\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0b\n\x03\x64im\x18\x02 \x01(\x03\x12\x0e\n\x06metric\x18\x03 \x01(\t\x12\x0f\n\x07id_type\x18\x04 \x01(\t\"\xa8\x01\n\x17\x43reateCollectionRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0b\n\x03\x64im\x18\x02 \x01(\x03\x12\x13\n\x06metric\x18\x03 \x01(\tH\x00\x88\x01\x01\x12\x14\n\x07id_type\x18\x04 \x01(\tH\x01\x88\x01\x01\x12\x13\n\x06shards\x18\x05 \x01(\x03H\x02\x88\x01\x01\x12\x10\n\x08\x65xist_ok\x18\x06 \x01(\x08\x42\t\n\x07_metricB\n\n\x08_id_typeB\t\n\x07_shards\"X\n\x18\x43reateCollectionResponse\x12!\n\x06schema\x18\x01 \x01(\x0b\x32\x11.annsvc.v1.Schema\x12\x19\n\x11max_message_bytes\x18\x02 \x01(\x03\"$\n\x14GetCollectionRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\"g\n\x15GetCollectionResponse\x12!\n\x06schema\x18\x01 \x01(\x0b\x32\x11.annsvc.v1.Schema\x12\x19\n\x11max_message_bytes\x18\x02 \x01(\x03\x12\x10\n\x08is_alias\x18\x03 \x01(\x08\"\x18\n\x16ListCollectionsRequest\"(\n\x17ListCollectionsResponse\x12\r\n\x05names\x18\x01 \x03(\t\"%\n\x15\x44ropCollectionRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\")\n\x16\x44ropCollectionResponse\x12\x0f\n\x07\x61liases\x18\x01 \x03(\t\".\n\x0fSetAliasRequest\x12\r\n\x05\x61lias\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\"\x12\n\x10SetAliasResponse\"#\n\x12\x44\x65leteAliasRequest\x12\r\n\x05\x61lias\x18\x01 \x01(\t\"\x15\n\x13\x44\x65leteAliasResponse\"\x14\n\x12ListAliasesRequest\"\x83\x01\n\x13ListAliasesResponse\x12<\n\x07\x61liases\x18\x01 \x03(\x0b\x32+.annsvc.v1.ListAliasesResponse.AliasesEntry\x1a.\n\x0c\x41liasesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"!\n\x0bInfoRequest\x12\x12\n\ncollection\x18\x01 \x01(\t\"7\n\x0cInfoResponse\x12\'\n\x04info\x18\x01 \x01(\x0b\x32\x19.annsvc.v1.CollectionInfo\"\xa4\x01\n\x10\x43onfigureRequest\x12\x12\n\ncollection\x18\x01 \x01(\t\x12\x18\n\x0b\x61uto_retune\x18\x02 \x01(\x08H\x00\x88\x01\x01\x12\x19\n\x0ckeep_queries\x18\x03 \x01(\x08H\x01\x88\x01\x01\x12\x17\n\ntext_field\x18\x04 \x01(\tH\x02\x88\x01\x01\x42\x0e\n\x0c_auto_retuneB\x0f\n\r_keep_queriesB\r\n\x0b_text_field\"\x13\n\x11\x43onfigureResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -51,27 +51,27 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_DROPCOLLECTIONREQUEST']._serialized_start=609
   _globals['_DROPCOLLECTIONREQUEST']._serialized_end=646
   _globals['_DROPCOLLECTIONRESPONSE']._serialized_start=648
-  _globals['_DROPCOLLECTIONRESPONSE']._serialized_end=672
-  _globals['_SETALIASREQUEST']._serialized_start=674
-  _globals['_SETALIASREQUEST']._serialized_end=720
-  _globals['_SETALIASRESPONSE']._serialized_start=722
-  _globals['_SETALIASRESPONSE']._serialized_end=740
-  _globals['_DELETEALIASREQUEST']._serialized_start=742
-  _globals['_DELETEALIASREQUEST']._serialized_end=777
-  _globals['_DELETEALIASRESPONSE']._serialized_start=779
-  _globals['_DELETEALIASRESPONSE']._serialized_end=800
-  _globals['_LISTALIASESREQUEST']._serialized_start=802
-  _globals['_LISTALIASESREQUEST']._serialized_end=822
-  _globals['_LISTALIASESRESPONSE']._serialized_start=825
-  _globals['_LISTALIASESRESPONSE']._serialized_end=956
-  _globals['_LISTALIASESRESPONSE_ALIASESENTRY']._serialized_start=910
-  _globals['_LISTALIASESRESPONSE_ALIASESENTRY']._serialized_end=956
-  _globals['_INFOREQUEST']._serialized_start=958
-  _globals['_INFOREQUEST']._serialized_end=991
-  _globals['_INFORESPONSE']._serialized_start=993
-  _globals['_INFORESPONSE']._serialized_end=1048
-  _globals['_CONFIGUREREQUEST']._serialized_start=1051
-  _globals['_CONFIGUREREQUEST']._serialized_end=1215
-  _globals['_CONFIGURERESPONSE']._serialized_start=1217
-  _globals['_CONFIGURERESPONSE']._serialized_end=1236
+  _globals['_DROPCOLLECTIONRESPONSE']._serialized_end=689
+  _globals['_SETALIASREQUEST']._serialized_start=691
+  _globals['_SETALIASREQUEST']._serialized_end=737
+  _globals['_SETALIASRESPONSE']._serialized_start=739
+  _globals['_SETALIASRESPONSE']._serialized_end=757
+  _globals['_DELETEALIASREQUEST']._serialized_start=759
+  _globals['_DELETEALIASREQUEST']._serialized_end=794
+  _globals['_DELETEALIASRESPONSE']._serialized_start=796
+  _globals['_DELETEALIASRESPONSE']._serialized_end=817
+  _globals['_LISTALIASESREQUEST']._serialized_start=819
+  _globals['_LISTALIASESREQUEST']._serialized_end=839
+  _globals['_LISTALIASESRESPONSE']._serialized_start=842
+  _globals['_LISTALIASESRESPONSE']._serialized_end=973
+  _globals['_LISTALIASESRESPONSE_ALIASESENTRY']._serialized_start=927
+  _globals['_LISTALIASESRESPONSE_ALIASESENTRY']._serialized_end=973
+  _globals['_INFOREQUEST']._serialized_start=975
+  _globals['_INFOREQUEST']._serialized_end=1008
+  _globals['_INFORESPONSE']._serialized_start=1010
+  _globals['_INFORESPONSE']._serialized_end=1065
+  _globals['_CONFIGUREREQUEST']._serialized_start=1068
+  _globals['_CONFIGUREREQUEST']._serialized_end=1232
+  _globals['_CONFIGURERESPONSE']._serialized_start=1234
+  _globals['_CONFIGURERESPONSE']._serialized_end=1253
 # @@protoc_insertion_point(module_scope)
