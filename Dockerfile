@@ -2,9 +2,9 @@ FROM python:3.12-slim AS build
 # Such as --build-arg EXTRAS=formats,web,ray
 ARG EXTRAS=formats,web
 WORKDIR /src
-COPY pyproject.toml README.md ./
+COPY pyproject.toml constraints.txt README.md ./
 COPY annsvc annsvc
-RUN python -m venv /opt/annsvc && /opt/annsvc/bin/pip install --no-cache-dir ".[${EXTRAS}]"
+RUN python -m venv /opt/annsvc && /opt/annsvc/bin/pip install --no-cache-dir --constraint constraints.txt ".[${EXTRAS}]"
 
 FROM python:3.12-slim
 RUN useradd --uid 10001 --user-group --no-create-home --home-dir /data annsvc \

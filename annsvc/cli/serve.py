@@ -32,6 +32,12 @@ def _option(flag: str, help: str, **details: Any) -> Callable[..., Any]:
 @_option("--listen", "Where to serve gRPC. Port 0 takes a free one.", metavar="HOST:PORT", default=_ADDRESS)
 @_option("--http-listen", "Also serve HTTP with JSON, and the console, here.", metavar="HOST:PORT")
 @_option("--http-allow-host", "A name by which browsers reach a server that has no key.", metavar="NAME", multiple=True)
+@_option(
+    "--http-keep-alive-seconds",
+    "How long an idle HTTP connection stays open. Keep it above that of any proxy in front.",
+    type=click.IntRange(1, 86_400),
+    default=620,  # Google Cloud's load balancers keep theirs for 600.
+)
 @_option("--api-key-file", "Read-write API keys, one a line.", type=_FILE)
 @_option("--read-only-api-key-file", "Read-only API keys, one a line.", type=_FILE)
 @_option("--allow-unauthenticated", "Listen beyond loopback even with no API key.", is_flag=True)
@@ -60,6 +66,7 @@ def _option(flag: str, help: str, **details: Any) -> Callable[..., Any]:
 def serve(
     data: Path,
     http_allow_host: tuple[str, ...],
+    http_keep_alive_seconds: int,
     api_key_file: Path | None,
     read_only_api_key_file: Path | None,
     tls_cert: Path | None,
@@ -101,7 +108,9 @@ def serve(
     if settings.http_listen:
         from annsvc import web
 
-        http = web.Settings(settings.http_listen, http_allow_host, tls_cert, tls_key, tls_client_ca)
+        http = web.Settings(
+            settings.http_listen, http_keep_alive_seconds, http_allow_host, tls_cert, tls_key, tls_client_ca
+        )
         fronts["http"] = lambda gate, address: web.serving(gate, address, http)
 
     with _open(data, ray) as database, server.serving(database, settings, warm_up, fronts, database.open_collections):

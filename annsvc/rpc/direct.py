@@ -3,8 +3,8 @@
 grpcio gives every call a thread, and handing the GIL among those costs several times what a search does. Here one
 thread takes the requests of all callers to the batcher, and the thread that has searched a batch sends its answers.
 
-That needs `cygrpc`, the layer beneath grpcio's public interface. `attach` tries out what is used of it, and where a
-release of grpcio has changed that, the ordinary handlers serve these methods as they do the others.
+That needs `cygrpc`, the layer beneath grpcio's public interface. On a release of grpcio that this is not tested with,
+or that lacks what is used of it, the ordinary handlers serve these methods as they do the others.
 """
 
 import contextlib
@@ -14,12 +14,13 @@ import threading
 import time
 from collections.abc import Callable
 from functools import partial
+from operator import attrgetter
 from time import monotonic, perf_counter
 from typing import Any
 
 import grpc
 
-from annsvc import errors
+from annsvc import errors, tested
 from annsvc.rpc import codec, handlers, operations, status
 from annsvc.rpc.gate import Call, Operation, Slots
 from annsvc.rpc.handlers import Handlers
@@ -30,6 +31,7 @@ from annsvc.types import Neighbors
 _log = logging.getLogger("annsvc")
 SERVED = (operations.QUERY, operations.QUERY_STREAM)
 _POLL_SECONDS = 0.2
+_SLOWER = "each query takes a thread, which is slower"
 
 
 def _path(operation: Operation) -> str:
@@ -43,7 +45,11 @@ def _ignore(_: Any) -> None:
 def _try_out(core: Any) -> object:
     """Fails at the start if what a call will need is missing, or takes other arguments."""
     return (
-        core.Call.start_server_batch,
+        attrgetter("start_server_batch", "peer", "cancel")(core.Call),
+        attrgetter("tag", "success", "call", "call_details", "invocation_metadata")(core.RequestCallEvent),
+        attrgetter("tag", "batch_operations")(core.BatchOperationEvent),
+        core.ConnectivityEvent.tag,  # What a poll gives when nothing has happened.
+        core.CallDetails.deadline,
         core.ReceiveCloseOnServerOperation(0),
         core.ReceiveMessageOperation(0).message,
         core.SendInitialMetadataOperation(None, 0),
@@ -53,9 +59,13 @@ def _try_out(core: Any) -> object:
 
 
 class Direct:
-    """Made before the server starts, and started after it. The tag of each event is the function that handles it."""
+    """Made before the server starts, and started after it. The tag of each event is the function that handles it.
 
-    def __init__(self, server: Any, shared: Handlers) -> None:
+    `on_broken` is called if an event cannot be read, since its call will then never be answered.
+    """
+
+    def __init__(self, server: Any, shared: Handlers, on_broken: Callable[[], None]) -> None:
+        self._on_broken = on_broken
         self.core = importlib.import_module("grpc._cython.cygrpc")
         self.shared, self._server, self._queue = shared, server._cy_server, self.core.CompletionQueue()
         self._request = self._server.request_registered_call
@@ -82,28 +92,40 @@ class Direct:
 
     def _arrived(self, operation: Operation, event: Any) -> None:
         if event.success:
-            _Exchange(self, operation, event)
-            with contextlib.suppress(ValueError):  # The server is stopping.
-                self._expect(operation)
+            try:
+                _Exchange(self, operation, event)
+            finally:
+                with contextlib.suppress(ValueError):  # The server is stopping.
+                    self._expect(operation)
 
     def _poll(self) -> None:
-        while True:
-            event = self._queue.poll(time.time() + _POLL_SECONDS)
-            if event.tag is not None:
-                try:
-                    event.tag(event)
-                except Exception:
-                    _log.exception("unexpected error")
-            elif self._stopping:
-                return
-            del event  # It holds its call, which the server would wait for.
+        busy = True
+        while busy or not self._stopping:
+            try:
+                busy = self._handle(self._queue.poll(time.time() + _POLL_SECONDS))
+            except (AttributeError, TypeError):
+                _log.exception("queries cannot be served with this build of grpcio %s", grpc.__version__)
+                self._on_broken()
+                busy = False
+                time.sleep(_POLL_SECONDS)  # It may be the poll itself that fails.
+            except Exception:
+                _log.exception("unexpected error")
+
+    def _handle(self, event: Any) -> bool:
+        """Whether anything happened. The event must not outlive this: it holds its call, which the server waits for."""
+        if event.tag is None:
+            return False
+        event.tag(event)
+        return True
 
 
-def attach(server: grpc.Server, shared: Handlers) -> Direct | None:
+def attach(server: grpc.Server, shared: Handlers, on_broken: Callable[[], None]) -> Direct | None:
+    if not tested.allows("grpcio", grpc.__version__, _SLOWER):
+        return None
     try:
-        return Direct(server, shared)
+        return Direct(server, shared, on_broken)
     except (ImportError, AttributeError, TypeError) as error:
-        _log.warning("with grpcio %s each query takes a thread, which is slower: %s", grpc.__version__, error)
+        _log.warning("with this build of grpcio %s %s: %s", grpc.__version__, _SLOWER, error)
         return None
 
 

@@ -90,7 +90,12 @@ def serving(
             extras["metrics"] = stack.enter_context(metrics.exported(settings.metrics_listen, gate, open_collections))
         server = _new_server(stack, checks, sum(slots.size for slots in gate.slots.values()))
         handlers = stack.enter_context(Handlers(gate))
-        if queries := direct.attach(server, handlers):
+
+        def stop_serving() -> None:
+            gate.open = False
+            checks.enter_graceful_shutdown()
+
+        if queries := direct.attach(server, handlers, stop_serving):
             stack.callback(queries.close)
         _add_services(server, handlers, direct.SERVED if queries else ())
         address = _listen(stack, server, settings.listen, settings.credentials)
@@ -108,8 +113,7 @@ def serving(
         try:
             yield address
         finally:
-            gate.open = False
-            checks.enter_graceful_shutdown()
+            stop_serving()
             _drain(server, gate, settings.drain_seconds)
 
 
@@ -148,7 +152,7 @@ def _listen(stack: ExitStack, server: grpc.Server, address: str, credentials: gr
         port = server.add_secure_port(address, credentials) if credentials else server.add_insecure_port(address)
     except RuntimeError:
         raise FailedPrecondition(
-            f"cannot listen on {address}: the port is taken, or the address is not this machine's"
+            f"cannot listen on {address}: the port is taken or privileged, or the address is not this machine's"
         ) from None
     server.start()
     stack.callback(lambda: server.stop(None).wait())

@@ -12,6 +12,7 @@ from annsvc.rpc.gate import Gate
 @dataclass(frozen=True)
 class Settings:
     listen: str
+    keep_alive_seconds: int
     hosts: tuple[str, ...] = ()  # More names that a server with no key answers to.
     tls_cert: Path | None = None
     tls_key: Path | None = None

@@ -15,7 +15,8 @@ from annsvc import errors, progress
 from annsvc.rpc import operations
 from annsvc.rpc.gate import Arguments, Call, Gate, public_error
 from annsvc.web import assets, console, lines, refusals, values
-from annsvc.web.exchange import Exchange, Message
+from annsvc.web.clients import Message
+from annsvc.web.exchange import Exchange
 from annsvc.web.relay import Relay
 from annsvc.web.routes import ROUTES, Route, Router
 
@@ -63,7 +64,7 @@ class App:
     async def _call(self, route: Route, in_path: dict[str, str], exchange: Exchange) -> None:
         gate, operation, started, code = self._gate, route.operation, perf_counter(), "OK"
         try:
-            call = gate.admit(operation, exchange.authorization, exchange.connection.is_open)
+            call = gate.admit(operation, exchange.authorization, exchange.client.is_open)
             if route.has_body:
                 refusals.check_content_type(exchange.headers, operation.method.streams_requests)
             with gate.slots[operation.lane]:

@@ -1,8 +1,9 @@
-"""Uvicorn's connection, with what it lacks: limits on a client's slowness, a head's size, and their number."""
+"""Uvicorn's connection, with what it lacks: limits on a client's slowness, a head's size, and their number.
 
-from collections.abc import Callable
+It extends a class that is not public, so it is imported only with a release of Uvicorn that it is tested with.
+"""
+
 from http import HTTPStatus
-from time import monotonic
 from typing import Any
 
 import httptools
@@ -10,12 +11,9 @@ from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from annsvc import errors
 from annsvc.web import refusals, values
+from annsvc.web.clients import GRACE_SECONDS, MAX_HEAD_BYTES, Client
 
-Impatience = Callable[[float], bool]  # Whether a wait of so many seconds is too long.
-
-KEEP_ALIVE_SECONDS = 75  # Longer than proxies keep an idle connection, so that they close it first.
-GRACE_SECONDS = 5.0  # For a head, and for the start of a body.
-_MAX_HEAD_BYTES = 64 << 10
+_LAST_ANSWER_SECONDS = 75
 _MAX_CONNECTIONS = 512  # The collections need file descriptors too.
 
 
@@ -23,21 +21,15 @@ def _head_is_late(seconds: float) -> bool:
     return seconds > GRACE_SECONDS
 
 
-def _idle_too_long(seconds: float) -> bool:
-    return seconds > 2 * KEEP_ALIVE_SECONDS  # Uvicorn has closed it, but the client does not take the last answer.
-
-
-class Connection(HttpToolsProtocol):
-    """The application finds it in `scope["state"]`."""
-
+class Connection(HttpToolsProtocol, Client):
     def connection_made(self, transport: Any) -> None:
         super().connection_made(transport)
-        self.app_state = {"connection": self}
+        self.app_state = {"client": self}
         self._open, self._unparsed = True, 0
         self.wait_until(_head_is_late)
         if len(self.connections) > _MAX_CONNECTIONS:
             everyone: Any = self.connections
-            unused = [each for each in everyone if each._impatience in (_head_is_late, _idle_too_long)]
+            unused = [each for each in everyone if each._impatience in (_head_is_late, each._idle_too_long)]
             min(unused, key=lambda each: each._since).abort()
 
     def connection_lost(self, error: Exception | None) -> None:
@@ -45,23 +37,22 @@ class Connection(HttpToolsProtocol):
         super().connection_lost(error)
 
     def is_open(self) -> bool:
-        """Any thread may ask."""
         return self._open
 
     def abort(self) -> None:
         self.wait_until(None)
         self.transport.abort()
 
-    def wait_until(self, impatience: Impatience | None) -> None:
-        """From now on the server waits for the client; with None, the client waits for the server."""
-        self._impatience, self._since = impatience, monotonic()
+    def _idle_too_long(self, seconds: float) -> bool:
+        """By then Uvicorn has closed it, but the client does not take the last answer."""
+        return seconds > self.config.timeout_keep_alive + _LAST_ANSWER_SECONDS
 
     def end_if_stalled(self) -> None:
-        if self._impatience and self._impatience(seconds := monotonic() - self._since):
-            self._refuse(408, errors.DeadlineExceeded(f"the request was still not whole after {seconds:.0f} seconds"))
+        if error := self.stall():
+            self._refuse(408, error)
 
     def data_received(self, data: bytes) -> None:
-        if self._impatience is _idle_too_long:  # The next head, or the rest of a body that was refused.
+        if self._impatience == self._idle_too_long:  # The next head, or the rest of a body that was refused.
             self.wait_until(_head_is_late)
         self._unset_keepalive_if_required()
         self._unparsed += len(data)
@@ -71,10 +62,12 @@ class Connection(HttpToolsProtocol):
                 break
             except httptools.HttpParserUpgrade as offer:
                 data = self._head_without_upgrade() + data[offer.args[0] :]
-            except httptools.HttpParserError:
-                return self._refuse(400, errors.InvalidArgument("this is not HTTP/1.1; gRPC has a port of its own"))
-        if self._unparsed > _MAX_HEAD_BYTES:
-            self._refuse(431, errors.ResourceExhausted(f"the request's headers pass {_MAX_HEAD_BYTES:,} bytes"))
+            except httptools.HttpParserError as error:
+                is_http2 = data.startswith(b"PRI * HTTP/2")
+                cause = "it is HTTP/2, and gRPC has a port of its own" if is_http2 else error.__context__ or error
+                return self._refuse(400, errors.InvalidArgument(f"the request is not valid HTTP/1.1: {cause}"))
+        if self._unparsed > MAX_HEAD_BYTES:
+            self._refuse(431, errors.ResourceExhausted(f"the request's headers pass {MAX_HEAD_BYTES:,} bytes"))
 
     def _head_without_upgrade(self) -> bytes:
         """Java's client offers HTTP/2 unasked, and the parser then skips the body. So a new one reads it all again."""
@@ -98,7 +91,7 @@ class Connection(HttpToolsProtocol):
         super().on_body(body)
 
     def on_response_complete(self) -> None:
-        self.wait_until(None if self.pipeline else _idle_too_long)
+        self.wait_until(None if self.pipeline else self._idle_too_long)
         super().on_response_complete()
 
     def on_message_complete(self) -> None:

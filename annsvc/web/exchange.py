@@ -1,21 +1,21 @@
 """One request and its answer, over ASGI. Every wait for the client is bounded."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Iterable
 from functools import partial
-from typing import Any
 
 from annsvc import errors, limits
 from annsvc.rpc.gate import Gate, Lane
 from annsvc.web import refusals, values
-from annsvc.web.connection import GRACE_SECONDS, Connection
+from annsvc.web.clients import GRACE_SECONDS, Client, Message, Receive, Send
 
-Message = dict[str, Any]
 Header = tuple[bytes, bytes]
 
 _LEAST_BYTES_A_SECOND = 16_000
 _BLOCK_BYTES = 8 << 20
 _BLOCK_SECONDS = 1.0  # The longest that a line of a slow load waits for others before it is stored.
+_BODY = "the request", "send less at once, or, to store rows, stream them to bulk_index, one a line"
+_LINE = "a line of the load", "put each row on a line of its own, as in JSON Lines"
 _PRIVATE = (
     (b"x-content-type-options", b"nosniff"),
     (b"cache-control", b"no-store"),
@@ -26,14 +26,12 @@ JSON_LINES = ((b"content-type", b"application/jsonl"), *_PRIVATE)
 
 
 class Exchange:
-    __slots__ = ("_more", "_receive", "_rest", "_send", "begun", "connection", "headers", "scope", "stored")
+    __slots__ = ("_more", "_receive", "_rest", "_send", "begun", "client", "headers", "scope", "stored")
 
-    def __init__(
-        self, scope: Message, receive: Callable[[], Awaitable[Message]], send: Callable[[Message], Awaitable[None]]
-    ) -> None:
+    def __init__(self, scope: Message, receive: Receive, send: Send) -> None:
         self.scope, self._receive, self._send = scope, receive, send
         self.headers: dict[bytes, bytes] = dict(scope["headers"])
-        self.connection: Connection = scope["state"]["connection"]
+        self.client: Client = scope["state"]["client"]
         self.begun = False  # The status has been sent.
         self.stored: int | None = None  # By a bulk load, so far.
         self._more, self._rest = True, b""
@@ -55,15 +53,15 @@ class Exchange:
         return message["body"]
 
     async def body(self, gate: Gate, lane: Lane) -> bytes:
-        _check_size(int(self.headers.get(b"content-length", 0)), "the request")
+        _check_size(int(self.headers.get(b"content-length", 0)), *_BODY)
         chunks, size = [], 0
-        self.connection.wait_until(
+        self.client.wait_until(
             lambda seconds: seconds > GRACE_SECONDS + size / _LEAST_BYTES_A_SECOND or gate.has_stalled(lane, seconds)
         )
         while self._more:
             chunks.append(await self._chunk())
-            _check_size(size := size + len(chunks[-1]), "the request")
-        self.connection.wait_until(None)
+            _check_size(size := size + len(chunks[-1]), *_BODY)
+        self.client.wait_until(None)
         return b"".join(chunks)
 
     async def lines(self) -> bytes | None:
@@ -81,7 +79,7 @@ class Exchange:
                         whole = len(block) + end
                     block += chunk
                     if whole < 0:
-                        _check_size(len(block), "a line of the load")
+                        _check_size(len(block), *_LINE)
         except TimeoutError:
             pass
         if not self._more:
@@ -97,13 +95,13 @@ class Exchange:
 
     async def stream(self, gate: Gate, part: bytes | None) -> None:
         """Send some JSON Lines, or with None their end, once the client has taken the earlier ones."""
-        self.connection.wait_until(partial(gate.has_stalled, "stream"))
+        self.client.wait_until(partial(gate.has_stalled, "stream"))
         if not self.begun:
             self.begun = True
             await self._send({"type": "http.response.start", "status": 200, "headers": JSON_LINES})
         await self._send({"type": "http.response.body", "body": part or b"", "more_body": part is not None})
         if part is not None:
-            self.connection.wait_until(None)
+            self.client.wait_until(None)
 
     async def refuse(self, gate: Gate, error: errors.Error) -> None:
         body = values.encode(refusals.body_of(error) | ({} if self.stored is None else {"stored": self.stored}))
@@ -113,9 +111,6 @@ class Exchange:
             await self.reply(body, refusals.status_of(error), (*JSON, *refusals.headers_of(error)))
 
 
-def _check_size(size: int, what: str) -> None:
+def _check_size(size: int, what: str, advice: str) -> None:
     if size > limits.MAX_MESSAGE_BYTES:
-        raise refusals.TooLarge(
-            f"{what} is beyond the limit of {limits.MAX_MESSAGE_BYTES:,} bytes; "
-            "send less at once, or stream rows to bulk_index, one a line"
-        )
+        raise refusals.TooLarge(f"{what} is beyond the limit of {limits.MAX_MESSAGE_BYTES:,} bytes; {advice}")

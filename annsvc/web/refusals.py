@@ -22,7 +22,7 @@ class WrongMethod(errors.InvalidArgument):
 
 
 class WrongContentType(errors.InvalidArgument):
-    """The body is not declared as JSON."""
+    """The body is not declared as plain JSON."""
 
 
 class TooLarge(errors.ResourceExhausted):
@@ -70,6 +70,8 @@ def check_content_type(headers: Headers, lines: bool) -> None:
     given = headers.get(b"content-type", b"")
     if given not in accepted and given.partition(b";")[0].strip().lower() not in accepted:
         raise WrongContentType(f'send the header "Content-Type: {accepted[0].decode()}", even with no body')
+    if (encoding := headers.get(b"content-encoding", b"").lower()) in (b"gzip", b"deflate", b"br", b"zstd"):
+        raise WrongContentType(f"the body is compressed with {encoding.decode()}; send it uncompressed")
 
 
 def check_site(headers: Headers, names: frozenset[str], is_page: bool) -> None:
@@ -81,19 +83,19 @@ def check_site(headers: Headers, names: frozenset[str], is_page: bool) -> None:
     host, origin = headers.get(b"host", b""), headers.get(b"origin")
     if not _is_ours(host, names):
         raise errors.PermissionDenied(
-            f"a server with no API key does not answer to the host {_name(host)!r:.100}; "
+            f"a server with no API key does not answer to the host {host_name(host)!r:.100}; "
             "if that name is yours, start it with --http-allow-host"
         )
     if origin is None:
         foreign = not is_page and headers.get(b"sec-fetch-site") in (b"cross-site", b"same-site")
     else:  # Behind a proxy the Host may be rewritten, so then only the browser can vouch for the origin.
         site = origin.partition(b"://")[2]
-        foreign = site != host and not (_name(site) in names and headers.get(b"sec-fetch-site") == b"same-origin")
+        foreign = site != host and not (host_name(site) in names and headers.get(b"sec-fetch-site") == b"same-origin")
     if foreign:
         raise errors.PermissionDenied("a server with no API key does not answer pages of other sites")
 
 
-def _name(host: bytes) -> str:
+def host_name(host: bytes) -> str:
     text = host.decode("latin-1").lower()
     return text[1:].partition("]")[0] if text.startswith("[") else text.partition(":")[0]
 
@@ -101,7 +103,7 @@ def _name(host: bytes) -> str:
 @lru_cache(64)
 def _is_ours(host: bytes, names: frozenset[str]) -> bool:
     try:
-        ipaddress.ip_address(_name(host))
+        ipaddress.ip_address(host_name(host))
     except ValueError:
-        return _name(host) in names
+        return host_name(host) in names
     return True

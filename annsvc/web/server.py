@@ -8,22 +8,24 @@ import threading
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import uvicorn
 import uvloop
 
+from annsvc import tested
 from annsvc.errors import FailedPrecondition
 from annsvc.rpc import network
 from annsvc.rpc.gate import Gate
+from annsvc.web import refusals
 from annsvc.web.app import App
-from annsvc.web.connection import KEEP_ALIVE_SECONDS, Connection
+from annsvc.web.clients import MAX_HEAD_BYTES, SWEEP_SECONDS, AsgiClient
 
 if TYPE_CHECKING:
     from annsvc.web import Settings
 
 _log = logging.getLogger("annsvc")
-_SWEEP_SECONDS = 0.25
 _FLUSH_SECONDS = 1.0  # For the last answers to leave, once the gate has drained.
 
 
@@ -42,19 +44,34 @@ class _Server(uvicorn.Server):
                 self.listening.set_exception(error)
 
     async def _serve_and_sweep(self, listener: socket.socket) -> None:
-        serving, connections = asyncio.create_task(self.serve([listener])), self.server_state.connections
+        serving = asyncio.create_task(self.serve([listener]))
+        connections = () if self.config.http == "h11" else self.server_state.connections
         while not (self.started or serving.done()):
             await asyncio.sleep(0.001)
         if self.started:
             self.listening.set_result(None)
         while not (self.should_exit or serving.done()):
-            await asyncio.sleep(_SWEEP_SECONDS)
+            await asyncio.sleep(SWEEP_SECONDS)
             for connection in list[Any](connections):
                 connection.end_if_stalled()
         await asyncio.wait([serving], timeout=_FLUSH_SECONDS)
         for connection in list[Any](connections):  # This cancels their calls.
             connection.abort()
         await serving
+
+
+def _protocol(app: App) -> dict[str, Any]:
+    """The part of Uvicorn's configuration that lets the application watch its clients."""
+    if tested.allows("uvicorn", uvicorn.__version__, "HTTP is slower, and slow or idle connections are not limited"):
+        from annsvc.web.connection import Connection
+
+        return {"app": app, "http": Connection}
+    return {
+        "app": partial(AsgiClient.serve, app),
+        "http": "h11",
+        "h11_max_incomplete_event_size": MAX_HEAD_BYTES,
+        "timeout_graceful_shutdown": _FLUSH_SECONDS,
+    }
 
 
 def _bind(address: str) -> socket.socket:
@@ -70,15 +87,15 @@ def _bind(address: str) -> socket.socket:
 
 @contextmanager
 def serving(gate: Gate, grpc_address: str, settings: "Settings") -> Iterator[str]:
+    own = "localhost", network.split_address(settings.listen)[0].lower()
     names = frozenset(
-        name.lower() for name in ("localhost", network.split_address(settings.listen)[0], *settings.hosts)
+        [*own, *(refusals.host_name(host.rpartition("://")[2].rstrip("/").encode()) for host in settings.hosts)]
     )
     threads = gate.slots["call"].size + gate.slots["stream"].size
     # Leaving the pool waits for every operation, so none outlives the database.
     with _bind(settings.listen) as listener, ThreadPoolExecutor(threads, "annsvc-http-call") as pool:
         config = uvicorn.Config(
-            App(gate, pool, names, network.split_address(grpc_address)[1]),
-            http=Connection,
+            **_protocol(App(gate, pool, names, network.split_address(grpc_address)[1])),
             interface="asgi3",
             ws="none",
             lifespan="off",
@@ -86,7 +103,7 @@ def serving(gate: Gate, grpc_address: str, settings: "Settings") -> Iterator[str
             access_log=False,  # The gate logs calls, and no URL.
             proxy_headers=False,
             server_header=False,
-            timeout_keep_alive=KEEP_ALIVE_SECONDS,
+            timeout_keep_alive=settings.keep_alive_seconds,
             ssl_certfile=settings.tls_cert,
             ssl_keyfile=settings.tls_key,
             ssl_ca_certs=settings.tls_client_ca,

@@ -12,6 +12,7 @@ import pytest
 from numba.core import config
 
 from annsvc.kernels import cache, jit
+from tests.support.server import untested
 
 FILES = {
     "__init__.py": "",
@@ -147,3 +148,23 @@ with event.install_recorder("numba:compile") as compiled, annsvc.open("db") as d
 print(len(compiled.buffer))
 """
     assert python(code, tmp_path, tmp_path / "kernels") == 0
+
+
+def test_an_untested_numba_gives_the_same_kernels_from_a_cache_that_is_never_stale(project, tmp_path):
+    kernels, public = tmp_path / "kernels", untested("numba", tmp_path)
+    call = f"{CALL}; import sys; assert 'annsvc.kernels.dispatchers' not in sys.modules"
+    assert [python(call, project, kernels, **public) for _ in range(2)] == [[102, 1], [102, 0]]
+    (project / "toy/pieces.py").write_text(FILES["pieces.py"].replace("x + 1", "x + 5"))
+    (tmp_path / "file").touch()
+    assert [python(call, project, cached, **public) for cached in (kernels, tmp_path / "file")] == [[106, 1]] * 2
+
+
+def test_an_untested_numba_searches_rightly(tmp_path):
+    code = """
+import annsvc, numpy
+with annsvc.open("db") as db:
+    items = db.create_collection("items", 2)
+    items.upsert(range(50), numpy.arange(100).reshape(50, 2))
+    print(items.query([20.5, 21.5], 3).ids.tolist())
+"""
+    assert python(code, tmp_path, config.CACHE_DIR, **untested("numba", tmp_path)) == [10, 11, 9]

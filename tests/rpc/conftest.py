@@ -75,9 +75,13 @@ def scripted():
             backend.list_aliases.return_value = {}
             life = stack.enter_context(contextlib.ExitStack())
             settings = server.Settings(**{"listen": "127.0.0.1:0", "drain_seconds": 1, **settings})
-            address = life.enter_context(server.serving(backend, settings, warm_up, None, lambda: opened))
+            gates = []
+            fronts = {"gate": lambda gate, _: contextlib.nullcontext(gates.append(gate))}
+            address = life.enter_context(server.serving(backend, settings, warm_up, fronts, lambda: opened))
             remote = stack.enter_context(annsvc.connect(address, **client or {})).collection("items")
-            return SimpleNamespace(address=address, backend=backend, script=collection, remote=remote, stop=life.close)
+            return SimpleNamespace(
+                address=address, backend=backend, script=collection, remote=remote, gate=gates[0], stop=life.close
+            )
 
         yield start
 

@@ -51,6 +51,12 @@ def environment(extra=None):
     return {**inherited, **{name: str(value) for name, value in (extra or {}).items()}}
 
 
+def untested(library, folder):
+    """The variables under which a new process takes the installed release of `library` for one that is not tested."""
+    Path(folder, "sitecustomize.py").write_text(f"from annsvc import tested; tested.RELEASES[{library!r}] = ('0.0',)")
+    return {"PYTHONPATH": os.pathsep.join([str(folder), *filter(None, sys.path)])}
+
+
 @contextmanager
 def running_server(data, *args, env=None, cwd=None):
     """Serve the folder `data`, with more `annsvc serve` arguments and variables. It is SERVING on entry.

@@ -4,18 +4,21 @@ import socket
 import ssl
 import subprocess
 import sys
-import time
 from contextlib import ExitStack
+from functools import partial
 from urllib.parse import urlsplit
 
 import numpy as np
 import pytest
 
+import annsvc
 from tests.rpc.conftest import pki  # noqa: F401
 from tests.support.http_client import http_server
-from tests.support.server import environment
+from tests.support.oracle import eventually
+from tests.support.server import environment, untested
 
 HEAD = "POST /v1/collections/items/{} HTTP/1.1\r\nHost: localhost\r\nContent-Type: application/json\r\n"
+HEALTH = "GET /health HTTP/1.1\r\nHost: localhost\r\n\r\n"
 
 
 @pytest.fixture
@@ -45,6 +48,7 @@ def answer(connection):
         ({"Content-Type": "text/plain; application/json"}, 415),
         ({"Content-Type": "application/x-www-form-urlencoded"}, 415),
         ({"Content-Type": None}, 415),
+        ({"Content-Encoding": "gzip"}, 415),
         ({"Origin": "https://other.example"}, 403),
         ({"Origin": "null"}, 403),
         ({"Host": "localhost:8080", "Origin": "http://localhost:3000", "Sec-Fetch-Site": "same-site"}, 403),
@@ -88,14 +92,25 @@ def test_deep_nesting_is_refused(ask, items, depth):
 def test_an_oversized_request_is_refused_before_it_ends(sent, items):
     chunk = f"{1_100_000:x}\r\n" + " " * 1_100_000
     assert answer(sent(HEAD.format("query") + "Content-Length: 1000001\r\n\r\n"))[0] == 413
-    for path in ("query", "bulk_index"):
-        assert answer(sent(HEAD.format(path) + f"Transfer-Encoding: chunked\r\n\r\n{chunk}"))[0] == 413
+    for path, advice in (("query", "send less at once"), ("bulk_index", "each row on a line of its own")):
+        status, refusal = answer(sent(HEAD.format(path) + f"Transfer-Encoding: chunked\r\n\r\n{chunk}"))
+        assert status == 413 and advice in refusal["message"]
     assert answer(sent(HEAD.format("query") + "Filler: " + "x" * 66_000))[0] == 431
 
 
-@pytest.mark.parametrize("start", ["nonsense", "CONNECT localhost:1 HTTP/1.1", "PRI * HTTP/2.0\r\n\r\nSM"])
-def test_what_is_no_plain_request_is_refused(sent, start):
-    assert answer(sent(f"{start}\r\n\r\n"))[0] == 400
+@pytest.mark.parametrize(
+    ("start", "cause"),
+    [
+        ("nonsense", "method"),
+        ("CONNECT localhost:1 HTTP/1.1", "no proxy"),
+        ("PRI * HTTP/2.0\r\n\r\nSM", "gRPC has a port"),
+        ("GET /health HTTP/1.1\r\nContent-Length: many", "Content-Length"),
+    ],
+)
+def test_what_is_no_plain_request_is_refused_with_its_own_cause(sent, start, cause):
+    status, refusal = answer(sent(f"{start}\r\n\r\n"))
+    assert status == 400 and cause in refusal["message"]
+    assert ("gRPC" in refusal["message"]) == start.startswith("PRI")
 
 
 def test_slow_requests_are_refused_while_others_are_served(sent, ask, items):
@@ -107,42 +122,65 @@ def test_slow_requests_are_refused_while_others_are_served(sent, ask, items):
 
 
 def test_idle_connections_cannot_lock_a_caller_out(sent, ask, items):
-    first = sent("GET /health HTTP/1.1\r\nHost: localhost\r\n\r\n")
+    first = sent(HEALTH)
     assert answer(first)[0] == 200
     for _ in range(520):
-        sent("")
+        assert answer(sent(HEALTH))[0] == 200
     assert ask("count", {}).json == {"count": 3}
-    first.settimeout(30)  # Less than an idle connection may stay.
-    assert first.recv(1) == b""
+    assert first.recv(1) == b""  # It times out long before an idle connection would be closed.
 
 
 def test_a_load_that_is_cut_off_keeps_whole_lines_and_frees_its_slot(sent, ask, items):
     for number in range(10, 15):  # More than there are slots.
         lines = f'{{"id": {number}, "vector": [1, 1]}}\n{{"id": 99, "vector": [1, 1]}}'
         connection = sent(HEAD.format("bulk_index") + f"Content-Length: 999\r\n\r\n{lines}")
-        deadline = time.monotonic() + 60
-        while not len(items.get([number])) and time.monotonic() < deadline:
-            time.sleep(0.05)
+        eventually(lambda number=number: len(items.get([number])))
         connection.close()
     assert items.page().ids.tolist() == [1, 2, 3, 10, 11, 12, 13, 14]
 
 
-def test_a_stalled_load_or_scan_gives_its_slot_back(tmp_path, ask_at):
-    with http_server(tmp_path, "--stall-seconds", 2, "--max-streams", 1) as server, ExitStack() as stack:
-        ask_at(server.url, "/v1/collections", {"name": "items", "dim": 512})
-        rows = np.full((5000, 512), 1 / 3).tolist()  # More than the sockets' buffers take.
-        ask_at(server.url, "upsert", {"ids": list(range(5000)), "vectors": rows})
-        address = "127.0.0.1", urlsplit(server.url).port
-        load, scan = (stack.enter_context(socket.create_connection(address, 120)) for _ in range(2))
-        load.sendall((HEAD.format("bulk_index") + "Content-Length: 999\r\n\r\n").encode())
-        assert answer(load)[0] == 408
-        scan.sendall((HEAD.format("scan") + "\r\n").encode())
-        assert scan.recv(12) == b"HTTP/1.1 200"
-        deadline = time.monotonic() + 60
-        while (reply := ask_at(server.url, "bulk_index", b"")).status == 429 and time.monotonic() < deadline:
-            assert reply.headers["Retry-After"]
-            time.sleep(0.1)
-        assert reply.json == {"stored": 0}
+@pytest.mark.parametrize("tested", [True, False], ids=["extended Uvicorn", "public Uvicorn"])
+def test_stalled_and_idle_clients_are_let_go(tmp_path, ask_at, tested):
+    with annsvc.open(tmp_path / "data") as db:  # More than the sockets' buffers take.
+        db.create_collection("items", 1024).upsert(range(2500), np.full((2500, 1024), 1 / 3))
+    flags = "--stall-seconds", 2, "--max-streams", 1, "--http-keep-alive-seconds", 1
+    env = None if tested else untested("uvicorn", tmp_path)
+    with http_server(tmp_path / "data", *flags, env=env) as server, ExitStack() as stack:
+        assert ("not tested with uvicorn" in server.log()) != tested
+
+        def send(text):
+            connection = stack.enter_context(socket.create_connection(("127.0.0.1", urlsplit(server.url).port), 120))
+            connection.sendall(text.encode())
+            return connection
+
+        idle, body = send(HEALTH), send(HEAD.format("count") + "Content-Length: 9\r\n\r\n{")
+        assert answer(idle)[0] == 200
+        assert answer(send(HEAD.format("bulk_index") + "Content-Length: 999\r\n\r\n"))[0] == 408
+        assert send(HEAD.format("scan") + "\r\n").recv(12) == b"HTTP/1.1 200"
+        eventually(lambda: ask_at(server.url, "bulk_index", b"").json == {"stored": 0})
+        assert (answer(body)[0], idle.recv(1)) == (408, b"")
+        server.process.terminate()
+        assert server.process.wait(60) == 0
+        assert "Traceback" not in server.log()
+
+
+def test_the_public_way_of_uvicorn_serves_streams_and_notices_a_client_that_leaves(tmp_path, ask_at):
+    flags = "--max-streams", 1, "--http-allow-host", "https://Vectors.example:8443/"
+    with http_server(tmp_path / "data", *flags, env=untested("uvicorn", tmp_path)) as server:
+        ask = partial(ask_at, server.url)
+        ask("/v1/collections", {"name": "items", "dim": 2}, headers={"Host": "vectors.example"})
+        lines = [b'{"id":%d,"vector":[%d.0,0.0],"metadata":{}}\n' % (number, number) for number in range(3000)]
+        assert ask("bulk_index", iter(lines)).json == {"stored": 3000}
+        assert ask("scan", {}).raw == b"".join(lines)
+        assert ask("query", {"vector": [7, 0], "k": 1}).json["ids"] == [7]
+        with socket.create_connection(("127.0.0.1", urlsplit(server.url).port), 120) as load:
+            load.sendall(
+                f'{HEAD.format("bulk_index")}Content-Length: 999\r\n\r\n{{"id": -1, "vector": [1, 1]}}\n'.encode()
+            )
+            eventually(lambda: ask("count", {}).json == {"count": 3001})
+            refused = ask("bulk_index", b"")
+            assert (refused.status, refused.headers["Retry-After"]) == (429, "1")
+        eventually(lambda: ask("bulk_index", b"").status == 200)
 
 
 def test_keys_and_mutual_tls_are_those_of_grpc_and_no_key_is_logged(tmp_path, ask_at, pki):  # noqa: F811
