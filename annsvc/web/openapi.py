@@ -68,7 +68,8 @@ def _operation(route: Route, schemas: dict[str, Any]) -> dict[str, Any]:
         "operationId": method.name,
         "description": summary + " It needs a read-write key." * route.operation.writes,
         "parameters": parameters,
-        **({"requestBody": _content(route.takes)} if route.has_body else {}),
+        # Even if it is empty: without a body, a generated client sends no content type, and is refused.
+        **({"requestBody": {"required": True, **_content(route.takes)}} if route.has_body else {}),
         "responses": {
             "200": {"description": "Success.", **_content(*_gives(route))},
             "default": {"description": "The request failed.", **_content(shapes.Refusal)},

@@ -11,8 +11,9 @@ from google.protobuf.descriptor import Descriptor, FieldDescriptor
 Shape = type[msgspec.Struct]
 Field = tuple[str, Any, Any]  # The name, type and default.
 
+Integer = Annotated[int, msgspec.Meta(extra_json_schema={"format": "int64"})]  # Else generated clients take 32 bits.
 Id = Annotated[
-    int | str,
+    Integer | str,
     msgspec.Meta(description="An integer id may be written as a string of digits. Beyond ±(2⁵³ − 1), answers do so."),
 ]
 Vector = Annotated[list[float], msgspec.Meta(min_length=1)]
@@ -25,6 +26,7 @@ _SCALARS = {
     FieldDescriptor.CPPTYPE_DOUBLE: float,
     FieldDescriptor.CPPTYPE_FLOAT: float,
 }
+_REQUIRED = {"CreateCollectionRequest": ("name", "dim"), "SetAliasRequest": ("name",)}
 _MESSAGES: dict[str, Any] = {"Ids": list[Id], "Vectors": list[Vector]}
 # Where JSON has a plainer way than protobuf. The text replaces the field's comment.
 _PLAINER: dict[str, tuple[Any, str | None]] = {
@@ -52,7 +54,7 @@ def _type(field: FieldDescriptor, asked: bool) -> tuple[Any, str]:
     if plainer := _PLAINER.get(f"{own.name}.{field.name}") or _PLAINER.get(field.name):
         return plainer[0], plainer[1] or comment(field.full_name)
     if message is None:
-        kind: Any = _SCALARS.get(field.cpp_type, int)
+        kind: Any = _SCALARS.get(field.cpp_type, Integer)
     elif message.GetOptions().map_entry:
         return dict[str, _type(message.fields_by_name["value"], asked)[0]], comment(field.full_name)  # type: ignore[misc]
     else:
@@ -74,8 +76,12 @@ def _struct(name: str, text: str, fields: list[Field], strict: bool = False) -> 
 
 @cache
 def request(message: Descriptor, in_path: tuple[str, ...] = ()) -> Shape:
-    """Null counts as absent. The public interface has the defaults, and knows what may not be left out."""
-    fields = [_optional(field.name, *_type(field, True)) for field in message.fields if field.name not in in_path]
+    """Null counts as absent. The public interface has the defaults, and knows what else may not be left out."""
+    fields = [
+        (_required if field.name in _REQUIRED.get(message.name, ()) else _optional)(field.name, *_type(field, True))
+        for field in message.fields
+        if field.name not in in_path
+    ]
     if message.name == "QueryRequest":
         fields[:0] = [
             _optional("vector", Vector, "One query, in place of `vectors`. Its hits come as flat lists."),
@@ -128,4 +134,6 @@ class Refusal(msgspec.Struct):
 
     error: Annotated[str, msgspec.Meta(description='The name of the error, such as "NotFound".')]
     message: Annotated[str, msgspec.Meta(description="What went wrong, and what to do.")]
-    stored: Annotated[int, msgspec.Meta(description="Of a bulk load: how many rows were stored before it failed.")] = 0
+    stored: Annotated[
+        Integer, msgspec.Meta(description="Of a bulk load: how many rows were stored before it failed.")
+    ] = 0

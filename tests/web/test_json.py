@@ -148,6 +148,28 @@ def test_the_description_is_valid_and_has_every_method(ask, server):
     assert "10 unless set" in json.dumps(description["components"]["schemas"]["QueryRequest"]["properties"]["k"])
 
 
+def test_the_description_gives_generated_clients_wide_integers_and_required_bodies(ask):
+    integers, bodies = [], []
+
+    def note(part):
+        integers.extend([part.get("format")] * (part.get("type") == "integer"))
+        bodies.extend([part["requestBody"].get("required")] if "requestBody" in part else [])
+        return part
+
+    json.loads(ask("/openapi.json").raw, object_hook=note)
+    assert (set(integers), set(bodies)) == ({"int64"}, {True})
+
+
+def test_a_missing_field_is_called_missing(ask, items):
+    assert "missing required field `dim`" in ask("/v1/collections", {"name": "other"}).json["message"]
+    assert "missing required field `name`" in ask("/v1/aliases/live", {}, "PUT").json["message"]
+
+
+def test_a_drop_answers_with_the_aliases_that_went(ask, db, items):
+    db.set_alias("live", "items")
+    assert ask("/v1/collections/items", verb="DELETE").json == {"aliases": ["live"]}
+
+
 def test_calls_show_in_the_metrics_under_their_grpc_names(ask, server, items):
     ask("sample", {"count": 1}), ask("sample", {"count": 0})
     address = server.wait_for("serving")["metrics"]
