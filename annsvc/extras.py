@@ -13,10 +13,11 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         package = module.partition(".")[0]
-        broken = "" if isinstance(error, ModuleNotFoundError) else f" (it failed to load: {error})"
-        raise FailedPrecondition(
-            f'{purpose} needs {package}{broken}, from the "{extra}" extra: run {install_line(extra)}'
-        ) from error
+        if isinstance(error, ModuleNotFoundError):
+            cause = f'from the "{extra}" extra: run {install_line(extra)}'
+        else:  # Adding the extra would change nothing, since pip finds it there.
+            cause = f"which is installed but failed to load ({error}): reinstall it, or use a new environment"
+        raise FailedPrecondition(f"{purpose} needs {package}, {cause}") from error
 
 
 def install_line(extra: str) -> str:

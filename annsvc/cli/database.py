@@ -45,7 +45,7 @@ _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _OPTIONS = (
     click.option("--data", type=click.Path(file_okay=False, path_type=Path), help="Work on this data folder."),
     click.option("--server", metavar="HOST:PORT", help="Work through this server."),
-    click.option("--api-key-file", type=_FILE, help="A file with the API key, in place of ANNSVC_API_KEY."),
+    click.option("--api-key-file", type=_FILE, help="A file whose first API key is used, in place of ANNSVC_API_KEY."),
     click.option("--tls", is_flag=True, help="Connect over TLS, trusting the system's authorities."),
     click.option("--tls-ca", type=_FILE, help="Connect over TLS, trusting this authority."),
     click.option("--tls-cert", type=_FILE, help="This client's certificate, for mutual TLS."),
@@ -54,13 +54,20 @@ _OPTIONS = (
 )
 
 
+def _api_key(file: Path | None) -> str | None:
+    """Read as the server reads its own, so that the same file or variable serves both."""
+    from annsvc.rpc import keys
+
+    return next(iter(keys.read_keys(None if file else os.environ.get("ANNSVC_API_KEY"), file)), None)
+
+
 def location_options(command: Callable[..., Any]) -> Callable[..., Any]:
     """Add --data, --server and the connection options. The command receives them as `location`."""
 
     @functools.wraps(command)
     def with_location(*, data: Path | None, server: str | None, api_key_file: Path | None, **others: Any) -> Any:
         connection = {name: others.pop(name) for name in ("tls", "tls_ca", "tls_cert", "tls_key", "timeout")}
-        connection["api_key"] = api_key_file.read_text().strip() if api_key_file else os.environ.get("ANNSVC_API_KEY")
+        connection["api_key"] = _api_key(api_key_file) if server else None
         given = {name: value for name, value in connection.items() if value}
         return command(location=Location(data, server, given), **others)
 

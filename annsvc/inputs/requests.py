@@ -119,7 +119,7 @@ def check_delete(schema: Schema, ids: Any, where: Filter | None) -> tuple[np.nda
 def check_update(schema: Schema, ids: Any, where: Filter | None, metadata: Any) -> UpdateRequest:
     chosen, matching = _selection("update", schema, ids, where)
     if metadata is None:
-        raise InvalidArgument("update needs metadata: the fields to set, with None for those to remove")
+        raise InvalidArgument("update needs metadata: the fields to set, with None (null in JSON) for those to remove")
     if isinstance(metadata, Mapping):
         patches = check_metadata([metadata], 1)
     elif ids is None or chosen is None:

@@ -55,7 +55,8 @@ class KeyRing:
         scheme, _, key = (authorization or "").partition(" ")
         if scheme.lower() != "bearer":
             raise Unauthenticated(
-                'this server needs an API key: give api_key=, ANNSVC_API_KEY or "authorization: Bearer KEY"'
+                'this server needs an API key: send the header "Authorization: Bearer KEY"; '
+                "in Python, give api_key= to connect; for a command, set ANNSVC_API_KEY"
             )
         given = _digest(key)
         matches = [may_write for digest, may_write in self._may_write.items() if hmac.compare_digest(given, digest)]

@@ -8,6 +8,7 @@ from annsvc.rpc import keys, network, transport
 from annsvc.rpc.methods import METHODS
 from annsvc.rpc.server import Settings
 from annsvc.types import JobStatus
+from tests.support.cli import run
 from tests.support.server import environment
 
 RING = keys.KeyRing(["writer"], ["reader"])
@@ -111,3 +112,8 @@ def test_serve_refuses_to_listen_beyond_loopback_without_a_key(tmp_path):
     command = [sys.executable, "-m", "annsvc", "serve", "--data", tmp_path / "file" / "data", "--listen", "0.0.0.0:0"]
     result = subprocess.run(command, env=environment({"ANNSVC_API_KEY": ""}), capture_output=True, text=True)
     assert (result.returncode, "--allow-unauthenticated" in result.stderr) == (2, True)
+
+
+def test_a_command_takes_the_file_of_keys_that_the_server_takes(secured, pki, tmp_path):
+    (tmp_path / "keys").write_text("# Rotated in spring.\nsecond-writer\nretired\n")
+    run("alias", "--server", secured.address, "--tls-ca", pki / "ca.pem", "--api-key-file", tmp_path / "keys")
