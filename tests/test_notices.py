@@ -4,9 +4,8 @@ import io
 import json
 import re
 import sys
-import threading
-import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -15,6 +14,7 @@ import annsvc
 from annsvc import notices
 from annsvc.types import DenseModel, JobStatus
 from tests.support.cli import refusal, run
+from tests.support.oracle import eventually
 
 HOSTILE = "a\x1b]0;title\x07\x9b2J\r\u202eb"
 
@@ -53,14 +53,18 @@ class SlowJob:
         return JobStatus("1", "reindex", "running" if self.waits < 3 else "failed", "fitting", self.waits / 4)
 
 
-def test_short_waits_add_up_to_one_notice(attend):
-    terminal, wait = attend(Terminal()), notices.Wait("compiling")
-    for _ in range(20):
+def test_short_waits_add_up_to_one_notice(attend, monkeypatch):
+    terminal, clock = attend(Terminal()), SimpleNamespace(now=0, monotonic=lambda: clock.now)
+    monkeypatch.setattr(notices, "time", clock)
+    monkeypatch.setattr(notices, "PATIENCE", 1000)
+    wait = notices.Wait("compiling")
+    for number in range(5):
         with wait:
-            time.sleep(0.01)
-    for timer in [each for each in threading.enumerate() if isinstance(each, threading.Timer)]:
-        timer.join(10)
-    assert terminal.getvalue().strip() == "annsvc: compiling"
+            clock.now += 500
+            if number >= 2:
+                eventually(terminal.getvalue)
+        clock.now += 5000  # Time outside does not count.
+        assert terminal.getvalue().strip() == "annsvc: compiling" * (number >= 2)
 
 
 def test_a_long_job_shows_a_bar_that_goes_away(attend):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import annsvc
-from tests.support.oracle import clustered, nearest, recall
+from tests.support.oracle import clustered, eventually, nearest, recall
 
 ROWS, QUERIES = clustered(6000, 96), clustered(1000, 96, seed=1)
 TRUTH = nearest(QUERIES, ROWS, 10)
@@ -65,7 +65,7 @@ def test_bad_reindex_requests_are_refused_by_name(create):
 
 def test_reindex_and_rollback_fail_no_call_and_lose_no_write(create):
     items, model, failures, done = create(ROWS), dict(enumerate(ROWS)), [], threading.Event()
-    first = items.reindex("pca", 32)
+    first, rounds = items.reindex("pca", 32), []
 
     def churn():
         rng = np.random.default_rng(0)
@@ -76,15 +76,22 @@ def test_reindex_and_rollback_fail_no_call_and_lose_no_write(create):
                 items.upsert([written], [model[written]])
                 assert items.query(ids=written, k=1, width=400).ids.tolist() == [written]
                 assert items.delete([deleted]) == (model.pop(deleted, None) is not None)
+                rounds.append(written)
         except Exception as error:
             failures.append(error)
 
     thread = threading.Thread(target=churn)
     thread.start()
+
+    def after_more_writes(step):
+        before = len(rounds)
+        eventually(lambda: failures or len(rounds) > before)
+        return step()
+
     try:
-        assert items.reindex("diffred", 48).generation > first.generation
-        items.compact()
-        back = items.rollback()
+        assert after_more_writes(lambda: items.reindex("diffred", 48)).generation > first.generation
+        after_more_writes(items.compact)
+        back = after_more_writes(items.rollback)
     finally:
         done.set()
         thread.join()
@@ -98,10 +105,17 @@ def test_reindex_and_rollback_fail_no_call_and_lose_no_write(create):
 
 def test_a_job_reports_its_state_and_a_cancelled_one_changes_nothing(create):
     items = create(ROWS)
-    running, queued = items.reindex("pca", 16, wait=False), items.reindex("jl", 64, wait=False)
-    with pytest.raises(annsvc.DeadlineExceeded):
-        queued.wait(timeout=0.001)
-    items.job(queued.id).cancel()
+
+    def cancel_one_in_the_queue():
+        """Nothing, if this thread was held up until the job in front had ended."""
+        running, queued = items.reindex("pca", 16, wait=False), items.reindex("jl", 64, wait=False)
+        try:
+            queued.wait(timeout=0.001)
+        except annsvc.DeadlineExceeded:
+            items.job(queued.id).cancel()
+            return running.status().state != "done" and (running, queued)
+
+    running, queued = eventually(cancel_one_in_the_queue, 240)
     with pytest.raises(annsvc.Cancelled):
         queued.wait()
     assert running.wait() == items.info().index

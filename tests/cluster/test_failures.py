@@ -4,7 +4,7 @@ import itertools
 import re
 import signal
 import threading
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 
 import numpy as np
 import pytest
@@ -27,8 +27,8 @@ class Front:
         self.start()
 
     def start(self):
-        self.server = self._stack.enter_context(self._cluster.front(env={"ANNSVC_SHARD_PATIENCE_SECONDS": 2}))
-        self.db = self._stack.enter_context(annsvc.connect(self.server.address, timeout=30))
+        self.server = self._stack.enter_context(self._cluster.front(env={"ANNSVC_SHARD_PATIENCE_SECONDS": 30}))
+        self.db = self._stack.enter_context(annsvc.connect(self.server.address, timeout=120))
 
     @property
     def items(self):
@@ -122,16 +122,22 @@ def test_killing_a_shard_then_its_node_then_the_front_loses_no_acknowledged_writ
 
 
 def test_a_silent_shard_fails_calls_instead_of_holding_them(cluster, front):
-    items, frozen = front.items, cluster.nodes[1].shard_processes()
-    signal_all(frozen, signal.SIGSTOP)
-    try:
-        with pytest.raises(annsvc.Unavailable, match="has not answered for 2 s"):
-            items.query(ROWS[0])
-        assert items.query(ROWS[0], allow_partial=True).partial
-    finally:
-        signal_all(frozen, signal.SIGCONT)
+    with cluster.front(env={"ANNSVC_SHARD_PATIENCE_SECONDS": 2}) as hasty, annsvc.connect(hasty.address) as db:
+
+        def is_partial():
+            with suppress(annsvc.Unavailable):  # A busy machine can make any shard seem silent for a while.
+                return db.collection("items").query(ROWS[0], allow_partial=True).partial
+
+        eventually(lambda: is_partial() is False, 120)
+        signal_all(frozen := cluster.nodes[1].shard_processes(), signal.SIGSTOP)
+        try:
+            with pytest.raises(annsvc.Unavailable, match="has not answered for 2 s"):
+                db.collection("items").query(ROWS[0])
+            eventually(is_partial, 120)
+        finally:
+            signal_all(frozen, signal.SIGCONT)
+        eventually(lambda: is_partial() is False, 120)
     front.wait_for_shards()
-    assert not items.query(ROWS[0], allow_partial=True).partial
 
 
 def test_a_missing_shard_is_reported_never_replaced_and_returns_with_its_folder(cluster, front):

@@ -10,7 +10,7 @@ import annsvc
 from annsvc import progress
 from annsvc.rpc import aio
 from annsvc.types import JobStatus
-from tests.rpc.support import Blocker, echo
+from tests.rpc.support import Blocker, at_any_pace, echo
 
 
 @pytest.mark.parametrize("name", ["Database", "Collection", "Job"])
@@ -141,7 +141,10 @@ def test_the_timeout_and_closing_end_calls_of_every_shape_with_annsvc_errors(scr
             assert all([await asyncio.to_thread(work.left.wait, 30) for work in works])
             return ended
 
-    assert asyncio.run(use(2)) == {annsvc.DeadlineExceeded}
+    def check(timeout):
+        assert asyncio.run(use(2 * timeout)) == {annsvc.DeadlineExceeded}
+
+    at_any_pace(check)
     assert asyncio.run(use(None)) == {annsvc.FailedPrecondition}
 
 

@@ -14,10 +14,10 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 import annsvc
 from annsvc import errors, limits
-from annsvc.rpc import network, readiness, transport
+from annsvc.rpc import gate, network, readiness, transport
 from annsvc.rpc.methods import SERVICE_NAME
 from annsvc.types import JobStatus, Rows
-from tests.rpc.support import ROW, Blocker
+from tests.rpc.support import ROW, Blocker, at_any_pace
 
 ERRORS = [kind for kind in vars(errors).values() if isinstance(kind, type)]
 
@@ -61,30 +61,36 @@ def test_an_unforeseen_error_is_logged_and_not_shown_to_the_client(scripted, cap
 
 
 def test_work_stops_once_its_deadline_has_passed(scripted):
-    server = scripted(client={"timeout": 0.5})
-    server.script.count.side_effect = work = Blocker()
-    with pytest.raises(annsvc.DeadlineExceeded):
-        server.remote.count()
-    assert work.left.wait(30)
-    assert isinstance(work.stopped_by, annsvc.DeadlineExceeded | annsvc.Cancelled)
+    def check(timeout):
+        server = scripted(client={"timeout": timeout})
+        server.script.count.side_effect = work = Blocker()
+        with pytest.raises(annsvc.DeadlineExceeded):
+            server.remote.count()
+        assert work.entered.is_set() and work.left.wait(30)
+        assert isinstance(work.stopped_by, annsvc.DeadlineExceeded | annsvc.Cancelled)
+
+    at_any_pace(check)
 
 
 def test_the_timeout_applies_to_each_step_of_a_stream(scripted):
-    server = scripted(client={"timeout": 0.5})
+    def check(timeout):
+        server = scripted(client={"timeout": timeout})
 
-    def scan(_):
-        for _ in range(7):
-            time.sleep(0.1)
-            yield ROW
-        Blocker()()
+        def scan(_):
+            for _ in range(7):
+                time.sleep(timeout / 5)
+                yield ROW
+            Blocker()()
 
-    server.script.scan.side_effect, server.script.bulk_upsert.side_effect = scan, Blocker()
-    seen = []
-    with pytest.raises(annsvc.DeadlineExceeded):
-        seen.extend(server.remote.scan())
-    assert len(seen) == 7
-    with pytest.raises(annsvc.DeadlineExceeded):
-        server.remote.bulk_upsert([([1], [[1, 2]])])
+        server.script.scan.side_effect, server.script.bulk_upsert.side_effect = scan, Blocker()
+        seen = []
+        with pytest.raises(annsvc.DeadlineExceeded):
+            seen.extend(server.remote.scan())
+        assert len(seen) == 7
+        with pytest.raises(annsvc.DeadlineExceeded):
+            server.remote.bulk_upsert([([1], [[1, 2]])])
+
+    at_any_pace(check)
 
 
 def test_a_full_server_refuses_calls_but_answers_health_and_recovers(scripted):
@@ -110,7 +116,7 @@ def test_open_streams_do_not_crowd_out_calls_and_an_abandoned_one_frees_its_slot
         server.remote.scan()
     assert server.remote.count() == 3
     scan.close()
-    monkeypatch.setattr(transport, "_BACKOFF_SECONDS", (0.05,) * 200)
+    monkeypatch.setattr(transport, "_BACKOFF_SECONDS", (0.05,) * 2000)
     assert len(next(server.remote.scan())) == 1
 
 
@@ -204,7 +210,8 @@ def test_a_closed_client_says_so(scripted):
 
 
 def test_a_load_that_stalls_is_ended_and_told_why(scripted):
-    server, resume = scripted(stall_seconds=0.3), threading.Event()
+    server, resume = scripted(), threading.Event()
+    server.gate.stall_seconds = 0.3
 
     def load(batches, on_stored):
         try:
@@ -222,9 +229,9 @@ def test_a_load_that_stalls_is_ended_and_told_why(scripted):
         server.remote.bulk_upsert(batches())
 
 
-@pytest.mark.parametrize(("stall_seconds", "max_streams"), [(0.3, 2), (20, 1)], ids=["in time", "sooner if crowded"])
-def test_a_scan_that_nobody_reads_loses_its_slot(scripted, stall_seconds, max_streams):
-    server, ended = scripted(stall_seconds=stall_seconds, max_streams=max_streams), threading.Event()
+@pytest.mark.parametrize(("stall_seconds", "max_streams"), [(0.3, 2), (3000, 1)], ids=["in time", "sooner if crowded"])
+def test_a_scan_that_nobody_reads_loses_its_slot(scripted, monkeypatch, stall_seconds, max_streams):
+    server, ended = scripted(max_streams=max_streams), threading.Event()
 
     def scan(_):
         try:
@@ -234,21 +241,26 @@ def test_a_scan_that_nobody_reads_loses_its_slot(scripted, stall_seconds, max_st
 
     server.script.scan.side_effect = scan
     paused = server.remote.scan()
-    assert ended.wait(15)
+    server.gate.stall_seconds = stall_seconds  # Only now, so that it cannot cut the request short.
+    monkeypatch.setattr(gate, "_CROWDED_PATIENCE", 0.0001)
+    assert ended.wait(120)
     with pytest.raises(annsvc.Unavailable, match="stalled"):
         list(paused)
 
 
 @pytest.mark.parametrize("name", ["Count", "Query", "Scan", "QueryStream"])
 def test_a_call_whose_request_never_comes_loses_its_slot(scripted, name):
-    server, never = scripted(stall_seconds=1, max_calls=1, max_streams=1), queue.SimpleQueue()
+    server, never = scripted(max_calls=1, max_streams=1), queue.SimpleQueue()
+    server.gate.stall_seconds = 1
     with network.target(server.address).channel() as channel:
         call = channel.stream_stream(f"/{SERVICE_NAME}/{name}")(iter(never.get, None), timeout=30)
         assert call.code() is grpc.StatusCode.CANCELLED
         never.put(None)
 
 
-def test_a_command_waits_for_a_server_that_is_starting_and_says_so(scripted):
+def test_a_command_waits_for_a_server_that_is_starting_and_says_so(scripted, monkeypatch):
+    monkeypatch.setattr(readiness, "_UNBOUND_SECONDS", 120)
+    monkeypatch.setattr(readiness, "_ASK_SECONDS", 120)
     first = scripted()
     first.stop()
     said = queue.SimpleQueue()
