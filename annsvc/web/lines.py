@@ -31,7 +31,10 @@ def batches(collection: Collection, blocks: Iterable[bytes]) -> Iterator[Argumen
                     _batch(schema, [line])
                 except InvalidArgument as error:
                     yield _batch(schema, lines[:at])
-                    raise InvalidArgument(str(error).replace("row 0", f"line {first + at:,}", 1)) from None
+                    cause = str(error).replace("row 0", f"line {first + at:,}", 1)
+                    if not (line.lstrip().startswith(b"{") and line.rstrip().endswith(b"}")):
+                        cause += "; a load takes JSON Lines: one whole object on each line"
+                    raise InvalidArgument(cause) from None
             raise
         first += len(lines)
 

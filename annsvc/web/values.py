@@ -4,6 +4,7 @@ msgspec reads, since it checks types as it goes and keeps integers of any size. 
 float32 its shortest form straight from an array.
 """
 
+import codecs
 import dataclasses
 import re
 import struct
@@ -40,9 +41,20 @@ def decode(shape: Shape, given: bytes | bytearray | Mapping[str, str], what: str
             cause += "; `vectors` takes a list of vectors, and `vector` one"
         raise InvalidArgument(f"{what} does not fit: {cause[0].lower()}{cause[1:500]}") from None
     except (msgspec.DecodeError, UnicodeError) as error:
-        raise InvalidArgument(f"{what} is not valid JSON: {str(error).removeprefix('JSON is malformed: ')}") from None
+        raise InvalidArgument(f"{what} is not valid JSON: {_flaw(given, error)}") from None
     except RecursionError:
         raise InvalidArgument(f"{what} is nested too deep") from None
+
+
+def _flaw(given: Any, error: Exception) -> str:
+    """msgspec calls all of these an invalid character."""
+    if given.startswith((codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "it starts with a byte order mark; send UTF-8 without one"
+    cause = str(error).removeprefix("JSON is malformed: ")
+    place = re.search(r"\(byte (\d+)\)", cause)
+    if place and given.startswith((b"NaN", b"Infinity"), int(place[1])):
+        return f"it has NaN or Infinity at byte {place[1]}, and numbers must be finite"
+    return cause
 
 
 def arguments_of(request: msgspec.Struct) -> Arguments:

@@ -165,6 +165,21 @@ def test_a_missing_field_is_called_missing(ask, items):
     assert "missing required field `name`" in ask("/v1/aliases/live", {}, "PUT").json["message"]
 
 
+@pytest.mark.parametrize(
+    ("path", "body", "cause"),
+    [
+        ("query", b'{"vector": [1, NaN]}', "must be finite"),
+        ("query", b'{"vector": [1, -Infinity]}', "must be finite"),
+        ("count", "{}".encode("utf-8-sig"), "byte order mark"),
+        ("count", "{}".encode("utf-16"), "byte order mark"),
+        ("bulk_index", json.dumps({"id": 9, "vector": [1, 2]}, indent=1), "one whole object on each line"),
+        ("bulk_index", json.dumps([{"id": 9, "vector": [1, 2]}]), "one whole object on each line"),
+    ],
+)
+def test_what_common_tools_take_for_json_is_refused_with_its_cause(ask, items, path, body, cause):
+    assert cause in ask(path, body).json["message"]
+
+
 def test_a_drop_answers_with_the_aliases_that_went(ask, db, items):
     db.set_alias("live", "items")
     assert ask("/v1/collections/items", verb="DELETE").json == {"aliases": ["live"]}
