@@ -6,6 +6,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+from annsvc import restoring
 from annsvc.api import Collection, Database
 from annsvc.engine import naming
 from annsvc.engine.aliases import AliasCollection
@@ -22,7 +23,7 @@ class LocalDatabase(Database):
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._folder = DataFolder(path)
         self._host = Host(Scheduler())
-        self._known: dict[str, tuple[EngineCollection, LocalSteward]] = {}
+        self._known: dict[str, tuple[Collection, LocalSteward]] = {}
         self._lock = threading.RLock()
         compile_in_background()
         atexit.register(self.close)
@@ -103,7 +104,8 @@ class LocalDatabase(Database):
                 if name not in self._folder.names:
                     raise naming.no_such_collection(name, {})
                 steward = self._steward(name)
-                self._known[name] = EngineCollection(steward.schema, steward.shards, steward), steward
+                collection = EngineCollection(steward.schema, steward.shards, steward)
+                self._known[name] = restoring.guarded(collection, lambda each: each in self._folder.names), steward
             return self._known[name][0]
 
     def _steward(self, name: str) -> LocalSteward:
