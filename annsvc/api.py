@@ -11,7 +11,7 @@ from typing import Any, Generic, Literal, Self, TypeVar, overload
 
 import numpy as np
 
-from annsvc import limits, marks, notices
+from annsvc import limits, notices, restore_marks
 from annsvc.errors import AlreadyExists, DataLoss, InvalidArgument, NotFound
 from annsvc.inputs import requests
 from annsvc.inputs.queries import check_query
@@ -395,13 +395,13 @@ class Database(ABC):
         try:
             self._drop_collection(name)
         except NotFound:
-            if not marks.is_mark(name):  # A mark may have gone with its collection since it was listed.
+            if not restore_marks.is_mark(name):  # A mark may have gone with its collection since it was listed.
                 raise
         if aliases:
             logging.getLogger("annsvc").warning(
                 'collection "%s" was dropped with its aliases: %s', name, ", ".join(aliases)
             )
-        if (mark := marks.mark_of(name)) in self.list_collections():
+        if (mark := restore_marks.mark_of(name)) in self.list_collections():
             self.drop_collection(mark)
         return aliases
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from annsvc import marks
+from annsvc import restore_marks
 from annsvc.api import Collection
 from annsvc.errors import FailedPrecondition
 from annsvc.types import CollectionInfo
@@ -15,7 +15,7 @@ def guarded(collection: Collection, exists: Callable[[str], bool]) -> Collection
 
     A mark is made before its collection, so one that has none now never will, and its calls pay nothing.
     """
-    return _Restoring(collection, exists) if exists(marks.mark_of(collection.name)) else collection
+    return _Restoring(collection, exists) if exists(restore_marks.mark_of(collection.name)) else collection
 
 
 def _always(method: str) -> Any:
@@ -34,8 +34,8 @@ class _Restoring(Collection):
         self._collection, self._exists, self._finished = collection, exists, False
 
     def _problem(self) -> str:
-        if not self._finished and self._exists(marks.mark_of(self.name)):
-            return marks.problem(self.name)
+        if not self._finished and self._exists(restore_marks.mark_of(self.name)):
+            return restore_marks.problem(self.name)
         self._finished = True
         return ""
 

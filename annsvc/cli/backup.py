@@ -9,7 +9,7 @@ from pathlib import Path
 import click
 from rich.progress import Progress
 
-from annsvc import limits, marks
+from annsvc import limits, restore_marks
 from annsvc.api import Collection, Database
 from annsvc.backup import Archive, Entry, write
 from annsvc.cli import arguments, output, signals
@@ -34,7 +34,7 @@ def backup(file: Path, names: tuple[str, ...], location: Location, overwrite: bo
     with signals.as_interrupts(), location.open() as db, output.progress_bar() as bar:
         aliases = db.list_aliases()
         named = [aliases.get(name, name) for name in names]
-        wanted = named or [name for name in db.list_collections() if not marks.is_mark(name)]
+        wanted = named or [name for name in db.list_collections() if not restore_marks.is_mark(name)]
         collections = [db.collection(name) for name in dict.fromkeys(wanted)]
         if not collections:
             raise FailedPrecondition("there are no collections to back up")
@@ -144,8 +144,8 @@ def _refuse_taken(db: Database, names: list[str]) -> None:
     held = db.list_collections()
     taken = sorted(set(names) & set(held))
     for name in taken:
-        if marks.mark_of(name) in held:
-            raise AlreadyExists(marks.problem(name))
+        if restore_marks.mark_of(name) in held:
+            raise AlreadyExists(restore_marks.problem(name))
     for name in taken:
         raise AlreadyExists(
             f'collection "{name}" exists, so nothing was restored: drop it, name only others, or use --as'
@@ -153,7 +153,7 @@ def _refuse_taken(db: Database, names: list[str]) -> None:
 
 
 def _restore_rows(db: Database, archive: Archive, entry: Entry, name: str, shards: int) -> Collection:
-    schema, mark = entry.schema, marks.mark_of(name)
+    schema, mark = entry.schema, restore_marks.mark_of(name)
     with contextlib.suppress(AlreadyExists):
         db.create_collection(mark, 1)
     try:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from annsvc import marks
+from annsvc import restore_marks
 from annsvc.cli import output
 from annsvc.errors import FailedPrecondition
 from annsvc.inputs.rows import to_json
@@ -30,8 +30,8 @@ def salvage(name: str, data: Path, into: Path, as_json: bool) -> None:
     from annsvc.shard import salvage as salvaging  # Not for --help: it loads FAISS.
     from annsvc.shard.folder import COLLECTIONS
 
-    if (data / COLLECTIONS / marks.mark_of(name)).exists():
-        raise FailedPrecondition(marks.problem(name))
+    if (data / COLLECTIONS / restore_marks.mark_of(name)).exists():
+        raise FailedPrecondition(restore_marks.problem(name))
     with output.working("salvaging"):
         result = salvaging.salvage(data, name, into)
     if as_json:

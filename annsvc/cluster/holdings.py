@@ -46,10 +46,10 @@ class Holdings:
     def write(
         self, heard: Mark, ids: np.ndarray | None, write: Callable[..., Any], *arguments: Any
     ) -> tuple[Mark, bool, Any]:
-        """Where the writes stand, whether this one was made, and its result."""
-        with self._order.turn(heard, ids) as admitted:
-            result = write(self._shard, *arguments) if admitted else None
-        return self._order.mark, admitted, result
+        """The mark to send the next write with, or this one again; whether it was made; and its result."""
+        with self._order.turn(heard, ids) as place:
+            result = None if place else write(self._shard, *arguments)
+        return place or self._order.mark, not place, result
 
     def open_view(self, viewer: str, where: Filter | None) -> str:
         """Only a steward opens views, so those of another viewer belong to one that has died."""

@@ -7,7 +7,7 @@ from annsvc.cluster.calls import Link
 from annsvc.cluster.folders import Entry
 from annsvc.cluster.holdings import Holdings
 from annsvc.engine.scheduler import Scheduler
-from annsvc.engine.steward import Host, LocalSteward
+from annsvc.engine.steward import LocalSteward
 from annsvc.kernels.warmup import compile_in_background
 from annsvc.shard import state
 from annsvc.shard.local import LocalShard
@@ -28,5 +28,5 @@ def open_holdings(folder: Path, new: Entry | None) -> tuple[Entry, Holdings]:
         shard.standing()  # Opens it.
         return entry, Holdings(shard, None)
     others = [remote.RemoteShard(Link(entry, number)) for number in range(1, len(entry.shards))]
-    steward = LocalSteward(own, Host(Scheduler(_TICK_SECONDS), served=True), others, remote.waiters)
+    steward = LocalSteward(own, Scheduler(_TICK_SECONDS), others, remote.waiters)
     return entry, Holdings(steward.home, steward)

@@ -2,10 +2,14 @@
 
 A call that timed out may still run. So each write says which of the shard's writes its sender had heard of. If a
 later one has touched the same ids, it is sent back, and only a sender that is still waiting sends it again.
+
+A write that is sent back keeps a place for a moment, and later writes wait behind it. Otherwise steady upserts would
+send back a write by filter for ever.
 """
 
 import secrets
 import threading
+import time
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,12 +19,14 @@ import numpy as np
 
 Mark = tuple[str, int]  # One life of an actor, and the number of writes that it has admitted.
 _REMEMBERED, _REMEMBERED_IDS = 256, 1 << 20
+_PLACE_SECONDS = 1.0  # Far longer than a round trip, and all that a sender who has gone can hold up others.
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class _Write:
     number: int
     ids: frozenset[int | str] | None  # None for a write by filter, which may touch any.
+    kept_until: float | None = None  # While it is only a place, for a write that was sent back.
     done: threading.Event = field(default_factory=threading.Event)
 
     def touches(self, ids: frozenset[int | str] | None) -> bool:
@@ -38,26 +44,46 @@ class WriteOrder:
         return self._life, self._admitted
 
     @contextmanager
-    def turn(self, heard: Mark, ids: np.ndarray | None) -> Iterator[bool]:
-        """Whether the write may go ahead. If so, earlier writes to its ids have ended."""
+    def turn(self, heard: Mark, ids: np.ndarray | None) -> Iterator[Mark | None]:
+        """None if the write may go ahead, once earlier writes to its ids have ended. Else the mark to send it with."""
         touched = None if ids is None else frozenset(ids.tolist())
         with self._lock:
-            recent = self._recent
-            earlier = [write for write in recent if (write.number > heard[1] or not write.done.is_set())]
-            earlier = [write for write in earlier if write.touches(touched)]
-            remembered = heard[0] == self._life and heard[1] >= self._admitted - len(recent)
-            own = None
-            if remembered and all(write.number <= heard[1] for write in earlier):
-                self._admitted += 1
-                recent.append(own := _Write(self._admitted, touched))
-                self._forget_some()
+            self._give_up_places()
+            own = self._place_of(heard, touched) or self._admit(heard, touched)
+            earlier = [write for write in self._recent if write.number < own.number and write.touches(touched)]
+            is_sent_back = own.kept_until is not None
+        if is_sent_back:
+            yield self._life, own.number
+            return
         try:
             for write in earlier:
-                write.done.wait()
-            yield own is not None
+                while not write.done.wait(_PLACE_SECONDS / 4):
+                    with self._lock:
+                        self._give_up_places()
+            yield None
         finally:
-            if own:
-                own.done.set()
+            own.done.set()
+
+    def _place_of(self, heard: Mark, ids: frozenset[int | str] | None) -> _Write | None:
+        for write in self._recent:
+            if write.kept_until is not None and ((self._life, write.number), write.ids) == (heard, ids):
+                write.kept_until = None
+                return write
+        return None
+
+    def _admit(self, heard: Mark, ids: frozenset[int | str] | None) -> _Write:
+        remembered = heard[0] == self._life and heard[1] >= self._admitted - len(self._recent)
+        is_late = not remembered or any(write.number > heard[1] and write.touches(ids) for write in self._recent)
+        self._admitted += 1
+        self._recent.append(own := _Write(self._admitted, ids, time.monotonic() + _PLACE_SECONDS if is_late else None))
+        self._forget_some()
+        return own
+
+    def _give_up_places(self) -> None:
+        for write in self._recent:
+            if write.kept_until is not None and write.kept_until < time.monotonic():
+                write.kept_until = None
+                write.done.set()
 
     def _forget_some(self) -> None:
         recent, held = self._recent, sum(len(write.ids or ()) for write in self._recent)

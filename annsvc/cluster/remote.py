@@ -60,6 +60,7 @@ class RemoteView(_Remote):
     tuning_moments = _there(LocalView.tuning_moments)
     other_bytes = _there(LocalView.other_bytes)
     choose = _there(LocalView.choose)
+    would_gain = _there(LocalView.would_gain)
     build = _there(LocalView.build)
     baseline = _there(LocalView.baseline)
     save_draft = _there(LocalView.save_draft)
@@ -110,11 +111,12 @@ class RemoteShard(_Remote):
         return self._write(ids, LocalShard.delete, ids, where)
 
     def _write(self, ids: np.ndarray | None, write: Callable[..., Answer], *arguments: Any) -> Answer:
+        heard = self._heard or self.link.call(SELF, Holdings.mark)
         while True:
             progress.checkpoint()
-            heard = self._heard or self.link.call(SELF, Holdings.mark)
-            self._heard, made, result = self.link.call(SELF, Holdings.write, heard, ids, write, *arguments)
+            heard, made, result = self.link.call(SELF, Holdings.write, heard, ids, write, *arguments)
             if made:
+                self._heard = heard
                 return result
 
     def scan(self, where: Filter | None) -> Iterator[Rows]:

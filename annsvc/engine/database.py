@@ -12,7 +12,7 @@ from annsvc.engine import naming
 from annsvc.engine.aliases import AliasCollection
 from annsvc.engine.collection import EngineCollection
 from annsvc.engine.scheduler import Scheduler
-from annsvc.engine.steward import Host, LocalSteward
+from annsvc.engine.steward import LocalSteward
 from annsvc.errors import FailedPrecondition, NotFound
 from annsvc.kernels.warmup import compile_in_background
 from annsvc.shard.folder import DataFolder
@@ -22,15 +22,14 @@ from annsvc.types import Schema
 class LocalDatabase(Database):
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._folder = DataFolder(path)
-        self._host = Host(Scheduler())
+        self._scheduler = Scheduler()
         self._known: dict[str, tuple[Collection, LocalSteward]] = {}
         self._lock = threading.RLock()
         compile_in_background()
         atexit.register(self.close)
 
     def warm_up(self) -> None:
-        """Get ready to serve: from here on, jobs leave a core for queries."""
-        self._host.served = True
+        """There is nothing to get ready before serving: collections open as they are used."""
 
     def list_collections(self) -> list[str]:
         self._folder.check_open()
@@ -109,7 +108,7 @@ class LocalDatabase(Database):
             return self._known[name][0]
 
     def _steward(self, name: str) -> LocalSteward:
-        return LocalSteward(self._folder.path(name), self._host)
+        return LocalSteward(self._folder.path(name), self._scheduler)
 
     def _drop_collection(self, name: str) -> None:
         with self._exclusively():
@@ -122,7 +121,7 @@ class LocalDatabase(Database):
     def close(self) -> None:
         if self._folder.inherited:
             return
-        self._host.scheduler.stop()
+        self._scheduler.stop()
         with self._lock:
             while self._known:
                 self._known.popitem()[1][1].close(FailedPrecondition("the database is closed"))

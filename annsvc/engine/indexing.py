@@ -94,6 +94,15 @@ def _choose_for_all(schema: Schema, views: Group[View], sizes: list[int], reques
         raise TargetNotMet(f"{error} (tuning on one shard, with {share:.2%} of max_index_bytes)") from None
 
 
+def would_gain(shards: Group[Shard], request: ReindexRequest) -> bool:
+    """Whether a reindex for the request's queries promises a clearly faster index. The largest shard speaks for all."""
+    with viewing(shards) as views:
+        sizes = views.each(lambda view: view.size())
+        lead, budget = views.members[int(np.argmax(sizes))], request.max_index_bytes
+        request = replace(request, max_index_bytes=budget and max(1, budget * max(sizes) // max(sum(sizes), 1)))
+        return lead.would_gain(request, lead.other_bytes())
+
+
 def rollback(schema: Schema, shards: Group[Shard]) -> None:
     def prepare(views: Group[View], standings: Sequence[Standing]) -> None:
         if len({standing.previous_token for standing in standings}) > 1:

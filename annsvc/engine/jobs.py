@@ -19,10 +19,9 @@ _REMEMBERED = 32
 
 
 class LocalJob(Job[Result]):
-    def __init__(self, kind: str, work: Callable[[], Result], thread_count: int, automatic: bool) -> None:
+    def __init__(self, kind: str, work: Callable[[], Result], automatic: bool) -> None:
         self.id, self.automatic = secrets.token_hex(8), automatic
         self._work: Callable[[], Result] | None = work
-        self._thread_count = thread_count
         self._status = JobStatus(self.id, kind, "queued")
         self._cancelled, self._ended, self._claim = threading.Event(), threading.Event(), threading.Lock()
         self._result: Result
@@ -62,7 +61,7 @@ class LocalJob(Job[Result]):
         try:
             self.checkpoint()
             self._status = replace(self._status, state="running")
-            with progress.watched_by(self), threads.budget(self._thread_count):
+            with progress.watched_by(self), threads.yielding():
                 self._result = work()
             self._status = replace(self._status, state="done", stage="", progress=1.0)
         except Exception as error:
@@ -91,10 +90,8 @@ class JobQueue:
         self._known: list[LocalJob[Any]] = []
         self._in_pool = self._closed = False
 
-    def submit(
-        self, kind: str, work: Callable[[], Result], *, automatic: bool = False, spare_core: bool = True
-    ) -> LocalJob[Result]:
-        job = LocalJob(kind, work, threads.count() - spare_core, automatic)
+    def submit(self, kind: str, work: Callable[[], Result], *, automatic: bool = False) -> LocalJob[Result]:
+        job = LocalJob(kind, work, automatic)
         with self._lock:
             if self._closed:
                 raise FailedPrecondition("the collection was closed or dropped")

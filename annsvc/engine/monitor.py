@@ -29,6 +29,7 @@ DUTY, LEARNING_DUTY = 0.03, 0.25  # The share of one core that all this may take
 _FILE = "queries.npz"
 _WINDOW, _WINDOW_VALUES = 2000, 1 << 22
 _REPORTED = 1000
+_TO_TUNE_ON = 1000  # The tuner chooses on a quarter of its queries, and fewer than 250 tell no rivals apart.
 _POINT_SECONDS, _POINTS = 5, 120
 _SAVE_SECONDS = 60
 
@@ -45,12 +46,14 @@ class Monitor:
         self.sample: list[Seen] = []  # Rechecked under the present effort, oldest first.
         self._history: list[RecallPoint] = []
         self._token: str | None = None
+        self._reviewed: str | None = None  # The generation that was last held against the live queries.
         self._learned_from = self._new = 0  # The sample's size at the last adjustment, and its arrivals since.
         self._recheck_at = self._adjust_at = self._save_at = self._checked_at = 0.0
         self._unsaved = self._verdict_is_old = self._wants_adjusting = False
         with suppress(DataLoss, OSError):
             self.sample, self._history, notes = traffic.load(self._path)
             self._token, self._learned_from, self._new = notes["token"], notes["learned_from"], notes["new"]
+            self._reviewed = notes.get("reviewed")
             self._checked_at = self._history[-1].time if self._history else 0.0
 
     def offer(self, seen: Iterable[Seen]) -> None:
@@ -107,6 +110,14 @@ class Monitor:
         """The vectors of the sample, if there are so many."""
         sample = [*self._unmeasured, *self.sample][-self._window :]
         return np.array([seen.probe.vector for seen in sample]) if len(sample) >= fewest else None
+
+    def wants_review(self, record: Record) -> bool:
+        """Whether enough live queries have come to tell if another index would suit them better. Once a generation."""
+        fewest = min(max(_TO_TUNE_ON, loop.enough(record.calibration.target)), self._window)
+        return self.is_of(record) and self._reviewed != record.token and len(self.sample) >= fewest
+
+    def note_reviewed(self, record: Record) -> None:
+        self._reviewed, self._unsaved = record.token, True
 
     def falls_short(self, record: Record) -> bool:
         sample, calibration = self.sample, record.calibration
@@ -178,6 +189,7 @@ class Monitor:
                 self._unsaved, self._save_at = False, time.monotonic() + _SAVE_SECONDS
                 kept = self.sample if self._home.setting("keep_queries", True) else []
                 notes = {"token": self._token, "learned_from": self._learned_from, "new": self._new}
+                notes["reviewed"] = self._reviewed
                 traffic.save(self._path, kept, self._history, notes)
 
     def erase(self) -> None:

@@ -4,7 +4,6 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from statistics import fmean
@@ -45,7 +44,6 @@ from annsvc.types import (
 
 IDLE_SECONDS = 30
 _IDLE_PER_OPENING = 2000  # A collection that is slow to open stays open that many times as long.
-_RECENT_SECONDS = 10
 _AUDITED_LIVE = 100  # The fewest live queries that an audit prefers to held-out rows.
 
 
@@ -59,35 +57,29 @@ class Steward(Protocol):
     def info(self) -> CollectionInfo: ...
 
 
-@dataclass
-class Host:
-    """The process that a steward lives in."""
-
-    scheduler: Scheduler
-    served: bool = False
-
-
 class LocalSteward:
     """It lives beside shard 0, whose generation and settings are the collection's."""
 
-    def __init__(self, folder: Path, host: Host, others: Sequence[Shard] = (), waiters: Executor | None = None) -> None:
-        self._host, self.home = host, LocalShard(folder, self._before_opening)
+    def __init__(
+        self, folder: Path, scheduler: Scheduler, others: Sequence[Shard] = (), waiters: Executor | None = None
+    ) -> None:
+        self._scheduler, self.home = scheduler, LocalShard(folder, self._before_opening)
         self._begun, self._owner = False, Owner()
         with self.home.lease as state:
             self.schema = schema = state.schema
         self.shards: Group[Shard] = Group([self.home, *others], waiters)
-        self._jobs, self._backoff = JobQueue(host.scheduler.pool), Backoff(schema.name)
+        self._jobs, self._backoff = JobQueue(scheduler.pool), Backoff(schema.name)
         self._upkeep, self._sampler = Upkeep(schema, self.home, self.shards), Sampler()
         self._settings = SharedSettings(self.shards)
         self.observe = self._sampler.offer
         self._loaded_monitor: Monitor | None = None
         self._tending, self._loading = threading.RLock(), reader_lock()
         self._closed, self._begun = False, True
-        host.scheduler.admit(self)
+        scheduler.admit(self)
 
     def _before_opening(self) -> None:
         if self._begun:
-            self._host.scheduler.admit(self)
+            self._scheduler.admit(self)
 
     def _monitor(self) -> Monitor:
         self._owner.check_reading()
@@ -100,12 +92,10 @@ class LocalSteward:
         self._monitor().offer(seen)
 
     def start(self, request: JobRequest) -> Job[Any]:
-        """A job leaves a core for queries, unless this is an embedded collection that nobody is querying."""
         self._owner.check()
         self.home.generation()  # Refuses a collection that was dropped.
         kind, work = self._work_for(request)
-        in_use = self._host.served or time.monotonic() - self._sampler.queried_at < _RECENT_SECONDS
-        job = self._jobs.submit(kind, partial(self._in_turn, work), spare_core=in_use)
+        job = self._jobs.submit(kind, partial(self._in_turn, work))
         self._jobs.cancel_automatic(None if kind in ("reindex", "rollback", "compact") else "calibrate")
         return job
 
@@ -250,7 +240,7 @@ class LocalSteward:
         if folds := self._upkeep.short_folds(standings):
             self._backoff.attempt("fold", partial(self.shards.run, lambda shard: shard.fold(False), folds))
         self._backoff.attempt("verify", partial(self.shards.run, lambda shard: shard.verify_some(), standings))
-        if not idle or not self._host.scheduler.pool.has_room:
+        if not idle or not self._scheduler.pool.has_room:
             return True
         return self._backoff.attempt("plan", partial(self._start_task, standings, monitor)) is not False
 
@@ -274,7 +264,7 @@ class LocalSteward:
                 return False
             if self._loaded_monitor and self.home.lease.state:
                 self._loaded_monitor.save()
-            if rested := self.home.rest(partial(self._host.scheduler.note_closed, self)):
+            if rested := self.home.rest(partial(self._scheduler.note_closed, self)):
                 self._loaded_monitor = None
             return rested
         finally:
@@ -288,7 +278,7 @@ class LocalSteward:
             if self._loaded_monitor and self.home.lease.state:
                 self._loaded_monitor.save()
             self.home.close(refusal)
-        self._host.scheduler.note_closed(self)
+        self._scheduler.note_closed(self)
 
 
 def _advice(standing: Standing, drifted: bool) -> str:

@@ -2,7 +2,6 @@
 
 import json
 import random
-import time
 import zlib
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -41,10 +40,8 @@ class Sampler:
     def __init__(self) -> None:
         self._taken: dict[tuple[frozenset[object], int], tuple[np.ndarray, Filter | None, float]] = {}
         self._looks = _LOOKS
-        self.queried_at = -np.inf
 
     def offer(self, request: QueryRequest, hits: Neighbors, seconds: float) -> None:
-        self.queried_at = time.monotonic()
         if self._looks <= 0 or not (request.monitored and request.is_default_effort and hits.ids.size) or hits.partial:
             return
         assert request.vectors is not None

@@ -122,8 +122,12 @@ class Upkeep:
         if record.automatic and count >= _REFIT_GROWTH * max(record.fitted_count, 1):
             return first
         drifted = self._drifted and self._drift_checked[0] == record.token
-        if (record.automatic or standings[0].settings.auto_retune) and is_costly(record, drifted):
+        if not (record.automatic or standings[0].settings.auto_retune):
+            return None
+        if is_costly(record, drifted):
             return partial(self._retune, tune, record) if time.monotonic() >= self._retune_at else None
+        if record.calibration.query_source == "live" and monitor().wants_review(record):
+            return partial(self._review, monitor(), tune, record)
         return None
 
     def _calibration_due(self, standings: Sequence[Standing], monitor: Callable[[], Monitor]) -> Work | None:
@@ -159,6 +163,12 @@ class Upkeep:
         except TargetNotMet as error:
             log.warning('collection "%s" was not tuned: %s', self._schema.name, error)
             self._tune_from = count * 5 // 4
+
+    def _review(self, monitor: Monitor, tune: Callable[[ReindexRequest, bool], None], record: Record) -> None:
+        """An index that was chosen before its queries were known is chosen again, if that promises to pay."""
+        if indexing.would_gain(self._shards, record.request(monitor.queries(1))):
+            tune(record.request(), record.automatic)
+        monitor.note_reviewed(self._home.standing().current or record)
 
     def _retune(self, tune: Callable[[ReindexRequest, bool], None], before: Record) -> None:
         tune(before.request(), before.automatic)

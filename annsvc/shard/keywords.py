@@ -14,7 +14,10 @@ _NO_SKIP = np.full(1, -1, np.int32)
 
 def index_of(snapshot: Snapshot, collection: str) -> TextIndex:
     if snapshot.rows.text is None:
-        raise FailedPrecondition(f'collection "{collection}" has no text field: set one with configure(text_field=...)')
+        raise FailedPrecondition(
+            f'collection "{collection}" has no text field: set one with configure(text_field=...), '
+            f'with `annsvc configure {collection} --text-field FIELD`, or with "text_field" over HTTP'
+        )
     return snapshot.rows.text
 
 

@@ -49,6 +49,7 @@ class LocalShard:
 
     def query(self, request: QueryRequest) -> Neighbors:
         assert request.vectors is not None
+        threads.note_query()
         with self.lease as state:
             snapshot = state.snapshot  # One snapshot: a reindex may swap it at any moment.
             hits = snapshot.scope(request.where).search(request.vectors, request.k, self._effort(snapshot, request))
@@ -74,6 +75,7 @@ class LocalShard:
             return keywords.index_of(snapshot, state.schema.name).statistics(snapshot.rows, texts)
 
     def keywords(self, request: QueryRequest, statistics: np.ndarray | None) -> Neighbors:
+        threads.note_query()
         with self.lease as state:
             return keywords.search(state.snapshot, state.schema.name, request, statistics)
 

@@ -111,6 +111,9 @@ class View(Protocol):
     def choose(self, request: ReindexRequest, most_rows: int, other_bytes: int, moments: Moments | None) -> Choice:
         """Run the tuner on up to `most_rows`. The index of the result has no segments."""
 
+    def would_gain(self, request: ReindexRequest, other_bytes: int) -> bool:
+        """Whether the tuner expects to find a clearly faster index than the current one, for the request's queries."""
+
     def build(self, design: Index) -> None:
         """Draft this index, unless `choose` has."""
 

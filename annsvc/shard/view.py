@@ -86,6 +86,10 @@ class LocalView(ScopeSubject):
             self._draft(choice.index)
         return replace(choice, index=choice.index.with_segments([]))
 
+    def would_gain(self, request: ReindexRequest, other_bytes: int) -> bool:
+        scope = self.scope
+        return bool(scope.index and tuner.would_gain(scope.space, scope.allowed, request, other_bytes, scope.index))
+
     def build(self, design: Index) -> None:
         if not self._drafted:
             self._draft(design.with_segments([design.build_segment(self.scope.space, rows_in(self.scope.allowed))]))

@@ -283,7 +283,7 @@ class _Tuner:
         return float(raced.spent * (len(self._rows) / raced.gauge.scope.count) ** _WIDTH_GROWTH)
 
     def would_gain(self, index: Index) -> bool:
-        if not (sizes := self._affordable_sizes("graph")):
+        if len(self._rows) < _FEWEST_RACED or not (sizes := self._affordable_sizes("graph")):
             return False
         candidates, encoder = self._ranked("graph", sizes), index.encoder
         if not (race := self._race_links(candidates[0])):

@@ -34,7 +34,7 @@ class Folder:
                 return (
                     was_idle
                     and steward._upkeep.settled
-                    and steward._host.scheduler.pool.has_room
+                    and steward._scheduler.pool.has_room
                     and not steward._jobs.active()
                 )
 

@@ -81,7 +81,7 @@ def test_a_collection_that_is_slow_to_reopen_is_still_looked_after(db, monkeypat
     monkeypatch.setattr(upkeep, "SETTLING_SECONDS", 0)
     compile_in_background().result()
     items, ticked = db.create_collection("items", 2), threading.Event()
-    eventually(lambda: not db.open_collections() and not db._host.scheduler._watched)
+    eventually(lambda: not db.open_collections() and not db._scheduler._watched)
     real_tick = items._steward.tick
     monkeypatch.setattr(items._steward, "tick", tick_while_opening)
     monkeypatch.setattr(lease, "State", after_a_tick)

@@ -23,7 +23,7 @@ class ShardedDatabase(LocalDatabase):
 
     def _steward(self, name):
         self._others[name] = [LocalShard(folder.path(name)) for folder in self._more]
-        return LocalSteward(self._folder.path(name), self._host, self._others[name])
+        return LocalSteward(self._folder.path(name), self._scheduler, self._others[name])
 
     def _drop_collection(self, name):
         super()._drop_collection(name)
