@@ -21,6 +21,7 @@ _TIMED = {
     "like-rows": "live_recall --data fashion wordnet",
     "changes": "live_recall --changes",
     "libraries": _RACE,
+    "million": "million --peers SymphonyQG",
     "manuals-3": "live_recall --shards 3",
     "like-rows-3": "live_recall --data fashion wordnet --shards 3",
     "changes-3": "live_recall --changes --shards 3",

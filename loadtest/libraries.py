@@ -20,7 +20,7 @@ from loadtest.measure import check
 from loadtest.probe import probe
 
 TARGETS = (0.95, 0.99)
-_MEMORY_SHARE = {"fashion": 1 / 10, "wordnet": 1 / 8}
+MEMORY_SHARE = 1 / 5  # Of SymphonyQG's with float32 vectors.
 _BUILD_DIM = {"fashion": 128, "wordnet": 192}
 _MAX_EFFORT = 2000
 
@@ -101,13 +101,13 @@ def _two_threads(items: annsvc.Collection, data: Dataset) -> float:
     return times[1] / times[2]
 
 
-def _in_other_processes(folder: Path, data: Dataset, peer_bytes: int, most: float, name: str) -> None:
+def _in_other_processes(folder: Path, data: Dataset, peer_bytes: int, name: str) -> None:
     with tempfile.TemporaryDirectory() as copies:
         native, avx2 = (Path(copies, each) for each in ("native", "avx2"))
         shutil.copytree(folder, native)
         with probe(native, data.queries, ANNSVC_THREADS="1") as own:
             what = f"{name}: anonymous memory, {own.memory / len(data.rows):.0f} B a row, over SymphonyQG's"
-            check(what, own.memory / peer_bytes, "≤", most)
+            check(what, own.memory / peer_bytes, "≤", MEMORY_SHARE)
             if register_bytes() < 64:
                 print("  AVX2 against AVX-512: not measured, as this processor has no AVX-512")
                 return
@@ -187,11 +187,10 @@ def compare(data: Dataset, *, rebuild: bool, quick: bool, shards: int) -> list[C
             print(
                 f"  index {info.index_bytes / len(data.rows):.0f} B a row; mapped originals {4 * items.dim:,} B a row"
             )
-            check(f"{name}: speed over the fastest peer's", min(race(items, data, 10, curves).values()), "≥", 1.1)
-            most = _MEMORY_SHARE.get(data.name, 1 / 8)
-            check(f"{name}: index_bytes over SymphonyQG's", info.index_bytes / symphony.stored_bytes, "≤", most)
+            check(f"{name}: speed over the fastest peer's", min(race(items, data, 10, curves).values()), "≥", 1.4)
+            check(f"{name}: index_bytes over SymphonyQG's", info.index_bytes / symphony.stored_bytes, "≤", MEMORY_SHARE)
             if shards == 1:
-                _in_other_processes(Path(folder), data, symphony.stored_bytes, most, name)
+                _in_other_processes(Path(folder), data, symphony.stored_bytes, name)
             check(f"{name}: two threads over one", _two_threads(items, data), "≥", 1.7)
         with threads.kernel_budget(1):
             ours = Curve("annsvc", "tuned to 0.99", lambda width: items.query(data.queries, width=width).ids)

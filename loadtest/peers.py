@@ -9,7 +9,7 @@ import shutil
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -33,6 +33,7 @@ class Peer:
 class Built:
     variants: dict[str, Search]
     build_seconds: float
+    build_cpu_seconds: float
     stored_bytes: int
     cached: bool
 
@@ -45,19 +46,19 @@ def prepare(peer: Peer, data: datasets.Dataset, threads: int, *, rebuild: bool =
     rows = comparable(data.rows, data.metric)
     metric = "ip" if data.metric == "ip" else "l2"
     folder = datasets.CACHE / "peers" / f"{data.name}-{len(rows)}" / f"{peer.library} {peer.settings}".replace(" ", "-")
-    record = folder / "build.json"
+    record = folder / "build-times.json"
     cached = record.exists() and not rebuild
     if not cached:
         shutil.rmtree(folder, ignore_errors=True)
         folder.mkdir(parents=True)
-        start = time.perf_counter()
+        start, cpu = time.perf_counter(), time.process_time()
         save = peer.build(rows, metric, folder, threads)
-        seconds = time.perf_counter() - start
+        seconds = time.perf_counter() - start, time.process_time() - cpu
         save()
         record.write_text(json.dumps(seconds))
     variants = {f"{peer.settings} {name}".strip(): search for name, search in peer.open(rows, metric, folder).items()}
     size = sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
-    return Built(variants, json.loads(record.read_text()), size, cached)
+    return Built(variants, *json.loads(record.read_text()), size, cached)
 
 
 def _build_symphony(rows: np.ndarray, metric: str, folder: Path, threads: int, **settings: int) -> Any:
@@ -83,7 +84,7 @@ def _build_glass(rows: np.ndarray, metric: str, folder: Path, threads: int) -> A
     import glass
 
     glass.set_num_threads(threads)
-    graph = glass.Index("HNSW", metric.upper(), "FP32", R=32, L=100).build(rows)
+    graph = glass.Index("HNSW", metric.upper(), "FP32", R=32, L=200).build(rows)
     return partial(graph.save, str(folder / "graph"))
 
 
@@ -102,6 +103,40 @@ def _open_glass(rows: np.ndarray, metric: str, folder: Path) -> dict[str, Search
         return search
 
     return {quantiser: variant(quantiser) for quantiser in ("SQ4U", "SQ8U")}
+
+
+@cache
+def _zvec() -> Any:
+    import zvec
+
+    zvec.init(query_threads=1)
+    return zvec
+
+
+def _build_zvec(rows: np.ndarray, metric: str, folder: Path, threads: int) -> Any:
+    zvec = _zvec()
+    kind = zvec.MetricType.IP if metric == "ip" else zvec.MetricType.L2
+    index = zvec.HnswIndexParam(kind, 16, 200, zvec.QuantizeType.INT8, use_contiguous_memory=True)
+    vectors = zvec.VectorSchema("vector", zvec.DataType.VECTOR_FP32, rows.shape[1], index_param=index)
+    collection = zvec.create_and_open(str(folder / "index"), zvec.CollectionSchema("rows", vectors=vectors))
+    for first in range(0, len(rows), 1000):
+        some = enumerate(rows[first : first + 1000].tolist(), first)
+        collection.insert([zvec.Doc(id=str(at), vectors={"vector": row}) for at, row in some])
+    collection.optimize(zvec.OptimizeOption(concurrency=threads))
+    return collection.close
+
+
+def _open_zvec(rows: np.ndarray, metric: str, folder: Path) -> dict[str, Search]:
+    """It takes no batches. Its own numbers for the rows, which are quickest to get, follow the order of insertion."""
+    zvec = _zvec()
+    collection = zvec.open(str(folder / "index"), zvec.CollectionOption(read_only=True))
+
+    def search(queries: np.ndarray, k: int, effort: int, refine: bool) -> np.ndarray:
+        settings = zvec.HnswQueryParam(effort, is_using_refiner=refine)
+        asked = (zvec.Query("vector", vector=query, param=settings) for query in queries)
+        return np.array([collection.query_internal_ids(query, topk=k) for query in asked])
+
+    return {"refining" * refine: partial(search, refine=refine) for refine in (False, True)}
 
 
 def on_intel() -> bool:
@@ -194,7 +229,7 @@ def _open_faiss(rows: np.ndarray, metric: str, folder: Path) -> dict[str, Search
     return {f"refining {share:.0%}": partial(search, share=share) for share in (0.4, 1)}
 
 
-_OPTIONAL = {"glass": "glass", "SVS": "svs", "LeanVec": "svs"}
+_OPTIONAL = {"glass": "glass", "zvec": "zvec", "SVS": "svs", "LeanVec": "svs"}
 
 
 def peers(data: datasets.Dataset) -> list[Peer]:
@@ -207,7 +242,8 @@ def peers(data: datasets.Dataset) -> list[Peer]:
             Peer("SymphonyQG", f"degree {d}, {b}-bit", partial(_build_symphony, max_degree=d, nbits=b), _open_symphony)
             for d, b in ((32, 32), (64, 32), (32, 8))
         ),
-        Peer("glass", "R 32", _build_glass, _open_glass),
+        Peer("glass", "R 32, L 200", _build_glass, _open_glass),
+        Peer("zvec", "M 16, 8-bit", _build_zvec, _open_zvec),
         *(leanvec if on_intel() else [Peer("SVS", "Vamana float16", _build_svs, _open_svs)]),
         Peer("hnswlib", "M 16", _build_hnswlib, _open_hnswlib),
         *(Peer("FAISS", f"PCA {d}", partial(_build_faiss, dim=d), _open_faiss) for d in reduced),
