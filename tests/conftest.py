@@ -28,3 +28,16 @@ def pytest_itemcollected(item):
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: _group(item) not in _LONGEST)
+
+
+@pytest.fixture
+def small_races(monkeypatch):
+    """Few rows are enough for the tuner to race the ways of linking, and it times a search by the links it follows."""
+    from annsvc.tuning import gauge, tuner
+
+    def work(self, width, _):
+        index = self.scope.index if hasattr(self.scope, "index") else None
+        return 1e-8 * (self.spent(width) * (index.linking.degree if index else 32) + 10 * self.depth(width))
+
+    monkeypatch.setattr(tuner, "_FEWEST_RACED", 1000)
+    monkeypatch.setattr(gauge.Gauge, "seconds", work)

@@ -105,3 +105,29 @@ with annsvc.open({str(tmp_path)!r}) as db:
 later, *after = settings()
 assert after == before and pools.items() <= later.items(), (before, after, pools, later)
 """)
+
+
+def test_background_work_gives_a_core_back_only_while_queries_come(monkeypatch):
+    monkeypatch.delenv("ANNSVC_THREADS", raising=False)
+    monkeypatch.setattr(threads, "_CORES", 4)
+    monkeypatch.setattr(threads, "_QUERY_SECONDS", 0)
+    with threads.yielding():
+        assert threads.count() == 4
+        monkeypatch.setattr(threads, "_QUERY_SECONDS", 3600)
+        threads.note_query()
+        assert threads.count() == 3
+    assert threads.count() == 4
+
+
+def test_faiss_is_not_imported_until_there_is_an_index(tmp_path):
+    code = f"""
+import sys, numpy, annsvc
+with annsvc.open({str(tmp_path)!r}) as db:
+    items = db.create_collection("items", 8)
+    items.upsert(range(2000), numpy.random.default_rng(0).random((2000, 8)), [{{"n": 1}}] * 2000)
+    items.query([0] * 8, where={{"n": 1}}), items.info(), items.check()
+    print("faiss" in sys.modules)
+    items.reindex("pca", 8)
+    print("faiss" in sys.modules)
+"""
+    assert python(code).stdout.split() == ["False", "True"]

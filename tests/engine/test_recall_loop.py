@@ -3,10 +3,15 @@
 import numpy as np
 import pytest
 
+from annsvc.engine import upkeep
 from annsvc.engine.monitor import Monitor
 from annsvc.engine.traffic import Seen
+from annsvc.index.linking import FAR, NEAR
 from annsvc.shard.protocol import Probe
+from annsvc.tuning import tuner
+from tests.support.indexes import texts
 from tests.support.oracle import clustered, eventually, nearest, recall
+from tests.support.workload import shard
 
 ROWS, EASY = clustered(6000), clustered(3000, seed=1)
 UNSEEN = slice(2500, None)
@@ -124,3 +129,23 @@ def test_queries_that_come_again_in_a_rush_stay_in_the_sample(items):
         monitor.offer(arrivals)
         monitor.recheck(record)
     assert len(monitor.sample) == 200
+
+
+@pytest.mark.usefixtures("small_races")
+def test_an_automatic_index_is_chosen_again_once_for_its_live_queries(tended, monkeypatch):
+    reviews, would_gain = [], tuner.would_gain
+    monkeypatch.setattr(tuner, "would_gain", lambda *given: reviews.append(would_gain(*given)) or reviews[-1])
+    monkeypatch.setattr(tuner, "_FAR_LINKS", 0)
+    monkeypatch.setattr(upkeep, "is_costly", lambda *_: False)
+    rows, queries = texts(9000, 0), texts(3000, 1, styled=False) + texts(3000, 2) / 8
+    items = tended.fill(rows, metric="cosine")
+    eventually(lambda: items.info().index)
+    assert shard(tended.db, "items").generation().index.linking == NEAR
+    serve(items, queries, lambda info: info.index.generation == 2 and info.live_queries >= 1000)
+    assert shard(tended.db, "items").generation().index.linking == FAR
+    found = items.query(queries[UNSEEN], monitored=False).ids
+    assert recall(found, nearest(queries[UNSEEN], rows, 10, "cosine")) >= 0.94
+    items = tended.reopen()
+    items.query(queries[:64])
+    tended.tick_until_settled()
+    assert (reviews, items.info().index.generation) == ([True], 2)

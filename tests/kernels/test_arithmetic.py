@@ -3,7 +3,8 @@ import pytest
 
 from annsvc.kernels import beam
 from annsvc.kernels.checksum import checksums
-from annsvc.kernels.codes import scan
+from annsvc.kernels.codes import quantise_rows, scan
+from annsvc.kernels.jit import kernel
 from annsvc.kernels.project import project, to_panels
 
 
@@ -60,3 +61,30 @@ def test_a_checksum_notices_any_flipped_bit_and_a_swap():
     words = np.random.default_rng(0).integers(2**32, size=(1, 21), dtype="u4")
     bits = np.packbits(np.eye(21 * 32, dtype=bool), axis=1).view("u4")
     assert (checksums(np.vstack([words ^ bits, words[:, ::-1]])) != checksums(words)).all()
+
+
+@kernel
+def add_all(keys, best, scratch):
+    waiting = 0
+    for key in keys:
+        waiting = beam.add(key, waiting, best, scratch)
+    beam.flush(waiting, best, scratch)
+
+
+@pytest.mark.parametrize("size", [4, 64, 65, 71, 500])
+@pytest.mark.parametrize("count", [1, 32, 33, 2000])
+def test_a_beam_keeps_the_least_keys_and_a_long_one_writes_nothing_past_its_end(size, count):
+    keys, memory = np.random.default_rng(size).normal(size=(2, count)), np.append(np.full(size, beam.EMPTY), [7] * 16)
+    for some in keys:
+        add_all(some, memory[:size], np.empty(size + beam.SPARE))
+    np.testing.assert_array_equal(memory, np.r_[np.sort(np.append(keys, [beam.EMPTY] * size))[:size], [7] * 16])
+
+
+@pytest.mark.parametrize(("packed", "zero", "least", "most"), [(False, 128, 1, 255), (True, 7.5, 0, 15)])
+def test_a_row_gets_the_nearest_code(packed, zero, least, most):
+    rows = np.pad(np.random.default_rng(0).normal(0, most / 8, (50, 37)), ((0, 0), (0, 11))).astype("f")
+    codes, lengths, errors = quantise_rows(rows, 37, 0.5, packed, 64)
+    values = (np.stack([codes & 15, codes >> 4], axis=2).reshape(50, -1) if packed else codes)[:, :37]
+    np.testing.assert_array_equal(values, np.rint(rows[:, :37] / 0.5 + zero).clip(least, most))
+    decoded = (values - float(zero)) * 0.5
+    np.testing.assert_allclose([lengths, errors], np.linalg.norm([decoded, rows[:, :37] - decoded], axis=2), rtol=1e-4)
