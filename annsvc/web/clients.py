@@ -52,7 +52,8 @@ class AsgiClient(Client):
         client = cls(receive, send)
         listening = asyncio.create_task(client._listen())
         try:
-            with suppress(DeadlineExceeded):  # It does not even read why its call was ended.
+            # The client does not even read why its call was ended, or Uvicorn has stopped waiting for it to.
+            with suppress(DeadlineExceeded, asyncio.CancelledError):
                 await app(scope | {"state": {"client": client}}, client.receive, client.send)
         finally:
             listening.cancel()
