@@ -386,8 +386,11 @@ class Database(ABC):
         """The collection of this name or alias. A handle got by an alias follows the alias when it is switched."""
         return self._collection(requests.check_name(name))
 
-    def drop_collection(self, name: str) -> list[str]:
-        """Delete the collection and its files for good. Its aliases go with it: they are returned, and warned of."""
+    def drop_collection(self, name: str) -> None:
+        """Delete the collection and its files for good. Its aliases go with it, and a warning names them."""
+        self._drop_with_aliases(name)
+
+    def _drop_with_aliases(self, name: str) -> list[str]:
         requests.check_name(name)
         aliases = []
         with suppress(DataLoss):  # A damaged list of aliases must not keep a collection from being dropped.

@@ -85,7 +85,7 @@ def drop(name: str, location: Location, yes: bool, as_json: bool) -> None:
             if name not in db.list_collections():
                 raise naming.no_such_collection(name, db.list_aliases())
             click.confirm(_question(db, name), abort=True, err=True)
-        aliases = db.drop_collection(name)
+        aliases = db._drop_with_aliases(name)
     if as_json:
         output.print_json({"dropped": name, **({"aliases": aliases} if aliases else {})})
     else:

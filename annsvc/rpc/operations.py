@@ -201,7 +201,7 @@ CREATE_COLLECTION = _operation("CreateCollection", _create_collection, writes=Tr
 GET_COLLECTION = _operation("GetCollection", _get_collection)
 LIST_COLLECTIONS = _on_database("ListCollections", lambda db, _: db.list_collections())
 DROP_COLLECTION = _on_database(
-    "DropCollection", lambda db, given: db.drop_collection(given.get("name", "")), writes=True
+    "DropCollection", lambda db, given: db._drop_with_aliases(given.get("name", "")), writes=True
 )
 SET_ALIAS = _on_database(
     "SetAlias", lambda db, given: db.set_alias(given.get("alias", ""), given.get("name", "")), writes=True

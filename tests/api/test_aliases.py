@@ -66,7 +66,7 @@ def test_dropping_a_collection_names_the_aliases_that_go_with_it(db, create, cap
     first, second, bare = create(2), create(2), create(2)
     for alias, collection in (("live", first), ("blue", first), ("green", second)):
         db.set_alias(alias, collection.name)
-    assert (db.drop_collection(bare.name), caplog.messages) == ([], [])
-    assert db.drop_collection(first.name) == ["blue", "live"]
+    assert (db.drop_collection(bare.name), caplog.messages) == (None, [])
+    db.drop_collection(first.name)
     assert caplog.messages == [f'collection "{first.name}" was dropped with its aliases: blue, live']
     assert db.list_aliases() == {"green": second.name}
