@@ -1,4 +1,4 @@
-"""Every figure of docs/performance.md, in one run of about two hours. Run it with nothing else running.
+"""Every figure of docs/performance.md, in one run of about three hours. Run it with nothing else running.
 
 git worktree add ../annsvc-0.1.0 285b6c3
 python -m loadtest.figures ../annsvc-0.1.0 FOLDER
@@ -21,7 +21,7 @@ _TIMED = {
     "like-rows": "live_recall --data fashion wordnet",
     "changes": "live_recall --changes",
     "libraries": _RACE,
-    "million": "million --peers SymphonyQG",
+    "million": "million --rebuild",
     "manuals-3": "live_recall --shards 3",
     "like-rows-3": "live_recall --data fashion wordnet --shards 3",
     "changes-3": "live_recall --changes --shards 3",

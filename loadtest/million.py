@@ -1,7 +1,6 @@
 """A million real rows and real queries, beside other libraries: speed, the build, and an index that tunes itself.
 
-python -m loadtest.million [--data linux] [--peers SymphonyQG glass zvec] [--only given automatic] [--rebuild]
-                           [--minutes 10]
+python -m loadtest.million [--data linux] [--peers glass zvec] [--only given automatic] [--rebuild] [--minutes 10]
 """
 
 import argparse
@@ -82,7 +81,7 @@ def main() -> int:
     parts = ("given", "automatic")
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--data", default="linux", help="a name, or an HDF5 file of ann-benchmarks")
-    parser.add_argument("--peers", nargs="+", default=["SymphonyQG", "glass", "zvec"])
+    parser.add_argument("--peers", nargs="+", default=[], help="besides SymphonyQG, such as glass and zvec")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--rebuild", action="store_true", help="build SymphonyQG's first index again, to time it now")
     parser.add_argument("--minutes", type=float, default=10, help="of traffic")

@@ -3,10 +3,11 @@
 import ctypes
 import multiprocessing
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
@@ -20,8 +21,7 @@ def _settled_memory() -> int:
     return measure.anonymous_bytes()
 
 
-def _serve(pipe: Any, folder: Path, queries: np.ndarray, environment: Mapping[str, str]) -> None:
-    os.environ.update(environment)
+def _serve(pipe: Any, folder: Path, queries: np.ndarray) -> None:
     warmup.compile_all()  # Numba and the kernels take about 40 MB, once, whatever the collections hold.
     with annsvc.open(folder) as db:
         before = _settled_memory()
@@ -46,8 +46,9 @@ class Probe:
 def probe(folder: Path, queries: np.ndarray, **environment: str) -> Iterator[Probe]:
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe()
-    process = context.Process(target=_serve, args=(theirs, folder, queries, environment), daemon=True)
-    process.start()
+    process = context.Process(target=_serve, args=(theirs, folder, queries), daemon=True)
+    with mock.patch.dict(os.environ, environment):  # Numba reads its variables as the child imports it.
+        process.start()
     theirs.close()
     yield Probe(ours)
     ours.send(False)
