@@ -55,30 +55,27 @@ class Bench:
         self._space, self._live, self._request, self._read_seconds = space, live, request, read_seconds
         self.rows, self._target = rows_in(live), request.target_recall or DEFAULT_TARGET
         self._samples: list[Sample] = []
+        self.given: tuple[np.ndarray, np.ndarray] | None = None  # Those that take part in the choice, and the others.
+        if request.queries is not None:
+            queries = np.random.default_rng(request.seed).permutation(request.queries)
+            self.given = queries[: max(1, tuning := tuning_count(len(queries)))], queries[tuning:]
 
     def build(self, design: Index, graph: Graph | None = None) -> Index:
         return design.with_segments([design.build_segment(self._space, self.rows, graph)])
 
-    def _given(self) -> list[np.ndarray] | None:
-        """The queries that take part in the choice, and the others."""
-        if self._request.queries is None:
-            return None
-        queries = np.random.default_rng(self._request.seed).permutation(self._request.queries)
-        return [queries[: max(1, tuning := tuning_count(len(queries)))], queries[tuning:]]
-
     def unseen(self, trial: Trial) -> Sample:
         """Queries that took no part in the choice."""
         scope, k = trial.gauge.scope, self._request.k
-        if given := self._given():
-            return Sample.of(scope, given[1], k, "given")
+        if self.given:
+            return Sample.of(scope, self.given[1], k, "given")
         return stand_ins(scope, k, blend_count(k, self._target, scope.count, trial.width), self._request.seed)
 
     def _kinds(self, scope: Searchable) -> list[Sample]:
         """The deciding kind comes last. An index helps to find their truth, so they wait for the first."""
         if not self._samples:
             k, seed = self._request.k, self._request.seed
-            if given := self._given():
-                self._samples = [Sample.of(scope, given[0], k, "given")]
+            if self.given:
+                self._samples = [Sample.of(scope, self.given[0], k, "given")]
             else:
                 blends = stand_ins(scope, k, blend_count(k, self._target, scope.count, k) // 3, seed + 2)
                 self._samples = [blends, held_out_rows(scope, k, self._target, seed, for_tuning=True)]

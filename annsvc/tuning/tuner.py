@@ -209,9 +209,7 @@ class _Tuner:
 
     @cached_property
     def _pilot(self) -> Pilot:
-        request, given = self._request, self._request.queries
-        if given is not None:
-            given = np.random.default_rng(request.seed).permutation(given)[: max(1, tuning_count(len(given)))]
+        request, given = self._request, self._bench.given[0] if self._bench.given else None
         return Pilot(self._space, self._live, request.k, self._target, given, request.seed + 1, self._read_seconds)
 
     @property
