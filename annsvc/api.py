@@ -169,7 +169,7 @@ class Collection(ABC):
         # fmt: on
         request, single = self._checked(check_query, given, text)
         hits = self._query(request)
-        return hits.first() if single else hits
+        return hits.of(0) if single else hits
 
     # fmt: off
     @overload

@@ -1,8 +1,7 @@
-"""The filter language: a `where` dict is checked and parsed into a small tree, whose fields are paths into metadata."""
+"""The filter language: a `where` dict is checked, and split into its shape and its values."""
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 from datetime import UTC, date, datetime
 from typing import Any
 from uuid import UUID
@@ -15,74 +14,42 @@ from annsvc.errors import InvalidArgument
 ID = "$id"  # Stands where a field's name does, for the row's id.
 Scalar = bool | int | float | str
 _MIDNIGHT = "T00:00:00"
+_PLAIN = str, int  # These need no check.
 _SEVERAL = list, tuple, set, frozenset, np.ndarray
 _BOUNDS = ("$lt", "$lte", "$gt", "$gte", "$prefix")
 _OPERATORS = ("$eq", "$ne", "$in", "$nin", *_BOUNDS, "$exists")
 
 
-@dataclass(slots=True, eq=False)
-class OneOf:
-    field: str
-    values: list[Scalar]
-
-
-@dataclass(slots=True, eq=False)
-class Range:
-    """Some one value of the field lies within all the bounds, each an operator with its operand."""
-
-    field: str
-    bounds: list[tuple[str, Scalar]]
-
-
-@dataclass(slots=True, eq=False)
-class Exists:
-    field: str
-
-
-@dataclass(slots=True, eq=False)
-class Not:
-    clause: "Clause"
-
-
-@dataclass(slots=True, eq=False)
-class All:
-    clauses: list["Clause"]
-
-
-@dataclass(slots=True, eq=False)
-class Either:
-    clauses: list["Clause"]
-
-
-Clause = OneOf | Range | Exists | Not | All | Either
+ONE_OF, WITHIN, EXISTS, NOT, ALL, ANY = "one of", "within", "exists", "not", "all", "any"
+# A filter's clauses in postfix order: each condition with its field, and each connective with the number of its parts.
+Shape = tuple[tuple[str, Any], ...]
 
 
 class Checked(dict[str, Any]):
-    """A filter that carries its tree, so that the layers it passes through parse it only once."""
+    """A filter that carries its parsed form, so that the layers it passes through parse it only once.
 
-    __slots__ = ("clause",)
-    clause: Clause
+    `operands` has a list for each condition: the values for ONE_OF, and for WITHIN each operator with its bound, all of
+    which some one value of the field must meet.
+    """
 
-
-@dataclass(slots=True)
-class _Tally:
-    clauses: int = 0
-    midnights: int = 0
+    __slots__ = ("clauses", "has_midnight", "operands", "shape")
+    shape: Shape
+    operands: list[list[Any]]
+    clauses: int
+    has_midnight: bool
 
 
 def checked(where: Any) -> Checked:
     """The filter in a form that means the same after a passage through JSON."""
     if type(where) is Checked:
         return where
-    tally = _Tally()
-    clause = _parse(where, 1, tally)
-    result = Checked(_written(clause) if tally.midnights else where)
-    result.clause = clause
+    result = Checked()
+    shape: list[tuple[str, Any]] = []
+    result.operands, result.clauses, result.has_midnight = [], 0, False
+    _parse(where, 1, shape, result)
+    result.shape = tuple(shape)
+    result.update(_written(result) if result.has_midnight else where)
     return result
-
-
-def parse(where: object) -> Clause:
-    return (where if type(where) is Checked else checked(where)).clause
 
 
 def key_of(value: object) -> tuple[str, Any] | None:
@@ -144,79 +111,90 @@ def _numpy_text(value: np.datetime64) -> str:
     return moment.isoformat()
 
 
-def _written(clause: Clause) -> dict[str, Any]:
-    match clause:
-        case OneOf():
-            return {clause.field: {"$in": clause.values}}
-        case Range():
-            return {clause.field: dict(clause.bounds)}
-        case Exists():
-            return {clause.field: {"$exists": True}}
-        case Not():
-            return {"$not": _written(clause.clause)}
-        case _:
-            return {"$and" if isinstance(clause, All) else "$or": [_written(part) for part in clause.clauses]}
+def _written(parsed: Checked) -> dict[str, Any]:
+    stack, operands = list[dict[str, Any]](), iter(parsed.operands)
+    for kind, subject in parsed.shape:
+        if kind == NOT:
+            stack[-1] = {"$not": stack[-1]}
+        elif kind in (ALL, ANY):
+            stack[-subject:] = [{"$and" if kind == ALL else "$or": stack[-subject:]}]
+        else:
+            values = next(operands)
+            stack.append({subject: {"$in": values} if kind == ONE_OF else dict(values) or {"$exists": True}})
+    return stack[0]
 
 
-def _is_dict(value: object) -> bool:
-    return type(value) is dict or (type(value) is not str and isinstance(value, Mapping))  # The general test is slow.
-
-
-def _parse(where: Any, depth: int, tally: _Tally) -> Clause:
+def _parse(where: Any, depth: int, shape: list[tuple[str, Any]], parsed: Checked) -> None:
+    """Add one clause to the shape, and its values to `parsed`."""
     if depth > limits.MAX_FILTER_DEPTH:
         raise InvalidArgument(f"the filter is nested more than {limits.MAX_FILTER_DEPTH} deep")
-    if not _is_dict(where):
+    if type(where) is not dict and not isinstance(where, Mapping):  # The general test is slow.
         raise InvalidArgument(f'a filter is a dict such as {{"colour": "red"}}, not {type(where).__name__}')
     if depth > 1 and not where:
         raise InvalidArgument("the filter holds an empty dict, which would match every row")
-    clauses: list[Clause] = []
+    parts = 0
     for name, condition in where.items():
-        tally.clauses += 1
-        if tally.clauses > limits.MAX_FILTER_CLAUSES:
+        parsed.clauses += 1
+        if parsed.clauses > limits.MAX_FILTER_CLAUSES:
             raise InvalidArgument(f"the filter has more than {limits.MAX_FILTER_CLAUSES} clauses; $in takes long lists")
         if not isinstance(name, str):
             raise InvalidArgument(f"a filter's field names are strings, not {name!r}")
+        parts += 1
         if name[:1] != "$" or name == ID:
-            if _is_dict(condition):
-                clauses += _conditions(name, condition, tally)
+            if (is_plain := type(condition) in _PLAIN) or not (
+                type(condition) is dict or isinstance(condition, Mapping)
+            ):
+                shape.append((ONE_OF, name))
+                parsed.operands.append([condition] if is_plain else _operands(name, condition, parsed))
             else:
-                clauses.append(OneOf(name, _operands(name, condition, tally)))
+                parts += _conditions(name, condition, shape, parsed) - 1
         elif name == "$not":
-            clauses.append(Not(_parse(condition, depth + 1, tally)))
+            _parse(condition, depth + 1, shape, parsed)
+            shape.append((NOT, 1))
         elif name in ("$and", "$or"):
             if not isinstance(condition, list | tuple) or not condition:
                 raise InvalidArgument(f"{name} takes a non-empty list of filters")
-            parts = [_parse(part, depth + 1, tally) for part in condition]
-            clauses += parts if name == "$and" else [Either(parts)]
+            for part in condition:
+                _parse(part, depth + 1, shape, parsed)
+            if name == "$and":
+                parts += len(condition) - 1
+            else:
+                shape.append((ANY, len(condition)))
         else:
             raise InvalidArgument(f"unknown filter operator {name[:80]!r}: use $and, $or, $not, $id or a field name")
-    return clauses[0] if len(clauses) == 1 else All(clauses)
+    if parts > 1:
+        shape.append((ALL, parts))
 
 
-def _conditions(field: str, conditions: Mapping[Any, Any], tally: _Tally) -> list[Clause]:
+def _conditions(field: str, conditions: Mapping[Any, Any], shape: list[tuple[str, Any]], parsed: Checked) -> int:
+    """As `_parse`, for the operators on one field. Returns how many clauses they make."""
     if not conditions:
         raise InvalidArgument(f"the filter has no condition for field {field!r}")
-    clauses: list[Clause] = []
     bounds, texts = [], 0
     for operator, operand in conditions.items():
         if operator in _BOUNDS:
-            bound = _operands(field, operand, tally)[0 if operator in ("$gte", "$lt") else -1]
+            bound = operand
+            if type(bound) not in _PLAIN and not (type(bound) is float and field != ID and math.isfinite(bound)):
+                bound = _operands(field, operand, parsed)[0 if operator in ("$gte", "$lt") else -1]
             if operator == "$prefix" and not isinstance(operand, str):
                 raise InvalidArgument(f"$prefix on field {field!r} takes a string")
             bounds.append((operator, bound))
             texts += isinstance(bound, str)
-            if isinstance(bound, bool) or 0 < texts < len(bounds):
+            if type(bound) is bool or 0 < texts < len(bounds):
                 raise InvalidArgument(f"the bounds on field {field!r} must be all numbers or all strings")
         elif operator in ("$eq", "$ne", "$in", "$nin"):
-            values = [operand] if operator in ("$eq", "$ne") else operand
-            if not isinstance(values, _SEVERAL) or getattr(values, "ndim", 1) != 1:
+            given, values = [operand] if operator in ("$eq", "$ne") else operand, []
+            if not isinstance(given, _SEVERAL) or getattr(given, "ndim", 1) != 1:
                 raise InvalidArgument(f"{operator} on field {field!r} takes a list")
-            clause = OneOf(field, [each for value in values for each in _operands(field, value, tally)])
-            clauses.append(clause if operator in ("$eq", "$in") else Not(clause))
+            for value in given:
+                values += [value] if type(value) in _PLAIN else _operands(field, value, parsed)
+            parsed.operands.append(values)
+            shape += [(ONE_OF, field)] if operator in ("$eq", "$in") else [(ONE_OF, field), (NOT, 1)]
         elif operator == "$exists":
             if not isinstance(operand, bool):
                 raise InvalidArgument(f"$exists on field {field!r} takes true or false")
-            clauses.append(Exists(field) if operand else Not(Exists(field)))
+            parsed.operands.append([])
+            shape += [(EXISTS, field)] if operand else [(EXISTS, field), (NOT, 1)]
         else:
             nested = isinstance(operator, str) and not operator.startswith("$")
             advice = f', or "{field}.{operator}" for a nested field' if nested else ""
@@ -224,14 +202,13 @@ def _conditions(field: str, conditions: Mapping[Any, Any], tally: _Tally) -> lis
                 f"unknown operator {operator!r} on field {field!r}: use {', '.join(_OPERATORS)}{advice}"
             )
     if bounds:
-        clauses.append(Range(field, bounds))
-    return clauses
+        parsed.operands.append(bounds)
+        shape.append((WITHIN, field))
+    return len(conditions) - len(bounds) + bool(bounds)
 
 
-def _operands(field: str, value: Any, tally: _Tally) -> list[Scalar]:
+def _operands(field: str, value: Any, parsed: Checked) -> list[Scalar]:
     """The stored values that equal this one, in order. A midnight has two: a date, and a time on that date."""
-    if type(value) is str or type(value) is int or (type(value) is float and field != ID and math.isfinite(value)):
-        return [value]
     if isinstance(value, date | np.datetime64 | UUID):
         try:
             text = as_text(value)
@@ -239,7 +216,7 @@ def _operands(field: str, value: Any, tally: _Tally) -> list[Scalar]:
             raise InvalidArgument(f"the filter on field {field!r} cannot be used: {error}") from None
         if text[10:] not in ("", _MIDNIGHT):
             return [text]
-        tally.midnights += 1
+        parsed.has_midnight = True
         return [text[:10], text[:10] + _MIDNIGHT]
     if isinstance(value, np.generic) and value.dtype.kind in "fiubU":
         value = value.item()

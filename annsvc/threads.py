@@ -19,7 +19,7 @@ _inherited = threading.local()  # Has `forked` set on the thread that came throu
 _budget: ContextVar[int | None] = ContextVar("threads", default=None)
 _YIELDING = -1  # As a budget: every core, but for one while queries come.
 _QUERY_SECONDS = 2.0  # For so long after a query, more are expected.
-_queried_at = -math.inf
+queried_at = -math.inf  # Each query sets this to `time.monotonic()`.
 
 
 def count() -> int:
@@ -27,12 +27,7 @@ def count() -> int:
     if (given := _budget.get()) and given != _YIELDING:
         return given
     cores = min(_CORES, limits.setting("THREADS", _CORES))
-    return max(1, cores - 1) if given and time.monotonic() - _queried_at < _QUERY_SECONDS else cores
-
-
-def note_query() -> None:
-    global _queried_at
-    _queried_at = time.monotonic()
+    return max(1, cores - 1) if given and time.monotonic() - queried_at < _QUERY_SECONDS else cores
 
 
 def for_openmp(wanted: int) -> int:

@@ -115,14 +115,13 @@ class Neighbors(_Shown):
 
     def of(self, queries: int | slice) -> "Neighbors":
         """The hits of one query, in 1-D, or of a run of them."""
-        return Neighbors(
-            self.ids[queries],
-            self.distances[queries],
-            self.metadata and self.metadata[queries],
-            self.partial,
-            None if self.vectors is None else self.vectors[queries],
-            None if self.scores is None else self.scores[queries],
-        )
+        part = object.__new__(Neighbors)
+        fields = part.__dict__
+        fields.update(self.__dict__)
+        for name in ("ids", "distances", "metadata", "vectors", "scores"):
+            if fields[name] is not None:
+                fields[name] = fields[name][queries]
+        return part
 
     def _view(self) -> "View":
         from annsvc.report import notebook

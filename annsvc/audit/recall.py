@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from annsvc.index.effort import Effort
-from annsvc.index.search import Hits
+from annsvc.index.scope import Hits
 from annsvc.types import Metric, OperatingPoint, QuerySource
 
 Z_95 = 1.96

@@ -14,7 +14,7 @@ from annsvc.audit import reduced
 from annsvc.audit.recall import Sample, Searchable
 from annsvc.index.effort import Effort
 from annsvc.index.layout import rows_in
-from annsvc.index.search import Hits, Scope
+from annsvc.index.scope import Hits, Scope
 from annsvc.index.space import RowView, Space
 from annsvc.kernels import beam
 from annsvc.reduce.fitter import Fitter

@@ -13,7 +13,7 @@ from annsvc.audit.subject import Reducer, ScopeSubject, Subject
 from annsvc.errors import FailedPrecondition
 from annsvc.index import graph
 from annsvc.index.encoder import Encoder
-from annsvc.index.search import Scope
+from annsvc.index.scope import Scope
 from annsvc.index.space import RowView, Space
 from annsvc.types import SERVED_METHODS, Metric, SweepCell, SweepRequest, SweepTable
 

@@ -14,7 +14,7 @@ from annsvc.audit.subject import Reducer, Subject
 from annsvc.engine.shards import Group, viewing
 from annsvc.errors import FailedPrecondition
 from annsvc.index.effort import Effort
-from annsvc.index.search import Hits
+from annsvc.index.scope import Hits
 from annsvc.reduce.fitter import Fitter
 from annsvc.reduce.moments import Moments
 from annsvc.shard.generation import Generation

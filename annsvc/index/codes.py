@@ -7,12 +7,10 @@ from typing import Self
 import numpy as np
 
 from annsvc.index import marks
-from annsvc.index.effort import Effort
 from annsvc.index.encoder import Encoder, Reduced
 from annsvc.index.memory import placed
 from annsvc.index.space import Space
 from annsvc.kernels.bound import bounded_search
-from annsvc.kernels.candidates import scan_rows, split
 from annsvc.kernels.codes import PACKED_ZERO, ZERO, quantise_rows
 from annsvc.kernels.simd import LANES, LINE
 
@@ -26,27 +24,6 @@ def code_bytes(dim: int, bits: int = 8) -> int:
 
 def _quantised(vectors: np.ndarray, encoder: Encoder, step: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return quantise_rows(vectors, encoder.dim, step, encoder.bits == 4, code_bytes(encoder.dim, encoder.bits))
-
-
-class Nodes:
-    """The node of each of a segment's rows."""
-
-    def __init__(self, rows: np.ndarray) -> None:
-        self._rows = rows
-
-    @cached_property
-    def table(self) -> np.ndarray:
-        """From the first row on, with -1 in the gaps. Empty if there are none."""
-        places = self._rows - self._rows[0]
-        if places[-1] < len(places):
-            return places[:0].copy()
-        table = np.full(places[-1] + 1, -1, np.int32)
-        table[places] = np.arange(len(places))
-        return table
-
-    def split(self, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The nodes and rows of those that the segment holds, and the other rows."""
-        return split(wanted, self._rows, self.table)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,25 +72,6 @@ class CodedRows:
     @property
     def nbytes(self) -> int:
         return sum(array.nbytes for array in (self.rows, self.codes, self.shapes, self.bias, self.marks))
-
-    @cached_property
-    def nodes(self) -> Nodes:
-        return Nodes(self.rows)
-
-    def scan(
-        self,
-        wanted: np.ndarray,
-        queries: Reduced,
-        skip: np.ndarray,
-        pending: np.ndarray,
-        effort: Effort,
-        widths: np.ndarray,
-        found: np.ndarray,
-    ) -> np.ndarray:
-        """As `Segment.scan`."""
-        table = self.codes, self.step, self.bias, self.rows, self.nodes.table, self.marks
-        asked = queries.vectors, queries.marks, skip, pending, effort.width, effort.depth
-        return scan_rows(*table, wanted, *asked, widths, found)
 
     def search_exactly(
         self,

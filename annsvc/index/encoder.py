@@ -20,9 +20,6 @@ class Reduced:
     energy: np.ndarray  # The squared lengths before the projection, after centring.
     marks: np.ndarray  # A hash of each vector before the projection.
 
-    def __getitem__(self, some: np.ndarray) -> "Reduced":
-        return Reduced(self.vectors[some], self.energy[some], self.marks[some])
-
     @property
     def residuals(self) -> np.ndarray:
         """The length that an orthonormal projection left out of each vector."""
@@ -43,25 +40,25 @@ class Encoder:
         self.method, self.metric, self.bits = model.method, metric, bits
         self.mean = np.ascontiguousarray(model.mean, np.float32)
         self.dim = model.matrix.shape[1]
-        self._panels = placed(to_panels(model.matrix))
+        self.panels = placed(to_panels(model.matrix))
         # Shifting the rows adds one constant to a query's inner products; shifting the query would reorder them.
-        self._query_mean = np.zeros_like(self.mean) if metric == "ip" else self.mean
+        self.query_mean = np.zeros_like(self.mean) if metric == "ip" else self.mean
         wide = model.matrix.astype(np.float64)
         self.orthonormal = bool(np.abs(wide.T @ wide - np.eye(self.dim)).sum(axis=1).max() < 1e-5)
 
     @property
     def matrix(self) -> np.ndarray:
-        return self._panels.transpose(1, 0, 2).reshape(len(self.mean), -1)[:, : self.dim]
+        return self.panels.transpose(1, 0, 2).reshape(len(self.mean), -1)[:, : self.dim]
 
     @property
     def nbytes(self) -> int:
-        return self._panels.nbytes + self.mean.nbytes
+        return self.panels.nbytes + self.mean.nbytes
 
     def queries(self, vectors: np.ndarray) -> Reduced:
-        return Reduced(*project(vectors, self._query_mean, self._panels))
+        return Reduced(*project(vectors, self.query_mean, self.panels))
 
     def rows(self, vectors: np.ndarray) -> Reduced:
-        return Reduced(*project(vectors, self.mean, self._panels))
+        return Reduced(*project(vectors, self.mean, self.panels))
 
     def for_each_block(self, space: Space, rows: np.ndarray, use: Callable[[slice, Reduced], object]) -> None:
         """Reduce `rows` in bounded memory, on several threads."""

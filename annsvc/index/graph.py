@@ -7,16 +7,13 @@ import numpy as np
 
 from annsvc.index import faiss_calls
 from annsvc.index.codes import CodedRows, bias_of, code_bytes
-from annsvc.index.effort import Effort
-from annsvc.index.encoder import Encoder, Reduced
-from annsvc.index.linking import NEAR, Graph, entry_count, seen_bits
+from annsvc.index.encoder import Encoder
+from annsvc.index.linking import NEAR, Graph, entry_count
 from annsvc.index.marks import NO_MARKS
-from annsvc.kernels.candidates import explore
+from annsvc.index.segment import node_table
+from annsvc.kernels.packed import PackedSegment
 from annsvc.types import IndexKind
 
-_CODES_A_STEP = 100  # A scan scores about this many codes in the time that a walk expands one node.
-_CODES_A_FREE_STEP = 40  # A walk that few rows are excluded from has none to test, and seldom has to be repeated.
-_FEWEST_SCANNED = 64  # So few rows are compared sooner than another segment is turned to.
 _NO_COPIES = np.empty((2, 0), np.int32)
 
 
@@ -34,23 +31,35 @@ class GraphSegment:
     """The links and codes exist once, in serialised FAISS indexes that the kernel reads in place."""
 
     kind: IndexKind = "graph"
-    widening = 4
 
     def __init__(self, arrays: Mapping[str, np.ndarray], encoder: Encoder, residual_weight: float) -> None:
-        self.rows, self._encoder = arrays["rows"], encoder
+        self.rows = arrays["rows"]
         graph, links = faiss_calls.in_place(arrays["graph"], lambda index: index.hnsw.neighbors)
         stored_codes, codes = faiss_calls.in_place(arrays["codes"], lambda index: index.codes)
         self._arrays = {**arrays, "graph": graph, "codes": stored_codes}
         copies = arrays.get("copies", _NO_COPIES)
         self.graph = Graph(links.view(np.int32).reshape(len(self.rows), -1), arrays["entries"], copies)
-        self._leads = np.zeros(len(self.rows) if copies.size else 0, bool)
-        self._leads[copies[0]] = True
+        leads = np.zeros(len(self.rows) if copies.size else 0, bool)
+        leads[copies[0]] = True
         codes, shapes = codes.reshape(len(self.rows), -1), arrays["shapes"]
         bias = bias_of(shapes, encoder, residual_weight)
         step, marks = float(arrays["step"]), arrays.get("marks", NO_MARKS)
         self.coded: CodedRows = CodedRows(self.rows, codes, step, shapes, bias, marks)
-        self._walked = codes, step, bias, self.rows, self.graph.links, self.graph.entries, self._leads, copies, marks
-        self._longest = shapes[:, 0].max()
+        self.packed = PackedSegment(
+            rows=self.rows,
+            end=self.rows.item(-1) + 1,
+            lists=0,
+            node_table=node_table(self.rows),
+            codes=codes,
+            step=step,
+            bias=bias,
+            longest=float(shapes[:, 0].max()),
+            links=self.graph.links,
+            entries=self.graph.entries,
+            leads=leads,
+            copies=np.ascontiguousarray(copies),
+            marks=marks,
+        )
 
     @classmethod
     def build(cls, coded: CodedRows, graph: Graph, encoder: Encoder, residual_weight: float) -> Self:
@@ -69,43 +78,8 @@ class GraphSegment:
 
     @property
     def nbytes(self) -> int:
-        arrays = self._arrays["graph"], self.graph.entries, self.graph.copies, self._leads
+        arrays = self._arrays["graph"], self.graph.entries, self.graph.copies, self.packed.leads
         return sum(array.nbytes for array in arrays) + self.coded.nbytes
-
-    def explore(
-        self, queries: Reduced, skip: np.ndarray, cutoffs: np.ndarray, width: int, hardness: float = 0, ranks: int = 0
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        asked = queries.vectors, queries.marks, self._offsets(queries), skip, cutoffs, width, hardness, ranks
-        return explore(*self._walked, seen_bits(len(self.rows)), *asked)
-
-    def _offsets(self, queries: Reduced) -> np.ndarray:
-        """What makes each query's scores squared distances.
-
-        Under inner product they are those from a query as long as the longest row, to rows padded to that length.
-        """
-        if self._encoder.metric != "ip" and self._encoder.orthonormal:
-            return queries.energy
-        squares = np.einsum("ij,ij->i", queries.vectors, queries.vectors)
-        return 2 * self._longest * np.sqrt(squares) if self._encoder.metric == "ip" else squares
-
-    def scan(
-        self,
-        wanted: np.ndarray,
-        queries: Reduced,
-        skip: np.ndarray,
-        pending: np.ndarray,
-        effort: Effort,
-        widths: np.ndarray,
-        found: np.ndarray,
-    ) -> np.ndarray:
-        return self.coded.scan(wanted, queries, skip, pending, effort, widths, found)
-
-    def scan_is_cheaper(self, nodes: float, width: int) -> bool:
-        a_step = _CODES_A_STEP if 2 * nodes < len(self.rows) else _CODES_A_FREE_STEP
-        return nodes <= a_step * width or width >= len(self.rows)
-
-    def scan_pays(self, nodes: float) -> bool:
-        return nodes > _FEWEST_SCANNED
 
     def arrays(self) -> dict[str, np.ndarray]:
         return self._arrays

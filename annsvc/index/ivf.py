@@ -1,5 +1,6 @@
 """The low-memory segment: FAISS's inverted lists, fast-scanned at four bits a coordinate."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -7,18 +8,19 @@ import numpy as np
 
 from annsvc import progress
 from annsvc.index import faiss_calls
-from annsvc.index.codes import CodedRows, Nodes
-from annsvc.index.effort import Effort
-from annsvc.index.encoder import Encoder, Reduced
+from annsvc.index.codes import CodedRows
+from annsvc.index.costs import COSTS
+from annsvc.index.encoder import Encoder
+from annsvc.index.segment import node_table
 from annsvc.index.space import Space
 from annsvc.kernels import beam
+from annsvc.kernels.candidates import split
+from annsvc.kernels.packed import PackedSegment
 from annsvc.types import IndexKind
 
 MIN_ROWS = 1000  # Fewer cannot train the quantisers.
 _TRAINING_ROWS_A_LIST = 64
-_WIDTH_A_LIST = 4  # A search probes one list for each this much width.
 _ADD_ROWS = 16_384
-_CODES_A_ROW = 50  # The lists scan all their codes or none, and so many in the time that one row is compared.
 
 
 def _lists(count: int) -> int:
@@ -32,13 +34,15 @@ def estimated_bytes(count: int, dim: int) -> int:
 
 class IvfSegment:
     kind: IndexKind = "ivf"
-    widening = 0  # Far from the query, the nearest lists no longer hold the nearest rows.
     coded: CodedRows | None = None
 
     def __init__(self, arrays: Mapping[str, np.ndarray]) -> None:
-        self.rows, self._nodes = arrays["rows"], Nodes(arrays["rows"])
+        self.rows = arrays["rows"]
         self._index = faiss_calls.library().deserialize_index(arrays["ivf"])
         self.nbytes = arrays["ivf"].nbytes + self.rows.nbytes
+        known = {"rows": self.rows, "end": self.rows.item(-1) + 1, "node_table": node_table(self.rows)}
+        unused = dict.fromkeys(PackedSegment.layout) | {"step": 0.0, "longest": 0.0}
+        self.packed = PackedSegment(**unused | known | {"lists": self._index.nlist})
 
     @classmethod
     def build(cls, space: Space, encoder: Encoder, rows: np.ndarray) -> Self:
@@ -64,41 +68,24 @@ class IvfSegment:
         rows = np.where(nodes < 0, -1, self.rows[nodes])
         return rows, -scores if self._index.metric_type == faiss.METRIC_INNER_PRODUCT else scores
 
-    def explore(
-        self, queries: Reduced, skip: np.ndarray, cutoffs: np.ndarray, width: int, hardness: float = 0, ranks: int = 0
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def probe(self, queries: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
+        """A beam of the best rows in each query's nearest lists, selected or not; and those rows in one list."""
         # One more than asked, since a skipped row takes a place.
-        rows, scores = self._search(queries.vectors, width + 1, nprobe=-(-width // _WIDTH_A_LIST))
-        return beam.pack(rows, scores), np.full(len(rows), width, np.int32), rows[rows >= 0].astype(np.int32)
+        rows, scores = self._search(queries, width + 1, nprobe=math.ceil(width / COSTS.width_a_list))
+        return beam.pack(rows, scores), rows[rows >= 0].astype(np.int32)
 
-    def scan(
-        self,
-        wanted: np.ndarray,
-        queries: Reduced,
-        skip: np.ndarray,
-        pending: np.ndarray,
-        effort: Effort,
-        widths: np.ndarray,
-        found: np.ndarray,
-    ) -> np.ndarray:
-        nodes, _, others = self._nodes.split(wanted)
-        widths[pending] = np.maximum(widths[pending], effort.width)
-        if len(nodes):  # A sample can suggest matches where there are none.
-            allowed = np.zeros(len(self.rows), bool)
-            allowed[nodes] = True
-            bitmap = np.packbits(allowed, bitorder="little")
-            selector = faiss_calls.library().IDSelectorBitmap(bitmap) if len(nodes) < len(self.rows) else None
-            size = max(int(widths[pending].max()), effort.depth) + 1
-            rows, scores = self._search(queries.vectors[pending], size, nprobe=self._index.nlist, sel=selector)
-            keys = beam.pack(np.where(rows == skip[pending, None], -1, rows), scores)
-            found[pending] = np.sort(np.hstack([found[pending], keys]))[:, : found.shape[1]]
-        return others
-
-    def scan_is_cheaper(self, nodes: float, width: int) -> bool:
-        return width >= _WIDTH_A_LIST * self._index.nlist
-
-    def scan_pays(self, nodes: float) -> bool:
-        return nodes * _CODES_A_ROW > len(self.rows)
+    def scan(self, wanted: np.ndarray, queries: np.ndarray, skip: np.ndarray, found: np.ndarray) -> np.ndarray:
+        """The beams `found`, with the best of the `wanted` rows merged in."""
+        nodes, _, _ = split(wanted, self.rows, self.packed.node_table)
+        if not len(nodes):  # A sample can suggest matches where there are none.
+            return found
+        allowed = np.zeros(len(self.rows), bool)
+        allowed[nodes] = True
+        bitmap = np.packbits(allowed, bitorder="little")
+        selector = faiss_calls.library().IDSelectorBitmap(bitmap) if len(nodes) < len(self.rows) else None
+        rows, scores = self._search(queries, found.shape[1] + 1, nprobe=self._index.nlist, sel=selector)
+        keys = beam.pack(np.where(rows == skip[:, None], -1, rows), scores)
+        return np.sort(np.hstack([found, keys]))[:, : found.shape[1]]
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {"rows": self.rows, "ivf": faiss_calls.library().serialize_index(self._index)}

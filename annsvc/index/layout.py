@@ -7,12 +7,16 @@ import numpy as np
 
 from annsvc.index import ivf
 from annsvc.index.codes import CodedRows
+from annsvc.index.costs import COSTS
 from annsvc.index.encoder import Encoder
 from annsvc.index.graph import GraphSegment
 from annsvc.index.linking import NEAR, Graph, Linking, link
 from annsvc.index.segment import Segment
 from annsvc.index.space import Space
+from annsvc.kernels.packed import Costs, PackedIndex
 from annsvc.types import IndexKind
+
+NO_INDEX = PackedIndex(segments=[], rows=0, end=0, dim=0, mean=None, panels=None, is_orthonormal=False, costs=COSTS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,17 +26,25 @@ class Index:
     residual_weight: float
     segments: tuple[Segment, ...] = ()  # In row order. Together they hold every live row before `end`.
     linking: Linking = NEAR
-    # What every query asks of the segments: their sizes, the row after each, and their kinds.
-    sizes: list[float] = field(init=False)
-    ends: np.ndarray = field(init=False)
-    end: int = field(init=False)  # The first row of the fresh tail.
-    kinds: tuple[IndexKind, ...] = field(init=False)
+    costs: Costs = COSTS
+    end: int = field(init=False)  # The first row that is not indexed.
+    has_lists: bool = field(init=False)
+    packed: PackedIndex = field(init=False)
 
     def __post_init__(self) -> None:
-        ends = [segment.rows.item(-1) + 1 for segment in self.segments]
-        kinds = tuple(dict.fromkeys(segment.kind for segment in self.segments))
-        sizes = [len(segment.rows) for segment in self.segments]
-        vars(self).update(sizes=sizes, ends=np.array(ends, np.int32), end=max(ends, default=0), kinds=kinds)
+        encoder, segments = self.encoder, [segment.packed for segment in self.segments]
+        end = segments[-1].end if segments else 0
+        packed = PackedIndex(
+            segments=segments,
+            rows=sum(len(segment.rows) for segment in segments),
+            end=end,
+            dim=len(encoder.mean),
+            mean=encoder.query_mean,
+            panels=encoder.panels,
+            is_orthonormal=encoder.orthonormal,
+            costs=self.costs,
+        )
+        vars(self).update(end=end, has_lists=any(segment.lists for segment in segments), packed=packed)
 
     @property
     def nbytes(self) -> int:

@@ -30,7 +30,13 @@ _FEWEST_INCOMING = 4
 _GROWTH, _BATCHES = 8, 64  # A batch is at most an eighth of the nodes before it, and a 64th of them all.
 _CHUNK = 256
 _NO_SKIP, _NO_CUTOFF = np.full(_CHUNK, -1, np.int32), np.full(_CHUNK, beam.EMPTY)
-_of_this_thread = threading.local()
+
+
+class _Scratch(threading.local):
+    seen = np.zeros((WALKERS, 0), np.uint64)
+
+
+scratch = _Scratch()
 
 
 class Linking(NamedTuple):
@@ -60,10 +66,9 @@ def entry_count(nodes: int) -> int:
 
 def seen_bits(nodes: int) -> np.ndarray:
     """Clear bits for a walk to mark nodes in. A thread keeps its own, so that no query pays to clear them all."""
-    seen = getattr(_of_this_thread, "seen", None)
-    if seen is None or seen.shape[1] <= nodes // 64:
-        seen = _of_this_thread.seen = np.zeros((WALKERS, nodes // 64 + 1), np.uint64)
-    return seen
+    if scratch.seen.shape[1] <= nodes // 64:
+        scratch.seen = np.zeros((WALKERS, nodes // 64 + 1), np.uint64)
+    return scratch.seen
 
 
 def link(space: Space, coded: CodedRows, encoder: Encoder, how: Linking) -> Graph:

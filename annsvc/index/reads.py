@@ -8,16 +8,10 @@ import resource
 import threading
 import time
 
-_SUSPICIOUS_SECONDS = 150e-6  # Work that took less has waited for a read or two at most.
+SUSPICIOUS_SECONDS = 150e-6  # Work that took less has waited for a read or two at most.
 _FEWEST_PAGES = 4  # Fewer gain little from being read together, and may not be originals at all.
 _QUIET_LOOKS, _BLOCKS_A_PAGE = 8, 8
 _WHO = getattr(resource, "RUSAGE_THREAD", resource.RUSAGE_SELF)  # Other threads read too, to verify or to copy.
-
-
-def _usage() -> tuple[int, int]:
-    """Waits for a mapped page, and all that was read. Pages that were asked for ahead count only as the second."""
-    usage = resource.getrusage(_WHO)
-    return usage.ru_majflt, usage.ru_inblock
 
 
 class _Disk:
@@ -29,9 +23,10 @@ class _Disk:
 
     def note(self, started: float) -> None:
         """Some originals have been used since this `time.perf_counter()`."""
-        if self.busy or time.perf_counter() - started > _SUSPICIOUS_SECONDS:
-            (waits, blocks), now = getattr(self._thread, "usage", (0, 0)), _usage()
-            self._thread.usage = now
+        if self.busy or time.perf_counter() - started > SUSPICIOUS_SECONDS:
+            (waits, blocks), usage = getattr(self._thread, "usage", (0, 0)), resource.getrusage(_WHO)
+            # Waits for a mapped page, and all that was read. Pages that were asked for ahead count only as the second.
+            now = self._thread.usage = usage.ru_majflt, usage.ru_inblock
             pages = now[0] - waits + ((now[1] - blocks) // _BLOCKS_A_PAGE if self.busy else 0)
             self.busy = _QUIET_LOOKS if pages >= _FEWEST_PAGES else max(self.busy - 1, 0)
 

@@ -3,14 +3,14 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from time import perf_counter
-from typing import Protocol
 
 import numpy as np
 
 from annsvc import progress
-from annsvc.index.effort import Effort
 from annsvc.index.reads import disk
 from annsvc.kernels import beam, rerank
+from annsvc.kernels.packed import PackedOriginals
+from annsvc.storage.rows import RowSet, Soundness
 from annsvc.types import Metric
 
 _KERNEL_METRIC = {"l2": rerank.L2, "cosine": rerank.COSINE, "ip": rerank.IP}
@@ -19,28 +19,28 @@ _QUERIES_A_CALL = 96  # They stay in the cache while the rows pass.
 QUERIES_A_READ = 24  # Enough candidates to keep a disk busy, and too few to push one another out of a small memory.
 _MANY_ROWS, _PROBES = 2048, 8  # Before reading so many, it pays to ask whether some of them are cached.
 
-
-class Source(Protocol):
-    """The file behind mapped originals."""
-
-    @property
-    def all_verified(self) -> bool: ...
-
-    def verify(self, rows: np.ndarray) -> None:
-        """Raise if any of these rows is damaged."""
-
-    def prefetch(self, rows: np.ndarray) -> None: ...
-
-    def cached(self, rows: np.ndarray | None = None) -> float: ...
+_ALL_SOUND = Soundness(np.empty(0, bool), np.empty(0, np.uint32))
+_GIL_TAKEN_AT = np.zeros(1, np.int64)  # Shared by every search in the process: see `kernels/system.py`.
 
 
 class Space:
     """Cosine is L2 between unit vectors, so whatever is fitted, encoded or asked is first made `comparable`."""
 
-    def __init__(self, originals: np.ndarray, metric: Metric, source: Source | None = None) -> None:
+    def __init__(self, originals: np.ndarray, metric: Metric, source: RowSet | None = None) -> None:
+        """`source` holds the `originals`, if they are mapped from a file."""
         self.originals, self.metric, self._source = originals, metric, source
         self.dim: int = originals.shape[1]
         self.kernel_metric = _KERNEL_METRIC[metric]
+        soundness = _ALL_SOUND if source is None else source.soundness
+        self.packed = PackedOriginals(
+            vectors=originals,
+            metric=self.kernel_metric,
+            words=originals.view(np.uint32),
+            checksums=soundness.checksums,
+            verified=soundness.verified,
+            all_verified=soundness.all_verified,
+            gil_taken_at=_GIL_TAKEN_AT,
+        )
 
     def comparable(self, vectors: np.ndarray) -> np.ndarray:
         return rerank.unit_length(vectors) if self.metric == "cosine" else vectors
@@ -50,16 +50,20 @@ class Space:
         return 1.0 if self._source is None else self._source.cached()
 
     def verify(self, rows: np.ndarray) -> None:
-        if self._source is not None and not self._source.all_verified:
+        if self._source is not None:
             self._source.verify(rows)
+
+    def refuse(self, row: int) -> None:
+        """Raise for a row that a kernel has found damaged."""
+        assert self._source is not None
+        self._source.refuse(np.array([row]))
 
     def _prepare(self, rows: np.ndarray) -> None:
         """These rows are about to be used. A map would read them from the disk one page at a time."""
         if (source := self._source) is not None:
             if disk.busy or (len(rows) >= _MANY_ROWS and source.cached(rows[:: len(rows) // _PROBES]) < 1):
                 source.prefetch(rows)
-            if not source.all_verified:
-                source.verify(rows)
+            source.verify(rows)
 
     def stored(self, rows: np.ndarray) -> np.ndarray:
         """Copies of the vectors as they were given."""
@@ -78,45 +82,16 @@ class Space:
             return np.sqrt(separations)
         return separations / 2 if self.metric == "cosine" else separations
 
-    def rerank(self, queries: np.ndarray, found: np.ndarray, depth: int, k: int, hits: np.ndarray) -> None:
-        """Merge each query's first candidates into its hits."""
+    def rerank(self, queries: np.ndarray, found: np.ndarray, depth: int, k: int, hits: np.ndarray) -> np.ndarray:
+        """Merge each query's first candidates into its hits. Returns the place of the last one that got in."""
+        last = np.zeros(len(queries), np.int32)
         for first in range(0, len(queries), QUERIES_A_READ):
             part, started = slice(first, first + QUERIES_A_READ), perf_counter()
             self._prepare(beam.first_rows(found[part], depth))
-            rerank.rerank(self.originals, self.kernel_metric, queries[part], found[part], depth, k, hits[part])
+            asked = queries[part], found[part], depth, k, hits[part]
+            last[part] = rerank.rerank(self.originals, self.kernel_metric, *asked)
             disk.note(started)
-
-    def settle(
-        self,
-        queries: np.ndarray,
-        skip: np.ndarray,
-        found: np.ndarray,
-        widths: np.ndarray,
-        k: int,
-        effort: Effort,
-        displaced: np.ndarray,
-        loose: np.ndarray,
-        hits: np.ndarray,
-    ) -> np.ndarray:
-        """Merge the candidates and the `loose` rows into the hits. `kernels/rerank.py` says what this returns."""
-        if len(loose) and (len(queries) > 1 or len(loose) >= _MANY_ROWS):
-            self.compare_all(loose, queries, skip, k, hits)
-            loose = loose[:0]
-        started, spent = perf_counter(), (widths, k, effort.width, effort.depth)
-        if self._source is not None and (disk.busy or not self._source.all_verified):
-            beam.cut(found, *spent)
-            self._prepare(np.concatenate([beam.first_rows(found, found.shape[1]), loose]))
-        late = rerank.settle(self.originals, self.kernel_metric, queries, skip, found, *spent, displaced, loose, hits)
-        disk.note(started)
-        return late
-
-    def nearest(self, rows: np.ndarray, query: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
-        """The k nearest of a few rows to one query, and their distances. A narrow filter would feel any longer way."""
-        started = perf_counter()
-        self._prepare(rows)
-        found = rerank.nearest(self.originals, self.kernel_metric, rows, query, min(k, len(rows)))
-        disk.note(started)
-        return found
+        return last
 
     def compare_all(self, rows: np.ndarray, queries: np.ndarray, skip: np.ndarray, k: int, hits: np.ndarray) -> None:
         if len(queries) == 1 and len(rows) * self.dim <= _VALUES_A_CALL:

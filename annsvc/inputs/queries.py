@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from annsvc import limits
+from annsvc import filters, limits
 from annsvc.errors import InvalidArgument, ResourceExhausted
 from annsvc.inputs.requests import (
     check_field,
-    check_filter,
     check_integer,
     check_target,
     check_width,
@@ -60,8 +59,11 @@ def check_query(schema: Schema, request: QueryRequest, text: Any) -> tuple[Query
         single = isinstance(text, str)
     else:
         raise InvalidArgument("query takes either vectors or the ids of stored rows, or else text alone")
-    request.k, request.where = check_integer("k", request.k, 1, limits.MAX_K), check_filter(request.where)
-    if not request.is_default_effort:
+    if not (type(request.k) is int and 1 <= request.k <= limits.MAX_K):  # One query would feel each of these calls.
+        request.k = check_integer("k", request.k, 1, limits.MAX_K)
+    if (where := request.where) is not None:
+        request.where = None if type(where) is dict and not where else filters.checked(where) or None
+    if request.width is not None or request.target_recall is not None or request.exact:
         request.width, request.target_recall = check_width(request.width), check_target(request.target_recall)
         if (request.width is not None) + (request.target_recall is not None) + bool(request.exact) > 1:
             raise InvalidArgument("width, target_recall and exact each set the search effort: give at most one")
@@ -72,7 +74,8 @@ def check_query(schema: Schema, request: QueryRequest, text: Any) -> tuple[Query
     plain = type(offset) is type(size) is int and type(diversity) is float and (offset, size, diversity) == (0, 1, 0)
     if not (plain and request.max_distance is request.group_by is text is None):  # One query would feel these checks.
         _check_shaping(schema, request, text, queries)
-    check_work(queries, request.k + request.offset, request.width)
+    if queries * (request.k + request.offset) > limits.MAX_RESULTS or request.width:
+        check_work(queries, request.k + request.offset, request.width)
     if request.include_vectors and (size := 4 * queries * request.k * schema.dim) > limits.MAX_HIT_VECTOR_BYTES:
         raise ResourceExhausted(
             f"with include_vectors the hits would take {size:,} bytes, and the limit is "

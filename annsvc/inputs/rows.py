@@ -15,6 +15,8 @@ from annsvc.types import Batch, Schema
 
 _INT64, _FLOAT32 = np.iinfo(np.int64), np.dtype(np.float32)
 _LEAST, _MOST = limits.MIN_COSINE_LENGTH**2, limits.MAX_MAGNITUDE**2  # Squared lengths.
+_NOT_HUGE = bytes(top for top in range(256) if 2.0 ** (2 * (top & 127) - 125) <= limits.MAX_MAGNITUDE)
+_TINY = bytes(top for top in range(256) if 2.0 ** (2 * (top & 127) - 127) < limits.MIN_COSINE_LENGTH)
 
 
 def check_batch(schema: Schema, ids: Any, vectors: Any, metadata: Any = None) -> Batch:
@@ -42,7 +44,9 @@ def check_vectors(schema: Schema, vectors: Any) -> tuple[np.ndarray, bool]:
     if not ((is_float32 or array.dtype == _FLOAT32) and (flags := array.flags).c_contiguous and flags.aligned):
         with np.errstate(over="ignore"):
             array = np.array(array, np.float32, order="C")
-    if not (len(array) == 1 and _LEAST <= float(np.vdot(array, array)) <= _MOST):  # One query would feel that check.
+    # NumPy's reductions release the GIL, which one query would feel. The top byte of a float tells its size as well.
+    tops = array.tobytes()[3::4] if len(array) == 1 else b""
+    if tops.translate(None, _NOT_HUGE) or not tops.translate(None, _TINY):
         _check_values(schema, array)
     return array, single
 

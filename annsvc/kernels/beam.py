@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from annsvc.kernels import simd
-from annsvc.kernels.jit import Beams, RowList, inline, typed_kernel
+from annsvc.kernels.jit import Beams, RowList, inline, kernel, typed_kernel
 
 MAX_ROWS = 1 << 28
 _PAYLOAD = 2 * MAX_ROWS - 1
@@ -29,6 +29,12 @@ def empty(queries: int, size: int) -> np.ndarray:
     beams = np.empty((queries, (size + 3) & -4))
     beams.fill(EMPTY)
     return beams
+
+
+@kernel
+def new(queries: int, size: int) -> np.ndarray:
+    """`empty`, for kernels."""
+    return np.full((queries, (size + 3) & -4), EMPTY)
 
 
 def pack(rows: np.ndarray, scores: np.ndarray) -> np.ndarray:

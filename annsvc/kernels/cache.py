@@ -24,7 +24,7 @@ from typing import Any
 import numpy as np
 from numba import config
 
-_COMPILERS = ("annsvc.kernels.jit", "annsvc.kernels.dispatchers")
+_COMPILERS = ("annsvc.kernels.jit", "annsvc.kernels.dispatchers", "annsvc.kernels.structs")
 _UNUSED_SECONDS = 30 * 24 * 3600  # An entry that nothing has read for so long is deleted.
 _CLAIM_SECONDS = 60  # The longest wait for another process, which may have been suspended.
 

@@ -1,42 +1,75 @@
-"""Gather a segment's candidates, by a walk or a scan, under the numbers of their rows.
-
-Each of these is all that a query does in one step, because one query feels every return to Python.
-"""
+"""Gather candidates for a rerank, from each segment by the walk or the scan that the plan names."""
 
 import math
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numba
 import numpy as np
 
-from annsvc.kernels import jit
-from annsvc.kernels.beam import EMPTY, key_of, merge, row_of, score_of
+from annsvc.kernels import beam, jit
+from annsvc.kernels.beam import EMPTY, key_of, row_of, score_of
 from annsvc.kernels.codes import scan
-from annsvc.kernels.copies import MarkedNodes, Marks, add_followers, marked, put_first
-from annsvc.kernels.graph import Seen, walk
-from annsvc.kernels.jit import Beams, Codes, Floats, Keys, Mask, RowList, RowTable, Vectors, inline, typed_kernel
+from annsvc.kernels.copies import add_followers, marked, put_first
+from annsvc.kernels.graph import WIDEST, walk
+from annsvc.kernels.jit import Beams, RowList, Vectors, inline, kernel, stage, typed_kernel
+from annsvc.kernels.packed import PackedIndex, PackedSegment
+from annsvc.kernels.plan import COMPARE, SCAN, WALK, Plan, scan_cost, walk_cost
+from annsvc.kernels.project import project
+from annsvc.kernels.rerank import IP
+from annsvc.kernels.selection import ACCEPT, Filter, between, is_everything, keep_between, verdicts
 
 Widths = Annotated[np.ndarray, jit._array(numba.int32, 1, written=True)]
-SHORTFALL_SIGMAS = 2.5  # Meeting this many fewer selected rows than expected is still chance.
 
 
-@typed_kernel
-def count_between(rows: RowList, ends: RowList) -> np.ndarray:
-    """How many of the rows lie before each of the ascending ends, and not before the one before."""
-    counts, earlier = np.empty(len(ends), np.int64), np.int32(0)
-    for at in range(len(ends)):
-        before, end = np.int32(0), ends[at]
-        for each in range(len(rows)):
-            before = np.int32(before + (rows[each] < end))
-        counts[at], earlier = before - earlier, before
-    return counts
+class Goal(NamedTuple):
+    """The hits that are wanted, and the effort for them. `index/effort.py` describes that."""
+
+    k: int
+    width: int
+    depth: int
+    hardness: float
+
+
+class Queries(NamedTuple):
+    vectors: np.ndarray  # Of unit length, under cosine.
+    skip: np.ndarray  # For each, a row to treat as never stored, or -1.
+    metric: int
+
+
+class Projected(NamedTuple):
+    vectors: np.ndarray
+    energy: np.ndarray  # The squared lengths before the projection.
+    hashes: np.ndarray  # Of the vectors before the projection.
+
+
+@inline
+def widest(goal: Goal) -> int:
+    return WIDEST * goal.width if goal.hardness else goal.width
+
+
+@kernel
+def counting(count: int) -> np.ndarray:
+    numbers = np.empty(count, np.int32)
+    for at in range(count):
+        numbers[at] = at
+    return numbers
+
+
+@kernel
+def some_of(queries: Queries, chosen: np.ndarray) -> Queries:
+    vectors, skip = np.empty((len(chosen), queries.vectors.shape[1]), np.float32), np.empty(len(chosen), np.int32)
+    for at, i in enumerate(chosen):
+        skip[at] = queries.skip[i]
+        for t in range(vectors.shape[1]):
+            vectors[at, t] = queries.vectors[i, t]
+    return Queries(vectors, skip, queries.metric)
 
 
 @typed_kernel
 def split(wanted: RowList, rows: RowList, table: RowList) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The nodes and rows of the `wanted` rows that a segment holds, and the others. Without gaps it needs no table."""
-    nodes, held, others = np.empty(len(wanted), np.int32), np.empty_like(wanted), np.empty_like(wanted)
-    first, span, count, left = rows[0], rows[-1] - rows[0], 0, 0
+    nodes, held = np.empty(len(wanted), np.int32), np.empty(len(wanted), np.int32)
+    others, first, span, count, left = np.empty(len(wanted), np.int32), rows[0], rows[-1] - rows[0], 0, 0
     for row in wanted:
         node = row - first if np.uintp(row - first) <= np.uintp(span) else -1
         if len(table) and node >= 0:
@@ -51,130 +84,227 @@ def split(wanted: RowList, rows: RowList, table: RowList) -> tuple[np.ndarray, n
 
 
 @inline
-def _add_own(
-    rows: RowList, table: MarkedNodes, held: RowList, marks: Marks, skip: RowList, pending: RowList, found: Beams
-) -> None:
-    """Put first in each `pending` beam those of the `held` rows that have the query's own vector."""
-    for i in pending:
-        start, end = marked(table, marks[i])
-        for word in table[start:end]:
-            own = rows[np.int32(word)]
-            for row in held:
-                if row == own and row != skip[i]:
-                    put_first(row, found[i])
+def _add_own(segment: PackedSegment, held: RowList, mark: int, skipped: int, best: np.ndarray) -> None:
+    """Put first those of the `held` rows that have the query's own vector."""
+    start, end = marked(segment.marks, mark)
+    for word in segment.marks[start:end]:
+        own = segment.rows[np.int32(word)]
+        for row in held:
+            if row == own and row != skipped:
+                put_first(row, best)
 
 
-@typed_kernel
-def scan_rows(
-    codes: Codes,
-    step: float,
-    bias: Floats,
-    rows: RowList,
-    node_table: RowList,
-    mark_table: MarkedNodes,
+@kernel
+def _scan(
+    segment: PackedSegment,
     wanted: RowList,
-    queries: Vectors,
-    marks: Marks,
+    projected: Projected,
     skip: RowList,
     pending: RowList,
-    width: int,
-    depth: int,
+    goal: Goal,
     widths: Widths,
     found: Beams,
 ) -> np.ndarray:
-    """Merge the best of the `wanted` rows into the `pending` beams, and return those that the segment does not hold.
-
-    Each of these queries has then spent at least `width`, and its beam holds that many, or `depth` if that is more.
-    """
-    nodes, held, others = split(wanted, rows, node_table)
+    """Merge the best of the `wanted` rows into the `pending` beams, and return those that the segment does not hold."""
+    nodes, held, others = split(wanted, segment.rows, segment.node_table)
     sizes = np.empty(len(widths), np.int32)
     for i in pending:
-        widths[i] = max(widths[i], width)
-        sizes[i] = max(widths[i], depth)
-    scan(codes, step, bias, nodes, held, queries, skip, pending, sizes, found)
-    _add_own(rows, mark_table, held, marks, skip, pending, found)
+        widths[i] = max(widths[i], goal.width)
+        sizes[i] = max(widths[i], goal.depth)
+    scan(segment.codes, segment.step, segment.bias, nodes, held, projected.vectors, skip, pending, sizes, found)
+    for i in pending:
+        _add_own(segment, held, projected.hashes[i], skip[i], found[i])
     return others
 
 
-@typed_kernel
-def explore(
-    codes: Codes,
-    step: float,
-    bias: Floats,
-    rows: RowList,
-    links: RowTable,
-    entries: RowList,
-    leads: Mask,
-    copies: RowTable,
-    mark_table: MarkedNodes,
-    seen: Seen,
-    queries: Vectors,
-    marks: Marks,
-    offsets: Floats,
-    skip: RowList,
-    cutoffs: Keys,
-    width: int,
-    hardness: float,
-    ranks: int,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`walk`, and add what no link leads to. Returns beams of rows, the widths, and all those rows in one list."""
-    found, spent = walk(
-        codes, step, bias, rows, links, entries, seen, queries, offsets, skip, cutoffs, width, hardness, ranks
-    )
-    if len(leads):
-        add_followers(codes, step, bias, rows, leads, copies, queries, skip, spent, found)
-    listed, count = np.empty(found.size, np.int32), 0
-    for i in range(len(queries)):
-        best = found[i]
-        start, end = marked(mark_table, marks[i])
-        for word in mark_table[start:end]:
-            if rows[np.int32(word)] != skip[i]:
-                put_first(np.int32(word), best)
-        for at in range(len(best)):
-            if best[at] >= EMPTY:
-                break
-            # A segment without gaps needs no look at its rows, each of which would be a wait for memory.
-            row = rows[0] + row_of(best[at]) if rows[-1] - rows[0] < len(rows) else rows[row_of(best[at])]
-            best[at], listed[np.uintp(count)] = key_of(score_of(best[at]), row), row
-            count += 1
-    return found, spent, listed[:count]
+@inline
+def _offset(index: PackedIndex, segment: PackedSegment, metric: int, reduced: np.ndarray, energy: float) -> float:
+    """What makes a query's scores squared distances.
+
+    Under inner product they are those from a query as long as the longest row, to rows padded to that length.
+    """
+    if metric != IP and index.is_orthonormal:
+        return energy
+    squares = np.float32(0)
+    for t in range(len(reduced)):
+        squares += reduced[t] * reduced[t]
+    return np.float32(2) * segment.longest * np.sqrt(squares) if metric == IP else squares
+
+
+@inline
+def _name_by_row(segment: PackedSegment, mark: int, skipped: int, best: np.ndarray, listed: np.ndarray) -> int:
+    """Add the nodes that have the query's own vector, turn all nodes into rows, and list those. Returns how many."""
+    rows, (start, end) = segment.rows, marked(segment.marks, mark)
+    for word in segment.marks[start:end]:
+        if rows[np.int32(word)] != skipped:
+            put_first(np.int32(word), best)
+    for at in range(len(best)):
+        if best[at] >= EMPTY:
+            return at
+        # A segment without gaps needs no look at its rows, each of which would be a wait for memory.
+        row = rows[row_of(best[at])] if len(segment.node_table) else rows[0] + row_of(best[at])
+        best[at], listed[at] = key_of(score_of(best[at]), row), row
+    return len(best)
 
 
 @typed_kernel
 def admit(
     beams: Beams,
-    passed: Mask,
+    verdicts: RowList,
     skip: RowList,
     spent: RowList,
     share: float,
+    sigmas: float,
     k: int,
     widest: int,
     pending: RowList,
     widths: Widths,
     found: Beams,
 ) -> np.ndarray:
-    """Merge the rows that `passed` into what the `pending` queries have found. It is empty if all of them did.
+    """Merge the accepted rows of `beams` into what the `pending` queries have found. No `verdicts` accepts all.
 
-    A `share` of all rows are selected, so the width that a query first `spent` says how many it should have met.
-    `widths` rises to that. Returns the queries left untouched because their search did not reach far enough: it holds
-    too few, and a row just past its end could still matter.
+    A `share` of all rows match, so the width that a query first `spent` says how many it should have met. `widths`
+    rises to that. Returns the queries left untouched because their search did not reach far enough: it holds too
+    few, and a row just past its end could still matter.
     """
     short, shorts, tested = np.empty(len(pending), np.int32), 0, 0
     admitted, earlier = np.empty(beams.shape[1] + 1), np.empty(found.shape[1] + 1)
     for j, i in enumerate(pending):
-        likely = min(max(round(spent[i] * share), k), widest)
-        needed = max(round(likely - SHORTFALL_SIGMAS * math.sqrt(likely * (1 - share))), k)
+        likely = min(max(int(spent[i] * share + 0.5), k), widest)
+        needed = max(int(likely - sigmas * math.sqrt(likely * (1 - share)) + 0.5), k)
         widths[i], count, last = max(widths[i], likely), 0, -EMPTY
         for key in beams[j]:
             if key >= EMPTY:
                 break
             admitted[np.uintp(count)] = last = key
-            count += (not len(passed) or passed[np.uintp(tested)]) & (row_of(key) != skip[i])
+            count += (not len(verdicts) or verdicts[np.uintp(tested)] == ACCEPT) & (row_of(key) != skip[i])
             tested += 1
         if count < needed and last < found[i, needed - 1]:
             short[shorts] = i
             shorts += 1
         else:
             admitted[count] = EMPTY
-            merge(admitted[: count + 1], found[i], earlier)
+            beam.merge(admitted[: count + 1], found[i], earlier)
     return short[:shorts]
+
+
+@stage
+def _explore(
+    index: PackedIndex,
+    segment: PackedSegment,
+    queries: Queries,
+    projected: Projected,
+    cutoffs: np.ndarray,
+    pace: tuple,
+    seen: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Walk, and add what no link leads to. Returns beams of rows, the widths spent, and all those rows in one list."""
+    reduced, skip, offsets = projected.vectors, queries.skip, np.empty(len(projected.energy), np.float32)
+    for i in range(len(offsets)):
+        offsets[i] = _offset(index, segment, queries.metric, reduced[i], projected.energy[i])
+    codes, step, bias, rows = segment.codes, segment.step, segment.bias, segment.rows
+    links, entries, (reach, hardness, ranks) = segment.links, segment.entries, pace
+    beams, spent = walk(
+        codes, step, bias, rows, links, entries, seen, reduced, offsets, skip, cutoffs, reach, hardness, ranks
+    )
+    if len(segment.leads):
+        add_followers(codes, step, bias, rows, segment.leads, segment.copies, reduced, skip, spent, beams)
+    listed, count = np.empty(beams.size, np.int32), 0
+    for i in range(len(beams)):
+        count += _name_by_row(segment, projected.hashes[i], skip[i], beams[i], listed[count:])
+    return beams, spent, listed[:count]
+
+
+@kernel
+def _project(index: PackedIndex, vectors: Vectors) -> Projected:
+    reduced, energy, hashes = project(vectors, index.mean, index.panels)
+    return Projected(reduced, energy, hashes)
+
+
+@stage
+def _walk(
+    index: PackedIndex,
+    selection: Filter,
+    plan: Plan,
+    number: int,
+    queries: Queries,
+    projected: Projected,
+    goal: Goal,
+    seen: np.ndarray,
+    widths: Widths,
+    found: Beams,
+) -> np.ndarray:
+    """Walk one segment, and further where a query meets too few matches, until a scan of them all is cheaper.
+
+    Returns the queries whose first walk fell short.
+    """
+    segment, count, costs = index.segments[number], plan.counts[number], index.costs
+    share, pace = count / len(segment.rows), (plan.reaches[number], goal.hardness, plan.ranks[number])
+    pending, some, theirs = counting(len(found)), queries, projected
+    short = first_spent = pending[:0]
+    while len(pending) and walk_cost(costs, segment, count, pace[0]) < scan_cost(costs, segment, count):
+        if len(pending) < len(found):
+            some = some_of(queries, pending)
+            theirs = _project(index, some.vectors)
+        cutoffs = np.empty(len(pending))  # What other segments have given already cuts this walk short.
+        for at, i in enumerate(pending):
+            cutoffs[at] = found[i, widths[i] - 1] if widths[i] and costs.cutoffs else EMPTY
+        beams, spent, rows = _explore(index, segment, some, theirs, cutoffs, pace, seen)
+        passed = rows[:0] if is_everything(selection) else verdicts(selection, rows, np.intp(-1))
+        is_first, first_spent = not len(first_spent), first_spent if len(first_spent) else spent
+        skip, most = queries.skip, widest(goal)
+        pending = admit(beams, passed, skip, first_spent, share, costs.sigmas, goal.k, most, pending, widths, found)
+        short, pace = pending if is_first else short, (pace[0] * costs.widening, np.float32(0), np.intp(0))
+    if len(pending):
+        rows = between(selection, np.intp(segment.rows[0]), segment.end)
+        _scan(segment, rows, projected, queries.skip, pending, goal, widths, found)
+    return short if share < 1 else short[:0]
+
+
+@inline
+def _next_largest(plan: Plan, done: np.ndarray) -> int:
+    """The segment with the most matches of those that are yet to be walked, or -1."""
+    largest = -1
+    for at in range(len(done)):
+        if plan.methods[at] == WALK and not done[at] and (largest < 0 or plan.counts[at] > plan.counts[largest]):
+            largest = at
+    return largest
+
+
+@stage
+def gather(
+    index: PackedIndex,
+    selection: Filter,
+    plan: Plan,
+    listed: np.ndarray,
+    queries: Queries,
+    goal: Goal,
+    seen: np.ndarray,
+    widths: Widths,
+    found: Beams,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Fill `found` from the graph segments, and raise `widths` to what each query spent.
+
+    `listed` holds at least the matches that no walk will find. Returns those of them that are left to compare, and
+    the queries that had to look past rows that do not match, in the segment with the most matches.
+    """
+    projected, everyone = _project(index, queries.vectors), counting(len(found))
+    done, displaced, most = np.zeros(len(index.segments), np.int64), everyone[:0], 0.0
+    for _ in range(len(done)):
+        largest = _next_largest(plan, done)
+        if largest < 0:
+            break
+        done[largest] = 1
+        if not index.segments[largest].lists:
+            short = _walk(index, selection, plan, largest, queries, projected, goal, seen, widths, found)
+            displaced, most = displaced if most else short, max(most, plan.counts[largest])
+    for at in range(len(index.segments)):
+        segment, before = index.segments[at], len(listed)
+        if plan.methods[at] == SCAN and not segment.lists:
+            listed = _scan(segment, listed, projected, queries.skip, everyone, goal, widths, found)
+            held = before - len(listed)
+            if held > most:
+                displaced, most = everyone if held < len(segment.rows) else everyone[:0], float(held)
+        elif plan.methods[at] != COMPARE:
+            listed = listed[: keep_between(listed, segment.rows[0], segment.end, False)]
+    return listed, displaced

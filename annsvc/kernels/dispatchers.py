@@ -59,8 +59,10 @@ class _Cache(caching.NullCache):
 
 
 class Kernel(CPUDispatcher):
-    def __init__(self, function: Callable[..., Any], options: Mapping[str, Any]) -> None:
-        super().__init__(function, targetoptions={**options, **_UNWRAPPED})
+    def __init__(
+        self, function: Callable[..., Any], options: Mapping[str, Any], variables: dict[str, Any] | None = None
+    ) -> None:
+        super().__init__(function, variables or {}, {**options, **_UNWRAPPED})
         self._cache = _Cache(function)
 
     def _compile_for_args(self, *args: Any) -> Any:
@@ -72,8 +74,14 @@ class Kernel(CPUDispatcher):
 class TypedKernel(Kernel):
     """A kernel with the one signature that its annotations give, so that it can be compiled ahead of any call."""
 
-    def __init__(self, function: Callable[..., Any], options: Mapping[str, Any], signature: tuple[Any, ...]) -> None:
-        super().__init__(function, options)
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        options: Mapping[str, Any],
+        signature: tuple[Any, ...],
+        structs: dict[str, Any],
+    ) -> None:
+        super().__init__(function, options, structs)
         self._signature = signature
 
     @property

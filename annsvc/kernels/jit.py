@@ -12,6 +12,7 @@ import numpy as np
 
 from annsvc import tested
 from annsvc.kernels import cache
+from annsvc.kernels.structs import Pointer, numba_type
 
 _EXTENDED = tested.allows("numba", numba.__version__, "searches are slower, and no kernel is compiled ahead of need")
 if _EXTENDED:
@@ -23,7 +24,6 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"contract", "reassoc", "nsz"},  # Not "nnan" or "ninf": kernels compare with infinity.
     "error_model": "numpy",
 }
-_SCALARS = {int: numba.intp, float: numba.float32, bool: numba.boolean}
 
 
 @runtime_checkable
@@ -43,14 +43,23 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def typed_kernel(function: Callable[..., Any]) -> Any:
-    """A kernel that a query or a write may need. `warmup` compiles these ahead of time."""
+    """A kernel that a query or a write may need. `warmup` compiles these ahead of time.
+
+    Python passes the `address` of a parameter that is annotated as a struct.
+    """
     hints = get_type_hints(function, include_extras=True)
-    del hints["return"]
+    types = {name: numba_type(hint) for name, hint in hints.items() if name != "return"}
+    structs = {name: kind for name, kind in types.items() if isinstance(kind, Pointer)}
     if _EXTENDED:
-        signature = tuple(_SCALARS.get(hint) or hint.__metadata__[0] for hint in hints.values())
-        return dispatchers.TypedKernel(function, _OPTIONS, signature)
+        signature = tuple(numba.intp if name in structs else kind for name, kind in types.items())
+        return dispatchers.TypedKernel(function, _OPTIONS, signature, structs)
     # Given a signature, `numba.jit` would compile at import. This converts the scalars as the signature does.
-    return _plain(function, {name: _SCALARS[hint] for name, hint in hints.items() if hint in _SCALARS})
+    return _plain(function, {name: kind for name, kind in types.items() if not isinstance(kind, numba.types.Buffer)})
+
+
+def stage(function: Callable[..., Any]) -> Any:
+    """A step of one kernel, compiled only as a part of it. As a kernel it would compile all that it calls once more."""
+    return numba.jit(**_OPTIONS, inline="always")(function)
 
 
 def inline(function: Callable[..., Any]) -> Any:
@@ -83,5 +92,9 @@ RowList = Annotated[np.ndarray, _array(numba.int32, 1)]
 RowTable = Annotated[np.ndarray, _array(numba.int32, 2)]
 Mask = Annotated[np.ndarray, _array(numba.boolean, 1)]
 Words = Annotated[np.ndarray, _array(numba.uint32, 2)]
+Checksums = Annotated[np.ndarray, _array(numba.uint32, 1)]
+Flags = Annotated[np.ndarray, _array(numba.boolean, 1, written=True)]
+HitRows = Annotated[np.ndarray, _array(numba.int64, 2, written=True)]
+Distances = Annotated[np.ndarray, _array(numba.float32, 2, written=True)]
 Keys = Annotated[np.ndarray, _array(numba.float64, 1)]
 Beams = Annotated[np.ndarray, _array(numba.float64, 2, written=True)]

@@ -18,7 +18,8 @@ import numba
 import numpy as np
 
 from annsvc.kernels import jit, simd
-from annsvc.kernels.jit import Mask, RowList, RowTable, inline, typed_kernel
+from annsvc.kernels.jit import Mask, RowList, inline, kernel, typed_kernel
+from annsvc.kernels.structs import Struct
 
 Bytes = Annotated[np.ndarray, jit._array(numba.uint8, 1)]
 Ends = Annotated[np.ndarray, jit._array(numba.int64, 1)]
@@ -26,8 +27,25 @@ Ends = Annotated[np.ndarray, jit._array(numba.int64, 1)]
 _AHEAD = 32  # The rows whose entries a test sends for before it needs them.
 
 
+class PackedRun(Struct):
+    heap: Bytes
+    ends: Ends
+    offsets: RowList
+    rows: RowList
+    reverse: RowList
+
+
+class PackedColumn(Struct):
+    base: PackedRun
+    recent: PackedRun
+    covered: int
+    members: RowList
+    hints: Mask  # A hash of the members that the base covers too.
+    size: int  # The rows that it knows.
+
+
 @inline
-def _order(left: np.ndarray, left_at: int, left_end: int, right: np.ndarray, right_at: int, right_end: int) -> Any:
+def _order(left: np.ndarray, left_at: int, left_end: int, right: Any, right_at: int, right_end: int) -> Any:
     """Negative, zero or positive, as the left key sorts before, with or after the right one."""
     for at in range(min(left_end - left_at, right_end - right_at)):
         difference = np.intp(left[np.uintp(left_at + at)]) - np.intp(right[np.uintp(right_at + at)])
@@ -37,7 +55,7 @@ def _order(left: np.ndarray, left_at: int, left_end: int, right: np.ndarray, rig
 
 
 @inline
-def _keys_before(heap: np.ndarray, ends: np.ndarray, bounds: np.ndarray, start: int, stop: int) -> int:
+def _keys_before(heap: np.ndarray, ends: np.ndarray, bounds: bytes, start: int, stop: int) -> int:
     low, high = 0, len(ends) - 1
     usual = len(heap) / max(high, 1)  # Keys are mostly of one length, so a key can be fetched before its end is known.
     while low < high:
@@ -64,26 +82,18 @@ def _rank(ascending: np.ndarray, value: int) -> Any:
     return np.intp(first) + (size > 0 and ascending[first] <= value)
 
 
-@typed_kernel
-def locate(
-    bounds: Bytes,
-    lengths: Ends,
-    heap: Bytes,
-    ends: Ends,
-    offsets: RowList,
-    recent_heap: Bytes,
-    recent_ends: Ends,
-    recent_offsets: RowList,
-) -> tuple[np.ndarray, int]:
-    """The edges in both runs of these ascending keys, laid end to end, and how many entries are inside."""
-    edges, inside, start = np.empty((2, len(lengths)), np.int32), 0, 0
-    for at in range(len(lengths)):
-        stop = start + lengths[at]
-        edges[0, at] = offsets[_keys_before(heap, ends, bounds, start, stop)]
-        edges[1, at] = recent_offsets[_keys_before(recent_heap, recent_ends, bounds, start, stop)]
-        inside += (np.intp(edges[0, at]) + edges[1, at]) * (1 if at & 1 else -1)
-        start = stop
-    return edges, inside
+@inline
+def span_of(run: PackedRun, keys: bytes, start: int, stop: int) -> tuple[Any, Any]:
+    """Where the entries of the key `keys[start:stop]` begin and end, or would if the run had it."""
+    heap, ends = run.heap, run.ends
+    at = _keys_before(heap, ends, keys, start, stop)
+    is_there = at < len(ends) - 1 and _order(heap, ends[at], ends[at + 1], keys, start, stop) == 0
+    return run.offsets[at], run.offsets[at + is_there]
+
+
+@inline
+def is_inside(edges: np.ndarray, entry: int) -> bool:
+    return _rank(edges, entry) & 1 == 1
 
 
 @inline
@@ -107,27 +117,28 @@ def _member(row: int, covered: int, members: np.ndarray, hints: np.ndarray) -> i
     return place if place >= 0 and members[place] == row else -1
 
 
-@typed_kernel
-def matches(
-    rows: RowList,
-    edges: RowTable,
-    negated: bool,
-    covered: int,
-    reverse: RowList,
-    recent_reverse: RowList,
-    members: RowList,
-    hints: Mask,
-) -> np.ndarray:
-    """Whether each row has an entry inside; if `negated`, whether it has none."""
-    passed, old, new = np.empty(len(rows), np.bool_), edges[0], edges[1]
+@inline
+def branch(
+    column: PackedColumn,
+    old: np.ndarray,
+    new: np.ndarray,
+    rows: np.ndarray,
+    places: np.ndarray,
+    here: int,
+    inside: int,
+    outside: int,
+) -> None:
+    """Move on each row whose place is `here`, by whether it has an entry inside the edges, `old` or `new`."""
+    reverse, recent_reverse = column.base.reverse, column.recent.reverse
+    covered, members, hints = column.covered, column.members, column.hints
     for at in range(min(len(rows), _AHEAD)):
         simd.prefetch(np.intp(reverse.ctypes.data) + 4 * rows[at])
     for at in range(len(rows)):
         simd.prefetch(np.intp(reverse.ctypes.data) + 4 * rows[min(at + _AHEAD, len(rows) - 1)])
-        place = _member(rows[at], covered, members, hints)
-        first = _first_inside(reverse, rows[at], old) if place < 0 else _first_inside(recent_reverse, place, new)
-        passed[at] = (first < 0) == negated
-    return passed
+        if places[at] == here:
+            place = _member(rows[at], covered, members, hints)
+            first = _first_inside(reverse, rows[at], old) if place < 0 else _first_inside(recent_reverse, place, new)
+            places[at] = outside if first < 0 else inside
 
 
 @inline
@@ -148,83 +159,63 @@ def _is_new(met: np.ndarray, row: int) -> bool:
 
 
 @inline
-def _take(start: int, stop: int, stride: int, passed: int, entries: np.ndarray) -> int:
-    """List the entries of a span that fall to a sample which has `passed` so many before. Returns how many."""
-    count, turn = 0, passed // stride
-    while True:
-        # A sample is jittered, or it could fall in step with a pattern in the rows.
-        entry = start - passed + turn * stride + ((turn * 2654435761 & 0xFFFFFFFF) * stride >> 32)
-        if entry >= stop:
-            return count
-        entries[count] = entry
-        count, turn = count + (entry >= start), turn + 1
+def list_entries(edges: np.ndarray, size: int, negated: bool, stride: int, entries: np.ndarray) -> int:
+    """List one in each `stride` of the entries that are inside, or of all the others. Returns how many that is."""
+    count = passed = 0
+    for span in range(0 if negated else 1, len(edges) + 1, 2):
+        start: Any = np.intp(edges[span - 1]) if span else 0
+        stop: Any = np.intp(edges[span]) if span < len(edges) else size
+        for at in range(stop - start if stride == 1 else 0):
+            entries[np.uintp(count + at)] = start + at
+        count, turn = count + (stop - start) * (stride == 1), passed // stride
+        while stride > 1:
+            # A sample is jittered, or it could fall in step with a pattern in the rows.
+            entry = start - passed + turn * stride + ((turn * 2654435761 & 0xFFFFFFFF) * stride >> 32)
+            if entry >= stop:
+                break
+            entries[count] = entry
+            count, turn = count + (entry >= start), turn + 1
+        passed += stop - start
+    return count
 
 
-@typed_kernel
-def collect(
-    edges: RowTable,
-    negated: bool,
-    stride: int,
-    entries: int,
-    rows: RowList,
-    recent_rows: RowList,
-    covered: int,
-    reverse: RowList,
-    recent_reverse: RowList,
-    members: RowList,
-    hints: Mask,
-    died: RowList,
-    version: int,
-) -> np.ndarray:
-    """The live rows that `matches` passes, found by taking one in each `stride` of the `entries` on their side."""
-    found, count, passed = np.empty(entries // stride + 3, np.int32), 0, 0
+@kernel
+def list_rows(
+    column: PackedColumn, old: np.ndarray, new: np.ndarray, negated: bool, stride: int, found: np.ndarray
+) -> int:
+    """List each row that has an entry inside, or each that has none, from one in `stride` entries. Returns how many."""
+    rows, reverse, covered, members, hints = (
+        column.base.rows,
+        column.base.reverse,
+        column.covered,
+        column.members,
+        column.hints,
+    )
+    entries, count = found[: list_entries(old, len(rows), negated, stride, found)], 0
     several = len(rows) > covered  # Some row has several entries, and must still be listed once.
-    # A whole listing meets a row's first entry first, so a row whose hash is new needs no look at its other entries.
-    hashed, words = several and stride == 1 and not negated, 1
-    while hashed and words < min(entries, covered // 64 + 1):
-        words *= 2
-    unique = 64 * words > covered  # No two rows share a hash.
-    met = np.zeros(words, np.uint64)
-    for run in range(2):
-        posted, spans = recent_rows if run else rows, edges[run]
-        for span in range(0 if negated else 1, len(spans) + 1, 2):
-            start: Any = np.intp(spans[span - 1]) if span else 0
-            stop: Any = np.intp(spans[span]) if span < len(spans) else len(posted)
-            first, taken = count, stop - start
-            if stride > 1:
-                taken = _take(start, stop, stride, passed, found[count:])
-            passed += stop - start
-            if stride == 1 and not (run or several) and len(hints) == 1:
-                for at in range(taken):
-                    found[np.uintp(first + at)] = rows[np.uintp(start + at)]
-                count += taken
+    if not several and len(hints) == 1:
+        count = len(entries)
+        for at in range(count):
+            found[at] = rows[np.uintp(entries[at])]
+    else:
+        # A whole listing meets a row's first entry first, so a row whose hash is new needs no look at its others.
+        hashed, words = several and stride == 1 and not negated, 1
+        while hashed and words < min(len(entries), covered // 64 + 1):
+            words *= 2
+        met, unique = np.zeros(words, np.uint64), 64 * words > covered
+        for entry in entries:
+            row = found[np.uintp(count)] = rows[np.uintp(entry)]
+            if _member(row, covered, members, hints) >= 0:
                 continue
-            if hashed and not run:
-                for entry in range(start, stop):
-                    row = found[np.uintp(count)] = rows[np.uintp(entry)]
-                    if _member(row, covered, members, hints) < 0:
-                        count += _is_new(met, row) or (not unique and _first_inside(reverse, row, spans) == entry)
-                continue
-            for at in range(taken):
-                entry = start + at if stride == 1 else found[first + at]
-                row = posted[np.uintp(entry)]
-                place = _member(row, covered, members, hints)
-                if run:
-                    listed = _stands_for_row(entry, recent_reverse, place, spans, negated)
-                elif place >= 0 or not several:
-                    listed = place < 0
-                else:
-                    listed = _stands_for_row(entry, reverse, row, spans, negated)
-                found[np.uintp(count)] = row
-                count += listed
-    if not version and covered <= len(died) and (not len(members) or members[-1] < len(died)):
-        return found[:count]  # The version counts the dead rows.
-    # In a loop of its own, many of these scattered reads wait for memory at once. Rows past `died` are yet to come.
-    live, last = 0, len(died) - 1
-    for at in range(count if len(died) else 0):
-        row = found[np.uintp(live)] = found[at]
-        live += (died[np.uintp(min(row, last))] > version) & (row <= last)
-    return found[:live]
+            if hashed:
+                count += _is_new(met, row) or (not unique and _first_inside(reverse, row, old) == entry)
+            else:
+                count += not several or _stands_for_row(entry, reverse, row, old, negated)
+    rows, reverse = column.recent.rows, column.recent.reverse
+    for entry in found[count : count + list_entries(new, len(rows), negated, stride, found[count:])]:
+        row = found[np.uintp(count)] = rows[np.uintp(entry)]
+        count += _stands_for_row(entry, reverse, _member(row, covered, members, hints), new, negated)
+    return count
 
 
 @typed_kernel

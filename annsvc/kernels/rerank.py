@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from annsvc.kernels import beam, simd
-from annsvc.kernels.jit import Beams, RowList, Vectors, inline, typed_kernel
+from annsvc.kernels.jit import Beams, Distances, HitRows, RowList, Vectors, inline, typed_kernel
 from annsvc.kernels.simd import LANES, LINE
 
 L2, COSINE, IP = range(3)
@@ -215,54 +215,30 @@ def compare_one(
 
 
 @typed_kernel
-def finish(hits: Beams, k: int, metric: int) -> tuple[np.ndarray, np.ndarray, bool]:
-    """The rows of the first k hits, the distances that users see, and whether every query has so many."""
-    rows, distances, whole = np.empty((len(hits), k), np.int64), np.empty((len(hits), k), np.float32), True
+def finish(hits: Beams, metric: int, rows: HitRows, distances: Distances) -> int:
+    """Write out the rows of the first hits, and the distances that users see. Returns the fewest that a query has."""
+    fewest = rows.shape[1]
     for i in range(len(hits)):
-        for at in range(k):
+        for at in range(rows.shape[1]):
             value = np.float32(beam.score_of(hits[i, at]))
             distances[i, at] = np.sqrt(value) if metric == L2 else value / np.float32(2) if metric == COSINE else value
             rows[i, at] = beam.row_of(hits[i, at])
             if hits[i, at] >= beam.EMPTY:
-                rows[i, at], whole = -1, False
-    return rows, distances, whole
+                rows[i, at], fewest = -1, min(fewest, at)
+    return fewest
 
 
 @typed_kernel
-def settle(
-    originals: Vectors,
-    metric: int,
-    queries: Vectors,
-    skip: RowList,
-    found: Beams,
-    widths: RowList,
-    k: int,
-    width: int,
-    depth: int,
-    displaced: RowList,
-    loose: RowList,
-    hits: Beams,
+def rerank_to_depth(
+    originals: Vectors, metric: int, queries: Vectors, found: Beams, k: int, displaced: RowList, hits: Beams
 ) -> np.ndarray:
-    """Rerank each query as deep as its width calls for, and compare the first one with the `loose` rows too.
-
-    Returns those of the `displaced` queries whose last hit came from the latter half of the spare depth.
-    """
-    beam.cut(found, widths, k, width, depth)
+    """Rerank all that was found. Returns the `displaced` queries that got a hit from the latter half of the spares."""
     last = rerank(originals, metric, queries, found, found.shape[1], k, hits)
-    compare_one(originals, metric, loose, queries, skip, k, hits)
     late, count = np.empty(len(displaced), np.int32), 0
     for i in displaced:
+        depth = 0
+        while depth < found.shape[1] and found[i, depth] < beam.EMPTY:
+            depth += 1
         late[count] = i
-        count += last[i] >= (k + min(beam.depth_for(widths[i], k, width, depth), found.shape[1])) // 2
+        count += depth > k and last[i] >= (k + depth) // 2
     return late[:count]
-
-
-@typed_kernel
-def nearest(originals: Vectors, metric: int, rows: RowList, query: Vectors, k: int) -> tuple[np.ndarray, np.ndarray]:
-    """`compare_one` from start to finish: from a query as it was given, to k rows and the distances that users see."""
-    hits, asked = np.full((1, (k + 3) & -4), beam.EMPTY), query.copy()
-    if metric == COSINE:
-        _scale_to_unit(query[0], asked[0], _address(query))
-    compare_one(originals, metric, rows, asked, np.full(1, -1, np.int32), k, hits)
-    found, distances, _ = finish(hits, k, metric)
-    return found, distances

@@ -35,7 +35,7 @@ Pack = _PackType()
 _address = numba.intp
 
 
-def _instruction(signature: Any) -> Callable[[Callable[..., Any]], Any]:
+def instruction(signature: Any) -> Callable[[Callable[..., Any]], Any]:
     """Make `emit(builder, *operands)` callable from kernels with this signature."""
 
     def define(emit: Callable[..., Any]) -> Any:
@@ -44,17 +44,18 @@ def _instruction(signature: Any) -> Callable[[Callable[..., Any]], Any]:
             return context.get_dummy_value() if result is None else result
 
         typers = (
+            lambda _: (signature, generate),
             lambda _, a: (signature, generate),
             lambda _, a, b: (signature, generate),
             lambda _, a, b, c: (signature, generate),
             lambda _, a, b, c, d: (signature, generate),
         )
-        return intrinsic(typers[len(signature.args) - 1])
+        return intrinsic(typers[len(signature.args)])
 
     return define
 
 
-def _call(builder: Any, name: str, returns: Any, *operands: Any) -> Any:
+def call(builder: Any, name: str, returns: Any, *operands: Any) -> Any:
     signature = ir.FunctionType(returns, [operand.type for operand in operands])
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), operands)
 
@@ -83,67 +84,67 @@ def _halved(builder: Any, vector: Any, add: Any, lanes: int) -> Any:
     return vector
 
 
-@_instruction(numba.intp(numba.uint64))
+@instruction(numba.intp(numba.uint64))
 def lowest_bit(builder: Any, mask: Any) -> Any:
     return builder.cttz(mask, ir.IntType(1)(1))
 
 
 def _emit_prefetch(builder: Any, address: Any, *, locality: int) -> None:
     pointer = builder.inttoptr(address, _I8.as_pointer())
-    _call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, _I32(0), _I32(locality), _I32(1))
+    call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, _I32(0), _I32(locality), _I32(1))
 
 
-prefetch = _instruction(numba.void(_address))(partial(_emit_prefetch, locality=3))
+prefetch = instruction(numba.void(_address))(partial(_emit_prefetch, locality=3))
 # Only as far as the second-level cache, which can wait for many more lines at once than the first.
-prefetch_far = _instruction(numba.void(_address))(partial(_emit_prefetch, locality=2))
+prefetch_far = instruction(numba.void(_address))(partial(_emit_prefetch, locality=2))
 
 
-@_instruction(Pack(_address))
+@instruction(Pack(_address))
 def load(builder: Any, address: Any) -> Any:
     return _load(builder, address, _PACK)
 
 
-@_instruction(Pack(_address, numba.int32))
+@instruction(Pack(_address, numba.int32))
 def load_first(builder: Any, address: Any, count: Any) -> Any:
     """The first `count` values and then zeros, reading no memory past them."""
     positions = ir.VectorType(_I32, LANES)
     wanted = builder.icmp_signed("<", positions(list(range(LANES))), _splat(builder, count, positions))
     pointer = builder.inttoptr(address, _PACK.as_pointer())
-    return _call(builder, f"llvm.masked.load.v{LANES}f32.p0", _PACK, pointer, _I32(4), wanted, _PACK(None))
+    return call(builder, f"llvm.masked.load.v{LANES}f32.p0", _PACK, pointer, _I32(4), wanted, _PACK(None))
 
 
-@_instruction(numba.void(_address, Pack))
+@instruction(numba.void(_address, Pack))
 def store(builder: Any, address: Any, pack: Any) -> None:
     _store(builder, address, pack)
 
 
-@_instruction(Pack(numba.float32))
+@instruction(Pack(numba.float32))
 def splat(builder: Any, value: Any) -> Any:
     return _splat(builder, value, _PACK)
 
 
-@_instruction(Pack(Pack, Pack))
+@instruction(Pack(Pack, Pack))
 def subtract(builder: Any, left: Any, right: Any) -> Any:
     return builder.fsub(left, right)
 
 
-@_instruction(Pack(Pack, Pack))
+@instruction(Pack(Pack, Pack))
 def divide(builder: Any, left: Any, right: Any) -> Any:
     return builder.fdiv(left, right)
 
 
-@_instruction(Pack(Pack, Pack, Pack))
+@instruction(Pack(Pack, Pack, Pack))
 def multiply_add(builder: Any, left: Any, right: Any, addend: Any) -> Any:
-    return _call(builder, f"llvm.fmuladd.v{LANES}f32", _PACK, left, right, addend)
+    return call(builder, f"llvm.fmuladd.v{LANES}f32", _PACK, left, right, addend)
 
 
-@_instruction(numba.float32(Pack))
+@instruction(numba.float32(Pack))
 def total(builder: Any, pack: Any) -> Any:
     """The sum of the lanes, always in the same order."""
     return builder.extract_element(_halved(builder, pack, builder.fadd, 1), _I32(0))
 
 
-@_instruction(numba.void(_address, numba.float64, numba.float64))
+@instruction(numba.void(_address, numba.float64, numba.float64))
 def shift_in(builder: Any, address: Any, before: Any, key: Any) -> None:
     """One step of a sorted insert, on four float64: x[i] = max(x[i - 1], min(x[i], key)), with x[-1] = before."""
     old, keys = _load(builder, address, _KEYS), _splat(builder, key, _KEYS)
@@ -152,7 +153,7 @@ def shift_in(builder: Any, address: Any, before: Any, key: Any) -> None:
     _store(builder, address, builder.select(builder.fcmp_ordered(">", shifted, lower), shifted, lower))
 
 
-@_instruction(numba.intp(_address, _address, numba.float64))
+@instruction(numba.intp(_address, _address, numba.float64))
 def copy_below(builder: Any, source: Any, target: Any, key: Any) -> Any:
     """Copy eight float64, and count those below `key`."""
     eight = _load(builder, source, ir.VectorType(ir.DoubleType(), 8))
@@ -161,7 +162,7 @@ def copy_below(builder: Any, source: Any, target: Any, key: Any) -> Any:
     return builder.zext(builder.ctpop(builder.bitcast(below, _I8)), _I64)
 
 
-@_instruction(numba.intp(_address))
+@instruction(numba.intp(_address))
 def first_even(builder: Any, address: Any) -> Any:
     """The position of the first even one among 16 int64, or 16."""
     odd = builder.trunc(_load(builder, address, ir.VectorType(_I64, 16)), ir.VectorType(ir.IntType(1), 16))
@@ -183,7 +184,7 @@ def _products(builder: Any, codes: Any, query: Any) -> Any:
     """int16 lanes whose sum is that of the unsigned `codes` times the signed `query`."""
     if size := register_bytes():
         name = "avx512.pmaddubs.w.512" if size == 64 else "avx2.pmadd.ub.sw"
-        return _call(builder, f"llvm.x86.{name}", ir.VectorType(_I16, size // 2), codes, query)
+        return call(builder, f"llvm.x86.{name}", ir.VectorType(_I16, size // 2), codes, query)
     words = ir.VectorType(_I16, codes.type.count)
     return builder.mul(builder.zext(codes, words), builder.sext(query, words))
 
@@ -192,7 +193,7 @@ def _widened(builder: Any, words: Any) -> Any:
     """int32 lanes with the same sum."""
     if size := register_bytes():
         name = "avx512.pmaddw.d.512" if size == 64 else "avx2.pmadd.wd"
-        return _call(builder, f"llvm.x86.{name}", ir.VectorType(_I32, size // 4), words, words.type([1] * (size // 2)))
+        return call(builder, f"llvm.x86.{name}", ir.VectorType(_I32, size // 4), words, words.type([1] * (size // 2)))
     return builder.sext(words, ir.VectorType(_I32, words.type.count))
 
 
@@ -202,7 +203,7 @@ def _accumulated(builder: Any, sums: Any, pairs: list[tuple[Any, Any]]) -> Any:
         return builder.add(sums, _widened(builder, reduce(builder.add, [_products(builder, *pair) for pair in pairs])))
     for pair in pairs:  # LLVM 22 takes the bytes as they are, and upgrades this older form.
         operands = (builder.bitcast(each, sums.type) for each in pair)
-        sums = _call(builder, "llvm.x86.avx512.vpdpbusd.512", sums.type, sums, *operands)
+        sums = call(builder, "llvm.x86.avx512.vpdpbusd.512", sums.type, sums, *operands)
     return sums
 
 
@@ -244,7 +245,7 @@ def _emit_four_dots(builder: Any, codes: Any, query: Any, size: Any, out: Any, *
 
 
 # (codes, query, size, out): store Σ code[i] · query[i], as int32, for four codes of `size` bytes, a line or more.
-_four_dots = _instruction(numba.void(numba.types.UniTuple(_address, 4), _address, numba.intp, _address))
+_four_dots = instruction(numba.void(numba.types.UniTuple(_address, 4), _address, numba.intp, _address))
 # Query bytes must lie within ±63, so that no pair of products saturates.
 four_dots = _four_dots(partial(_emit_four_dots, packed=False))
 # For two values a byte. The query has `size` bytes for the low halves, then as many for the high ones.

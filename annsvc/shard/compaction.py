@@ -60,7 +60,7 @@ def _copy_bytes(snapshot: Snapshot) -> int:
     rows, index = snapshot.rows, snapshot.index
     if index is None:
         return rows.footprint.live_bytes
-    indexed, segment_bytes = sum(index.sizes), index.nbytes - index.encoder.nbytes
+    indexed, segment_bytes = index.packed.rows, index.nbytes - index.encoder.nbytes
     each = segment_bytes / indexed if indexed else index.encoder.dim + _LINK_BYTES
     projections = (rows.folder / record.projection_file for record in (snapshot.record, snapshot.previous) if record)
     return (

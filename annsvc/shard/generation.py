@@ -2,14 +2,16 @@
 
 import dataclasses
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from annsvc.errors import DataLoss
+from annsvc.index.effort import Effort
 from annsvc.index.encoder import Encoder
 from annsvc.index.layout import Index
 from annsvc.index.linking import NEAR, Linking
@@ -17,10 +19,12 @@ from annsvc.index.segment import Segment
 from annsvc.storage import files
 from annsvc.tuning.calibration import Calibration
 from annsvc.tuning.drift import Residual
+from annsvc.tuning.kinds import learned_effort
 from annsvc.types import DenseModel, IndexInfo, IndexKind, Metric, ReindexRequest
 
 log = logging.getLogger("annsvc")
 _PREFIX = "index-"
+_UNMEASURED_MARGIN = 1.5  # Until a new graph has been calibrated.
 
 
 @dataclass(frozen=True)
@@ -57,6 +61,15 @@ class Record:
     def file_names(self) -> tuple[str, ...]:
         return self.projection_file, *self.segments
 
+    def effort(self, k: int, filtered: bool, width: int | None, target: float | None) -> Effort | None:
+        if width:
+            return self.calibration.fixed(k, width)
+        if target is None or target == self.calibration.target:
+            effort = learned_effort(self.calibration, self.factors, k, filtered)
+        else:
+            effort = self.calibration.effort_for(k, target)
+        return effort.scaled(_UNMEASURED_MARGIN) if effort and self.unmeasured else effort
+
     def request(self, queries: np.ndarray | None = None) -> ReindexRequest:
         return ReindexRequest(**self.asked, queries=queries)
 
@@ -77,6 +90,11 @@ class Record:
 class Generation:
     record: Record
     index: Index
+
+    @cached_property
+    def effort(self) -> Callable[[int, bool, int | None, float | None], Effort | None]:
+        """Gives a query's effort from its k, whether it has a filter, and any width or target that it names."""
+        return lru_cache(64)(self.record.effort)
 
     def with_index(self, index: Index) -> "Generation":
         return Generation(replace(self.record, segments=tuple(map(self.record.segment_file, index.segments))), index)

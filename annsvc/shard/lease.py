@@ -6,10 +6,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from annsvc import threads
 from annsvc.errors import DataLoss, Error, FailedPrecondition
 from annsvc.notices import Wait
+from annsvc.shard.snapshot import Snapshot
 from annsvc.shard.state import State
-from annsvc.storage import files
+from annsvc.storage import files, forks
 from annsvc.storage.forks import Owner
 
 
@@ -36,6 +38,16 @@ class Lease:
     def __exit__(self, *_: object) -> None:
         self.used_at = time.monotonic()
         self._users.pop()
+
+    def snapshot(self) -> Snapshot:
+        """For a query. It need not keep the state open, since files close only when no snapshot holds them."""
+        self.used_at = threads.queried_at = time.monotonic()
+        if (state := self.state) and (snapshot := state.current) and not forks.interrupted:
+            rows = snapshot.rows
+            if rows.shared.originals.length() >= rows.end:  # Else the file was cut short, which the long way handles.
+                return snapshot
+        with self as state:
+            return state.snapshot
 
     @property
     def is_held(self) -> bool:

@@ -6,7 +6,6 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import lru_cache, partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -15,10 +14,10 @@ import numpy as np
 
 from annsvc import progress, threads
 from annsvc.errors import Error, FailedPrecondition, NotFound
-from annsvc.index.effort import Effort
+from annsvc.index.search import search
 from annsvc.shard import checking, compaction, keywords, segments
 from annsvc.shard import generation as generations
-from annsvc.shard.generation import Generation, Record
+from annsvc.shard.generation import Generation
 from annsvc.shard.lease import Lease
 from annsvc.shard.protocol import Report, Standing
 from annsvc.shard.snapshot import Snapshot
@@ -29,12 +28,10 @@ from annsvc.storage.fields import Fields
 from annsvc.storage.rows import RowSet
 from annsvc.storage.store import TEXT_FIELD
 from annsvc.storage.text import TextIndex
-from annsvc.tuning.kinds import learned_effort
 from annsvc.types import Batch, CheckReport, Filter, Neighbors, QueryRequest, Rows, Settings, UpdateRequest
 
 STALLED_SECONDS = 60  # A bulk load that sends nothing for so long no longer holds back upkeep.
 _BRIEF_COMPACTION_BYTES = 32 << 20
-_UNMEASURED_MARGIN = 1.5  # Until a new graph has been calibrated.
 
 
 class LocalShard:
@@ -44,30 +41,22 @@ class LocalShard:
         self.folder, self.lease = folder, Lease(folder, before_opening)
         self._loads: dict[str, float] = {}  # When each last sent rows.
         self._reshaping = threading.Lock()
-        self._efforts: tuple[Record, Callable[..., Effort | None]] | None = None
         self._at_rest: Standing | None = None
 
     def query(self, request: QueryRequest) -> Neighbors:
         assert request.vectors is not None
-        threads.note_query()
-        with self.lease as state:
-            snapshot = state.snapshot  # One snapshot: a reindex may swap it at any moment.
-            hits = snapshot.scope(request.where).search(request.vectors, request.k, self._effort(snapshot, request))
-            rows = snapshot.rows
-            return Neighbors(
-                rows.ids.take(hits.rows),
-                hits.distances,
-                [rows.metadata(each) for each in hits.rows] if request.include_metadata else None,
-                vectors=_vectors(snapshot, hits.rows) if request.include_vectors else None,
-            )
-
-    def _effort(self, snapshot: Snapshot, request: QueryRequest) -> Effort | None:
-        if (record := snapshot.record) is None or request.exact:
-            return None
-        known = self._efforts
-        if known is None or known[0] is not record:
-            known = self._efforts = record, lru_cache(64)(partial(_effort_under, record))
-        return known[1](request.k, bool(request.where), request.width, request.target_recall)
+        snapshot, effort = self.lease.snapshot(), None  # One snapshot: a reindex may swap it at any moment.
+        if snapshot.generation and not request.exact:
+            effort = snapshot.generation.effort(request.k, bool(request.where), request.width, request.target_recall)
+        selection, rows = snapshot.selection(request.where), snapshot.rows
+        found, distances, _ = search(snapshot.space, snapshot.index, selection, request.vectors, request.k, effort)
+        return Neighbors(
+            rows.ids.take(found),
+            distances,
+            [rows.metadata(each) for each in found] if request.include_metadata else None,
+            False,
+            _vectors(snapshot, found) if request.include_vectors else None,
+        )
 
     def text_statistics(self, texts: Sequence[str]) -> np.ndarray:
         with self.lease as state:
@@ -75,9 +64,7 @@ class LocalShard:
             return keywords.index_of(snapshot, state.schema.name).statistics(snapshot.rows, texts)
 
     def keywords(self, request: QueryRequest, statistics: np.ndarray | None) -> Neighbors:
-        threads.note_query()
-        with self.lease as state:
-            return keywords.search(state.snapshot, state.schema.name, request, statistics)
+        return keywords.search(self.lease.snapshot(), self.folder.name, request, statistics)
 
     def upsert(self, batch: Batch, load: str | None) -> None:
         with self.lease as state:
@@ -291,16 +278,6 @@ def _settings(rows: RowSet) -> Settings:
     return Settings(
         rows.setting("auto_retune", False), rows.setting("keep_queries", True), rows.setting(TEXT_FIELD, "")
     )
-
-
-def _effort_under(record: Record, k: int, filtered: bool, width: int | None, target: float | None) -> Effort | None:
-    if width:
-        return record.calibration.fixed(k, width)
-    if target is None or target == record.calibration.target:
-        effort = learned_effort(record.calibration, record.factors, k, filtered)
-    else:
-        effort = record.calibration.effort_for(k, target)
-    return effort.scaled(_UNMEASURED_MARGIN) if effort and record.unmeasured else effort
 
 
 def _vectors(snapshot: Snapshot, rows: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from annsvc.audit.reduced import Pairs
 from annsvc.audit.subject import Reducer
 from annsvc.index.effort import Effort
 from annsvc.index.layout import Index
-from annsvc.index.search import Hits
+from annsvc.index.scope import Hits
 from annsvc.reduce.moments import Moments
 from annsvc.shard.generation import Record
 from annsvc.tuning.calibration import Calibration

@@ -6,7 +6,7 @@ import numpy as np
 
 from annsvc import filters
 from annsvc.index.layout import rows_in
-from annsvc.index.search import Scope
+from annsvc.index.scope import Scope
 from annsvc.index.space import Space
 from annsvc.shard.generation import Generation, Record
 from annsvc.storage.fields import Selection
@@ -33,23 +33,22 @@ class Snapshot:
         self.space = Space(rows.vectors, metric, rows)
         self.index = generation.index if generation else None
         self.record = generation.record if generation else None
-        self._fields = rows.fields.follow(rows)  # The writer updates the indexes, so that no query has to.
-        self._whole = Scope(self.space, self.index, self._fields.select(None))
+        self.selector = rows.fields.follow(rows)  # The writer updates the indexes, so that no query has to.
 
     def selection(self, where: Filter | None) -> Selection:
         """The live rows that match. Refused while any live row is damaged, since it could belong in the answer."""
-        if self.rows.damaged:
+        if len(self.rows.shared.soundness.damaged) and self.rows.damaged:
             raise self.rows.damage(self.rows.damaged)
-        return self._fields.select(filters.parse(where) if where else None)
+        if not where:
+            return self.selector.everything
+        return self.selector.select(where if type(where) is filters.Checked else filters.checked(where))
 
     def scope(self, where: Filter | None = None) -> Scope:
-        if where or self.rows.damaged:
-            return Scope(self.space, self.index, self.selection(where))
-        return self._whole
+        return Scope(self.space, self.index, self.selection(where))
 
     def matching(self, where: Filter | None) -> np.ndarray:
         """The live rows that match, ascending."""
-        return np.sort(self.selection(where).rows())
+        return np.sort(self.selection(where).rows)
 
     def page(self, where: Filter | None, after: int | str | None, limit: int) -> np.ndarray:
         """The first `limit` live rows that match and whose ids come after `after`, in id order."""
@@ -65,7 +64,7 @@ class Snapshot:
             if len(found) >= limit or len(rows) < step:
                 return found[:limit]
             after, budget, step = ids[rows[-1:]].item(), budget - step, 2 * step
-        rows, limit = selection.rows(), limit - len(found)
+        rows, limit = selection.rows, limit - len(found)
         if after is not None:
             rows = rows[ids[rows] > after]
         if len(rows) > limit:
@@ -75,7 +74,7 @@ class Snapshot:
     @cached_property
     def fresh_rows(self) -> np.ndarray:
         """The live rows that are in no segment."""
-        return self._whole.selection.between(self.index.end if self.index else 0, len(self.rows))
+        return self.selector.everything.between(self.index.end if self.index else 0, len(self.rows))
 
     @cached_property
     def drift(self) -> tuple[float | None, bool]:

@@ -135,14 +135,14 @@ class State:
 
     @property
     def snapshot(self) -> Snapshot:
-        if (snapshot := self._snapshot) is None:
+        if (snapshot := self.current) is None:
             raise self._closed()
         self._owner.check_reading()
         snapshot.rows.notice_cut()
         return snapshot
 
     def _publish(self, generation: Generation | None, previous: Record | None, lost: Record | None) -> None:
-        self._snapshot: Snapshot | None = Snapshot(self.store.rows, generation, self.schema.metric, previous, lost)
+        self.current: Snapshot | None = Snapshot(self.store.rows, generation, self.schema.metric, previous, lost)
 
     @contextmanager
     def writing(self) -> Iterator[Store]:
@@ -214,7 +214,7 @@ class State:
 
     def remove_unused(self) -> None:
         """Delete the index files that no generation or draft names. The caller holds `indexing`."""
-        store, snapshot = self._store, self._snapshot
+        store, snapshot = self._store, self.current
         if store and snapshot and store.settled and self._manifest_settled:
             with suppress(OSError):
                 generations.remove_others(store.folder, snapshot.record, snapshot.previous, *self.drafts)
@@ -245,4 +245,4 @@ class State:
             if self._store and self._manifest_settled:
                 with suppress(OSError, Error):
                     self._store.finish()
-            self._refusal, self._store, self._snapshot = refusal, None, None
+            self._refusal, self._store, self.current = refusal, None, None

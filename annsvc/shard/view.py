@@ -12,7 +12,7 @@ from annsvc.errors import Error, FailedPrecondition
 from annsvc.index.effort import Effort
 from annsvc.index.layout import Index, rows_in
 from annsvc.index.order import last_to_enter
-from annsvc.index.search import Scope
+from annsvc.index.scope import Scope
 from annsvc.inputs.rows import to_json
 from annsvc.reduce.fitter import Fitter
 from annsvc.reduce.moments import Moments

@@ -7,7 +7,7 @@ import weakref
 from annsvc.errors import FailedPrecondition
 
 _locks: "weakref.WeakSet[threading.Lock]" = weakref.WeakSet()
-_interrupted = False
+interrupted = False
 
 
 def reader_lock() -> threading.Lock:
@@ -17,8 +17,8 @@ def reader_lock() -> threading.Lock:
 
 
 def _note_held_locks() -> None:
-    global _interrupted
-    _interrupted = any(lock.locked() for lock in _locks)
+    global interrupted
+    interrupted = any(lock.locked() for lock in _locks)
 
 
 os.register_at_fork(after_in_child=_note_held_locks)
@@ -42,5 +42,5 @@ class Owner:
             )
 
     def check_reading(self) -> None:
-        if _interrupted:
+        if interrupted:
             self.check()

@@ -18,13 +18,15 @@ _MAGIC = b"annsvcV\n"
 _HEADER = struct.Struct("<8sIIqq32x")
 
 
+def id_checksums(ids: np.ndarray) -> np.ndarray:
+    if ids.dtype == object:
+        return np.fromiter(map(zlib.crc32, map(str.encode, ids)), np.uint32, len(ids))
+    return (ids ^ ids >> 32).astype(np.uint32)
+
+
 def row_checksums(ids: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """Each row's checksum covers its id too, so a vector is never served under another's name."""
-    if ids.dtype == object:
-        of_ids = np.fromiter((zlib.crc32(text.encode()) for text in ids), np.uint32, len(ids))
-    else:
-        of_ids = (ids ^ ids >> 32).astype(np.uint32)
-    return checksums(vectors.view(np.uint32)) ^ of_ids
+    return checksums(vectors.view(np.uint32)) ^ id_checksums(ids)
 
 
 def read_vectors(file: File, dim: int, start: int, stop: int) -> np.ndarray:
@@ -55,7 +57,7 @@ class Originals:
             self.file = File(folder / ORIGINALS)
         except FileNotFoundError:
             raise DataLoss(f"{ORIGINALS} is missing") from None
-        self._dim = dim
+        self._dim, self.length = dim, pages.length_of(self.file)
         self._mapped, self._mapped_writable = np.empty((0, dim), np.float32), False
         self._resizing, self._can_ask_of_map = forks.reader_lock(), pages.can_ask_of_map(self.file)
         self._header = self.file.read(0, _HEADER.size)
@@ -77,31 +79,31 @@ class Originals:
             self.file.write(0, self._header)
         return damaged
 
-    def _offset(self, row: int) -> int:
+    def offset(self, row: int) -> int:
         return _HEADER.size + row * self._dim * 4
 
     def write(self, first_row: int, vectors: np.ndarray) -> None:
         """Write rows durably."""
         count = first_row + len(vectors)
         with self._resizing:
-            if pages.length(self.file) < self._offset(count):
+            if self.length() < self.offset(count):
                 # A new map has to fault in every page again, so it reaches ahead into a hole that takes no disk.
-                self.file.resize(self._offset(count + count // 4 + 16))
-        self.file.write(self._offset(first_row), vectors.reshape(-1).view(np.uint8).data)
+                self.file.resize(self.offset(count + count // 4 + 16))
+        self.file.write(self.offset(first_row), vectors.reshape(-1).view(np.uint8).data)
         self.file.sync()
 
     def release(self, count: int) -> None:
         """Give back the space after the first `count` rows, which a failed write may have taken."""
-        self.file.resize(self._offset(count))
+        self.file.resize(self.offset(count))
 
     def fill_cut(self, count: int) -> int:
         """How many of `count` rows the file still has. Zeros take the others' place, or reading them would be fatal."""
-        if not 0 <= pages.length(self.file) < self._offset(count):
+        if not 0 <= self.length() < self.offset(count):
             return count
         with self._resizing:
             size = self.file.size()
             try:
-                self.file.resize(max(size, self._offset(max(count, len(self._mapped)))))
+                self.file.resize(max(size, self.offset(max(count, len(self._mapped)))))
             except OSError as error:
                 raise DataLoss(f"{ORIGINALS} is damaged: it has been cut short") from error
         return min(count, max(0, size - _HEADER.size) // (self._dim * 4))
@@ -112,7 +114,7 @@ class Originals:
         if count > len(self._mapped) or self._mapped_writable != self.file.writable:
             writable = self.file.writable
             capacity = (self.file.size() - _HEADER.size) // (self._dim * 4)
-            memory = mmap.mmap(self.file.fileno(), self._offset(capacity), access=mmap.ACCESS_READ)
+            memory = mmap.mmap(self.file.fileno(), self.offset(capacity), access=mmap.ACCESS_READ)
             memory.madvise(mmap.MADV_RANDOM)  # Or a cold rerank reads a thousand times what it needs.
             self._memory = memory
             self._mapped = np.frombuffer(memory, np.float32, offset=_HEADER.size).reshape(capacity, self._dim)
@@ -125,9 +127,16 @@ class Originals:
             pages.fetch(self._memory, starts, self._dim * 4)
 
     def cached(self, rows: np.ndarray) -> float:
+        """The share of these rows that can be read without the disk."""
         if not len(rows):
             return 1.0
         mapped, offsets = self._mapped, rows.astype(np.int64) * (self._dim * 4)
         if self._can_ask_of_map:
             return pages.cached_share(mapped.ctypes.data + offsets)
         return pages.readable_share(self.file, _HEADER.size + offsets)
+
+    def is_cached(self, start: int, stop: int) -> bool:
+        """Whether all of a range of rows is."""
+        if self._can_ask_of_map:
+            return pages.is_cached(self._mapped[start:stop])
+        return self.cached(np.arange(start, stop, max(1, pages.PAGE // (4 * self._dim)))) == 1

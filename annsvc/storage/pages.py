@@ -5,7 +5,9 @@ import errno
 import fcntl
 import mmap
 import os
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
@@ -19,9 +21,9 @@ _NO_OFFSET = ctypes.c_int64(0)
 _libc.mincore.argtypes = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_char_p
 
 
-def length(file: File) -> int:
-    """The file's size, cheaply enough for every query. Negative if it cannot be told."""
-    return _libc.lseek(file.fileno(), _NO_OFFSET, os.SEEK_END)
+def length_of(file: File) -> Callable[[], int]:
+    """Gives the file's size, or -1, cheaply enough for every query. The caller keeps the file open."""
+    return partial(_libc.lseek, file.fileno(), _NO_OFFSET, os.SEEK_END)
 
 
 def fetch(memory: mmap.mmap, starts: np.ndarray, size: int) -> None:
@@ -56,6 +58,13 @@ def cached_share(addresses: np.ndarray) -> float:
     answer = ctypes.create_string_buffer(1)
     pages = (addresses // PAGE * PAGE).tolist()
     return sum(bool(_libc.mincore(page, 1, answer) or answer.raw[0] & 1) for page in pages) / len(pages)
+
+
+def is_cached(mapped: np.ndarray) -> bool:
+    start = mapped.ctypes.data // PAGE * PAGE
+    size = mapped.ctypes.data + mapped.nbytes - start
+    answer = ctypes.create_string_buffer(-(-size // PAGE))
+    return not _libc.mincore(start, size, answer) and bool((np.frombuffer(answer, np.uint8) & 1).all())
 
 
 def uncached(file: File) -> File:

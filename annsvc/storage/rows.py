@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from annsvc.errors import DataLoss
+from annsvc.kernels.checksum import failing
 from annsvc.storage import forks
 from annsvc.storage.fields import Fields
 from annsvc.storage.files import File
@@ -36,9 +37,10 @@ def block_rows(dim: int) -> int:
 class Soundness:
     """Which vectors have been verified since opening, and which rows were found damaged."""
 
-    def __init__(self, live: np.ndarray) -> None:
-        self.verified = np.append(~live, True)  # The last stands for all rows that this process writes.
-        self.complete = not live.any()
+    def __init__(self, live: np.ndarray, checksums: np.ndarray) -> None:
+        """The arrays cover the rows at opening. `checksums` are of the vectors alone, as the kernels compute them."""
+        self.verified, self.checksums = ~live, checksums
+        self.all_verified = np.array([not live.any()])  # An array, so that a kernel sees it change.
         self.damaged = NO_ROWS
         self._lock = forks.reader_lock()
 
@@ -75,6 +77,7 @@ class RowSet:
     fields: Fields
     text: "TextIndex | None"  # Like `fields`, it knows rows by this store's numbers, so it serves no other store.
     shared: Shared
+    end: int  # Of the vectors in their file.
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -142,7 +145,7 @@ class RowSet:
             "or restore the collection from a backup"
         )
 
-    def _refuse(self, wrong: np.ndarray) -> None:
+    def refuse(self, wrong: np.ndarray) -> None:
         """Note these rows as damaged, unless they are dead."""
         if len(wrong) and len(wrong := np.unique(wrong[self.is_live(wrong)])):
             self.shared.soundness.note(wrong)
@@ -150,25 +153,18 @@ class RowSet:
 
     def notice_cut(self) -> None:
         """Call this before using `vectors`: to touch a mapped page that the file has lost would end the process."""
-        if (whole := self.shared.originals.fill_cut(len(self.ids))) < len(self.ids):
-            self.shared.soundness.note(np.arange(whole, len(self)))
+        if self.shared.originals.length() < self.end:
+            self.shared.soundness.note(np.arange(self.shared.originals.fill_cut(len(self)), len(self)))
 
     @property
-    def all_verified(self) -> bool:
-        return self.shared.soundness.complete
-
-    def _unverified(self, rows: np.ndarray) -> np.ndarray:
-        soundness = self.shared.soundness
-        if soundness.complete or np.count_nonzero(known := soundness.verified.take(rows, mode="clip")) == known.size:
-            return NO_ROWS
-        return np.unique(rows[~known & (rows >= 0)])
+    def soundness(self) -> Soundness:
+        return self.shared.soundness
 
     def verify(self, rows: np.ndarray) -> None:
         """Raise `DataLoss` if one of these vectors is damaged. Each is read for this only once."""
-        if len(rows := self._unverified(rows)):
-            for first in range(0, len(rows), self.block_rows):
-                self.vectors_of(rows[first : first + self.block_rows])
-            self.shared.soundness.complete |= bool(self.shared.soundness.verified.all())
+        if not (soundness := self.soundness).all_verified[0]:
+            rows = np.ascontiguousarray(rows.ravel(), np.int32)
+            self.refuse(failing(self.vectors.view(np.uint32), soundness.checksums, soundness.verified, rows))
 
     def prefetch(self, rows: np.ndarray) -> None:
         """Start reading these rows' pages together. Left alone, the map reads one page at a time."""
@@ -182,11 +178,10 @@ class RowSet:
     def vectors_of(self, rows: np.ndarray) -> np.ndarray:
         """Copies, verified afresh."""
         self.notice_cut()  # A scan may have paused for long.
-        unverified = self._unverified(rows)
-        self.prefetch(rows if len(rows) >= _SAMPLED_ROWS else unverified)
+        if len(rows) >= _SAMPLED_ROWS or (len(rows) > 1 and not self.soundness.all_verified[0]):
+            self.prefetch(rows)
         vectors = self.vectors[rows]
-        self._refuse(rows[row_checksums(self.ids[rows], vectors) != self.checksums[rows]])
-        self.shared.soundness.verified[unverified[self.is_live(unverified)]] = True
+        self.refuse(rows[row_checksums(self.ids[rows], vectors) != self.checksums[rows]])
         return vectors
 
     def _texts(self, file: File, rows: np.ndarray) -> list[bytes | None]:
@@ -196,7 +191,7 @@ class RowSet:
         """Each row's metadata as JSON, or nothing if it has none. A damaged row that is dead has none."""
         texts = self._texts(self.shared.journal, rows)
         if None in texts:
-            self._refuse(rows[[text is None for text in texts]])
+            self.refuse(rows[[text is None for text in texts]])
         return [text or b"" for text in texts]
 
     def metadata(self, rows: np.ndarray) -> list[Metadata]:
@@ -215,4 +210,4 @@ class RowSet:
         wrong = row_checksums(self.ids[part], vectors) != self.checksums[part]
         wrong |= [text is None for some in self.blocks(rows) for text in self._texts(journal, some)]
         soundness.note(rows[wrong & self.is_live(part)], cleared=range(start, stop))
-        soundness.verified[:-1][part] = ~wrong[: len(soundness.verified[:-1][part])]
+        soundness.verified[part] = ~wrong[: len(soundness.verified[part])]

@@ -20,7 +20,7 @@ from annsvc.storage.growing import Growing
 from annsvc.storage.ids import IdIndex
 from annsvc.storage.journal import Journal
 from annsvc.storage.metadata import MetadataPlaces
-from annsvc.storage.originals import ORIGINALS, Originals, row_checksums, witnessed_end
+from annsvc.storage.originals import ORIGINALS, Originals, id_checksums, row_checksums, witnessed_end
 from annsvc.storage.pages import uncached
 from annsvc.storage.records import NO_ROWS, Change, Replay
 from annsvc.storage.rows import ALIVE, RowSet, Shared, Soundness
@@ -28,7 +28,7 @@ from annsvc.storage.text import TextIndex
 from annsvc.types import Batch, Schema
 
 SMALL_BYTES = 1 << 20  # A store up to this size is verified as it opens.
-_CACHED_BLOCKS = 4
+_CACHED_BLOCKS = 64
 _STRING_BYTES = 48  # What Python spends on a string besides its text.
 DAMAGED = "damaged"  # The setting that lists the blocks of rows known to be.
 TEXT_FIELD = "text_field"
@@ -64,7 +64,7 @@ class Store:
         self._died = Growing(replay.live * np.int32(ALIVE))
         self.settings, self._stored_id_bytes, self._id_bytes = replay.settings, replay.id_bytes, _string_bytes(ids)
         self._fields, self._text, self._swept, self._looked_at = Fields(self.folder), self._new_text_index(), 0, 0
-        index, soundness = IdIndex(self._schema.id_type), Soundness(replay.live)
+        index, soundness = IdIndex(self._schema.id_type), Soundness(replay.live, replay.checksums ^ id_checksums(ids))
         self._shared = Shared(self._originals, self._journal.file, places, index, soundness)
         soundness.note(np.arange(self._originals.fill_cut(len(ids)), len(ids)))
         self._publish(self._originals.view(len(ids)), int(replay.live.sum()))
@@ -109,25 +109,31 @@ class Store:
     @property
     def swept(self) -> bool:
         """Whether every row that was there at opening has been examined."""
-        return self._swept * self.rows.block_rows >= len(self._shared.soundness.verified) - 1
+        return self._swept * self.rows.block_rows >= len(self._shared.soundness.verified)
 
     def sweep_some(self, *, cached: bool = False) -> None:
         block, pair = self._swept, (self._originals.file, self._journal.file)
         self._examine(block, *(pair if cached else map(uncached, pair)))
         self._swept = max(self._swept, block + 1)
-        self._shared.soundness.complete |= self.swept
+        self._shared.soundness.all_verified |= self.swept
 
-    def verify_cached(self) -> None:
-        """Verify a few more blocks of vectors, if they are in memory anyway. Once all are, searches stop looking."""
-        rows = self.rows
+    def verify_cached(self) -> bool:
+        """Verify a few more blocks of vectors, if they are in memory anyway. Returns whether any are left to look at.
+
+        That also maps their pages, which a query would otherwise have to. Once all are verified, searches stop looking.
+        """
+        rows, soundness = self.rows, self._shared.soundness
         for _ in range(_CACHED_BLOCKS):
-            if rows.all_verified or self._looked_at >= len(rows):
-                return
-            block = np.arange(self._looked_at, min(self._looked_at + rows.block_rows, len(rows)))
-            self._looked_at += len(block)
-            if rows.cached(block[:: len(block) // 16 + 1]) == 1 == rows.cached(block):
+            start, stop = self._looked_at, min(self._looked_at + rows.block_rows, len(soundness.verified))
+            if soundness.all_verified[0] or start == stop:
+                soundness.all_verified |= soundness.verified.all()
+                return False
+            self._looked_at = stop
+            rows.notice_cut()
+            if self._originals.is_cached(start, stop):
                 with suppress(DataLoss):  # The rows are noted as damaged.
-                    rows.verify(block)
+                    rows.verify(np.arange(start, stop))
+        return True
 
     def examine_all(self) -> None:
         """Read every row from the disk itself, so that `rows.damaged` is complete."""
@@ -136,7 +142,7 @@ class Store:
         for block in range(blocks):
             progress.advance(block / blocks)
             self._examine(block, *pair)
-        self._swept, self._shared.soundness.complete = max(self._swept, blocks), True
+        self._swept, self._shared.soundness.all_verified[0] = max(self._swept, blocks), True
 
     def mend(self) -> list[str]:
         """Write again whatever damaged part of a file is also held elsewhere. Returns those files' names."""
@@ -172,7 +178,7 @@ class Store:
     def nbytes(self) -> int:
         """What the store holds in RAM."""
         shared = self._shared
-        tables = shared.places.nbytes + shared.index.nbytes + shared.soundness.verified.nbytes + self._fields.nbytes
+        tables = shared.places.nbytes + shared.index.nbytes + 5 * len(shared.soundness.verified) + self._fields.nbytes
         return 16 * len(self.rows) + self._id_bytes + tables
 
     def setting(self, name: str, default: Any = None) -> Any:
@@ -279,7 +285,8 @@ class Store:
         live = live_bytes(count, self._schema.dim, id_bytes, places.live_bytes, setting_bytes)
         footprint = Footprint(vectors.nbytes + journal.nbytes, live, journal.length)
         arrays = vectors, self._ids.array, self._checksums.array, self._died.array, places.revised
-        self.rows = RowSet(*arrays, count, footprint, self.settings, self._fields, self._text, self._shared)
+        derived, end = (self._fields, self._text), self._originals.offset(len(vectors))
+        self.rows = RowSet(*arrays, count, footprint, self.settings, *derived, self._shared, end)
 
 
 def _patched(fields: dict[str, Any], patch: dict[str, Any]) -> bytes:

@@ -9,13 +9,12 @@ import numpy as np
 from annsvc import progress, threads
 from annsvc.audit.recall import Sample, recalls
 from annsvc.index.codes import CodedRows, code_bytes
-from annsvc.index.effort import Effort
 from annsvc.index.encoder import Encoder, rotated
 from annsvc.index.layout import Index, rows_in
 from annsvc.index.linking import NEAR, Linking
-from annsvc.index.search import Scope
+from annsvc.index.scope import Scope
 from annsvc.index.space import Space
-from annsvc.kernels import beam
+from annsvc.kernels import beam, codes
 from annsvc.tuning.standins import blends
 from annsvc.types import IndexKind, LinearModel
 
@@ -112,13 +111,13 @@ class Pilot:
 
     def _recall_by_depth(self, encoder: Encoder, coded: CodedRows) -> np.ndarray:
         """A curve for each kind of query."""
-        sample, effort = self._sample, Effort(self._depths[-1], self._depths[-1])
-        found = beam.empty(len(sample), self._depths[-1])
+        sample, found = self._sample, beam.empty(len(self._sample), self._depths[-1])
+        table = coded.codes, coded.step, coded.bias, np.arange(len(coded.rows), dtype=np.int32), coded.rows
 
         def scan(part: slice) -> None:
-            pending = np.arange(part.stop - part.start, dtype=np.int32)
-            queries, widths = encoder.queries(self._queries[part]), np.zeros_like(pending)
-            coded.scan(coded.rows, queries, sample.skipped[part], pending, effort, widths, found[part])
+            pending, queries = np.arange(part.stop - part.start, dtype=np.int32), encoder.queries(self._queries[part])
+            sizes = np.full_like(pending, self._depths[-1])
+            codes.scan(*table, queries.vectors, sample.skipped[part], pending, sizes, found[part])
 
         threads.for_each_slice(scan, len(sample), 64)
         k, curve, done = sample.truth.shape[1], [], 0

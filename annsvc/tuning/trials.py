@@ -8,7 +8,7 @@ import numpy as np
 from annsvc.audit.recall import Sample, Searchable
 from annsvc.index.layout import Index, rows_in
 from annsvc.index.linking import Graph
-from annsvc.index.search import Scope
+from annsvc.index.scope import Scope
 from annsvc.index.space import Space
 from annsvc.tuning.calibration import DEFAULT_TARGET
 from annsvc.tuning.gauge import Gauge, hardness_of, widest

@@ -23,7 +23,7 @@ from annsvc.index import graph, ivf
 from annsvc.index.layout import Index
 from annsvc.index.linking import FAR, NEAR, Linking
 from annsvc.index.order import entry_order, last_to_enter
-from annsvc.index.search import Scope
+from annsvc.index.scope import Scope
 from annsvc.index.space import RowView, Space
 from annsvc.reduce.fitter import Fitter
 from annsvc.tuning.calibration import DEFAULT_TARGET, FEWEST_ROWS, Calibration, calibrate

@@ -7,7 +7,7 @@ from annsvc import threads
 from annsvc.index.effort import Effort
 from annsvc.index.linking import seen_bits
 from annsvc.index.order import entry_order
-from annsvc.index.search import Scope
+from annsvc.index.scope import Scope
 from tests.support.indexes import chunks, indexed, recalls_of, topics
 from tests.support.oracle import clustered
 

@@ -12,7 +12,7 @@ from annsvc.index.effort import Effort
 from annsvc.index.encoder import Encoder, rotated
 from annsvc.index.graph import GraphSegment
 from annsvc.index.layout import Index
-from annsvc.index.search import Scope
+from annsvc.index.scope import Scope
 from annsvc.index.space import Space
 from annsvc.storage.fields import Selection
 from tests.support.filtering import selection_of

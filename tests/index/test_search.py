@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 
 from annsvc import reduce
+from annsvc.index.effort import Effort
 from annsvc.index.encoder import Encoder, rotated
 from annsvc.index.layout import Index
-from annsvc.index.search import Effort, Scope
+from annsvc.index.scope import Scope
 from annsvc.index.space import Space
 from annsvc.kernels import beam
 from annsvc.types import DenseModel

@@ -6,7 +6,7 @@ from annsvc import reduce
 from annsvc.index.encoder import Encoder, rotated
 from annsvc.index.layout import Index
 from annsvc.index.linking import NEAR
-from annsvc.index.search import Scope
+from annsvc.index.scope import Scope
 from annsvc.index.space import Space
 from tests.support.oracle import distances
 

@@ -6,7 +6,7 @@ import pytest
 
 from annsvc.audit.recall import Sample
 from annsvc.errors import TargetNotMet
-from annsvc.index.search import Scope
+from annsvc.index.scope import Scope
 from annsvc.index.space import Space
 from annsvc.tuning.calibration import Calibration, calibrate, recalibrate
 from annsvc.tuning.standins import blends, stand_ins

@@ -6,7 +6,7 @@ import pytest
 import annsvc
 from annsvc.index.effort import Effort
 from annsvc.index.linking import FAR, NEAR
-from annsvc.index.search import Scope
+from annsvc.index.scope import Scope
 from annsvc.index.space import Space
 from annsvc.reduce import fit
 from annsvc.tuning import shortlist, tuner

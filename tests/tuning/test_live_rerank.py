@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 
 from annsvc.audit.recall import Sample
-from annsvc.index.search import Scope
+from annsvc.index.scope import Scope
 from annsvc.index.space import Space
 from annsvc.tuning.calibration import recalibrate
 from annsvc.tuning.tuner import tune

@@ -6,7 +6,7 @@ from annsvc.audit.recall import Sample
 from annsvc.index import ivf
 from annsvc.index.effort import Effort
 from annsvc.index.layout import Index
-from annsvc.index.search import Scope
+from annsvc.index.scope import Scope
 from annsvc.index.space import Space
 from annsvc.tuning import tuner
 from annsvc.tuning.tuner import tune

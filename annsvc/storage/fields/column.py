@@ -56,7 +56,8 @@ class Base:
     """The bulk of a column, which many of its versions share."""
 
     def __init__(self, run: Run, covered: int) -> None:
-        self.run, self.covered, self.reverse = run, covered, postings.invert(run.rows, covered)
+        self.run, self.covered = run, covered
+        self.packed = postings.PackedRun(**run._asdict(), reverse=postings.invert(run.rows, covered))
 
 
 _NO_ENTRIES, _NO_ROWS = Run.of(()), np.empty(0, np.int32)
@@ -71,10 +72,8 @@ class Column:
         hints = np.zeros(1 << (8 * len(self._changed)).bit_length(), bool)
         hints[self._changed & (len(hints) - 1)] = True
         reverse = postings.invert(members.searchsorted(recent.rows).astype(np.int32), len(members))
-        self.entries = len(base.run.rows) + len(recent.rows)
-        # The arguments of the kernels, gathered once and not for each query.
-        self.dictionaries = (*base.run[:3], *recent[:3])
-        self.reverses = (base.covered, base.reverse, reverse, members, hints)
+        runs = {"base": base.packed, "recent": postings.PackedRun(**recent._asdict(), reverse=reverse)}
+        self.packed = postings.PackedColumn(**runs, covered=base.covered, members=members, hints=hints, size=mark.rows)
 
     @staticmethod
     def empty(revised: int) -> "Column":
@@ -82,7 +81,9 @@ class Column:
 
     @property
     def nbytes(self) -> int:
-        return sum(array.nbytes for array in (*self.base.run, *self.recent, *self.reverses[1:]))
+        packed = self.packed
+        tables = packed.base.reverse, packed.recent.reverse, packed.members, packed.hints
+        return sum(array.nbytes for array in (*self.base.run, *self.recent, *tables))
 
     def with_rows(self, mark: Mark, rows: np.ndarray, run: Run) -> "Column":
         """With new entries for these ascending rows: either the next ones, or some that it has already."""

@@ -11,7 +11,7 @@ import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -20,10 +20,8 @@ from annsvc.errors import DataLoss, Error
 from annsvc.storage import files, forks
 from annsvc.storage.fields.column import Base, Column, Mark, Run
 from annsvc.storage.fields.keys import key_of, keys_at
-from annsvc.storage.fields.selection import Selection, bind
-
-if TYPE_CHECKING:
-    from annsvc.storage.rows import RowSet
+from annsvc.storage.fields.selection import Selector
+from annsvc.storage.indexed import IndexedRows
 
 log = logging.getLogger("annsvc")
 MAX_FIELDS = 64  # Beyond so many, the index that was made first is dropped.
@@ -34,11 +32,11 @@ _PARSED_ROWS = 512  # Parsing JSON holds the interpreter, so other threads get a
 _LEAST_UNSAVED, _UNSAVED_SHARE = 1024, 64  # A file is written once it lacks so many rows, and one in so many.
 
 
-def _mark_of(rows: "RowSet") -> Mark:
+def _mark_of(rows: IndexedRows) -> Mark:
     return Mark(len(rows), len(rows.revised))
 
 
-def _runs(rows: "RowSet", which: np.ndarray, names: Iterable[str]) -> dict[str, Run]:
+def _runs(rows: IndexedRows, which: np.ndarray, names: Iterable[str]) -> dict[str, Run]:
     """The entries of some rows for each field. Their JSON is parsed once for all the fields."""
     keys: dict[str, list[list[bytes]]] = {name: [] for name in names}
     paths = [name for name in keys if name != filters.ID]
@@ -51,22 +49,18 @@ def _runs(rows: "RowSet", which: np.ndarray, names: Iterable[str]) -> dict[str, 
     return {name: Run.of(zip(which.tolist(), each, strict=True)) for name, each in keys.items()}
 
 
-class View(dict[str, Column]):
-    """The indexes as of one `RowSet`, by field."""
+class _Columns(dict[str, Column]):
+    """The indexes as of one moment, by field."""
 
-    def __init__(self, rows: "RowSet", columns: dict[str, Column]) -> None:
+    def __init__(self, fields: "Fields", rows: IndexedRows, columns: dict[str, Column]) -> None:
         super().__init__(columns)
-        self._rows = rows
+        self._fields, self._rows = fields, rows
 
     def __missing__(self, name: str) -> Column:
         if len(self) >= MAX_FIELDS:
             self.clear()
-        column = self[name] = self._rows.fields.column(name, self._rows)
+        column = self[name] = self._fields.column(name, self._rows)
         return column
-
-    def select(self, clause: filters.Clause | None) -> Selection:
-        rows = self._rows
-        return Selection(rows.died, rows.version, rows.count, None if clause is None else bind(clause, self, rows))
 
 
 class Fields:
@@ -83,7 +77,7 @@ class Fields:
     def nbytes(self) -> int:
         return sum(column.nbytes for column in self._columns.copy().values())
 
-    def follow(self, rows: "RowSet") -> View:
+    def follow(self, rows: IndexedRows) -> Selector:
         """Take in a write. An index that is still being made is left to its maker."""
         mark, written = _mark_of(rows), self._note(rows)
         behind: dict[Mark, dict[str, Column]] = {}
@@ -95,9 +89,9 @@ class Fields:
         with suppress(Error, OSError), progress.watched_by(None):
             for columns in behind.values():
                 current |= self._brought_to(rows, columns)
-        return View(rows, current)
+        return Selector(rows, _Columns(self, rows, current).__getitem__)
 
-    def column(self, name: str, rows: "RowSet") -> Column:
+    def column(self, name: str, rows: IndexedRows) -> Column:
         """The index of a field as of these rows: from memory, from its file or from the rows' JSON."""
         self._note(rows)
         lock = self._making.setdefault(name, forks.reader_lock())
@@ -117,14 +111,14 @@ class Fields:
             self._keep(name, column := column.folded())
         return column
 
-    def _note(self, rows: "RowSet") -> int:
+    def _note(self, rows: IndexedRows) -> int:
         """Remember the latest moment seen. Returns how far that moved."""
         moved = max(_mark_of(rows).since(self._latest), 0)
         if moved:
             self._revised, self._checksums, self._latest = rows.revised, rows.checksums, _mark_of(rows)
         return moved
 
-    def _brought_to(self, rows: "RowSet", columns: dict[str, Column]) -> dict[str, Column]:
+    def _brought_to(self, rows: IndexedRows, columns: dict[str, Column]) -> dict[str, Column]:
         """Columns of one mark as of these rows, which may be older than they are."""
         start, goal = next(iter(columns.values())).mark, _mark_of(rows)
         for which, mark, whole in self._steps(start, goal):
@@ -160,12 +154,12 @@ class Fields:
         held = self._columns.copy()
         return [*(name for name in listed if name not in held), *held][-MAX_FIELDS:]
 
-    def prepare(self, names: Iterable[str], rows: "RowSet") -> None:
+    def prepare(self, names: Iterable[str], rows: IndexedRows) -> None:
         """Make these indexes now, so that no query has to."""
         for name in names:
             self.column(name, rows)
 
-    def is_sound(self, rows: "RowSet") -> bool:
+    def is_sound(self, rows: IndexedRows) -> bool:
         """Whether every index, both in memory and in its file, gives the live rows their own values."""
         for name in self.names():
             apart = Fields(self._folder)  # It holds no column, so it keeps none of those that it brings up to date.
@@ -187,10 +181,10 @@ class Fields:
         lacking = column.mark.since(self._saved.get(name, Mark(0, 0)))
         return lacking >= max(_LEAST_UNSAVED, column.mark.rows // _UNSAVED_SHARE)
 
-    def due(self, rows: "RowSet") -> bool:
+    def due(self, rows: IndexedRows) -> bool:
         return any(column.is_crowded or self._is_unsaved(name, column) for name, column in self._columns.copy().items())
 
-    def save(self, rows: "RowSet") -> None:
+    def save(self, rows: IndexedRows) -> None:
         """Fold and write the indexes that are due. A failure to write costs only time at the next start."""
         with self._saving:
             unsaved = {}

@@ -8,7 +8,6 @@ import sys
 from typing import Any
 
 from annsvc import filters
-from annsvc.filters import Exists, OneOf, Range
 
 ABSENT = b"\0"  # A row without the field has this key, so that a negation can list its rows too.
 _OTHER, _BOOLEAN, _NUMBER, _TEXT = b"\1", b"\2", b"\3", b"\4"  # No comparison matches the first: an object, say.
@@ -22,20 +21,17 @@ def key_of(value: object) -> bytes:
         return _TEXT + value.encode("utf-8", "surrogatepass")  # UTF-8 sorts as code points do.
     if isinstance(value, bool):
         return _BOOLEAN + bytes([value])
-    return _number_key(value) if isinstance(value, (int, float)) else _OTHER
-
-
-def _number_key(number: float) -> bytes:
-    """The nearest float, then what an integer past 2⁵³ differs from it by."""
-    try:
-        nearest = number + 0.0  # Which also turns -0.0 into 0.0.
+    if not isinstance(value, (int, float)):
+        return _OTHER
+    try:  # A number is the nearest float, and then what an integer past 2⁵³ differs from that by.
+        nearest = value + 0.0  # Which also turns -0.0 into 0.0.
     except OverflowError:
-        nearest = float(_LARGEST if number > 0 else -_LARGEST)
+        nearest = float(_LARGEST if value > 0 else -_LARGEST)
     bits = int.from_bytes(_DOUBLE.pack(nearest))
     head = _NUMBER + (bits ^ (_ALL if nearest < 0 else _SIGN)).to_bytes(8)
-    if number == nearest:
+    if value == nearest:
         return head + b"\1"
-    rest = int(number) - int(nearest)
+    rest = int(value) - int(nearest)
     size = (rest.bit_length() + 7) // 8
     if rest > 0:
         return head + b"\2" + size.to_bytes(4) + rest.to_bytes(size)
@@ -52,17 +48,16 @@ def keys_at(metadata: dict[str, Any], field: str) -> list[bytes]:
     return list(keys) or [ABSENT]
 
 
-def bounds_of(clause: OneOf | Range | Exists) -> list[bytes]:
-    """Ascending keys, in pairs: a key matches if it is at least the first of a pair, and less than the second."""
-    if isinstance(clause, OneOf):
-        if len(clause.values) == 1:
-            return [key := key_of(clause.values[0]), key + _LEAST]
-        return [bound for key in sorted(set(map(key_of, clause.values))) for bound in (key, key + _LEAST)]
-    if isinstance(clause, Exists):
-        return [_OTHER, _BEYOND]
-    low = _TEXT if isinstance(clause.bounds[0][1], str) else _NUMBER
+def bounds_of(conditions: list[tuple[str, Any]]) -> tuple[bytes, ...]:
+    """The least key that meets all the conditions, and the least above it that does not; or nothing if none does.
+
+    Without conditions, these are the keys of every row that has the field.
+    """
+    if not conditions:
+        return _OTHER, _BEYOND
+    low = _TEXT if isinstance(conditions[0][1], str) else _NUMBER
     high = low + _BEYOND * 2
-    for operator, operand in clause.bounds:
+    for operator, operand in conditions:
         key = key_of(operand)
         if operator == "$prefix":
             low, high = max(low, key), min(high, key + _BEYOND)
@@ -70,4 +65,4 @@ def bounds_of(clause: OneOf | Range | Exists) -> list[bytes]:
             low = max(low, key + _LEAST if operator == "$gt" else key)
         else:
             high = min(high, key + _LEAST if operator == "$lte" else key)
-    return [low, high] if low < high else []
+    return (low, high) if low < high else ()
