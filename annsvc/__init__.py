@@ -6,6 +6,7 @@ import importlib
 import os
 from typing import TYPE_CHECKING, Any
 
+from annsvc import display
 from annsvc.errors import (
     AlreadyExists,
     Cancelled,
@@ -86,6 +87,15 @@ _LAZY = {
     **dict.fromkeys(("AsyncCollection", "AsyncDatabase", "AsyncJob", "connect_async"), "rpc.aio"),
     "connect": "rpc.client",
 }
+
+
+def _display_of(result: Any) -> Any:
+    from annsvc.report import notebook
+
+    return notebook.display(result)
+
+
+display.of = _display_of
 
 
 def open(path: str | os.PathLike[str]) -> Database:

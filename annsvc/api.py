@@ -1,20 +1,24 @@
 """The public interface, the same embedded, remote and sharded.
 
-The public methods check their arguments. A back end supplies the underscored ones, which get checked values.
+The public methods check their arguments, and call a *hook* with the checked values. A back end supplies the hooks.
 """
 
+# mypy: disable-error-code="empty-body"
+
+import functools
+import inspect
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from typing import Any, Generic, Literal, Self, TypeVar, overload
+from typing import Any, Generic, Literal, NamedTuple, Self, TypeVar, cast, overload
 
 import numpy as np
 
 from annsvc import limits, notices, restore_marks
 from annsvc.errors import AlreadyExists, DataLoss, InvalidArgument, NotFound
 from annsvc.inputs import requests
-from annsvc.inputs.queries import check_query
+from annsvc.inputs.queries import QueryRequest, check_query
 from annsvc.inputs.rows import check_batch, check_ids
 from annsvc.types import (
     AuditReport,
@@ -32,7 +36,6 @@ from annsvc.types import (
     LinearModel,
     Metric,
     Neighbors,
-    QueryRequest,
     RollbackRequest,
     Rows,
     Schema,
@@ -43,6 +46,35 @@ from annsvc.types import (
 
 Result = TypeVar("Result")
 Checked = TypeVar("Checked")
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+class Hook(NamedTuple):
+    name: str
+    parameters: tuple[str, ...]
+    writes: bool  # A call that only reads may be repeated on another collection, and needs no key that writes.
+
+
+HOOKS: dict[str, Hook] = {}
+
+
+def _hook(*, writes: bool) -> Callable[[Method], Method]:
+    """Declare a hook. Unless a back end overrides it, a call goes to `Collection._forward`."""
+
+    def declare(method: Method) -> Method:
+        signature = inspect.signature(method)
+        hook = HOOKS[method.__name__] = Hook(method.__name__, tuple(signature.parameters)[1:], writes)
+
+        @functools.wraps(method)
+        def forward(self: "Collection", *arguments: Any, **named: Any) -> Any:
+            return self._forward(hook, *(signature.bind(self, *arguments, **named).args[1:] if named else arguments))
+
+        return cast(Method, forward)
+
+    return declare
+
+
+_reads, _writes = _hook(writes=False), _hook(writes=True)
 
 
 class Job(ABC, Generic[Result]):
@@ -62,7 +94,7 @@ class Job(ABC, Generic[Result]):
         """The job's result or its error; `DeadlineExceeded` if it is still going after `timeout` seconds."""
 
 
-class Collection(ABC):
+class Collection:
     """Rows of one dimension under one metric: each an id, a vector and optional metadata."""
 
     def __init__(self, schema: Schema) -> None:
@@ -161,12 +193,24 @@ class Collection(ABC):
         `allow_partial` lets a sharded collection answer without the shards that are down.
         With `monitored=False` the query plays no part in live recall or in tuning.
         """
-        # fmt: off
         given = QueryRequest(
-            vectors, ids, k, where, width, target_recall, exact, include_metadata, allow_partial, include_vectors,
-            max_distance, offset, group_by, group_size, diversity, None, monitored,
+            vectors=vectors,
+            ids=ids,
+            k=k,
+            where=where,
+            width=width,
+            target_recall=target_recall,
+            exact=exact,
+            include_metadata=include_metadata,
+            include_vectors=include_vectors,
+            allow_partial=allow_partial,
+            max_distance=max_distance,
+            offset=offset,
+            group_by=group_by,
+            group_size=group_size,
+            diversity=diversity,
+            monitored=monitored,
         )
-        # fmt: on
         request, single = self._checked(check_query, given, text)
         hits = self._query(request)
         return hits.of(0) if single else hits
@@ -305,7 +349,7 @@ class Collection(ABC):
         """Verify every checksum, and rebuild a damaged index."""
         return self._run(CheckRequest(), wait)
 
-    @abstractmethod
+    @_reads
     def info(self) -> CollectionInfo: ...
 
     def configure(
@@ -318,7 +362,7 @@ class Collection(ABC):
         """
         self._configure(requests.check_settings(auto_retune, keep_queries, text_field))
 
-    @abstractmethod
+    @_reads
     def job(self, job_id: str) -> Job[JobResult]:
         """A running or recently finished job of this collection."""
 
@@ -336,29 +380,33 @@ class Collection(ABC):
             job.cancel()
             raise
 
-    @abstractmethod
-    def _upsert(self, batch: Batch) -> None: ...
-    @abstractmethod
-    def _bulk_upsert(self, batches: Iterator[Batch], on_stored: Callable[[int], object]) -> int: ...
-    @abstractmethod
-    def _delete(self, ids: np.ndarray | None, where: Filter | None) -> int: ...
-    @abstractmethod
-    def _get(self, ids: np.ndarray) -> Rows: ...
-    @abstractmethod
-    def _count(self, where: Filter | None) -> int: ...
-    @abstractmethod
-    def _page(self, where: Filter | None, after: int | str | None, limit: int) -> Rows: ...
-    @abstractmethod
-    def _scan(self, where: Filter | None) -> Iterator[Rows]: ...
-    @abstractmethod
+    def _forward(self, hook: Hook, *arguments: Any) -> Any:
+        """For a back end that only passes calls on, so that it need not name each hook."""
+        raise NotImplementedError(hook.name)
+
+    @_reads
     def _query(self, request: QueryRequest) -> Neighbors: ...
-    @abstractmethod
+    @_reads
+    def _get(self, ids: np.ndarray) -> Rows: ...
+    @_reads
+    def _count(self, where: Filter | None) -> int: ...
+    @_reads
+    def _page(self, where: Filter | None, after: int | str | None, limit: int) -> Rows: ...
+    @_reads
     def _sample(self, where: Filter | None, count: int, seed: int) -> Rows: ...
-    @abstractmethod
+    @_reads
+    def _scan(self, where: Filter | None) -> Iterator[Rows]: ...
+    @_writes
+    def _upsert(self, batch: Batch) -> None: ...
+    @_writes
+    def _bulk_upsert(self, batches: Iterator[Batch], on_stored: Callable[[int], object]) -> int: ...
+    @_writes
     def _update(self, request: UpdateRequest) -> int: ...
-    @abstractmethod
+    @_writes
+    def _delete(self, ids: np.ndarray | None, where: Filter | None) -> int: ...
+    @_writes
     def _configure(self, settings: Settings) -> None: ...
-    @abstractmethod
+    @_writes
     def _start(self, request: JobRequest) -> Job[Any]: ...
 
 

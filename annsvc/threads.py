@@ -4,15 +4,17 @@ import math
 import os
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 from annsvc import limits, progress, quota
 
+Item = TypeVar("Item")
+_HOLD_SECONDS = 100e-6  # About what one query takes.
 _VISIBLE = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 _CORES = min(_VISIBLE, quota.cores() or _VISIBLE)
 _inherited = threading.local()  # Has `forked` set on the thread that came through a fork.
@@ -28,6 +30,20 @@ def count() -> int:
         return given
     cores = min(_CORES, limits.setting("THREADS", _CORES))
     return max(1, cores - 1) if given and time.monotonic() - queried_at < _QUERY_SECONDS else cores
+
+
+def giving_way(items: Iterable[Item]) -> Iterator[Item]:
+    """For a long loop of background Python: it lets go of the GIL now and then, while this process answers queries.
+
+    A query that waits for the GIL would otherwise get it only after Python's switch interval, which is 5 ms.
+    """
+    since = time.monotonic()
+    for item in items:
+        yield item
+        if (now := time.monotonic()) - since > _HOLD_SECONDS:
+            if now - queried_at < _QUERY_SECONDS:
+                time.sleep(_HOLD_SECONDS)
+            since = time.monotonic()
 
 
 def for_openmp(wanted: int) -> int:

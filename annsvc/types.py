@@ -1,18 +1,17 @@
 """The values that cross layers: results, and requests once they are checked."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
+from annsvc import display
+
 if TYPE_CHECKING:
     import pandas
     from matplotlib.figure import Figure
-
-    from annsvc.report.notebook import View
 
 Metric = Literal["l2", "cosine", "ip"]
 IdType = Literal["int", "str"]
@@ -28,27 +27,24 @@ INDEX_KINDS = ("graph", "ivf")
 SERVED_METHODS = ("pca", "diffred", "jl", "jl-sign", "jl-sparse", "jl-sphere", "jl-fast", "sample", "truncate")
 
 
-class _Shown(ABC):
+class _Shown:
     """A result that prints as a table, at a prompt or in a notebook, and converts to pandas."""
 
-    @abstractmethod
-    def _view(self) -> "View": ...
-
     def __repr__(self) -> str:
-        return self._view().text()
+        return display.of(self).text()
 
     def _repr_html_(self) -> str:
-        return self._view().html()
+        return display.of(self).html()
 
     def to_pandas(self) -> "pandas.DataFrame":
         """One row for each hit, stored row or cell of a sweep; an audit is one row. Needs the `pandas` extra."""
-        return self._view().frame()
+        return display.of(self).frame()
 
 
 class _Plotted(_Shown):
     def plot(self) -> "Figure":
         """The report's plots. Needs the `plot` extra."""
-        return self._view().figure()
+        return display.of(self).figure()
 
 
 @dataclass(frozen=True)
@@ -69,11 +65,6 @@ class Rows(_Shown):
 
     def __len__(self) -> int:
         return len(self.ids)
-
-    def _view(self) -> "View":
-        from annsvc.report import notebook
-
-        return notebook.of_rows(self)
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -123,10 +114,30 @@ class Neighbors(_Shown):
                 fields[name] = fields[name][queries]
         return part
 
-    def _view(self) -> "View":
-        from annsvc.report import notebook
 
-        return notebook.of_hits(self)
+def joined(parts: Sequence[Rows]) -> Rows:
+    if len(parts) == 1:
+        return parts[0]
+    ids, vectors = np.concatenate([part.ids for part in parts]), np.vstack([part.vectors for part in parts])
+    return Rows(ids, vectors, [fields for part in parts for fields in part.metadata])
+
+
+def stacked(parts: Sequence[Neighbors], *, padded: bool = True) -> Neighbors:
+    """The hits of several runs of queries as one result. All are padded to the longest, or else cut to the shortest."""
+    if len(parts) == 1:
+        return parts[0]
+    width = (max if padded else min)(part.ids.shape[1] for part in parts)
+    ends, tables = np.cumsum([len(part.ids) for part in parts]), dict[str, Any]()
+    paddings = {"ids": "" if parts[0].ids.dtype == object else -1, "distances": np.inf, "vectors": 0, "scores": 0}
+    for name, padding in paddings.items():
+        if (first := getattr(parts[0], name)) is not None:
+            tables[name] = np.full((ends[-1], width, *first.shape[2:]), padding, first.dtype)
+            for part, end in zip(parts, ends.tolist(), strict=True):
+                table = getattr(part, name)[:, :width]
+                tables[name][end - len(table) : end, : table.shape[1]] = table
+    if parts[0].metadata is not None:
+        tables["metadata"] = [hits[:width] for part in parts for hits in part.metadata or ()]
+    return Neighbors(**tables, partial=any(part.partial for part in parts))
 
 
 @dataclass(frozen=True)
@@ -192,7 +203,7 @@ class CollectionInfo:
     metric: Metric
     id_type: IdType
     count: int
-    fresh_rows: int  # In no segment yet, so scanned exactly.
+    fresh_rows: int  # In no segment yet, so compared exactly.
     dead_rows: int  # Deleted or replaced, until compaction.
     segments: int
     index_bytes: int  # All that search holds in RAM, the mapped originals aside.
@@ -253,11 +264,6 @@ class AuditReport(_Plotted):
     advice: str
     stand_in_recall: float | None = None  # Beside held-out rows, which are easier than real queries.
 
-    def _view(self) -> "View":
-        from annsvc.report import notebook
-
-        return notebook.of_audit(self)
-
 
 @dataclass(frozen=True)
 class SweepCell:
@@ -283,11 +289,6 @@ class SweepTable(_Plotted):
     query_count: int
     spectrum: tuple[float, ...]
     cells: tuple[SweepCell, ...]
-
-    def _view(self) -> "View":
-        from annsvc.report import notebook
-
-        return notebook.of_sweep(self)
 
 
 @dataclass(frozen=True)
@@ -353,34 +354,7 @@ class Settings:
     text_field: str | None = None
 
 
-@dataclass(eq=False, slots=True)  # Not frozen: that would add microseconds to every query.
-class QueryRequest:
-    vectors: np.ndarray | None  # One of `vectors` and `ids`; neither for keywords alone.
-    ids: np.ndarray | None
-    k: int
-    where: Filter | None = None
-    width: int | None = None
-    target_recall: float | None = None
-    exact: bool = False
-    include_metadata: bool = False
-    allow_partial: bool = False
-    include_vectors: bool = False
-    max_distance: float | None = None
-    offset: int = 0
-    group_by: str | None = None
-    group_size: int = 1
-    diversity: float = 0.0
-    text: tuple[str, ...] | None = None  # One for each query.
-    monitored: bool = True  # Whether it counts as live traffic.
-
-    def __len__(self) -> int:
-        """The number of queries."""
-        given = self.vectors if self.ids is None else self.ids
-        return len((self.text or ()) if given is None else given)
-
-    @property
-    def is_default_effort(self) -> bool:
-        return self.width is None and self.target_recall is None and not self.exact
+DEFAULT_SETTINGS = Settings(auto_retune=False, keep_queries=True, text_field="")
 
 
 @dataclass(frozen=True, eq=False)

@@ -54,7 +54,7 @@ def _ask(pipe: Connection, width: int) -> tuple[float, np.ndarray]:
 
 def main() -> int:
     # Not at the top, where each worker would import this checkout's annsvc.
-    from annsvc.tuning.gauge import narrowest
+    from annsvc.tuning.curve import narrowest
     from loadtest import datasets
     from loadtest.measure import check, verdict
 

@@ -13,7 +13,7 @@ import numpy as np
 import annsvc
 from annsvc import threads
 from annsvc.kernels.simd import register_bytes
-from annsvc.tuning.gauge import narrowest
+from annsvc.tuning.curve import narrowest
 from loadtest import measure, peers
 from loadtest.datasets import MANUALS, Dataset, recall
 from loadtest.measure import check

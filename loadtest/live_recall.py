@@ -19,7 +19,7 @@ from itertools import product
 import numpy as np
 
 import annsvc
-from annsvc.tuning.gauge import narrowest
+from annsvc.tuning.curve import narrowest
 from loadtest import datasets
 from loadtest.measure import check, database, fill, in_turns, verdict, wait_until_idle
 from tests.support.oracle import eventually

@@ -33,11 +33,11 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture
 def small_races(monkeypatch):
     """Few rows are enough for the tuner to race the ways of linking, and it times a search by the links it follows."""
-    from annsvc.tuning import gauge, tuner
+    from annsvc.tuning import curve, tuner
 
     def work(self, width, _):
         index = self.scope.index if hasattr(self.scope, "index") else None
         return 1e-8 * (self.spent(width) * (index.linking.degree if index else 32) + 10 * self.depth(width))
 
     monkeypatch.setattr(tuner, "_FEWEST_RACED", 1000)
-    monkeypatch.setattr(gauge.Gauge, "seconds", work)
+    monkeypatch.setattr(curve.RecallCurve, "seconds", work)

@@ -37,9 +37,9 @@ def spectrum_of(fitter: Fitter) -> tuple[float, ...]:
 
 
 def audit(
-    name: str, subject: Subject, index: Audited | None, sample: Sample, stand_ins: Sample | None, seed: int
+    name: str, subject: Subject, index: Audited | None, sample: Sample, synthetic: Sample | None, seed: int
 ) -> AuditReport:
-    """`stand_ins` are measured beside a sample of held-out rows."""
+    """`synthetic` are measured beside a sample of held-out rows."""
     effort = index.effort if index else None
     with progress.stage("measuring recall", 0.0, 0.35):
         each = sample.recalls(subject, effort)
@@ -80,7 +80,7 @@ def audit(
         spectrum=spectrum,
         curve=curve,
         advice="",
-        stand_in_recall=float(stand_ins.recalls(subject, effort).mean()) if stand_ins else None,
+        stand_in_recall=float(synthetic.recalls(subject, effort).mean()) if synthetic else None,
     )
     return replace(report, advice=advice(report, index.target if index else None))
 
@@ -111,7 +111,7 @@ def advice(report: AuditReport, target: float | None) -> str:
     caveat = ""
     if report.stand_in_recall is not None:
         caveat = (
-            f" Your own queries have not been seen. Real ones are often harder than rows: stand-ins for them get "
+            f" Your own queries have not been seen. Real ones are often harder than rows: synthetic queries get "
             f"{report.stand_in_recall:.3f}. Give some with queries=, or audit again once they have been served."
         )
     enough = [point.width for point in report.curve if point.recall_low >= target]

@@ -2,7 +2,6 @@
 
 import math
 import time
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -13,6 +12,7 @@ from annsvc import threads
 from annsvc.audit import reduced
 from annsvc.audit.recall import Sample, Searchable
 from annsvc.index.effort import Effort
+from annsvc.index.encoder import Encoder
 from annsvc.index.layout import rows_in
 from annsvc.index.scope import Hits, Scope
 from annsvc.index.space import RowView, Space
@@ -23,12 +23,22 @@ from annsvc.types import Metric
 _TIMED_QUERIES, _TIMED_ROWS = 48, 8192
 
 
-@dataclass(frozen=True)
-class Reducer:
+class Reducer(Protocol):
     """A map to fewer dimensions, which need not treat rows and queries alike."""
 
-    rows: Callable[[np.ndarray], np.ndarray]
-    queries: Callable[[np.ndarray], np.ndarray]
+    def rows(self, vectors: np.ndarray, /) -> np.ndarray: ...
+    def queries(self, vectors: np.ndarray, /) -> np.ndarray: ...
+
+
+@dataclass(frozen=True)
+class LinearReducer:
+    encoder: Encoder
+
+    def rows(self, vectors: np.ndarray) -> np.ndarray:
+        return self.encoder.rows(vectors).vectors
+
+    def queries(self, vectors: np.ndarray) -> np.ndarray:
+        return self.encoder.queries(vectors).vectors
 
 
 class Subject(Searchable, Protocol):

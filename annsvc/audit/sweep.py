@@ -9,7 +9,7 @@ from annsvc import limits, progress, threads
 from annsvc.audit import reduced
 from annsvc.audit.auditor import spectrum_of
 from annsvc.audit.recall import Sample, interval, recalls
-from annsvc.audit.subject import Reducer, ScopeSubject, Subject
+from annsvc.audit.subject import LinearReducer, Reducer, ScopeSubject, Subject
 from annsvc.errors import FailedPrecondition
 from annsvc.index import graph
 from annsvc.index.encoder import Encoder
@@ -22,6 +22,16 @@ OtherFit = Callable[[str, RowView, int, int], reduced.Transform]
 
 _QUERIES = 500
 _FIT_ROWS = 100_000
+
+
+class _Transformed:
+    def __init__(self, transform: reduced.Transform) -> None:
+        self._transform = transform
+
+    def rows(self, vectors: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(self._transform(vectors), np.float32)
+
+    queries = rows
 
 
 def rerank_depth(k: int) -> int:
@@ -43,8 +53,7 @@ def sweep(
     def reducer_of(method: str, dim: int) -> Reducer:
         if other and method not in SERVED_METHODS:
             return other(method, dim, sample)
-        encoder = Encoder(fitter.fit(method, dim, request.seed), subject.metric)
-        return Reducer(lambda rows: encoder.rows(rows).vectors, lambda queries: encoder.queries(queries).vectors)
+        return LinearReducer(Encoder(fitter.fit(method, dim, request.seed), subject.metric))
 
     def measure(method: str, dim: int) -> SweepCell:
         reducer, found = reducer_of(method, dim), sample.truth.shape[1]
@@ -72,12 +81,7 @@ def sweep_vectors(
 
     def other(method: str, dim: int, sample: Sample) -> Reducer:
         assert fit_other
-        transform = fit_other(method, subject.training_rows(_FIT_ROWS, sample.skip), dim, request.seed)
-
-        def as_kernels_take_it(vectors: np.ndarray) -> np.ndarray:
-            return np.ascontiguousarray(transform(vectors), np.float32)
-
-        return Reducer(as_kernels_take_it, as_kernels_take_it)
+        return _Transformed(fit_other(method, subject.training_rows(_FIT_ROWS, sample.skip), dim, request.seed))
 
     with threads.budget(threads.count()):
         return sweep(subject, request, other if fit_other else None)

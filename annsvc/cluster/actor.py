@@ -16,7 +16,7 @@ import ray
 
 from annsvc import progress
 from annsvc.cluster import folders
-from annsvc.cluster.calls import PATIENCE_SECONDS, Absent, pack
+from annsvc.cluster.calls import PATIENCE_SECONDS, UNVERSIONED, VERSION, Absent, other_version, pack
 from annsvc.cluster.folders import Entry
 from annsvc.errors import Cancelled, Error, NotFound, ResourceExhausted
 from annsvc.storage import files
@@ -103,20 +103,30 @@ class ShardActor:
                 self._folder_lock.close()
             self._folder_lock = None
 
-    def call(self, message: bytes) -> bytes:
-        """The result of a function, or its error as a value, which Ray leaves unwrapped. See `Link.call`."""
-        head = message[: message.index(b"\n")]
-        (token, call, name), absence, shard = head.decode().split(), self._absence, self._shard
+    def call(self, _: bytes) -> bytes:
+        """Where fronts without a version send their calls."""
+        return pack(other_version(f"shard {self._folder.name}", VERSION, UNVERSIONED))
+
+    def serve(self, message: bytes) -> bytes:
+        """The result of a method, or its error as a value, which Ray leaves unwrapped. See `Link.call`.
+
+        A message is a line of text that starts with the caller's version, and then the pickled arguments.
+        """
+        header = message[: message.index(b"\n")]
+        (version, *words), absence, shard = header.decode().split(), self._absence, self._shard
+        if version != VERSION:
+            return pack(other_version(f"shard {self._folder.name}", VERSION, version))
+        token, name, call, holder, method = words
         if shard is None and absence:
             return pack(Absent(absence))
         if shard is None or shard[0].token != token:
             return pack(NotFound(f'collection "{name}" was dropped'))
         caller = self._callers[call] = _Caller()
         try:
-            holder, function, arguments = pickle.loads(memoryview(message)[len(head) + 1 :])
+            arguments = pickle.loads(memoryview(message)[len(header) + 1 :])
             shard[1].forget_abandoned()
             with progress.watched_by(caller):
-                return pack(function(shard[1].named(holder), *arguments))
+                return pack(shard[1].method(holder, method)(*arguments))
         except Error as error:
             return pack(error)
         except MemoryError:

@@ -1,23 +1,25 @@
-"""Call a function in a shard's actor, follow its progress, and never wait long for an actor that is gone."""
+"""Call a method in a shard's actor, follow its progress, and never wait long for an actor that is gone."""
 
 import pickle
 import secrets
 import time
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import ray
-from ray import cloudpickle
 from ray.exceptions import GetTimeoutError, RayActorError, RayError
 
-from annsvc import limits, progress
+from annsvc import __version__, limits, progress
 from annsvc.cluster.folders import Entry
-from annsvc.errors import Error, Unavailable
+from annsvc.errors import Error, FailedPrecondition, Unavailable
 
 PATIENCE_SECONDS = limits.setting("SHARD_PATIENCE_SECONDS", 5)
 _POLL_SECONDS = 0.25
+# Arguments and results are pickles of our own classes, so both ends must agree on them. Raise the last number when one
+# of those, or a call's name or meaning, changes within a version.
+VERSION = f"{__version__}+calls.1"
+UNVERSIONED = "0.2.0 or earlier"
 
 
 @dataclass(frozen=True)
@@ -29,10 +31,14 @@ class Absent:
 
 def pack(value: object) -> bytes:
     """Ray passes bytes several times faster than the objects that they hold."""
-    try:
-        return pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
-    except (pickle.PicklingError, AttributeError):  # It holds a function that has no name to be found by.
-        return cloudpickle.dumps(value)
+    return pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
+
+
+def other_version(shard: str, theirs: str, ours: str) -> FailedPrecondition:
+    return FailedPrecondition(
+        f"{shard} runs annsvc {theirs}, but its caller runs {ours}. Install one version on every node, "
+        "and restart Ray, since shards outlive the servers that started them"
+    )
 
 
 class Link:
@@ -43,10 +49,10 @@ class Link:
         self._actor: Any = None
         self._unanswered: Any = None  # A pulse that outlasted our patience.
 
-    def call(self, holder: str, function: Callable[..., Any], *arguments: Any) -> Any:
-        """`function(held, *arguments)`, for what the actor holds under the name `holder`."""
+    def call(self, holder: str, method: str, *arguments: Any) -> Any:
+        """Call a method of what the actor holds under the name `holder`."""
         call = secrets.token_hex(8)
-        actor, reference = self._send(call, holder, function, arguments)
+        actor, reference = self._send(call, holder, method, arguments)
         outcome = pickle.loads(self._wait(actor, call, reference))
         if isinstance(outcome, Absent):
             raise self._unavailable(outcome.reason)
@@ -54,14 +60,12 @@ class Link:
             raise outcome
         return outcome
 
-    def tell(self, holder: str, function: Callable[..., Any], *arguments: Any) -> None:
+    def tell(self, holder: str, method: str, *arguments: Any) -> None:
         """As `call`, if it can be done, without waiting."""
-        with suppress(Unavailable):
-            self._send(secrets.token_hex(8), holder, function, arguments)
+        with suppress(Unavailable, FailedPrecondition):
+            self._send(secrets.token_hex(8), holder, method, arguments)
 
-    def _send(
-        self, call: str, holder: str, function: Callable[..., Any], arguments: tuple[Any, ...]
-    ) -> tuple[Any, Any]:
+    def _send(self, call: str, holder: str, method: str, arguments: tuple[Any, ...]) -> tuple[Any, Any]:
         if (pulse := self._unanswered) is not None:
             if not ray.wait([pulse], timeout=0)[0]:
                 raise self._silence()
@@ -70,9 +74,13 @@ class Link:
             actor = self._actor = self._actor or ray.get_actor(self._name)
         except ValueError:
             raise self._unavailable(f"no running node holds its folder, shards/{self._name}") from None
-        head = f"{self._entry.token} {call} {self._entry.schema.name}\n".encode()
+        name = self._entry.schema.name
+        if not hasattr(actor, "serve"):
+            self._actor = None
+            raise other_version(f'shard {self._number} of collection "{name}"', UNVERSIONED, VERSION)
+        header = f"{VERSION} {self._entry.token} {name} {call} {holder} {method}\n".encode()
         try:
-            return actor, actor.call.remote(head + pack((holder, function, arguments)))
+            return actor, actor.serve.remote(header + pack(arguments))
         except RayError as error:
             raise self._lost(error) from None
 

@@ -11,11 +11,12 @@ from typing import Any
 import ray
 from ray.exceptions import AuthenticationError, GetTimeoutError, RayError
 
-from annsvc import progress, restoring
+from annsvc import progress
 from annsvc.api import Collection, Database
 from annsvc.cluster import registry, remote
 from annsvc.cluster.calls import PATIENCE_SECONDS, Link
 from annsvc.cluster.folders import Entry
+from annsvc.engine import restoring
 from annsvc.engine.aliases import AliasCollection
 from annsvc.engine.collection import EngineCollection
 from annsvc.engine.shards import Group
@@ -99,7 +100,9 @@ class ClusterDatabase(Database):
     def _over_shards(self, entry: Entry) -> Collection:
         links = [Link(entry, number) for number in range(len(entry.shards))]
         shards: Group[Shard] = Group([remote.RemoteShard(link) for link in links], remote.waiters)
-        return restoring.guarded(EngineCollection(entry.schema, shards, remote.RemoteSteward(links[0])), self._exists)
+        return restoring.guarded(
+            EngineCollection(entry.schema, shards, remote.RemoteCoordinator(links[0])), self._exists
+        )
 
     def _exists(self, name: str) -> bool:
         try:

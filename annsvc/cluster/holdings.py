@@ -1,4 +1,4 @@
-"""What an actor holds for its callers: a local shard, perhaps the steward, and the views and scans that are open."""
+"""What an actor holds for its callers: a local shard, perhaps the coordinator, and the open views and scans."""
 
 import secrets
 import time
@@ -7,18 +7,17 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from annsvc.cluster.ordering import Mark, WriteOrder
-from annsvc.engine.steward import LocalSteward
-from annsvc.errors import Error, Unavailable
+from annsvc.cluster.ordering import Position, WriteOrder
+from annsvc.engine.residency import Resident
+from annsvc.errors import Error, InvalidArgument, Unavailable
 from annsvc.shard.local import LocalShard
-from annsvc.shard.view import LocalView
+from annsvc.shard.protocol import WRITES, Shard
+from annsvc.shard.view import View
 from annsvc.types import Filter, JobRequest, JobStatus, Rows
 
-SELF, SHARD, STEWARD = "holdings", "shard", "steward"
+HOLDINGS, SHARD, COORDINATOR, VIEW = "holdings", "shard", "coordinator", "view"
 _SCAN_SECONDS = 900  # A scan that is not read for so long has lost its front.
-_MOST_VIEWS = 8  # A steward uses two at most. Any more are ones that it could not close.
+_MOST_VIEWS = 8  # A coordinator uses two at most. Any more are ones that it could not close.
 
 
 @dataclass
@@ -28,31 +27,34 @@ class _Scan:
 
 
 class Holdings:
-    def __init__(self, shard: LocalShard, steward: LocalSteward | None) -> None:
-        self._shard, self._steward, self._order = shard, steward, WriteOrder()
-        self._views: dict[str, LocalView] = {}
+    def __init__(self, shard: LocalShard, resident: Resident | None) -> None:
+        self._shard, self._resident, self._order = shard, resident, WriteOrder()
+        self._coordinator = resident.coordinator if resident else None
+        self._views: dict[str, View] = {}
         self._scans: dict[str, _Scan] = {}
         self._viewer = ""
 
-    def named(self, name: str) -> object:
-        held = {SELF: self, SHARD: self._shard, STEWARD: self._steward}.get(name) or self._views.get(name)
-        if held is None:
+    def method(self, holder: str, name: str) -> Callable[..., Any]:
+        """A holder is one of the three named ones, or the name of an open view."""
+        named = {HOLDINGS: self, SHARD: self._shard, COORDINATOR: self._coordinator}
+        if name not in CALLS[holder if holder in named else VIEW]:
+            raise InvalidArgument(f"a shard has no call named {name!r:.80}")
+        if (held := named.get(holder) or self._views.get(holder)) is None:
             raise Unavailable(f'a shard of collection "{self._shard.folder.name}" restarted during the job')
-        return held
+        return getattr(held, name)
 
-    def mark(self) -> Mark:
-        return self._order.mark
+    def position(self) -> Position:
+        return self._order.position
 
-    def write(
-        self, heard: Mark, ids: np.ndarray | None, write: Callable[..., Any], *arguments: Any
-    ) -> tuple[Mark, bool, Any]:
-        """The mark to send the next write with, or this one again; whether it was made; and its result."""
-        with self._order.turn(heard, ids) as place:
-            result = None if place else write(self._shard, *arguments)
-        return place or self._order.mark, not place, result
+    def write(self, heard: Position, name: str, subject: Any, *arguments: Any) -> tuple[Position, bool, Any]:
+        """The position to send the next write with, or this one again; whether it was made; and its result."""
+        assert name in WRITES
+        with self._order.turn(heard, getattr(subject, "ids", subject)) as place:
+            result = None if place else getattr(self._shard, name)(subject, *arguments)
+        return place or self._order.position, not place, result
 
     def open_view(self, viewer: str, where: Filter | None) -> str:
-        """Only a steward opens views, so those of another viewer belong to one that has died."""
+        """Only a coordinator opens views, so those of another viewer belong to one that has died."""
         names = list(self._views)
         for name in names[:-_MOST_VIEWS] if viewer == self._viewer else names:
             self.close_view(name)
@@ -83,27 +85,40 @@ class Holdings:
                 self.end_scan(name)
 
     def start(self, request: JobRequest) -> str:
-        assert self._steward
-        return self._steward.start(request).id
+        assert self._coordinator
+        return self._coordinator.start(request).id
 
     def job_status(self, job_id: str, seconds: float) -> JobStatus:
         """Once the job has ended, or after so long."""
-        assert self._steward
-        job = self._steward.job(job_id)
+        assert self._coordinator
+        job = self._coordinator.job(job_id)
         with suppress(Error):
             job.wait(seconds)
         return job.status()
 
     def job_result(self, job_id: str) -> Any:
-        assert self._steward
-        return self._steward.job(job_id).wait()
+        assert self._coordinator
+        return self._coordinator.job(job_id).wait()
 
     def cancel_job(self, job_id: str) -> None:
-        assert self._steward
-        self._steward.job(job_id).cancel()
+        assert self._coordinator
+        self._coordinator.job(job_id).cancel()
 
     def close(self, refusal: Error) -> None:
         self._scans.clear()
         for name in list(self._views):
             self.close_view(name)
-        (self._steward or self._shard).close(refusal)
+        (self._resident or self._shard).close(refusal)
+
+
+def _methods(interface: type) -> set[str]:
+    return {name for name in dir(interface) if not name.startswith("_")}
+
+
+# All that a caller may name, for each kind of holder.
+CALLS = {
+    HOLDINGS: _methods(Holdings) - {"method", "close"},
+    SHARD: _methods(Shard),
+    COORDINATOR: {"configure", "info", "offer"},
+    VIEW: _methods(View),
+}

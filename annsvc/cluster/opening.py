@@ -6,8 +6,8 @@ from annsvc.cluster import folders, remote
 from annsvc.cluster.calls import Link
 from annsvc.cluster.folders import Entry
 from annsvc.cluster.holdings import Holdings
+from annsvc.engine.residency import Residency, Resident
 from annsvc.engine.scheduler import Scheduler
-from annsvc.engine.steward import LocalSteward
 from annsvc.kernels.warmup import compile_in_background
 from annsvc.shard import state
 from annsvc.shard.local import LocalShard
@@ -25,8 +25,8 @@ def open_holdings(folder: Path, new: Entry | None) -> tuple[Entry, Holdings]:
     compile_in_background()
     if entry.shards.index(folder.name):
         shard = LocalShard(own)
-        shard.standing()  # Opens it.
+        shard.open()
         return entry, Holdings(shard, None)
     others = [remote.RemoteShard(Link(entry, number)) for number in range(1, len(entry.shards))]
-    steward = LocalSteward(own, Scheduler(_TICK_SECONDS), others, remote.waiters)
-    return entry, Holdings(steward.home, steward)
+    resident = Resident(own, Residency(Scheduler(_TICK_SECONDS)), others, remote.waiters)
+    return entry, Holdings(resident.shard, resident)

@@ -17,7 +17,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-Mark = tuple[str, int]  # One life of an actor, and the number of writes that it has admitted.
+Position = tuple[str, int]  # One life of an actor, and the number of writes that it has admitted.
 _REMEMBERED, _REMEMBERED_IDS = 256, 1 << 20
 _PLACE_SECONDS = 1.0  # Far longer than a round trip, and all that a sender who has gone can hold up others.
 
@@ -40,12 +40,12 @@ class WriteOrder:
         self._lock = threading.Lock()
 
     @property
-    def mark(self) -> Mark:
+    def position(self) -> Position:
         return self._life, self._admitted
 
     @contextmanager
-    def turn(self, heard: Mark, ids: np.ndarray | None) -> Iterator[Mark | None]:
-        """None if the write may go ahead, once earlier writes to its ids have ended. Else the mark to send it with."""
+    def turn(self, heard: Position, ids: np.ndarray | None) -> Iterator[Position | None]:
+        """None if the write may go ahead, once earlier writes to its ids have ended. Else its new position."""
         touched = None if ids is None else frozenset(ids.tolist())
         with self._lock:
             self._give_up_places()
@@ -64,14 +64,14 @@ class WriteOrder:
         finally:
             own.done.set()
 
-    def _place_of(self, heard: Mark, ids: frozenset[int | str] | None) -> _Write | None:
+    def _place_of(self, heard: Position, ids: frozenset[int | str] | None) -> _Write | None:
         for write in self._recent:
             if write.kept_until is not None and ((self._life, write.number), write.ids) == (heard, ids):
                 write.kept_until = None
                 return write
         return None
 
-    def _admit(self, heard: Mark, ids: frozenset[int | str] | None) -> _Write:
+    def _admit(self, heard: Position, ids: frozenset[int | str] | None) -> _Write:
         remembered = heard[0] == self._life and heard[1] >= self._admitted - len(self._recent)
         is_late = not remembered or any(write.number > heard[1] and write.touches(ids) for write in self._recent)
         self._admitted += 1

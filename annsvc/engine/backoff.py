@@ -25,6 +25,9 @@ class Backoff:
     def __init__(self, collection: str) -> None:
         self._collection, self._failures = collection, dict[str, _Failure]()
 
+    def paused(self) -> frozenset[str]:
+        return frozenset(filter(self.is_paused, self._failures.copy()))
+
     def is_paused(self, kind: str) -> bool:
         failure = self._failures.get(kind)
         return failure is not None and time.monotonic() < failure.retry_at

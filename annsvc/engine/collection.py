@@ -12,43 +12,39 @@ import numpy as np
 from annsvc import progress
 from annsvc.api import Collection, Job
 from annsvc.engine import merging, routing, shaping
+from annsvc.engine.coordinator import Coordination
 from annsvc.engine.shards import Group, answers
-from annsvc.engine.steward import Steward
 from annsvc.errors import NotFound, Unavailable
-from annsvc.inputs.queries import narrowed
-from annsvc.shard.protocol import Shard
+from annsvc.inputs.queries import QueryRequest, narrowed
+from annsvc.shard.protocol import ShardData
 from annsvc.types import (
     Batch,
     CollectionInfo,
     Filter,
     JobRequest,
     Neighbors,
-    QueryRequest,
     Rows,
     Schema,
     Settings,
     UpdateRequest,
+    joined,
+    stacked,
 )
 
 Answer = TypeVar("Answer")
 _VALUES_AT_ONCE = 1 << 22  # Queries by id are taken in parts, so that their vectors need little memory.
 
 
-def _is_shaped(request: QueryRequest) -> bool:
-    given = request.max_distance is not None or request.group_by is not None or request.text is not None
-    return given or bool(request.offset or request.diversity)
-
-
 class EngineCollection(Collection):
-    def __init__(self, schema: Schema, shards: Group[Shard], steward: Steward) -> None:
+    def __init__(self, schema: Schema, shards: Group[ShardData], coordinator: Coordination) -> None:
         super().__init__(schema)
-        self._shards, self._steward = shards, steward
+        self._shards, self._coordinator = shards, coordinator
         self._only = shards.members[0] if len(shards) == 1 else None  # Nothing to route or merge.
 
     def _query(self, request: QueryRequest) -> Neighbors:
         if request.ids is not None and request.vectors is None:
             return self._query_by_ids(request, request.ids)
-        return shaping.answer(request, self) if _is_shaped(request) else self.nearest(request)
+        return shaping.answer(request, self) if request.is_shaped else self.nearest(request)
 
     def nearest(self, request: QueryRequest) -> Neighbors:
         if request.ids is not None:
@@ -59,7 +55,7 @@ class EngineCollection(Collection):
         else:
             parts = self._from_those_up(request, lambda shard: shard.query(request))
             hits = merging.neighbors(parts, request.k, partial=len(parts) < len(self._shards))
-        self._steward.observe(request, hits, time.perf_counter() - start)
+        self._coordinator.observe(request, hits, time.perf_counter() - start)
         return hits
 
     def keywords(self, request: QueryRequest) -> Neighbors:
@@ -69,7 +65,7 @@ class EngineCollection(Collection):
         parts = self._from_those_up(request, lambda shard: shard.keywords(request, statistics))
         return replace(shaping.merge_keywords(parts, request.k), partial=len(parts) < len(self._shards))
 
-    def _from_those_up(self, request: QueryRequest, ask: Callable[[Shard], Answer]) -> list[Answer]:
+    def _from_those_up(self, request: QueryRequest, ask: Callable[[ShardData], Answer]) -> list[Answer]:
         outcomes = self._shards.outcomes(lambda shard, _: ask(shard))
         up = {number: outcome for number, outcome in outcomes.items() if not isinstance(outcome, Unavailable)}
         return answers(up if request.allow_partial and up else outcomes)
@@ -84,7 +80,7 @@ class EngineCollection(Collection):
                 raise NotFound(f'collection "{self.name}" has no row with the id {missing!r}')
             texts = request.text and request.text[first : first + step]
             parts.append(self._query(replace(request, vectors=own.vectors, ids=some, text=texts)))
-        return merging.stacked(parts)
+        return stacked(parts)
 
     def _among_their_hits(self, request: QueryRequest, hits: Neighbors) -> Neighbors:
         """Put in each row that the search passed over, or that lost a tie with its copies, if it belongs there."""
@@ -98,7 +94,7 @@ class EngineCollection(Collection):
             return hits
         wanted = narrowed(request.where, {"$id": {"$in": ids[missed].tolist()}})
         owners = routing.split(ids[missed], len(self._shards))  # The other shards may be down.
-        matching = merging.joined(self._shards.some(lambda shard, _: shard.page(wanted, None, len(missed)), owners))
+        matching = joined(self._shards.some(lambda shard, _: shard.page(wanted, None, len(missed)), owners))
         fields = dict(zip(matching.ids.tolist(), matching.metadata, strict=True))
         for query, row_id in zip(missed.tolist(), ids[missed].tolist(), strict=True):
             if row_id in fields:
@@ -107,7 +103,7 @@ class EngineCollection(Collection):
         return hits
 
     def _upsert(self, batch: Batch, load: str | None = None) -> None:
-        def store(shard: Shard, part: np.ndarray) -> int:
+        def store(shard: ShardData, part: np.ndarray) -> int:
             metadata = batch.metadata and [batch.metadata[at] for at in part.tolist()]
             shard.upsert(Batch(batch.ids[part], batch.vectors[part], metadata), load)
             return len(part)
@@ -130,7 +126,7 @@ class EngineCollection(Collection):
         return stored
 
     def _update(self, request: UpdateRequest) -> int:
-        def update(shard: Shard, part: np.ndarray) -> int:
+        def update(shard: ShardData, part: np.ndarray) -> int:
             if request.ids is None:
                 return shard.update(request)
             patches = request.patches if len(request.patches) == 1 else [request.patches[at] for at in part.tolist()]
@@ -139,12 +135,12 @@ class EngineCollection(Collection):
         return self._only.update(request) if self._only else self._write(request.ids, update, "{:,} rows were updated")
 
     def _delete(self, ids: np.ndarray | None, where: Filter | None) -> int:
-        def delete(shard: Shard, part: np.ndarray) -> int:
+        def delete(shard: ShardData, part: np.ndarray) -> int:
             return shard.delete(None if ids is None else ids[part], where)
 
         return self._only.delete(ids, where) if self._only else self._write(ids, delete, "{:,} rows were deleted")
 
-    def _write(self, ids: np.ndarray | None, write: Callable[[Shard, np.ndarray], int], done: str) -> int:
+    def _write(self, ids: np.ndarray | None, write: Callable[[ShardData, np.ndarray], int], done: str) -> int:
         """Give each shard the positions of its ids. Without ids, every shard writes."""
         progress.checkpoint()
         count = len(self._shards)
@@ -172,7 +168,7 @@ class EngineCollection(Collection):
         places = rng.choice(ends[-1], min(count, ends[-1]), replace=False)
         shares = np.bincount(ends.searchsorted(places, "right"), minlength=len(ends)).tolist()
         seeds = rng.integers(1 << 32, size=len(ends)).tolist()
-        rows = merging.joined(self._shards.some(lambda shard, at: shard.sample(where, shares[at], seeds[at])))
+        rows = joined(self._shards.some(lambda shard, at: shard.sample(where, shares[at], seeds[at])))
         return merging.taken(rows, rng.permutation(len(rows)).tolist())
 
     def _scan(self, where: Filter | None) -> Iterator[Rows]:
@@ -188,13 +184,13 @@ class EngineCollection(Collection):
         return batches()
 
     def _start(self, request: JobRequest) -> Job[Any]:
-        return self._steward.start(request)
+        return self._coordinator.start(request)
 
     def job(self, job_id: str) -> Job[Any]:
-        return self._steward.job(job_id)
+        return self._coordinator.job(job_id)
 
     def _configure(self, settings: Settings) -> None:
-        self._steward.configure(settings)
+        self._coordinator.configure(settings)
 
     def info(self) -> CollectionInfo:
-        return self._steward.info()
+        return self._coordinator.info()

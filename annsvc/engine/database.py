@@ -1,4 +1,4 @@
-"""A data folder in this process. Its collections open when they are used, and close when they are not."""
+"""A data folder in this process. Its collections open when they are used, and `residency.py` closes them."""
 
 import atexit
 import os
@@ -6,13 +6,12 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from annsvc import restoring
 from annsvc.api import Collection, Database
-from annsvc.engine import naming
+from annsvc.engine import naming, restoring
 from annsvc.engine.aliases import AliasCollection
 from annsvc.engine.collection import EngineCollection
+from annsvc.engine.residency import Residency, Resident
 from annsvc.engine.scheduler import Scheduler
-from annsvc.engine.steward import LocalSteward
 from annsvc.errors import FailedPrecondition, NotFound
 from annsvc.kernels.warmup import compile_in_background
 from annsvc.shard.folder import DataFolder
@@ -23,7 +22,8 @@ class LocalDatabase(Database):
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._folder = DataFolder(path)
         self._scheduler = Scheduler()
-        self._known: dict[str, tuple[Collection, LocalSteward]] = {}
+        self._residency = Residency(self._scheduler)
+        self._known: dict[str, tuple[Collection, Resident]] = {}
         self._lock = threading.RLock()
         compile_in_background()
         atexit.register(self.close)
@@ -37,7 +37,7 @@ class LocalDatabase(Database):
 
     def open_collections(self) -> list[Collection]:
         """Those whose files are open, so that asking for their `info` opens nothing."""
-        return [collection for collection, steward in list(self._known.values()) if steward.home.lease.state]
+        return [collection for collection, resident in list(self._known.values()) if resident.shard.opener.state]
 
     def list_aliases(self) -> dict[str, str]:
         """An alias goes with its collection."""
@@ -102,13 +102,13 @@ class LocalDatabase(Database):
             if name not in self._known:
                 if name not in self._folder.names:
                     raise naming.no_such_collection(name, {})
-                steward = self._steward(name)
-                collection = EngineCollection(steward.schema, steward.shards, steward)
-                self._known[name] = restoring.guarded(collection, lambda each: each in self._folder.names), steward
+                coordinator = (resident := self._resident(name)).coordinator
+                collection = EngineCollection(coordinator.schema, coordinator.shards, coordinator)
+                self._known[name] = restoring.guarded(collection, lambda each: each in self._folder.names), resident
             return self._known[name][0]
 
-    def _steward(self, name: str) -> LocalSteward:
-        return LocalSteward(self._folder.path(name), self._scheduler)
+    def _resident(self, name: str) -> Resident:
+        return Resident(self._folder.path(name), self._residency)
 
     def _drop_collection(self, name: str) -> None:
         with self._exclusively():

@@ -14,8 +14,10 @@ from annsvc.engine.shards import Group, viewing
 from annsvc.errors import Error, FailedPrecondition, TargetNotMet
 from annsvc.reduce import bounds, oblivious
 from annsvc.shard.generation import Record
-from annsvc.shard.protocol import Shard, Standing, View
+from annsvc.shard.protocol import Shard, Status
+from annsvc.shard.view import View
 from annsvc.tuning import tuner
+from annsvc.tuning.values import Choice
 from annsvc.types import ReindexRequest, Schema
 
 log = logging.getLogger("annsvc")
@@ -33,7 +35,7 @@ def reindex(
     on_live = given is None and live is not None
     request = replace(request, queries=live) if on_live else request
 
-    def prepare(views: Group[View], standings: Sequence[Standing]) -> None:
+    def prepare(views: Group[View], statuses: Sequence[Status]) -> None:
         sizes = views.each(lambda view: view.size())
         if not sum(sizes):
             raise FailedPrecondition("the collection has no rows to index")
@@ -52,7 +54,7 @@ def reindex(
             unseen = replace(unseen, source="live") if on_live else unseen
             tuned = tuner.verify(subject, replace(choice, unseen=unseen), request, len(views))
         with progress.stage("saving", 0.95, 1.0):
-            known = (record for each in standings for record in (each.current, each.previous, each.lost) if record)
+            known = (record for each in statuses for record in (each.current, each.previous, each.lost) if record)
             record = Record(
                 number=1 + max((record.number for record in known), default=0),
                 token=secrets.token_hex(4),
@@ -75,7 +77,7 @@ def reindex(
     _swap(schema, shards, prepare)
 
 
-def _choose_for_all(schema: Schema, views: Group[View], sizes: list[int], request: ReindexRequest) -> tuner.Choice:
+def _choose_for_all(schema: Schema, views: Group[View], sizes: list[int], request: ReindexRequest) -> Choice:
     """Choose on a sample of the largest shard, with a projection fitted to them all."""
     total, options, budget = sum(sizes), request.options, request.max_index_bytes
     if request.method and "epsilon" in options and not request.reduced_dim:  # The bound is for all the rows.
@@ -104,8 +106,8 @@ def would_gain(shards: Group[Shard], request: ReindexRequest) -> bool:
 
 
 def rollback(schema: Schema, shards: Group[Shard]) -> None:
-    def prepare(views: Group[View], standings: Sequence[Standing]) -> None:
-        if len({standing.previous_token for standing in standings}) > 1:
+    def prepare(views: Group[View], statuses: Sequence[Status]) -> None:
+        if len({status.previous_token for status in statuses}) > 1:
             raise FailedPrecondition(f'collection "{schema.name}" has no previous generation on every shard')
         with progress.stage("catching up with later writes", 0.0, 1.0):
             views.each(lambda view: view.save_previous())
@@ -113,29 +115,29 @@ def rollback(schema: Schema, shards: Group[Shard]) -> None:
     _swap(schema, shards, prepare)
 
 
-def align(shards: Group[Shard]) -> list[Standing]:
+def align(shards: Group[Shard]) -> list[Status]:
     """Bring back to shard 0's generation any shard that an interrupted swap left on another."""
-    standings = shards.each(lambda shard: shard.standing())
-    if len({standing.token for standing in standings}) == 1:
-        return standings
-    shards.each(lambda shard: shard.return_to(standings[0].token))
-    return shards.each(lambda shard: shard.standing())
+    statuses = shards.each(lambda shard: shard.status())
+    if len({status.token for status in statuses}) == 1:
+        return statuses
+    shards.each(lambda shard: shard.return_to(statuses[0].token))
+    return shards.each(lambda shard: shard.status())
 
 
-def _swap(schema: Schema, shards: Group[Shard], prepare: Callable[[Group[View], Sequence[Standing]], None]) -> None:
+def _swap(schema: Schema, shards: Group[Shard], prepare: Callable[[Group[View], Sequence[Status]], None]) -> None:
     """Shard 0 swaps last, and its generation is the collection's: until then the others can be taken back."""
-    standings = align(shards)
+    statuses = align(shards)
     with viewing(shards) as views:
-        prepare(views, standings)
+        prepare(views, statuses)
         progress.checkpoint()
         with progress.watched_by(None):
             try:
                 views.some(lambda view, _: view.swap_in(), range(1, len(views)))
-                views.members[0].swap_in()
+                views.first.swap_in()
             except Error:
                 with suppress(Error):  # Those that are up go back now, and the others when they return.
-                    token = shards.members[0].standing().token
+                    token = shards.first.status().token
                     shards.outcomes(lambda shard, _: shard.return_to(token), range(1, len(shards)))
                 raise
-    if record := shards.members[0].standing().current:
+    if record := shards.first.status().current:
         log.info('collection "%s" now uses generation %d. %s', schema.name, record.number, record.summary)

@@ -10,18 +10,17 @@ from annsvc.audit import auditor
 from annsvc.audit import sweep as sweeps
 from annsvc.audit.recall import Sample, held_out_count
 from annsvc.audit.reduced import Pairs
-from annsvc.audit.subject import Reducer, Subject
+from annsvc.audit.subject import Reducer, ScopeSubject, Subject
 from annsvc.engine.shards import Group, viewing
 from annsvc.errors import FailedPrecondition
 from annsvc.index.effort import Effort
 from annsvc.index.scope import Hits
 from annsvc.reduce.fitter import Fitter
 from annsvc.reduce.moments import Moments
-from annsvc.shard.generation import Generation
-from annsvc.shard.protocol import Shard, View
-from annsvc.shard.view import LocalView
-from annsvc.tuning.kinds import learned_effort
-from annsvc.tuning.standins import stand_ins
+from annsvc.shard.protocol import Shard
+from annsvc.shard.view import View
+from annsvc.tuning.query_classes import learned_effort
+from annsvc.tuning.synthetic import synthetic_sample
 from annsvc.types import AuditReport, AuditRequest, Metric, Schema, SweepRequest, SweepTable
 
 _AUDIT_QUERIES = 2000
@@ -114,16 +113,14 @@ class Merged:
 
 
 def subject_of(views: Group[View], metric: Metric) -> Subject:
-    only = views.members[0]
-    return only if len(views) == 1 and isinstance(only, LocalView) else Merged(views, metric)
+    only = views.first
+    return only if len(views) == 1 and isinstance(only, ScopeSubject) else Merged(views, metric)
 
 
-def audit(
-    schema: Schema, shards: Group[Shard], generation: Generation | None, request: AuditRequest, live: np.ndarray | None
-) -> AuditReport:
-    """On the given queries, else the `live` ones, else held-out rows with stand-ins beside them."""
+def audit(schema: Schema, shards: Group[Shard], request: AuditRequest, live: np.ndarray | None) -> AuditReport:
+    """On the given queries, else the `live` ones, else held-out rows with synthetic queries beside them."""
     k, seed, filtered, index = request.k, request.seed, bool(request.where), None
-    if generation:
+    if generation := shards.first.design():
         calibration, factors = generation.record.calibration, generation.record.factors
         at_width = partial(calibration.fixed, k)
         effort = at_width(request.width) if request.width else learned_effort(calibration, factors, k, filtered)
@@ -139,7 +136,7 @@ def audit(
             else:
                 sample = Sample.draw(subject, k, request.queries, count, seed)
             if index and sample.source == "held-out":
-                others = stand_ins(subject, k, count // 2, seed)
+                others = synthetic_sample(subject, k, count // 2, seed)
         with progress.stage("measuring", 0.4, 1.0):
             return auditor.audit(schema.name, subject, index, sample, others, seed)
 

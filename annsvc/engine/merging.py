@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from annsvc.errors import Error, NotFound
-from annsvc.types import CheckReport, Metadata, Neighbors, Rows
+from annsvc.types import CheckReport, Metadata, Neighbors, Rows, joined
 
 
 def neighbors(parts: Sequence[Neighbors], k: int, partial: bool) -> Neighbors:
@@ -31,38 +31,6 @@ def insert(hits: Neighbors, query: int, row_id: Any, distance: float, fields: Me
             table[query, place] = value
     if hits.metadata is not None:
         hits.metadata[query][place:] = [fields, *hits.metadata[query][place:-1]]
-
-
-def stacked(parts: Sequence[Neighbors]) -> Neighbors:
-    """The hits of several runs of queries, padded if some have fewer."""
-    if len(parts) == 1:
-        return parts[0]
-    most = max(part.ids.shape[1] for part in parts)
-
-    def stack(tables: Sequence[np.ndarray | None], padding: object) -> Any:
-        if (first := tables[0]) is None:
-            return None
-        whole, at = np.full((sum(len(part.ids) for part in parts), most, *first.shape[2:]), padding, first.dtype), 0
-        for table in tables:
-            assert table is not None
-            whole[at : (at := at + len(table)), : table.shape[1]] = table
-        return whole
-
-    return Neighbors(
-        stack([part.ids for part in parts], "" if parts[0].ids.dtype == object else -1),
-        stack([part.distances for part in parts], np.inf),
-        None if parts[0].metadata is None else [each for part in parts for each in part.metadata or ()],
-        any(part.partial for part in parts),
-        stack([part.vectors for part in parts], 0),
-        stack([part.scores for part in parts], 0),
-    )
-
-
-def joined(parts: Sequence[Rows]) -> Rows:
-    if len(parts) == 1:
-        return parts[0]
-    ids, vectors = np.concatenate([part.ids for part in parts]), np.vstack([part.vectors for part in parts])
-    return Rows(ids, vectors, [fields for part in parts for fields in part.metadata])
 
 
 def taken(rows: Rows, positions: list[int]) -> Rows:

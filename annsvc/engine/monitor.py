@@ -5,28 +5,28 @@ import time
 from collections import deque
 from collections.abc import Iterable
 from contextlib import suppress
-from statistics import fmean, median
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from annsvc import progress
 from annsvc.audit.recall import Sample, interval
-from annsvc.engine import loop, traffic
+from annsvc.audit.subject import Subject
+from annsvc.engine import recall_loop, traffic
 from annsvc.engine.measuring import subject_of
+from annsvc.engine.settings import CollectionSettings
 from annsvc.engine.shards import Group, viewing
-from annsvc.engine.traffic import Seen
-from annsvc.errors import DataLoss, Error
+from annsvc.engine.traffic import LiveQuery, Traffic
+from annsvc.errors import Error
 from annsvc.shard.generation import Record
-from annsvc.shard.local import LocalShard
 from annsvc.shard.protocol import Shard
-from annsvc.storage import files
-from annsvc.tuning.calibration import recalibrate
-from annsvc.tuning.standins import sample_size, stand_ins
+from annsvc.storage.forks import Owner, reader_lock
+from annsvc.tuning.calibration import Calibration, recalibrate
 from annsvc.tuning.summary import describe
+from annsvc.tuning.synthetic import sample_size, synthetic_sample
 from annsvc.types import RecallPoint, Schema
 
 DUTY, LEARNING_DUTY = 0.03, 0.25  # The share of one core that all this may take, once the sample is full and before.
-_FILE = "queries.npz"
 _WINDOW, _WINDOW_VALUES = 2000, 1 << 22
 _REPORTED = 1000
 _TO_TUNE_ON = 1000  # The tuner chooses on a quarter of its queries, and fewer than 250 tell no rivals apart.
@@ -34,166 +34,201 @@ _POINT_SECONDS, _POINTS = 5, 120
 _SAVE_SECONDS = 60
 
 
+@dataclass(frozen=True)
+class LiveRecall:
+    latest: RecallPoint | None  # Under the present generation.
+    history: tuple[RecallPoint, ...]
+    falls_short: bool
+
+
 class Monitor:
-    """`recheck` and `adjust` run one at a time. The sample is replaced, not changed, so anyone may read it."""
+    """What it knows is read from shard 0 when it is first needed. The lists in it are replaced, never changed."""
 
-    def __init__(self, schema: Schema, home: LocalShard, shards: Group[Shard]) -> None:
-        self._schema, self._home, self._shards = schema, home, shards
+    def __init__(self, schema: Schema, shards: Group[Shard], settings: CollectionSettings) -> None:
+        self._schema, self._shards, self._settings, self._owner = schema, shards, settings, Owner()
         self._window = min(_WINDOW, max(_WINDOW_VALUES // schema.dim, 300))
-        self._path, self._saving = home.folder / _FILE, threading.Lock()
-        self._pending: deque[Seen] = deque(maxlen=traffic.AT_ONCE * 4)
-        self._unmeasured: list[Seen] = []  # Sampled under another generation.
-        self.sample: list[Seen] = []  # Rechecked under the present effort, oldest first.
-        self._history: list[RecallPoint] = []
-        self._token: str | None = None
-        self._reviewed: str | None = None  # The generation that was last held against the live queries.
-        self._learned_from = self._new = 0  # The sample's size at the last adjustment, and its arrivals since.
-        self._recheck_at = self._adjust_at = self._save_at = self._checked_at = 0.0
-        self._unsaved = self._verdict_is_old = self._wants_adjusting = False
-        with suppress(DataLoss, OSError):
-            self.sample, self._history, notes = traffic.load(self._path)
-            self._token, self._learned_from, self._new = notes["token"], notes["learned_from"], notes["new"]
-            self._reviewed = notes.get("reviewed")
-            self._checked_at = self._history[-1].time if self._history else 0.0
-
-    def offer(self, seen: Iterable[Seen]) -> None:
-        self._pending.extend(seen)
-
-    def recheck(self, record: Record) -> None:
-        if record.token != self._token:
-            self._token, self._unmeasured, self.sample = record.token, [*self._unmeasured, *self.sample], []
-            self._learned_from, self._new, self._wants_adjusting = 0, 0, False
-        if time.monotonic() < self._recheck_at or not (self._pending or self._unmeasured):
-            return
-        start, known = time.monotonic(), {seen.key for seen in self.sample}
-        arrived = {seen.key: seen for seen in (self._pending.popleft() for _ in range(len(self._pending)))}
-        some = list(arrived.values())[-traffic.AT_ONCE :]
-        earlier, self._unmeasured = self._unmeasured[-traffic.AT_ONCE :], self._unmeasured[: -traffic.AT_ONCE]
-        if not (asked := earlier + some):
-            return
-        cpu = time.thread_time()
-        with viewing(self._shards) as views:
-            asked = loop.measure(views, asked, loop.truth_of(views, asked), record.calibration, record.factors)
-        # Of several shards only one works in this thread, but the others work for as long.
-        spent = min(time.thread_time() - cpu, time.monotonic() - start)
-        again = {seen.key for seen in some}
-        latest = {seen.key: seen for seen in (*asked[: len(earlier)], *self.sample) if seen.key not in again}
-        self.sample = [*latest.values(), *asked[len(earlier) :]][-self._window :]
-        self._new += sum(seen.key not in known for seen in asked)
-        self._unsaved = self._verdict_is_old = True
-        learning = len(self.sample) < self._window and len({seen.key for seen in asked} - known) > len(asked) // 2
-        self._recheck_at = start + spent / (LEARNING_DUTY if learning else DUTY)
-        self._note_point()
-
-    def _note_point(self, *, now: bool = False) -> None:
-        history, self._checked_at = self._history, time.time()
-        if (point := self.latest()) and (now or not history or point.time >= history[-1].time + _POINT_SECONDS):
-            # The older half is thinned, so that the history reaches far back and stays short.
-            older = history[: _POINTS // 2 : 2] + history[_POINTS // 2 :] if len(history) >= _POINTS else history
-            self._history = [*older, point]
+        self._pending: deque[LiveQuery] = deque(maxlen=traffic.AT_ONCE * 4)
+        self._loaded: Traffic | None = None
+        self._measuring, self._saving, self._loading = threading.Lock(), threading.Lock(), reader_lock()  # In order.
+        self._recheck_at = self._adjust_at = self._save_at = 0.0
+        self._is_unsaved = self._is_unjudged = self._wants_adjusting = False
 
     @property
-    def history(self) -> tuple[RecallPoint, ...]:
-        return tuple(self._history)
+    def known(self) -> Traffic:
+        self._owner.check_reading()
+        with self._loading:
+            known = self._loaded = self._loaded or traffic.from_arrays(self._shards.first.load_live_queries())
+        return known
 
-    def latest(self) -> RecallPoint | None:
-        if not (recent := self.sample[-_REPORTED:]):
-            return None
-        each = np.array([seen.recall for seen in recent])
-        width, seconds = fmean([seen.width for seen in recent if seen.width] or [0]), median(s.seconds for s in recent)
-        return RecallPoint(self._checked_at, float(each.mean()), *interval(each), len(each), width, seconds)
+    def unload(self) -> None:
+        self._loaded, self._is_unjudged, self._wants_adjusting = None, False, False
+        self._pending.clear()
 
-    def is_of(self, record: Record | None) -> bool:
-        return record is not None and record.token == self._token
+    def offer(self, queries: Iterable[LiveQuery]) -> None:
+        self._pending.extend(queries)
+
+    def summary(self, record: Record | None) -> LiveRecall:
+        known = self.known
+        if record is None or record.token != known.token:
+            return LiveRecall(None, tuple(known.history), False)
+        return LiveRecall(_latest(known), tuple(known.history), recall_loop.any_falls_short(known.sample, record))
 
     def queries(self, fewest: int) -> np.ndarray | None:
         """The vectors of the sample, if there are so many."""
-        sample = [*self._unmeasured, *self.sample][-self._window :]
-        return np.array([seen.probe.vector for seen in sample]) if len(sample) >= fewest else None
+        sample = [*self.known.unmeasured, *self.known.sample][-self._window :]
+        return np.array([query.probe.vector for query in sample]) if len(sample) >= fewest else None
+
+    @property
+    def is_waiting(self) -> bool:
+        """Whether there is work that only its share of the processor holds back."""
+        known = self._loaded
+        return bool(self._pending or (known and (known.unmeasured or self._is_unjudged or self._is_unsaved)))
+
+    def wants_recheck(self, record: Record) -> bool:
+        now, known = time.monotonic(), self._loaded
+        if known and (known.token != record.token or (self._is_unsaved and now >= self._save_at)):
+            return True
+        if self._is_unjudged and now >= self._adjust_at:
+            return True
+        return now >= self._recheck_at and bool(self._pending or (known and known.unmeasured))
+
+    def wants_adjusting(self, record: Record) -> bool:
+        return self._wants_adjusting and bool((known := self._loaded) and known.token == record.token)
 
     def wants_review(self, record: Record) -> bool:
         """Whether enough live queries have come to tell if another index would suit them better. Once a generation."""
-        fewest = min(max(_TO_TUNE_ON, loop.enough(record.calibration.target)), self._window)
-        return self.is_of(record) and self._reviewed != record.token and len(self.sample) >= fewest
+        fewest = min(max(_TO_TUNE_ON, recall_loop.queries_to_show(record.calibration.target)), self._window)
+        known = self._loaded
+        return bool(known and known.token == record.token != known.reviewed and len(known.sample) >= fewest)
 
     def note_reviewed(self, record: Record) -> None:
-        self._reviewed, self._unsaved = record.token, True
+        self.known.reviewed, self._is_unsaved = record.token, True
 
-    def falls_short(self, record: Record) -> bool:
-        sample, calibration = self.sample, record.calibration
-        kinds = loop.by_kind(sample, calibration, record.factors).values()
-        return any(loop.falls_short([sample[at] for at in places], calibration.target) for places in kinds)
-
-    def wants_adjusting(self, record: Record) -> bool:
-        """At once for a shortfall. Otherwise as the sample doubles, and after that only if effort is being wasted."""
-        if self._verdict_is_old and time.monotonic() >= self._adjust_at:
-            sample, target, self._verdict_is_old = self.sample, record.calibration.target, False
-            renewed = self._new >= max(loop.enough(target), min(self._learned_from, self._window))
-            self._wants_adjusting = (self._new >= min(loop.FEWEST, len(sample)) and self.falls_short(record)) or (
-                renewed and (2 * self._learned_from <= self._window or loop.has_surplus(sample, target))
-            )
-        return self._wants_adjusting
-
-    def adjust(self, rows_changed: bool) -> None:
-        """Calibrate on live queries, else given ones, else stand-ins. Then find what each kind of live query needs."""
-        if (generation := self._home.generation()) is None:
+    def recheck(self, record: Record) -> None:
+        """Ask some of the sampled queries again, exactly and at the present effort, and judge that effort."""
+        if not self._measuring.acquire(blocking=False):
             return
-        record, start, sample = generation.record, time.thread_time(), self.sample
-        calibration, self._wants_adjusting = record.calibration, False
-        with viewing(self._shards) as views:
-            subject, k, target = subject_of(views, self._schema.metric), calibration.k, calibration.target
-            if not subject.count:
+        try:
+            if record != self._shards.first.status().current:  # A job has changed it since this was planned.
                 return
-            with progress.stage("calibrating", 0.0, 0.6):
-                truth = loop.truth_of(views, sample)
-                plain = [at for at, seen in enumerate(sample) if not seen.probe.where]
-                if len(plain) >= loop.enough(target):
-                    vectors = np.array([sample[at].probe.vector for at in plain])
-                    if all(sample[at].probe.k == k for at in plain):
-                        queries = Sample(vectors, None, np.array([truth[at] for at in plain]), k, "live")
-                    else:
-                        queries = Sample.of(subject, vectors, k, "live")
-                    calibration = recalibrate(subject, queries, calibration)
-                elif rows_changed:
-                    count, given = sample_size(k, target, min(subject.count, 5000)), self._home.given_queries()
-                    if given is None:
-                        queries = stand_ins(subject, k, count, record.number)
-                    else:
-                        queries = Sample.draw(subject, k, given, count, record.number)
-                    calibration = recalibrate(subject, queries, calibration)
-            with progress.stage("fitting each kind of query", 0.6, 1.0):
-                factors, sample = loop.fit_factors(views, sample, truth, calibration)
-            summary = describe(generation.index, calibration, record.request())
-            # The first release tuned to held-out rows. That real queries need more is no sign of an index gone bad.
-            tuned_width = calibration.width if record.calibration.query_source == "held-out" else record.tuned_width
-            progress.checkpoint()
-            with progress.watched_by(None):
-                views.each(lambda view: view.adopt(calibration, factors, summary, tuned_width))
-        self.sample, self._learned_from, self._new, self._unsaved = sample, len(sample), 0, True
-        self._adjust_at = time.monotonic() + (time.thread_time() - start) * (1 / LEARNING_DUTY - 1)
-        self._note_point(now=True)
-        self.save()
-
-    def forget(self) -> None:
-        """The queries so far are no evidence for those to come."""
-        self.sample, self._unmeasured, self._learned_from, self._new, self._unsaved = [], [], 0, 0, True
-
-    def save_if_due(self) -> None:
+            known = self.known
+            if record.token != known.token:
+                known.token, known.unmeasured, known.sample = record.token, [*known.unmeasured, *known.sample], []
+                known.learned_from, known.new, self._wants_adjusting = 0, 0, False
+            if time.monotonic() >= self._recheck_at and (self._pending or known.unmeasured):
+                self._measure_some(known, record)
+            if self._is_unjudged and time.monotonic() >= self._adjust_at:
+                self._is_unjudged, self._wants_adjusting = False, self._is_adjustment_due(known, record)
+        finally:
+            self._measuring.release()
         if time.monotonic() >= self._save_at:
             self.save()
 
+    def _measure_some(self, known: Traffic, record: Record) -> None:
+        start, cpu, before = time.monotonic(), time.thread_time(), {query.key for query in known.sample}
+        arrived = {query.key: query for query in (self._pending.popleft() for _ in range(len(self._pending)))}
+        fresh = list(arrived.values())[-traffic.AT_ONCE :]
+        earlier, known.unmeasured = known.unmeasured[-traffic.AT_ONCE :], known.unmeasured[: -traffic.AT_ONCE]
+        with viewing(self._shards) as views:
+            truth = recall_loop.truth_of(views, earlier + fresh)
+            asked = recall_loop.measure(views, earlier + fresh, truth, record.calibration, record.factors)
+        # Of several shards only one works in this thread, but the others work for as long.
+        spent, again = min(time.thread_time() - cpu, time.monotonic() - start), {query.key for query in fresh}
+        kept = {query.key: query for query in (*asked[: len(earlier)], *known.sample) if query.key not in again}
+        known.sample = [*kept.values(), *asked[len(earlier) :]][-self._window :]
+        known.new += (news := len({query.key for query in asked} - before))
+        self._is_unsaved = self._is_unjudged = True
+        is_learning = len(known.sample) < self._window and news > len(asked) // 2
+        self._recheck_at = start + spent / (LEARNING_DUTY if is_learning else DUTY)
+        _note_point(known, _POINT_SECONDS)
+
+    def _is_adjustment_due(self, known: Traffic, record: Record) -> bool:
+        """At once for a shortfall. Otherwise as the sample doubles, and after that only if effort is being wasted."""
+        sample, target = known.sample, record.calibration.target
+        if known.new >= min(recall_loop.FEWEST, len(sample)) and recall_loop.any_falls_short(sample, record):
+            return True
+        is_renewed = known.new >= max(recall_loop.queries_to_show(target), min(known.learned_from, self._window))
+        return is_renewed and (2 * known.learned_from <= self._window or recall_loop.has_surplus(sample, target))
+
+    def adjust(self, rows_changed: bool) -> None:
+        """Calibrate again, and then find what each class of live query needs."""
+        with self._measuring:
+            if (design := self._shards.first.design()) is None:
+                return
+            record, start, known, self._wants_adjusting = design.record, time.thread_time(), self.known, False
+            with viewing(self._shards) as views:
+                if not (subject := subject_of(views, self._schema.metric)).count:
+                    return
+                with progress.stage("calibrating", 0.0, 0.6):
+                    truth = recall_loop.truth_of(views, known.sample)
+                    calibration = self._calibrated(subject, record, known.sample, truth, rows_changed)
+                with progress.stage("fitting each class of query", 0.6, 1.0):
+                    factors, sample = recall_loop.fit_factors(views, known.sample, truth, calibration)
+                summary = describe(design.index, calibration, record.request())
+                # The first release tuned to held-out rows. That real queries need more is no sign of a bad index.
+                width = calibration.width if record.calibration.query_source == "held-out" else record.tuned_width
+                record = replace(record, calibration=calibration, factors=factors, summary=summary, tuned_width=width)
+                progress.checkpoint()
+                with progress.watched_by(None):
+                    views.each(lambda view: view.adopt(record))
+            known.sample, known.learned_from, known.new, self._is_unsaved = sample, len(sample), 0, True
+            self._adjust_at = time.monotonic() + (time.thread_time() - start) * (1 / LEARNING_DUTY - 1)
+            _note_point(known, 0)
+        self.save()
+
+    def _calibrated(
+        self, subject: Subject, record: Record, sample: list[LiveQuery], truth: list[np.ndarray], rows_changed: bool
+    ) -> Calibration:
+        """On live queries if there are enough. Else, if the rows have changed, on given or synthetic ones."""
+        calibration, k, target = record.calibration, record.calibration.k, record.calibration.target
+        plain = [at for at, query in enumerate(sample) if not query.probe.where]
+        if len(plain) >= recall_loop.queries_to_show(target):
+            vectors = np.array([sample[at].probe.vector for at in plain])
+            if all(sample[at].probe.k == k for at in plain):
+                queries = Sample(vectors, None, np.array([truth[at] for at in plain]), k, "live")
+            else:
+                queries = Sample.of(subject, vectors, k, "live")
+        elif not rows_changed:
+            return calibration
+        elif (given := self._shards.first.given_queries()) is None:
+            queries = synthetic_sample(subject, k, sample_size(k, target, min(subject.count, 5000)), record.number)
+        else:
+            queries = Sample.draw(subject, k, given, len(given), record.number)
+        return recalibrate(subject, queries, calibration)
+
+    def forget(self) -> None:
+        """The queries so far are no evidence for those to come."""
+        with self._measuring:
+            known = self.known
+            known.sample, known.unmeasured, known.learned_from, known.new, self._is_unsaved = [], [], 0, 0, True
+
     def save(self) -> None:
         """The file is only a head start, so a full or read-only disk is no failure."""
-        with self._saving, suppress(Error, OSError):
-            if self._unsaved:
-                self._unsaved, self._save_at = False, time.monotonic() + _SAVE_SECONDS
-                kept = self.sample if self._home.setting("keep_queries", True) else []
-                notes = {"token": self._token, "learned_from": self._learned_from, "new": self._new}
-                notes["reviewed"] = self._reviewed
-                traffic.save(self._path, kept, self._history, notes)
+        with self._saving, suppress(Error):
+            if self._is_unsaved and (known := self._loaded):
+                self._is_unsaved, self._save_at = False, time.monotonic() + _SAVE_SECONDS
+                kept = known if self._settings.current.keep_queries else replace(known, sample=[])
+                self._shards.first.save_live_queries(traffic.to_arrays(kept))
 
     def erase(self) -> None:
-        """Take the queries off the disk."""
-        with self._saving, files.typed_errors("remove the stored queries"):
-            files.erase(self._path.parent, [_FILE])
-            self._unsaved = True
+        """Take the queries off the disk. Their history stays."""
+        has_history = bool(self.known.history)
+        with self._saving:
+            self._shards.first.save_live_queries(None)
+            self._is_unsaved = has_history
+
+
+def _latest(known: Traffic) -> RecallPoint | None:
+    if not len(recent := recall_loop.table_of(known.sample[-_REPORTED:])):
+        return None
+    each, widths = recent["recall"], recent["width"][recent["width"] > 0]
+    width, seconds = float(widths.mean()) if len(widths) else 0.0, float(np.median(recent["seconds"]))
+    return RecallPoint(known.checked_at, float(each.mean()), *interval(each), len(each), width, seconds)
+
+
+def _note_point(known: Traffic, least_seconds: float) -> None:
+    history, known.checked_at = known.history, time.time()
+    if (not history or known.checked_at >= history[-1].time + least_seconds) and (point := _latest(known)):
+        # The older half is thinned, so that the history reaches far back and stays short.
+        older = history[: _POINTS // 2 : 2] + history[_POINTS // 2 :] if len(history) >= _POINTS else history
+        known.history = [*older, point]

@@ -1,20 +1,30 @@
-"""Keep a collection's settings the same on every shard. Those of shard 0 are the collection's."""
+"""A collection's settings. Every shard stores a copy, so that it can be opened alone, and shard 0's is the truth."""
 
+import json
 import threading
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 from annsvc import progress
 from annsvc.engine.shards import Group
 from annsvc.errors import Error
-from annsvc.shard.protocol import Shard, Standing
-from annsvc.types import Settings
+from annsvc.shard.protocol import Shard, Status
+from annsvc.types import DEFAULT_SETTINGS, Settings
 
 
-class SharedSettings:
+class CollectionSettings:
     def __init__(self, shards: Group[Shard]) -> None:
         self._shards, self._lock = shards, threading.Lock()
+
+    @staticmethod
+    def of(status: Status) -> Settings:
+        """With none left out."""
+        return replace(DEFAULT_SETTINGS, **{name: json.loads(text) for name, text in status.settings.items()})
+
+    @property
+    def current(self) -> Settings:
+        return self.of(self._shards.first.status())
 
     def change(self, settings: Settings) -> None:
         """Shard 0 changes last, so until then the others can be taken back."""
@@ -24,18 +34,17 @@ class SharedSettings:
         with self._lock:
             try:
                 self._shards.run(lambda shard: shard.configure(changes), others)
-                self._shards.members[0].configure(changes)
+                self._shards.first.configure(changes)
             except Error:
                 with suppress(Error), progress.watched_by(None):  # Those that cannot go back now do so in `align`.
                     self._impose(others)
                 raise
 
-    def align(self, standings: Mapping[int, Standing]) -> None:
-        """Bring back any shard that a failed or interrupted change left with other settings."""
-        if strays := [number for number, each in standings.items() if each.settings != standings[0].settings]:
-            with self._lock:
-                self._impose(strays)
+    def align(self, numbers: Iterable[int]) -> None:
+        """Bring back the shards that a failed or interrupted change left with other settings."""
+        with self._lock:
+            self._impose(numbers)
 
     def _impose(self, numbers: Iterable[int]) -> None:
-        settings = asdict(self._shards.members[0].standing().settings)
+        settings = asdict(self.current)
         self._shards.run(lambda shard: shard.configure(settings), numbers)

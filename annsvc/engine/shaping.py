@@ -11,24 +11,26 @@ first round is the first page's own search, and each later one appends the rows 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from annsvc import limits, progress
-from annsvc.engine.shaping_groups import Admission, fused
-from annsvc.engine.shaping_hits import Ranking, padded, rankings
-from annsvc.types import Metric, Neighbors, QueryRequest
+from annsvc.engine.grouping import Admission, fused
+from annsvc.engine.ranking import Ranking, padded, rankings
+from annsvc.inputs.queries import SHAPING, QueryRequest
+from annsvc.types import Metric, Neighbors
 
 _DEEPENING = 4  # From round to round, so that the earlier ones together are a third as deep as the last.
 _GROUP_SURPLUS = 4  # Hits fetched for each that groups need, as a further search costs more than a longer one.
 _HITS_AT_ONCE = 1 << 16  # Bounds the memory for candidates, which may carry vectors and metadata.
 _LARGEST = float(np.finfo(np.float32).max)
 
+_UNSHAPED: dict[str, Any] = {name: default for name, default in SHAPING.items() if name != "text"}
 _Search = Callable[[QueryRequest], Neighbors]
 
 
-class Source(Protocol):
+class PlainSearch(Protocol):
     """Plain hits, merged over the shards."""
 
     @property
@@ -41,7 +43,7 @@ class Source(Protocol):
         """The k best rows for each of `request.text`, padded. Distances are NaN if the request has no vectors."""
 
 
-def answer(request: QueryRequest, source: Source) -> Neighbors:
+def answer(request: QueryRequest, source: PlainSearch) -> Neighbors:
     """The request's vectors are already looked up, if it named ids."""
     if not len(request):  # The source still knows the type of ids and the dimension.
         return (source.nearest if request.text is None else source.keywords)(request)
@@ -112,7 +114,7 @@ class _Page:
 class _Round:
     """The search for at least the first `depth` hits of each query, where there are so many."""
 
-    def __init__(self, request: QueryRequest, source: Source, depth: int, is_first: bool) -> None:
+    def __init__(self, request: QueryRequest, source: PlainSearch, depth: int, is_first: bool) -> None:
         self._request, self._source = request, source
         self._wanted = limits.pool_for(depth) if _is_pooled(request) else depth
         self._picks = min(depth, request.offset + request.k) if is_first else depth
@@ -122,11 +124,7 @@ class _Round:
             k=self._wanted * (1 if request.group_by is None else _GROUP_SURPLUS),
             include_metadata=request.include_metadata or request.group_by is not None,
             include_vectors=request.include_vectors or request.diversity > 0,
-            max_distance=None,
-            offset=0,
-            group_by=None,
-            group_size=1,
-            diversity=0.0,
+            **_UNSHAPED,
             monitored=request.monitored and is_first,
         )
 

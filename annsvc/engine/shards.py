@@ -8,10 +8,11 @@ from typing import Generic, TypeVar
 
 from annsvc import progress
 from annsvc.errors import Error, FailedPrecondition, PermissionDenied, ResourceExhausted
-from annsvc.shard.protocol import Shard, View
+from annsvc.shard.protocol import Shard
+from annsvc.shard.view import View
 from annsvc.types import Filter
 
-Member = TypeVar("Member")
+Member = TypeVar("Member", covariant=True)
 Answer = TypeVar("Answer")
 
 
@@ -19,7 +20,7 @@ class Group(Generic[Member]):
     """Members are numbered as the shards are. Without `waiters`, threads to wait on, they are asked in turn."""
 
     def __init__(self, members: Sequence[Member], waiters: Executor | None = None) -> None:
-        self.members, self.waiters = members, waiters
+        self.members, self.first, self.waiters = members, members[0], waiters
 
     def __len__(self) -> int:
         return len(self.members)

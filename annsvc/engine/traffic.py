@@ -3,19 +3,18 @@
 import json
 import random
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import astuple
-from pathlib import Path
-from typing import Any, NamedTuple
+from dataclasses import astuple, dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from annsvc import filters
+from annsvc import filters, threads
+from annsvc.inputs.queries import QueryRequest
 from annsvc.inputs.rows import to_json
-from annsvc.shard.protocol import Probe
-from annsvc.storage import files
-from annsvc.types import Filter, Neighbors, QueryRequest, RecallPoint
+from annsvc.shard.view import Probe
+from annsvc.types import Filter, Neighbors, RecallPoint
 
 AT_ONCE = 64
 _LOOKS = 8 * AT_ONCE
@@ -24,7 +23,7 @@ _MAX_FILTER_BYTES = 16 << 10
 _chance = random.Random()  # Not the shared one, which a program may have seeded.
 
 
-class Seen(NamedTuple):
+class LiveQuery(NamedTuple):
     key: int
     probe: Probe
     seconds: float  # What it took to serve.
@@ -32,6 +31,24 @@ class Seen(NamedTuple):
     width: int = 0
     nearest: float = 0.0  # The true distances of its first and last neighbour.
     farthest: float = 0.0
+    shape: int = 0  # A hash of its filter's fields and operators, or 0 if it has no filter.
+
+
+@dataclass
+class Traffic:
+    """What is known of a collection's live queries."""
+
+    sample: list[LiveQuery] = field(default_factory=list)  # Rechecked under the present effort, oldest first.
+    unmeasured: list[LiveQuery] = field(default_factory=list)  # Sampled under another generation.
+    history: list[RecallPoint] = field(default_factory=list)
+    token: str | None = None  # Of the generation that the sample was rechecked under.
+    reviewed: str | None = None  # Of the generation that was last held against the live queries.
+    learned_from: int = 0  # The sample's size at the last adjustment,
+    new: int = 0  # and its arrivals since.
+    checked_at: float = 0.0
+
+
+_NOTES = ("token", "reviewed", "learned_from", "new")
 
 
 class Sampler:
@@ -42,7 +59,9 @@ class Sampler:
         self._looks = _LOOKS
 
     def offer(self, request: QueryRequest, hits: Neighbors, seconds: float) -> None:
-        if self._looks <= 0 or not (request.monitored and request.is_default_effort and hits.ids.size) or hits.partial:
+        if self._looks <= 0 or not (request.monitored and hits.ids.size) or hits.partial:
+            return
+        if request.exact or request.width or request.target_recall:
             return
         assert request.vectors is not None
         count, taken = len(hits.ids), self._taken
@@ -53,11 +72,16 @@ class Sampler:
             taken[frozenset(nearest), request.k] = request.vectors[at].copy(), request.where, seconds / count
         self._looks = 0 if len(taken) >= AT_ONCE else self._looks - count
 
-    def take(self) -> list[Seen]:
+    def take(self) -> list[LiveQuery]:
         taken, self._taken, self._looks = self._taken.copy(), {}, _LOOKS
         return [
-            Seen(zlib.crc32(repr((sorted(map(str, nearest)), k)).encode()), Probe(vector, k, kept), seconds)
-            for (nearest, k), (vector, where, seconds) in taken.items()
+            LiveQuery(
+                zlib.crc32(repr((sorted(map(str, nearest)), k)).encode()),
+                Probe(vector, k, kept),
+                seconds,
+                shape=_shape(kept),
+            )
+            for (nearest, k), (vector, where, seconds) in threads.giving_way(taken.items())
             if not (kept := where) or (kept := _small_copy(where))
         ]
 
@@ -70,22 +94,44 @@ def _small_copy(where: Filter) -> Filter | None:
     return None
 
 
-def save(path: Path, sample: list[Seen], history: Iterable[RecallPoint], notes: Mapping[str, object]) -> None:
-    facts = [
-        (seen.key, seen.probe.k, seen.probe.where, seen.seconds, seen.recall, seen.width, seen.nearest, seen.farthest)
-        for seen in sample
-    ]
-    text = to_json({"queries": facts, "history": [astuple(point) for point in history], "notes": notes})
-    vectors = np.array([seen.probe.vector for seen in sample], np.float32)
-    files.save_arrays(path, {"vectors": vectors, "facts": np.frombuffer(text.encode(errors="surrogatepass"), np.uint8)})
+def _shape(where: Filter | None) -> int:
+    return hash(filters.checked(where).shape) | 1 if where else 0
 
 
-def load(path: Path) -> tuple[list[Seen], list[RecallPoint], dict[str, Any]]:
-    arrays = files.load_arrays(path)
+def to_arrays(known: Traffic) -> dict[str, np.ndarray]:
+    queries = ",".join(
+        to_json(
+            [
+                query.key,
+                query.probe.k,
+                query.probe.where,
+                query.seconds,
+                query.recall,
+                query.width,
+                query.nearest,
+                query.farthest,
+            ]
+        )
+        for query in threads.giving_way(known.sample)
+    )
+    rest = to_json(
+        {"history": list(map(astuple, known.history)), "notes": {name: getattr(known, name) for name in _NOTES}}
+    )
+    facts = f'{{"queries":[{queries}],{rest[1:]}'.encode(errors="surrogatepass")
+    vectors = np.array([query.probe.vector for query in known.sample], np.float32)
+    return {"vectors": vectors, "facts": np.frombuffer(facts, np.uint8)}
+
+
+def from_arrays(arrays: Mapping[str, np.ndarray] | None) -> Traffic:
+    if arrays is None:
+        return Traffic()
     stored = json.loads(arrays["facts"].tobytes())
     sample = [
-        Seen(key, Probe(vector, k, where), *measured)
-        for vector, (key, k, where, *measured) in zip(arrays["vectors"], stored["queries"], strict=True)
+        LiveQuery(key, Probe(vector, k, where), *measured)._replace(shape=_shape(where))
+        for vector, (key, k, where, *measured) in threads.giving_way(
+            zip(arrays["vectors"], stored["queries"], strict=True)
+        )
         if not where or len(to_json(where)) <= _MAX_FILTER_BYTES  # Earlier releases let long arrays through.
     ]
-    return sample, [RecallPoint(*point) for point in stored["history"]], stored["notes"]
+    history = [RecallPoint(*point) for point in stored["history"]]
+    return Traffic(sample, history=history, checked_at=history[-1].time if history else 0.0, **stored["notes"])

@@ -1,7 +1,9 @@
 """The arguments of a query. A bad value or a senseless combination is refused here, and so on every interface."""
 
+import operator
 import sys
 from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -17,9 +19,55 @@ from annsvc.inputs.requests import (
     is_unicode,
 )
 from annsvc.inputs.rows import check_ids, check_vectors
-from annsvc.types import Filter, QueryRequest, Schema
+from annsvc.types import Filter, Schema
 
 _HUGE = sys.float_info.max
+
+
+def _shaping(default: Any, *, is_ragged: bool = False) -> Any:
+    """An option that `engine/shaping.py` applies to plain hits. A ragged one can leave a query short of hits."""
+    return field(default=default, metadata={"is_ragged": is_ragged})
+
+
+@dataclass(eq=False, slots=True)  # Not frozen: that would add microseconds to every query.
+class QueryRequest:
+    """The one list of a query's options. The wire, the server's batching and the engine all go by it."""
+
+    vectors: np.ndarray | None  # One of `vectors` and `ids`; neither for keywords alone.
+    ids: np.ndarray | None
+    k: int
+    where: Filter | None = None
+    width: int | None = None
+    target_recall: float | None = None
+    exact: bool = False
+    include_metadata: bool = False
+    allow_partial: bool = False
+    include_vectors: bool = False
+    monitored: bool = True  # Whether it counts as live traffic.
+    max_distance: float | None = _shaping(None, is_ragged=True)
+    offset: int = _shaping(0)
+    group_by: str | None = _shaping(None, is_ragged=True)
+    group_size: int = _shaping(1)
+    diversity: float = _shaping(0.0)
+    text: tuple[str, ...] | None = _shaping(None, is_ragged=True)  # One for each query.
+    is_shaped: bool = False  # No option itself: `check_query` notes here whether any shaping one is set.
+
+    def __len__(self) -> int:
+        """The number of queries."""
+        given = self.vectors if self.ids is None else self.ids
+        return len((self.text or ()) if given is None else given)
+
+
+# Each with its default.
+OPTIONS = {each.name: each.default for each in fields(QueryRequest)[3:-1]}
+SHAPING = {each.name: each.default for each in fields(QueryRequest) if each.metadata}
+_RAGGED = [each.name for each in fields(QueryRequest) if each.metadata.get("is_ragged")]
+_shaping_of, _PLAIN = operator.attrgetter(*SHAPING), tuple(SHAPING.values())
+_PLAIN_TYPES = tuple(map(type, _PLAIN))
+
+
+def is_ragged(options: Mapping[str, Any]) -> bool:
+    return any(options.get(name) is not None for name in _RAGGED)
 
 
 def _real(name: str, value: Any, low: float, high: float, wanted: str) -> float:
@@ -70,10 +118,10 @@ def check_query(schema: Schema, request: QueryRequest, text: Any) -> tuple[Query
     request.exact, request.monitored = bool(request.exact), bool(request.monitored)
     request.include_metadata, request.include_vectors = bool(request.include_metadata), bool(request.include_vectors)
     request.allow_partial = bool(request.allow_partial)
-    offset, size, diversity = request.offset, request.group_size, request.diversity
-    plain = type(offset) is type(size) is int and type(diversity) is float and (offset, size, diversity) == (0, 1, 0)
-    if not (plain and request.max_distance is request.group_by is text is None):  # One query would feel these checks.
+    shaping = _shaping_of(request)
+    if text is not None or tuple(map(type, shaping)) != _PLAIN_TYPES or shaping != _PLAIN:
         _check_shaping(schema, request, text, queries)
+        request.is_shaped = _shaping_of(request) != _PLAIN
     if queries * (request.k + request.offset) > limits.MAX_RESULTS or request.width:
         check_work(queries, request.k + request.offset, request.width)
     if request.include_vectors and (size := 4 * queries * request.k * schema.dim) > limits.MAX_HIT_VECTOR_BYTES:

@@ -1,31 +1,28 @@
 """Results as they show at a Python prompt or in a notebook, and as pandas frames and matplotlib figures."""
 
-from __future__ import annotations
-
 import dataclasses
+import functools
 import io
 import json
 import re
 from collections.abc import Callable, Sequence
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from annsvc import extras
 from annsvc.notices import inert
 from annsvc.report import plots, sheets, wording
-
-if TYPE_CHECKING:
-    from annsvc.report.drawing import Chart
-    from annsvc.types import AuditReport, Metadata, Neighbors, Rows, SweepTable
+from annsvc.report.drawing import Chart
+from annsvc.types import AuditReport, Metadata, Neighbors, Rows, SweepTable
 
 Columns = dict[str, Sequence[Any] | np.ndarray]
 _LINES, _FIELDS, _CELL = 20, 8, 40  # The most that is shown: of rows, of metadata fields, and of a value's characters.
 
 
 @dataclasses.dataclass(frozen=True)
-class View:
+class Display:
     """What is shown of a result. `columns` and `charts` give all of it, and are called only when asked for."""
 
     title: str
@@ -84,7 +81,13 @@ class View:
         return figure
 
 
-def of_hits(hits: Neighbors) -> View:
+@functools.singledispatch
+def display(result: object) -> Display:
+    raise TypeError(f"a {type(result).__name__} cannot be shown")
+
+
+@display.register
+def _of_hits(hits: Neighbors) -> Display:
     """One line for each hit, without the padding of queries that have fewer."""
     single, counts = hits.ids.ndim == 1, np.atleast_1d(hits.counts)
 
@@ -106,36 +109,41 @@ def of_hits(hits: Neighbors) -> View:
     if single:
         del shown["query"]
     title = _some(total, "hit") + ("" if single else f" for {_some(len(counts), 'query', 'queries')}")
-    return View(title + ", from only some of the shards" * hits.partial, _table(shown), columns, closing=_rest(total))
+    return Display(
+        title + ", from only some of the shards" * hits.partial, _table(shown), columns, closing=_rest(total)
+    )
 
 
-def of_rows(rows: Rows) -> View:
+@display.register
+def _of_rows(rows: Rows) -> Display:
     def columns(limit: int | None = None) -> Columns:
         return _with_fields(
             {"id": rows.ids[:limit], "vector": list(rows.vectors[:limit])}, rows.metadata[:limit], limit
         )
 
     title = f"{_some(len(rows), 'row')} of {_some(rows.vectors.shape[-1], 'dimension')}"
-    return View(title, _table(columns(_LINES)), columns, closing=_rest(len(rows)))
+    return Display(title, _table(columns(_LINES)), columns, closing=_rest(len(rows)))
 
 
-def of_audit(report: AuditReport) -> View:
+@display.register
+def _of_audit(report: AuditReport) -> Display:
     def columns() -> Columns:
         """One row, so that the audits of several days or settings concatenate."""
         return {name: [value] for name, value in vars(report).items() if np.isscalar(value) or value is None}
 
     facts = [*wording.recall_facts(report), *wording.geometry_facts(report)]
-    return View(
+    return Display(
         "Audit", wording.curve_table(report), columns, facts, report.advice, lambda: sheets.audit(report, None).charts
     )
 
 
-def of_sweep(table: SweepTable, target: float = wording.DEFAULT_TARGET) -> View:
+@display.register
+def _of_sweep(table: SweepTable, target: float = wording.DEFAULT_TARGET) -> Display:
     def columns() -> Columns:
         return {name: [getattr(cell, name) for cell in table.cells] for name in vars(table.cells[0])}
 
     facts, advice = [*wording.sweep_facts(table), *wording.sweep_key(table)], wording.sweep_advice(table, target)
-    return View(
+    return Display(
         "Sweep", wording.sweep_table(table), columns, facts, advice, lambda: sheets.sweep("", table, target).charts
     )
 

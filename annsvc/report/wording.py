@@ -9,7 +9,7 @@ DEFAULT_TARGET = 0.95  # For a sweep of rows that have no index.
 _SOURCES = {
     "given": "given queries",
     "live": "live queries",
-    "stand-in": "stand-ins for real queries",
+    "stand-in": "synthetic queries",
     "held-out": "held-out rows, each hidden from its own search",
 }
 
@@ -38,7 +38,9 @@ def recall_facts(report: AuditReport) -> Facts:
         ("lost to index", f"{report.index_loss:.4f}, by its search and quantisation"),
     ]
     if report.stand_in_recall is not None:
-        facts.append(("on stand-ins", f"{report.stand_in_recall:.3f} recall; real queries are often as hard as these"))
+        facts.append(
+            ("on synthetic queries", f"{report.stand_in_recall:.3f} recall; real queries are often as hard as these")
+        )
     return facts
 
 

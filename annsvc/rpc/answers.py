@@ -12,9 +12,10 @@ import numpy as np
 from annsvc import limits
 from annsvc.api import Collection
 from annsvc.inputs import requests
+from annsvc.inputs.queries import is_ragged
 from annsvc.rpc import codec, splitting
 from annsvc.rpc.status import AnswerTooLarge
-from annsvc.types import Filter, Neighbors, Rows
+from annsvc.types import Filter, Neighbors, Rows, stacked
 
 _PART_ROWS = max(1, (64 << 20) // limits.MAX_METADATA_BYTES)
 _SCAN_BYTES = 4 << 20  # What a gRPC client takes unless it is told otherwise.
@@ -124,7 +125,7 @@ def _query_rows(collection: Collection, arguments: dict[str, Any]) -> Neighbors:
             size := size + sum(len(text) for hits in part.metadata or () for text in codec.encode_metadata(hits))
         )
         parts.append(part)
-    return splitting.join_neighbors(parts, splitting.is_ragged(arguments))
+    return stacked(parts, padded=is_ragged(arguments))
 
 
 def _is_several(name: str, value: Any) -> bool:

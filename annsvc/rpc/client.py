@@ -9,8 +9,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from annsvc import limits
-from annsvc.api import Checked, Collection, Database, Job, Result
+from annsvc.api import Checked, Collection, Database, Hook, Job, Result
 from annsvc.errors import DeadlineExceeded, Error, InvalidArgument, NotFound, ResourceExhausted
+from annsvc.inputs.queries import SHAPING, QueryRequest, is_ragged
 from annsvc.rpc import codec, framing, network, operations, splitting, status
 from annsvc.rpc.blocking import BlockingLink
 from annsvc.rpc.gate import Operation
@@ -19,17 +20,17 @@ from annsvc.rpc.network import File
 from annsvc.rpc.transport import Transport
 from annsvc.types import (
     Batch,
-    CollectionInfo,
     Filter,
     JobRequest,
     JobResult,
     JobStatus,
     Neighbors,
-    QueryRequest,
     Rows,
     Schema,
     Settings,
     UpdateRequest,
+    joined,
+    stacked,
 )
 
 Answer = TypeVar("Answer")
@@ -131,8 +132,11 @@ class RemoteCollection(Collection):
     def _call(self, operation: Operation, /, **arguments: Any) -> Any:
         return self._pinned(self._transport.call, operation, {"collection": self.name, **arguments})
 
-    def info(self) -> CollectionInfo:
-        return codec.decode(self._call(operations.INFO).info)
+    def _forward(self, hook: Hook, *arguments: Any) -> Any:
+        """A call that always fits one message goes to the RPC of its name, whose fields are named as its parameters."""
+        operation = operations.OPERATIONS[hook.name.title().replace("_", "")]
+        response = self._call(operation, **dict(zip(hook.parameters, arguments, strict=True)))
+        return next(iter(codec.decode_fields(response).values()), None)
 
     def job(self, job_id: str) -> Job[JobResult]:
         job: Job[JobResult] = RemoteJob(str(job_id), self._itself())
@@ -218,10 +222,7 @@ class RemoteCollection(Collection):
 
         room = self._transport.message_bytes
         runs = splitting.runs(splitting.id_bytes(ids), room, splitting.rows_per_answer(self.dim, room))
-        return splitting.join_rows([rows for run in runs for rows in _halving(get, run)])
-
-    def _count(self, where: Filter | None) -> int:
-        return self._call(operations.COUNT, where=where).count
+        return joined([rows for run in runs for rows in _halving(get, run)])
 
     def _page(self, where: Filter | None, after: int | str | None, limit: int) -> Rows:
         last = None if after is None else np.array([after], np.int64 if self.id_type == "int" else object)
@@ -231,7 +232,7 @@ class RemoteCollection(Collection):
             parts.append(self._rows(response))
             last, limit = parts[-1].ids[-1:], limit - len(parts[-1])
             if not (response.truncated and limit):
-                return splitting.join_rows(parts)
+                return joined(parts)
 
     def _sample(self, where: Filter | None, count: int, seed: int) -> Rows:
         [response] = _halving(lambda _: self._call(operations.SAMPLE, where=where, count=count, seed=seed), slice(0, 1))
@@ -261,10 +262,9 @@ class RemoteCollection(Collection):
         hits = min(hits, limits.MAX_PAGE_ROWS) if request.include_metadata else hits
         room -= len(f"{codec.encode_object(request.where)}{request.group_by}".encode())
         runs = splitting.runs(sizes, room, max(1, hits // request.k))
-        options = {"max_distance": request.max_distance, "group_by": request.group_by, "text": text}
-        return splitting.join_neighbors(
-            [part for run in runs for part in _halving(ask, run)], splitting.is_ragged(options)
-        )
+        # A write between two calls can change how many rows match, so even plain hits may differ in number.
+        parts = [part for run in runs for part in _halving(ask, run)]
+        return stacked(parts, padded=is_ragged({name: getattr(request, name) for name in SHAPING}))
 
     def _query_part(self, request: QueryRequest) -> Neighbors:
         response = self._pinned(self._transport.query, codec.encode_query(self._schema.name, request))

@@ -10,6 +10,7 @@ import numpy as np
 
 from annsvc import limits, types
 from annsvc.errors import InvalidArgument, ResourceExhausted
+from annsvc.inputs.queries import OPTIONS, QueryRequest
 from annsvc.inputs.rows import to_json
 from annsvc.rpc import splitting
 from annsvc.rpc.v1 import rows_pb2
@@ -17,11 +18,7 @@ from annsvc.types import Metadata, Neighbors, Rows, Schema
 
 FLOAT32 = np.dtype("<f4")
 _FEW = 128
-_OPTIONS = tuple(
-    field.name for field in dataclasses.fields(types.QueryRequest) if field.default is not dataclasses.MISSING
-)
-_get_options = operator.attrgetter(*_OPTIONS)
-_DEFAULTS = _get_options(types.QueryRequest(None, None, 1))
+_get_options, _DEFAULTS = operator.attrgetter(*OPTIONS), tuple(OPTIONS.values())
 _ESCAPED = 6  # JSON may spell one byte as six: \u0041.
 
 
@@ -39,7 +36,7 @@ class EncodedRows(Rows):
 
     @staticmethod
     def joined(parts: list["EncodedRows"]) -> "EncodedRows":
-        rows = splitting.join_rows(parts)
+        rows = types.joined(parts)
         return EncodedRows(rows.ids, rows.vectors, rows.metadata, [text for part in parts for text in part.texts])
 
     def run(self, run: slice) -> "EncodedRows":
@@ -73,6 +70,10 @@ def decode(message: Any) -> Any:
         return decode_vectors(message)
     if isinstance(message, rows_pb2.Ids):
         return tuple(message.ints or message.strings)
+    return getattr(types, message.DESCRIPTOR.name)(**decode_fields(message))
+
+
+def decode_fields(message: Any) -> dict[str, Any]:
     values: dict[str, Any] = {}
     for field in message.DESCRIPTOR.fields:
         value = getattr(message, field.name)
@@ -82,7 +83,7 @@ def decode(message: Any) -> Any:
             values[field.name] = None
         else:
             values[field.name] = decode(value) if field.message_type else value
-    return getattr(types, message.DESCRIPTOR.name)(**values)
+    return values
 
 
 def encode_vectors(vectors: np.ndarray) -> dict[str, Any]:
@@ -210,7 +211,7 @@ def encode_neighbors(hits: Neighbors) -> dict[str, Any]:
     return fields
 
 
-def encode_query(collection: str, request: types.QueryRequest) -> dict[str, Any]:
+def encode_query(collection: str, request: QueryRequest) -> dict[str, Any]:
     """The fields of a `QueryRequest`. Defaults are left out, which spares both ends some time."""
     fields: dict[str, Any] = {"collection": collection, "k": request.k}
     if request.vectors is not None:
@@ -218,13 +219,13 @@ def encode_query(collection: str, request: types.QueryRequest) -> dict[str, Any]
     if request.ids is not None:
         fields["ids"] = encode_ids(request.ids)
     if (options := _get_options(request)) != _DEFAULTS:
-        for name, value, default in zip(_OPTIONS, options, _DEFAULTS, strict=True):
+        for name, value, default in zip(OPTIONS, options, _DEFAULTS, strict=True):
             if value != default:
                 fields[name] = encode_object(request.where) if name == "where" else value
     return fields
 
 
-def decode_neighbors(message: rows_pb2.QueryResponse, schema: Schema, request: types.QueryRequest) -> Neighbors:
+def decode_neighbors(message: rows_pb2.QueryResponse, schema: Schema, request: QueryRequest) -> Neighbors:
     shape = len(request), message.hits_per_query
     distances = _to_array(message.distances, np.float32).reshape(shape)
     metadata = vectors = scores = None

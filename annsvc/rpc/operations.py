@@ -7,6 +7,7 @@ for. That call checks whatever a client has sent. Nothing here knows whether the
 import contextlib
 import inspect
 import queue
+import re
 import time
 from collections.abc import Callable, Iterator
 from concurrent import futures
@@ -17,8 +18,9 @@ from typing import Any
 import numpy as np
 
 from annsvc import limits, types
-from annsvc.api import Collection, Database, Job
+from annsvc.api import HOOKS, Collection, Database, Job
 from annsvc.errors import DeadlineExceeded, InvalidArgument, PermissionDenied
+from annsvc.inputs.queries import OPTIONS, SHAPING
 from annsvc.rpc import answers, status
 from annsvc.rpc.batching import Done
 from annsvc.rpc.gate import Arguments, Call, Lane, Operation, public_error
@@ -36,9 +38,8 @@ _RESULT_FIELDS = {
     types.CollectionInfo: "info",
     types.CheckReport: "check",
 }
-# With any other option, the shape of a query's answer would depend on the rest of its batch.
-_BATCHED = {"collection", "k", "where", "width", "target_recall", "exact", "allow_partial", "monitored"}
-_BATCHED |= {"include_metadata", "include_vectors"}
+# With a shaping option, the shape of a query's answer would depend on the rest of its batch.
+_BATCHED = {"collection", "k", *OPTIONS.keys() - SHAPING.keys()}
 
 OPERATIONS: dict[str, Operation] = {}
 
@@ -60,6 +61,13 @@ def _collection(arguments: Arguments, call: Call) -> Collection:
 
 def _on_collection(name: str, run: Callable[[Collection, Arguments], Any], *, writes: bool = False) -> Operation:
     return _answering(name, lambda arguments, call: run(_collection(arguments, call), arguments), writes)
+
+
+def _direct(name: str) -> Operation:
+    """An operation that is just the collection's method of that name."""
+    method = re.sub(r"\B([A-Z])", r"_\1", name).lower()
+    hook = HOOKS.get(method) or HOOKS[f"_{method}"]
+    return _on_collection(name, lambda items, given: getattr(items, method)(**given), writes=hook.writes)
 
 
 def _on_database(name: str, run: Callable[[Database, Arguments], Any], *, writes: bool = False) -> Operation:
@@ -208,15 +216,14 @@ SET_ALIAS = _on_database(
 )
 DELETE_ALIAS = _on_database("DeleteAlias", lambda db, given: db.delete_alias(given.get("alias", "")), writes=True)
 LIST_ALIASES = _on_database("ListAliases", lambda db, _: db.list_aliases())
-INFO = _on_collection("Info", lambda items, _: items.info())
-CONFIGURE = _on_collection("Configure", lambda items, given: items.configure(**given), writes=True)
+INFO = _direct("Info")
+CONFIGURE = _direct("Configure")
 
 UPSERT = _on_collection("Upsert", lambda items, given: items.upsert(**{"ids": [], "vectors": [], **given}), writes=True)
 BULK_INDEX = _operation("BulkIndex", _bulk_index, writes=True, lane="stream")
-UPDATE = _on_collection("Update", lambda items, given: items.update(**given), writes=True)
-DELETE = _on_collection("Delete", lambda items, given: items.delete(**given), writes=True)
+UPDATE = _direct("Update")
+DELETE = _direct("Delete")
 GET = _on_collection("Get", lambda items, given: answers.get(items, **given))
-COUNT = _on_collection("Count", lambda items, given: items.count(**given))
 PAGE = _operation("Page", _page)
 SAMPLE = _on_collection("Sample", lambda items, given: answers.sample(items, **given))
 SCAN = _operation("Scan", _scan, lane="stream")
@@ -231,6 +238,9 @@ COMPACT = _job("Compact", lambda items, _: items.compact(wait=False), writes=Tru
 CHECK = _job("Check", lambda items, _: items.check(wait=False), writes=True)
 GET_JOB = _operation("GetJob", _get_job, lane="stream")
 CANCEL_JOB = _operation("CancelJob", _cancel_job)
+
+for _name in [name for name in METHODS if name not in OPERATIONS]:
+    _direct(_name)
 
 JOBS: dict[type[types.JobRequest], Operation] = {
     types.ReindexRequest: REINDEX,

@@ -1,12 +1,11 @@
-"""Cut rows into runs that each fit a message, and put the answers back together."""
+"""Cut rows into runs that each fit a message."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from annsvc import limits
-from annsvc.types import Batch, Neighbors, Rows
+from annsvc.types import Batch
 
 ENVELOPE_BYTES = 512  # A message's name, options and headers take less than this.
 LEAST_ITEM_BYTES = 6  # What `runs` is told that any item takes, at least.
@@ -52,42 +51,3 @@ def split_batch(batch: Batch, message_bytes: int) -> list[Batch]:
         Batch(batch.ids[run], batch.vectors[run], batch.metadata and batch.metadata[run])
         for run in runs(sizes, message_bytes)
     ]
-
-
-def join_rows(parts: Sequence[Rows]) -> Rows:
-    if len(parts) == 1:
-        return parts[0]
-    return Rows(
-        np.concatenate([part.ids for part in parts]),
-        np.concatenate([part.vectors for part in parts]),
-        [fields for part in parts for fields in part.metadata],
-    )
-
-
-def join_neighbors(parts: list[Neighbors], ragged: bool) -> Neighbors:
-    """A write between two calls can change how many rows match. Hits that may be `ragged` are padded, others cut."""
-    if len(parts) == 1:
-        return parts[0]
-    hits = (max if ragged else min)(part.ids.shape[1] for part in parts)
-
-    def joined(arrays: list[Any], padding: object) -> Any:
-        if arrays[0] is None:
-            return None
-        whole = np.full((sum(map(len, arrays)), hits, *arrays[0].shape[2:]), padding, arrays[0].dtype)
-        for array, end in zip(arrays, np.cumsum([len(array) for array in arrays]), strict=True):
-            whole[end - len(array) : end, : array.shape[1]] = array[:, :hits]
-        return whole
-
-    return Neighbors(
-        joined([part.ids for part in parts], "" if parts[0].ids.dtype == object else -1),
-        joined([part.distances for part in parts], np.inf),
-        None if parts[0].metadata is None else [query[:hits] for part in parts for query in part.metadata or ()],
-        any(part.partial for part in parts),
-        joined([part.vectors for part in parts], 0),
-        joined([part.scores for part in parts], 0),
-    )
-
-
-def is_ragged(fields: Mapping[str, Any]) -> bool:
-    """Whether a query with these arguments can leave some of its queries with fewer hits than others."""
-    return any(fields.get(name) is not None for name in ("max_distance", "group_by", "text"))

@@ -7,7 +7,8 @@ from annsvc.errors import DataLoss
 from annsvc.shard import generation as generations
 from annsvc.shard import manifest, segments
 from annsvc.shard.generation import Record
-from annsvc.shard.state import State
+from annsvc.shard.snapshot import Snapshot
+from annsvc.shard.state import Indexes, State
 from annsvc.storage import files
 from annsvc.types import CheckReport
 
@@ -33,7 +34,7 @@ def _check(state: State) -> CheckReport:
     with progress.stage("verifying the index", 0.6, 0.7):
         _mend_files(state)
         if state.repairs and not problems and rows.count:
-            segments.fold(state)
+            segments.flush(state)
     if not damaged:
         with progress.stage("verifying the indexes of fields and text", 0.7, 1.0):
             _mend_fields(state)
@@ -79,15 +80,20 @@ def _damaged_files(state: State, record: Record) -> list[str]:
 
 def _mend_files(state: State) -> None:
     """The index in memory was verified when it was loaded, so it can write its files again."""
-    with state.indexing:
-        generation, previous = state.snapshot.generation, state.snapshot.previous
+    repairs: list[str] = []
+
+    def mended(now: Snapshot) -> Indexes | None:
+        generation, previous = now.generation, now.previous
         if generation is None:
-            return
-        repairs = [f"{name} was damaged, and is written again" for name in _damaged_files(state, generation.record)]
+            return None
+        repairs.extend(f"{name} was damaged, and is written again" for name in _damaged_files(state, generation.record))
         if previous and (damaged := _damaged_files(state, previous)):
             previous = None if previous.projection_file in damaged else replace(previous, segments=())
             outcome = "a rollback will build it again" if previous else "there is none to roll back to"
             repairs.append(f"the previous generation was damaged, so {outcome}")
-        if repairs:
-            state.install(generation, previous, generations.given_queries(state.store.folder, generation.record))
-            state.repairs += repairs
+        if not repairs:
+            return None
+        return Indexes(generation, previous, generations.given_queries(now.rows.folder, generation.record))
+
+    state.change_index(mended)
+    state.repairs += repairs

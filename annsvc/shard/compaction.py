@@ -13,7 +13,7 @@ from annsvc.shard import manifest
 from annsvc.shard.generation import Generation, Record
 from annsvc.shard.segments import caught_up
 from annsvc.shard.snapshot import Snapshot
-from annsvc.shard.state import State, save_records
+from annsvc.shard.state import Indexes, State, save_records
 from annsvc.storage import files
 from annsvc.storage.rows import RowSet
 from annsvc.storage.store import Store
@@ -45,7 +45,7 @@ def compact(state: State, *, for_use: bool = True) -> None:
     rows = snapshot.rows
     if not (rows.count < len(rows) or len(rows.revised) or is_bloated(snapshot) or state.store.journal_damaged):
         return
-    with state.writing():  # Settles an earlier switch, which would take the new store for its leftover.
+    with state.writing():  # Completes an earlier switch, which would take the new store for its leftover.
         start, folder = state.snapshot, manifest.new_store_folder(state.folder)
     try:
         with files.typed_errors(f'compact collection "{state.schema.name}"'):
@@ -103,10 +103,12 @@ def _fill_and_switch(state: State, start: Snapshot, store: Store, for_use: bool)
     with progress.stage("catching up with later writes", 0.95, 1.0):
         nearly = state.snapshot.rows
         _replay(start.rows, nearly, store)
-        with state.indexing, state.writing() as old:
+
+        def catch_up(old: Store) -> None:
             _replay(nearly, old.rows, store)
             manifest.carry_settings(old.settings, store)
-            state.replace_store(store, generation, previous)
+
+        state.replace_store(store, Indexes(generation, previous), catch_up)
 
 
 def _carried(record: Record | None, start: Snapshot, store: Store) -> Record | None:

@@ -40,9 +40,9 @@ class DataFolder:
         self._reading_aliases = reader_lock()
         self._scraps = [self.path(name) for name in found if name.startswith(_SCRAP)]
         self._stray: str | None = None  # A collection whose creation failed, but which may be there.
-        self._settled = False  # Whether the disk is known to hold `names`. A kill may have cut off a change.
+        self._synced = False  # Whether the disk is known to hold `names`. A kill may have cut off a change.
         with suppress(OSError):  # Reading goes on without it.
-            self._settle()
+            self._sync()
 
     @property
     def inherited(self) -> bool:
@@ -64,13 +64,13 @@ class DataFolder:
         self._scraps.append(self.path(f"{_SCRAP}{secrets.token_hex(4)}"))
         return self._scraps[-1]
 
-    def _settle(self) -> None:
+    def _sync(self) -> None:
         """Make the renames so far durable. Until then a scrap may yet be a collection, and must be kept."""
         if self._stray and self.path(self._stray).exists():
             files.rename(self.path(self._stray), self._new_scrap())
-        elif not self._settled:
+        elif not self._synced:
             files.sync_folder(self._collections)
-        self._stray, self._settled = None, True
+        self._stray, self._synced = None, True
         while self._scraps:
             files.remove(self._scraps.pop())
         for name in self._dropped.copy():
@@ -82,10 +82,10 @@ class DataFolder:
 
     def create(self, schema: Schema, fill: Callable[[Store], None] = lambda _: None) -> None:
         with files.typed_errors(f'create collection "{schema.name}"'):
-            self._settle()
+            self._sync()
             if schema.name in self._dropped:  # Learn why its files could not be removed.
                 files.erase(self._collections, [schema.name])
-                self._settle()
+                self._sync()
             if self.path(schema.name).exists():  # Perhaps in another case, on a file system that ignores it.
                 raise AlreadyExists(f'a collection named "{schema.name}" already exists')
             if not self.names:  # Whoever made these folders may not have lived to sync them.
@@ -94,27 +94,27 @@ class DataFolder:
                     files.sync_folder(self._root.parent)
             try:
                 state.create(draft := self._new_scrap(), schema, fill)
-                self._stray, self._settled = schema.name, False
+                self._stray, self._synced = schema.name, False
                 files.rename(draft, self.path(schema.name))
-                self._stray, self._settled = None, True
+                self._stray, self._synced = None, True
                 self.names |= {schema.name}
             finally:
                 with suppress(OSError):
-                    self._settle()
+                    self._sync()
 
     def remove(self, name: str) -> None:
         with files.typed_errors(f'drop collection "{name}"'):
-            self._settled = False
+            self._synced = False
             try:
                 self._set_aside(name)
-                self._settled = True
+                self._synced = True
             finally:
                 if self.path(_DROPPED + name).exists():
                     self._dropped.append(name)
                 if name in self._dropped or not self.path(name).exists():
                     self.names -= {name}
                 with suppress(OSError):
-                    self._settle()
+                    self._sync()
 
     def _set_aside(self, name: str) -> None:
         try:
@@ -145,7 +145,7 @@ class DataFolder:
     def save_aliases(self, aliases: Mapping[str, str]) -> None:
         try:
             with files.typed_errors("save the aliases"):
-                self._settle()
+                self._sync()
                 files.save_json(self._root / _ALIASES, aliases)
         finally:
             with self._reading_aliases:  # Or a reader of the old file could put its aliases back afterwards.
@@ -154,5 +154,5 @@ class DataFolder:
     def close(self) -> None:
         if not self._lock.closed:
             with suppress(OSError):
-                self._settle()
+                self._sync()
         self._lock.close()

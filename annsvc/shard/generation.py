@@ -18,8 +18,8 @@ from annsvc.index.linking import NEAR, Linking
 from annsvc.index.segment import Segment
 from annsvc.storage import files
 from annsvc.tuning.calibration import Calibration
-from annsvc.tuning.drift import Residual
-from annsvc.tuning.kinds import learned_effort
+from annsvc.tuning.query_classes import learned_effort
+from annsvc.tuning.values import Residual
 from annsvc.types import DenseModel, IndexInfo, IndexKind, Metric, ReindexRequest
 
 log = logging.getLogger("annsvc")
@@ -46,7 +46,7 @@ class Record:
     fitted_count: int  # The live rows at the time of the fit.
     tuned_width: int
     segments: tuple[str, ...] = ()
-    factors: Mapping[str, float] = field(default_factory=dict)  # The effort that each kind of query was found to need.
+    factors: Mapping[str, float] = field(default_factory=dict)  # The effort that each class of query was found to need.
     unmeasured: bool = False  # Its first and largest segment was built again since it was calibrated.
 
     @property
@@ -135,7 +135,7 @@ def save(folder: Path, generation: Generation, queries: np.ndarray | None = None
 
 @files.typed_errors("read the index")
 def load(folder: Path, record: Record, metric: Metric) -> Generation:
-    """The generation, less any segments from the first damaged one on: their rows count as fresh again.
+    """The generation, less any segments from the first damaged one on: their rows count as unindexed again.
 
     Raises `DataLoss` if the projection itself is damaged.
     """

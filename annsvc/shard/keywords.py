@@ -4,10 +4,11 @@ import numpy as np
 
 from annsvc.errors import FailedPrecondition
 from annsvc.index.space import Space
+from annsvc.inputs.queries import QueryRequest
 from annsvc.kernels import beam
 from annsvc.shard.snapshot import Snapshot
 from annsvc.storage.text import TextIndex
-from annsvc.types import Neighbors, QueryRequest
+from annsvc.types import Neighbors, stacked
 
 _NO_SKIP = np.full(1, -1, np.int32)
 
@@ -25,20 +26,20 @@ def search(snapshot: Snapshot, collection: str, request: QueryRequest, statistic
     """`statistics` is the sum of every shard's, if there are others."""
     assert request.text is not None
     index, rows, selection = index_of(snapshot, collection), snapshot.rows, snapshot.selection(request.where)
-    found = index.search(rows, request.text, request.k, selection.test, statistics)
-    shape = len(found), max((len(hits) for hits, _ in found), default=0)
-    ids = np.full(shape, "" if rows.ids.dtype == object else -1, rows.ids.dtype)
-    distances, scores = np.full(shape, np.inf, np.float32), np.zeros(shape, np.float32)
-    vectors = np.zeros((*shape, snapshot.space.dim), np.float32) if request.include_vectors else None
-    for query, (hits, own_scores) in enumerate(found):
-        places = query, slice(len(hits))
-        ids[places], scores[places], distances[places] = rows.ids[hits], own_scores, np.nan
+    # Without queries, an empty one gives the result its types.
+    statistics = statistics if request.text else None
+    found = index.search(rows, request.text or ("",), request.k, selection.test, statistics)
+    parts = []
+    for query, (hits, scores) in enumerate(found):
+        distances = np.full(len(hits), np.nan, np.float32)
         if request.vectors is not None and len(hits):
-            distances[places] = _distances(snapshot.space, request.vectors[query : query + 1], hits)
-        if vectors is not None:
-            vectors[places] = rows.read(hits).vectors
-    metadata = [rows.metadata(hits) for hits, _ in found] if request.include_metadata else None
-    return Neighbors(ids, distances, metadata, vectors=vectors, scores=scores)
+            distances = _distances(snapshot.space, request.vectors[query : query + 1], hits)
+        metadata = [rows.metadata(hits)] if request.include_metadata else None
+        vectors = rows.vectors_of(hits)[None] if request.include_vectors else None
+        parts.append(
+            Neighbors(rows.ids[hits][None], distances[None], metadata, False, vectors, scores.astype(np.float32)[None])
+        )
+    return stacked(parts).of(slice(len(request)))
 
 
 def _distances(space: Space, query: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -1,11 +1,12 @@
 """The shard in this process."""
 
+import json
 import os
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import asdict, replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -13,39 +14,57 @@ from typing import Any
 import numpy as np
 
 from annsvc import progress, threads
-from annsvc.errors import Error, FailedPrecondition, NotFound
+from annsvc.errors import DataLoss, Error, FailedPrecondition, NotFound
 from annsvc.index.search import search
+from annsvc.inputs.queries import QueryRequest
 from annsvc.shard import checking, compaction, keywords, segments
 from annsvc.shard import generation as generations
 from annsvc.shard.generation import Generation
-from annsvc.shard.lease import Lease
-from annsvc.shard.protocol import Report, Standing
+from annsvc.shard.local_view import LocalView, previous_generation
+from annsvc.shard.opener import Opener
+from annsvc.shard.protocol import Report, Status
 from annsvc.shard.snapshot import Snapshot
-from annsvc.shard.state import State
-from annsvc.shard.view import LocalView, previous_generation
+from annsvc.shard.state import Indexes, State
 from annsvc.storage import files
 from annsvc.storage.fields import Fields
 from annsvc.storage.rows import RowSet
 from annsvc.storage.store import TEXT_FIELD
 from annsvc.storage.text import TextIndex
-from annsvc.types import Batch, CheckReport, Filter, Neighbors, QueryRequest, Rows, Settings, UpdateRequest
+from annsvc.types import DEFAULT_SETTINGS, Batch, CheckReport, Filter, Neighbors, Rows, Schema, UpdateRequest
 
-STALLED_SECONDS = 60  # A bulk load that sends nothing for so long no longer holds back upkeep.
+STALLED_SECONDS = 60  # A bulk load that sends nothing for so long no longer holds back maintenance.
 _BRIEF_COMPACTION_BYTES = 32 << 20
+_LIVE_QUERIES = "queries.npz"
+_DEFAULT_SETTINGS = {name: json.dumps(value) for name, value in asdict(DEFAULT_SETTINGS).items()}
 
 
 class LocalShard:
     """The methods are described in `protocol.Shard`."""
 
-    def __init__(self, folder: Path, before_opening: Callable[[], None] = lambda: None) -> None:
-        self.folder, self.lease = folder, Lease(folder, before_opening)
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.opener = folder, Opener(folder)
         self._loads: dict[str, float] = {}  # When each last sent rows.
         self._reshaping = threading.Lock()
-        self._at_rest: Standing | None = None
+        self._when_closed: Status | None = None
+
+    def open(self) -> Schema:
+        with self.opener as state:
+            return state.schema
+
+    @property
+    def used_at(self) -> float:
+        return self.opener.used_at
+
+    def memory_bytes(self) -> int:
+        """What closing the files would free."""
+        with suppress(Error):
+            if state := self.opener.state:
+                return _memory_bytes(state, state.snapshot)
+        return 0
 
     def query(self, request: QueryRequest) -> Neighbors:
         assert request.vectors is not None
-        snapshot, effort = self.lease.snapshot(), None  # One snapshot: a reindex may swap it at any moment.
+        snapshot, effort = self.opener.snapshot(), None  # One snapshot: a reindex may swap it at any moment.
         if snapshot.generation and not request.exact:
             effort = snapshot.generation.effort(request.k, bool(request.where), request.width, request.target_recall)
         selection, rows = snapshot.selection(request.where), snapshot.rows
@@ -59,26 +78,26 @@ class LocalShard:
         )
 
     def text_statistics(self, texts: Sequence[str]) -> np.ndarray:
-        with self.lease as state:
+        with self.opener as state:
             snapshot = state.snapshot
             return keywords.index_of(snapshot, state.schema.name).statistics(snapshot.rows, texts)
 
     def keywords(self, request: QueryRequest, statistics: np.ndarray | None) -> Neighbors:
-        return keywords.search(self.lease.snapshot(), self.folder.name, request, statistics)
+        return keywords.search(self.opener.snapshot(), self.folder.name, request, statistics)
 
     def upsert(self, batch: Batch, load: str | None) -> None:
-        with self.lease as state:
+        with self.opener as state:
             if load:
                 self._loads[load] = time.monotonic()
             state.append(batch)
             if not load:
-                segments.fold_after_write(state)
+                segments.flush_after_write(state)
 
     def end_load(self, load: str) -> None:
         self._loads.pop(load, None)
 
     def update(self, request: UpdateRequest) -> int:
-        with self.lease as state, state.writing() as store:
+        with self.opener as state, state.writing() as store:
             progress.checkpoint()
             if request.ids is None:
                 return store.update(state.snapshot.matching(request.where), request.patches)
@@ -88,7 +107,7 @@ class LocalShard:
             return store.update(rows[rows >= 0], patches)
 
     def delete(self, ids: np.ndarray | None, where: Filter | None) -> int:
-        with self.lease as state:
+        with self.opener as state:
             if ids is not None:
                 return state.delete(ids)
             with state.writing() as store:
@@ -96,7 +115,7 @@ class LocalShard:
                 return store.delete(store.rows.ids[state.snapshot.matching(where)])
 
     def get(self, ids: np.ndarray, with_metadata: bool) -> Rows:
-        with self.lease as state:
+        with self.opener as state:
             snapshot, rows = state.locate(ids)
             rows = rows[rows >= 0]
             if with_metadata:
@@ -104,23 +123,23 @@ class LocalShard:
             return Rows(snapshot.rows.ids[rows], _vectors(snapshot, rows), [{}] * len(rows))
 
     def count(self, where: Filter | None) -> int:
-        with self.lease as state:
+        with self.opener as state:
             return state.snapshot.scope(where).count if where else state.snapshot.rows.count
 
     def page(self, where: Filter | None, after: int | str | None, limit: int) -> Rows:
-        with self.lease as state:
+        with self.opener as state:
             snapshot = state.snapshot
             return snapshot.rows.read(snapshot.page(where, after, limit))
 
     def sample(self, where: Filter | None, count: int, seed: int) -> Rows:
-        with self.lease as state:
+        with self.opener as state:
             snapshot = state.snapshot
             rows = snapshot.matching(where)
             return snapshot.rows.read(np.random.default_rng(seed).choice(rows, min(count, len(rows)), replace=False))
 
     def scan(self, where: Filter | None) -> Iterator[Rows]:
         def batches() -> Iterator[Rows]:
-            with self.lease as state:
+            with self.opener as state:
                 snapshot = state.snapshot
                 rows = snapshot.matching(where)
                 yield snapshot.rows.read(rows[:0])
@@ -129,136 +148,147 @@ class LocalShard:
         next(begun := batches())  # The snapshot is taken now, and let go when the scan ends or is dropped.
         return islice(begun, None)
 
-    def standing(self) -> Standing:
-        """This does not count as use, and does not open a shard that is at rest."""
-        if state := self.lease.state:
+    def status(self) -> Status:
+        """This does not count as use, and does not open a shard whose files were closed."""
+        if state := self.opener.state:
             with suppress(FailedPrecondition):  # It was closed meanwhile.
-                return self._standing(state.snapshot)
-        if at_rest := self._at_rest:
-            return at_rest
-        with self.lease as state:
-            return self._standing(state.snapshot)
+                return self._status(state, state.snapshot)
+        if known := self._when_closed:
+            return known
+        with self.opener.unnoticed() as state:
+            return self._status(state, state.snapshot)
 
-    def _standing(self, snapshot: Snapshot) -> Standing:
+    def _status(self, state: State, snapshot: Snapshot) -> Status:
         for load, sent_at in list(self._loads.items()):
             if time.monotonic() - sent_at > STALLED_SECONDS:
                 self.end_load(load)
-        return Standing(
+        return Status(
             count=snapshot.rows.count,
             stored=len(snapshot.rows),
-            fresh=len(snapshot.fresh_rows) if snapshot.index else snapshot.rows.count,
+            unindexed=len(snapshot.unindexed_rows) if snapshot.index else snapshot.rows.count,
             current=snapshot.record,
             previous=snapshot.previous,
             lost=snapshot.lost,
             merge_due=bool(segments.due_to_merge(snapshot)),
             saving_due=any(index.due(snapshot.rows) for index in _derived(snapshot.rows)),
             loading=bool(self._loads),
+            verifying=state.is_verifying,
             damaged=bool(snapshot.rows.damaged),
             bloated=compaction.is_bloated(snapshot) and os.access(self.folder, os.W_OK),
             settings=_settings(snapshot.rows),
         )
 
     def report(self) -> Report:
-        with self.lease as state:
+        with self.opener.unnoticed() as state:
             snapshot = state.snapshot
             rows, index = snapshot.rows, snapshot.index
             return Report(
-                self._standing(snapshot),
+                self._status(state, snapshot),
                 snapshot.generation.info() if snapshot.generation else None,
                 len(index.segments) if index else 0,
-                state.store.nbytes + sum(part.nbytes for part in (index, rows.text) if part),
+                _memory_bytes(state, snapshot),
                 files.folder_bytes(self.folder),
                 *snapshot.drift,
                 str(rows.damage(rows.damaged)) if rows.damaged else "",
             )
 
-    def generation(self) -> Generation | None:
-        with self.lease as state:
-            return state.snapshot.generation
+    def design(self) -> Generation | None:
+        with self.opener as state:
+            generation = state.snapshot.generation
+            return generation and Generation(generation.record, generation.index.with_segments([]))
 
     def given_queries(self) -> np.ndarray | None:
-        with self.lease as state:
+        with self.opener as state:
             snapshot = state.snapshot
             return generations.given_queries(snapshot.rows.folder, snapshot.record) if snapshot.record else None
 
-    def setting(self, name: str, default: Any) -> Any:
-        with self.lease as state:
-            return state.setting(name, default)
+    def load_live_queries(self) -> Mapping[str, np.ndarray] | None:
+        with suppress(DataLoss, OSError):
+            return files.load_arrays(self.folder / _LIVE_QUERIES)
+        return None
+
+    def save_live_queries(self, arrays: Mapping[str, np.ndarray] | None) -> None:
+        with files.typed_errors(f"{'remove' if arrays is None else 'save'} the stored queries"):
+            if arrays is None:
+                files.erase(self.folder, [_LIVE_QUERIES])
+            else:
+                files.save_arrays(self.folder / _LIVE_QUERIES, arrays)
 
     def configure(self, settings: Mapping[str, Any]) -> None:
-        with self.lease as state:
+        with self.opener as state:
             state.configure(settings)
             if settings.get(TEXT_FIELD) == "":
                 with suppress(OSError):  # The files only take space, and a compaction may have taken them already.
                     TextIndex.remove(state.snapshot.rows.folder)
 
     def view(self, where: Filter | None) -> LocalView:
-        return LocalView(self.lease, where)
+        return LocalView(self.opener, where)
 
     def return_to(self, token: str | None) -> None:
-        with self.lease as state, self._reshaping:
+        with self.opener as state, self._reshaping:
             snapshot = state.snapshot
             if snapshot.record and token == (snapshot.previous.token if snapshot.previous else None):
                 generation = (
                     segments.caught_up(previous_generation(snapshot, state.schema), snapshot) if token else None
                 )
-                with state.indexing:
-                    state.install(generation, None)
+                state.change_index(lambda _: Indexes(generation, None))
 
-    def fold(self, wait: bool) -> None:
-        with self.lease as state:
-            segments.fold(state, wait=wait)
+    def flush(self, wait: bool) -> None:
+        with self.opener as state:
+            segments.flush(state, wait=wait)
 
     def merge(self) -> None:
-        with self.lease as state, self._reshaping:
+        with self.opener as state, self._reshaping:
             segments.merge(state)
 
     def compact(self) -> None:
-        with self.lease as state, self._reshaping:
+        with self.opener as state, self._reshaping:
             compaction.compact(state)
 
     def check(self) -> CheckReport:
-        with self.lease as state, self._reshaping:
+        with self.opener as state, self._reshaping:
             return checking.check(state)
 
     def save_derived(self) -> None:
-        with self.lease as state:
+        with self.opener as state:
             rows = state.snapshot.rows
             for index in _derived(rows):
                 if index.due(rows):
                     index.save(rows)
 
     def verify_some(self) -> None:
-        if state := self.lease.state:
+        if state := self.opener.state:
             with suppress(FailedPrecondition):  # It was closed meanwhile.
-                state.sweep_some()
+                state.verify_some()
 
-    def rest(self, on_closing: Callable[[], None]) -> bool:
+    def close_files(self, on_closing: Callable[[], None]) -> bool:
         """Close the files unless they are in use, and return whether they are closed. The next call opens them."""
 
         def last(state: State) -> None:
-            self._at_rest = None
+            self._when_closed = None
             with suppress(Error):
-                self._at_rest = replace(self._standing(state.snapshot), loading=False, saving_due=False)
+                self._when_closed = replace(
+                    self._status(state, state.snapshot), loading=False, saving_due=False, verifying=False
+                )
             self._save_on_closing(state)
             on_closing()
 
-        return self.lease.rest(last)
+        return self.opener.close_unused(last)
 
     def close(self, refusal: Error) -> None:
         """Answer every later call with `refusal`."""
-        if (state := self.lease.state) and not isinstance(refusal, NotFound):
+        if (state := self.opener.state) and not isinstance(refusal, NotFound):
             self._compact_on_closing(state)
             self._save_on_closing(state)
-        self._at_rest = None
-        self.lease.close(refusal)
+        self._when_closed = None
+        self.opener.close(refusal)
 
     def _compact_on_closing(self, state: State) -> None:
-        """A program that opens, writes and closes never gives upkeep its turn. This makes up for it, if it is quick."""
+        """A program that opens, writes and closes gives maintenance no turn. This makes up for that, if quick."""
         with suppress(Error), threads.kernel_budget(1):  # At exit, no thread can be started.
             snapshot = state.snapshot
             rows = snapshot.rows
-            is_brief = rows.count < segments.LONG_FOLD_ROWS and rows.footprint.live_bytes < _BRIEF_COMPACTION_BYTES
+            is_brief = rows.count < segments.LONG_FLUSH_ROWS and rows.footprint.live_bytes < _BRIEF_COMPACTION_BYTES
             if is_brief and state.was_written and compaction.is_bloated(snapshot):
                 with self._reshaping:
                     compaction.compact(state, for_use=False)
@@ -274,10 +304,13 @@ def _derived(rows: RowSet) -> list[Fields | TextIndex]:
     return [rows.fields, rows.text] if rows.text else [rows.fields]
 
 
-def _settings(rows: RowSet) -> Settings:
-    return Settings(
-        rows.setting("auto_retune", False), rows.setting("keep_queries", True), rows.setting(TEXT_FIELD, "")
-    )
+def _settings(rows: RowSet) -> dict[str, str]:
+    stored = rows.settings
+    return {name: stored[name] for name, default in _DEFAULT_SETTINGS.items() if stored.get(name, default) != default}
+
+
+def _memory_bytes(state: State, snapshot: Snapshot) -> int:
+    return state.store.nbytes + sum(part.nbytes for part in (snapshot.index, snapshot.rows.text) if part)
 
 
 def _vectors(snapshot: Snapshot, rows: np.ndarray) -> np.ndarray:

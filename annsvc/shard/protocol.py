@@ -1,53 +1,43 @@
-"""All that the engine may ask of a shard, wherever that is. Every argument and result can be pickled."""
+"""All that the engine may ask of a shard, wherever that is. Every argument and result is plain data."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, Protocol
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from annsvc.audit.recall import Sample
-from annsvc.audit.reduced import Pairs
-from annsvc.audit.subject import Reducer
-from annsvc.index.effort import Effort
-from annsvc.index.layout import Index
-from annsvc.index.scope import Hits
-from annsvc.reduce.moments import Moments
-from annsvc.shard.generation import Record
-from annsvc.tuning.calibration import Calibration
-from annsvc.tuning.drift import Residual
-from annsvc.tuning.kinds import Factors
-from annsvc.tuning.tuner import Choice
-from annsvc.types import (
-    Batch,
-    CheckReport,
-    Filter,
-    IndexInfo,
-    Neighbors,
-    QueryRequest,
-    ReindexRequest,
-    Rows,
-    Settings,
-    UpdateRequest,
-)
+from annsvc.inputs.queries import QueryRequest
+from annsvc.shard.generation import Generation, Record
+from annsvc.shard.view import View
+from annsvc.types import Batch, CheckReport, Filter, IndexInfo, Neighbors, Rows, UpdateRequest
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+WRITES: set[str] = set()
+
+
+def _write(method: Method) -> Method:
+    """Its first argument is, or has as `ids`, the ids that it touches, or None if it may touch any."""
+    WRITES.add(method.__name__)
+    return method
 
 
 @dataclass(frozen=True)
-class Standing:
-    """What upkeep decides by. It costs next to nothing to give."""
+class Status:
+    """What maintenance decides by. It costs next to nothing to give."""
 
-    count: int
-    stored: int  # Dead rows included.
-    fresh: int
-    current: Record | None
-    previous: Record | None
-    lost: Record | None  # A generation to build again, because its projection is damaged.
-    merge_due: bool
-    saving_due: bool  # Of the indexes of fields and text.
-    loading: bool
-    damaged: bool
-    bloated: bool  # Its history costs far more than its live rows do.
-    settings: Settings  # With none left out.
+    count: int = 0
+    stored: int = 0  # Dead rows included.
+    unindexed: int = 0
+    current: Record | None = None
+    previous: Record | None = None
+    lost: Record | None = None  # A generation to build again, because its projection is damaged.
+    merge_due: bool = False
+    saving_due: bool = False  # Of the indexes of fields and text.
+    loading: bool = False
+    verifying: bool = False  # Some rows have not been read since opening.
+    damaged: bool = False
+    bloated: bool = False  # Its history costs far more than its live rows do.
+    settings: Mapping[str, str] = field(default_factory=dict)  # As JSON, but for those that have their default.
 
     @property
     def token(self) -> str | None:
@@ -60,82 +50,21 @@ class Standing:
 
 @dataclass(frozen=True)
 class Report:
-    """What `info` adds to the standing."""
+    """What `info` adds to the status."""
 
-    standing: Standing
-    index: IndexInfo | None
-    segments: int
-    index_bytes: int
-    disk_bytes: int
-    drift_ratio: float | None
-    drift: bool
-    problem: str
-
-
-@dataclass(frozen=True, eq=False)
-class Probe:
-    """A query that was served, to be asked again."""
-
-    vector: np.ndarray
-    k: int
-    where: Filter | None
+    status: Status
+    index: IndexInfo | None = None
+    segments: int = 0
+    index_bytes: int = 0
+    disk_bytes: int = 0
+    drift_ratio: float | None = None
+    drift: bool = False
+    problem: str = ""
 
 
-@dataclass(frozen=True, eq=False)
-class Found:
-    distances: np.ndarray
-    width: int  # What the search spent; 0 if it was exact.
+class ShardData(Protocol):
+    """Reads and writes, for a collection's handle."""
 
-
-class View(Protocol):
-    """A shard's rows at one moment, for a job to measure. The job may put a draft of a new index over them."""
-
-    def size(self) -> int: ...
-    def search(self, queries: np.ndarray, k: int, effort: Effort | None, skip: np.ndarray | None = None) -> Hits: ...
-    def probe(self, probes: Sequence[Probe], efforts: Sequence[Effort | None]) -> list[Found]: ...
-    def is_exhaustive(self, effort: Effort) -> bool: ...
-    def held_out(self, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]: ...
-    def seconds(self, queries: np.ndarray, k: int, effort: Effort | None, skip: np.ndarray | None) -> float: ...
-    def moments(self, most: int, unseen: np.ndarray | None) -> Moments: ...
-    def pairs(self, seed: int) -> Pairs: ...
-    def flawless_recalls(self, sample: Sample, effort: Effort) -> np.ndarray: ...
-    def candidates(self, reducer: Reducer, sample: Sample, depth: int) -> tuple[np.ndarray, np.ndarray]: ...
-    def scan_seconds(self, reducer: Reducer, sample: Sample, depth: int) -> float: ...
-
-    def tuning_moments(self, most: int) -> Moments:
-        """Of rows other than those that `baseline` measures."""
-
-    def other_bytes(self) -> int:
-        """What the shard holds in RAM besides its index."""
-
-    def choose(self, request: ReindexRequest, most_rows: int, other_bytes: int, moments: Moments | None) -> Choice:
-        """Run the tuner on up to `most_rows`. The index of the result has no segments."""
-
-    def would_gain(self, request: ReindexRequest, other_bytes: int) -> bool:
-        """Whether the tuner expects to find a clearly faster index than the current one, for the request's queries."""
-
-    def build(self, design: Index) -> None:
-        """Draft this index, unless `choose` has."""
-
-    def baseline(self) -> Residual:
-        """What the draft's projection leaves out of rows that it was not fitted to."""
-
-    def save_draft(self, record: Record, queries: np.ndarray | None) -> None:
-        """Do all that is likely to fail in making the draft current."""
-
-    def save_previous(self) -> None:
-        """As `save_draft`, for the previous generation."""
-
-    def swap_in(self) -> None:
-        """Make what was saved current. The outgoing generation becomes the previous one."""
-
-    def adopt(self, calibration: Calibration, factors: Factors, summary: str, tuned_width: int) -> None:
-        """Give the current generation the effort that was measured on this view."""
-
-    def close(self) -> None: ...
-
-
-class Shard(Protocol):
     def query(self, request: QueryRequest) -> Neighbors:
         """The plain nearest rows to `request.vectors`."""
 
@@ -143,13 +72,6 @@ class Shard(Protocol):
         """Counts of these texts' words, which add up over shards."""
 
     def keywords(self, request: QueryRequest, statistics: np.ndarray | None) -> Neighbors: ...
-
-    def upsert(self, batch: Batch, load: str | None) -> None:
-        """`load` names a bulk load, which holds back upkeep until it ends or stalls."""
-
-    def end_load(self, load: str) -> None: ...
-    def update(self, request: UpdateRequest) -> int: ...
-    def delete(self, ids: np.ndarray | None, where: Filter | None) -> int: ...
     def get(self, ids: np.ndarray, with_metadata: bool) -> Rows: ...
     def count(self, where: Filter | None) -> int: ...
     def page(self, where: Filter | None, after: int | str | None, limit: int) -> Rows: ...
@@ -158,19 +80,57 @@ class Shard(Protocol):
     def scan(self, where: Filter | None) -> Iterator[Rows]:
         """The rows as of this call."""
 
-    def standing(self) -> Standing: ...
+    @_write
+    def upsert(self, batch: Batch, load: str | None) -> None:
+        """`load` names a bulk load, which holds back maintenance until it ends or stalls."""
+
+    @_write
+    def update(self, request: UpdateRequest) -> int: ...
+    @_write
+    def delete(self, ids: np.ndarray | None, where: Filter | None) -> int: ...
+    def end_load(self, load: str) -> None: ...
+
+
+class ShardMaintenance(Protocol):
+    """What keeps a shard fast and sound. It does none of this unasked."""
+
+    def status(self) -> Status: ...
     def report(self) -> Report: ...
     def configure(self, settings: Mapping[str, Any]) -> None: ...
-    def view(self, where: Filter | None) -> View: ...
+
+    def flush(self, wait: bool) -> None:
+        """Put the unindexed rows in a segment. Without `wait`, do nothing if the segments are being changed."""
+
+    def merge(self) -> None: ...
+    def compact(self) -> None: ...
+    def check(self) -> CheckReport: ...
+
+    def save_derived(self) -> None:
+        """Write the indexes of fields and text."""
+
+    def verify_some(self) -> None:
+        """Take a small step in the slow search for damage."""
 
     def return_to(self, token: str | None) -> None:
         """Undo a swap that not every shard made, if this one made it. None stands for no index."""
 
-    def fold(self, wait: bool) -> None: ...
-    def merge(self) -> None: ...
-    def compact(self) -> None: ...
-    def check(self) -> CheckReport: ...
-    def save_derived(self) -> None: ...
 
-    def verify_some(self) -> None:
-        """A small step of the slow sweep for damage."""
+class ShardMeasurement(Protocol):
+    """What tuning, audits and the monitor of live recall need."""
+
+    def view(self, where: Filter | None) -> View: ...
+
+    def design(self) -> Generation | None:
+        """The current generation, without its segments."""
+
+    def given_queries(self) -> np.ndarray | None:
+        """Those that the current generation was tuned on."""
+
+    def load_live_queries(self) -> Mapping[str, np.ndarray] | None: ...
+
+    def save_live_queries(self, arrays: Mapping[str, np.ndarray] | None) -> None:
+        """None erases them."""
+
+
+class Shard(ShardData, ShardMaintenance, ShardMeasurement, Protocol):
+    pass

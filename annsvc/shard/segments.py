@@ -1,6 +1,6 @@
-"""Keep a generation's segments few and up to date: fold the fresh tail into one, and merge them geometrically.
+"""Keep a generation's segments few and up to date: flush the unindexed rows into one, and merge them geometrically.
 
-Folding rebuilds only small segments and merging only large ones, so a long merge never holds up a fold.
+Flushing rebuilds only small segments and merging only large ones, so a long merge never holds up a flush.
 """
 
 from collections.abc import Sequence
@@ -12,10 +12,10 @@ from annsvc.index.layout import Index, rows_in
 from annsvc.index.segment import Segment
 from annsvc.shard.generation import Generation
 from annsvc.shard.snapshot import Snapshot
-from annsvc.shard.state import State
+from annsvc.shard.state import Indexes, State
 
-WRITER_FOLD_ROWS = 1024  # A writer who leaves a longer tail folds it, so queries cannot be outrun.
-LONG_FOLD_ROWS = 16_384  # A longer tail takes a job, which an explicit reindex can displace.
+WRITER_FLUSH_ROWS = 1024  # A writer who leaves more unindexed rows flushes them, so queries cannot be outrun.
+LONG_FLUSH_ROWS = 16_384  # More take a job, which an explicit reindex can displace.
 _LARGE = 8192
 _SMALL_RATIO, _LARGE_RATIO = 2, 4  # Each segment stays this many times the size of all that follow it.
 
@@ -44,33 +44,33 @@ def _with_segments(generation: Generation, segments: Sequence[Segment | None]) -
 def caught_up(generation: Generation, snapshot: Snapshot) -> Generation:
     """The generation with every live row of the snapshot in a segment."""
     index, live = generation.index, snapshot.rows.live
-    fresh = int(live[index.end :].sum())
-    if not fresh:
+    unindexed = int(live[index.end :].sum())
+    if not unindexed:
         return generation
-    kept = index.segments[: len(index.segments) - _absorbed(index.segments[_small_from(index) :], fresh, _SMALL_RATIO)]
+    kept = index.segments[
+        : len(index.segments) - _absorbed(index.segments[_small_from(index) :], unindexed, _SMALL_RATIO)
+    ]
     segment = index.build_segment(snapshot.space, rows_in(live, index.with_segments(kept).end))
     return _with_segments(generation, [*kept, segment])
 
 
-def fold(state: State, *, wait: bool = True) -> None:
+def flush(state: State, *, wait: bool = True) -> None:
     """Without `wait`, do nothing if the segments are being changed already."""
-    if not state.indexing.acquire(blocking=wait):
-        return
-    try:
-        snapshot = state.snapshot
-        if snapshot.generation and len(snapshot.fresh_rows) and not snapshot.rows.damaged:
-            state.install(caught_up(snapshot.generation, snapshot), snapshot.previous)
-    finally:
-        state.indexing.release()
+
+    def flushed(now: Snapshot) -> Indexes | None:
+        is_due = len(now.unindexed_rows) and not now.rows.damaged
+        return Indexes(caught_up(now.generation, now), now.previous) if now.generation and is_due else None
+
+    state.change_index(flushed, wait=wait)
 
 
-def fold_after_write(state: State) -> None:
-    """The write is stored whatever happens here. Upkeep meets any failure again, and reports it."""
+def flush_after_write(state: State) -> None:
+    """The write is stored whatever happens here. Maintenance meets any failure again, and reports it."""
     snapshot = state.snapshot
-    if snapshot.index and len(snapshot.rows) - snapshot.index.end >= WRITER_FOLD_ROWS:
+    if snapshot.index and len(snapshot.rows) - snapshot.index.end >= WRITER_FLUSH_ROWS:
         with suppress(Exception), progress.watched_by(None):
-            if WRITER_FOLD_ROWS <= len(snapshot.fresh_rows) < LONG_FOLD_ROWS:
-                fold(state, wait=False)
+            if WRITER_FLUSH_ROWS <= len(snapshot.unindexed_rows) < LONG_FLUSH_ROWS:
+                flush(state, wait=False)
 
 
 def due_to_merge(snapshot: Snapshot) -> Sequence[Segment]:
@@ -86,10 +86,12 @@ def merge(state: State) -> None:
         return
     rows = rows_in(snapshot.rows.live, parts[0].rows[0], parts[-1].rows[-1] + 1)
     merged = snapshot.index.build_segment(snapshot.space, rows)
-    with state.indexing:
-        generation = state.snapshot.generation
-        assert generation
-        segments = generation.index.segments
+
+    def merged_in(now: Snapshot) -> Indexes:
+        assert now.generation
+        segments = now.generation.index.segments
         first = segments.index(parts[0])
-        merged_in = _with_segments(generation, [*segments[:first], merged, *segments[first + len(parts) :]])
-        state.install(merged_in, state.snapshot.previous)
+        kept = [*segments[:first], merged, *segments[first + len(parts) :]]
+        return Indexes(_with_segments(now.generation, kept), now.previous)
+
+    state.change_index(merged_in)

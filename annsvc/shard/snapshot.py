@@ -72,7 +72,7 @@ class Snapshot:
         return np.concatenate([found, rows[np.argsort(ids[rows])]])
 
     @cached_property
-    def fresh_rows(self) -> np.ndarray:
+    def unindexed_rows(self) -> np.ndarray:
         """The live rows that are in no segment."""
         return self.selector.everything.between(self.index.end if self.index else 0, len(self.rows))
 

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,31 +37,40 @@ def save_records(store: Store, current: Record | None, previous: Record | None) 
     store.set(GENERATIONS, [record and record.to_json() for record in (current, previous)])
 
 
+class Indexes(NamedTuple):
+    generation: Generation | None
+    previous: Record | None
+    queries: np.ndarray | None = None  # Those that a new generation was tuned on.
+
+
 class State:
-    """Take `indexing` to change the generation, and only then `writing()`, which is held but briefly."""
+    """A shard's locks are taken in this order: the opener's, `LocalShard`'s for rebuilds, the index's, the writer's.
+
+    The last is held only briefly, so writes go on while an index is built.
+    """
 
     def __init__(self, folder: Path) -> None:
         self.folder, self._manifest = folder, Manifest.load(folder)
         self.schema = self._manifest.schema
-        self.indexing, self._writing = threading.Lock(), threading.Lock()
+        self._indexing, self._writing = threading.Lock(), threading.Lock()
         self._owner, self._queue = Owner(), WriteQueue()
         self._refusal: Error | None = None
         self.was_written = False
         self._sweep_at = time.monotonic() + _SWEEP_DELAY
-        self.drafts: list[Record] = []  # Saved but not yet current, so their files stay. Changed under `indexing`.
+        self._drafts: list[Record] = []  # Saved but not yet current, so their files stay.
         self.repairs: list[str] = []  # Damage found on opening, for the next check to report.
         self._store: Store | None = self._open_store()
         # Whether the disk is known to hold `_manifest`. A switch may have been cut off if anything is left of one.
-        self._manifest_settled = not self._leftovers()
+        self._manifest_synced = not self._leftovers()
         self._load_generations()
         with suppress(OSError):  # Reading goes on without it.
             if self._manifest.serial:
-                self._settle_manifest()
+                self._sync_manifest()
             for parent in (folder, self.store.folder):
                 for name in files.names_in(parent):
                     if name.endswith(".tmp"):
                         files.remove(parent / name)
-        self.remove_unused()
+        self._remove_unused()
 
     def _open_store(self) -> Store:
         folder = self.folder / self._manifest.store
@@ -83,9 +92,9 @@ class State:
         catalogue = [current / name for name in files.names_in(current) if name.startswith(version1.CATALOGUE)]
         return [path for path in stores if path != current] + catalogue
 
-    def _settle_manifest(self) -> None:
+    def _sync_manifest(self) -> None:
         """Until this succeeds, a restart could find either store, so nothing is written to one or deleted."""
-        if self._manifest_settled:
+        if self._manifest_synced:
             return
         if not self._manifest.serial:
             self._migrate()
@@ -95,7 +104,7 @@ class State:
             files.sync_folder(self.folder)
         else:
             self._manifest.save(self.folder, self.store)
-        self._manifest_settled = True
+        self._manifest_synced = True
         with suppress(OSError):
             for path in self._leftovers():
                 files.remove(path)
@@ -104,7 +113,7 @@ class State:
         """Write it again if it was damaged since opening."""
         self._owner.check()
         with self._writing:
-            if not self._manifest_settled or self._manifest.is_saved(self.folder):
+            if not self._manifest_synced or self._manifest.is_saved(self.folder):
                 return False
             self._manifest.save(self.folder, self.store)
             return True
@@ -149,7 +158,7 @@ class State:
         """Exclusive use of the store. What was committed inside becomes visible on the way out."""
         self._owner.check()
         with self._writing, files.typed_errors(f'write to collection "{self.schema.name}"'):
-            self._settle_manifest()
+            self._sync_manifest()
             self._catch_up()
             try:
                 yield self.store
@@ -173,76 +182,102 @@ class State:
         self._owner.check()
         return self._queue.submit(ids, self.writing)
 
-    def setting(self, name: str, default: Any = None) -> Any:
-        return self.snapshot.rows.setting(name, default)
-
     def configure(self, settings: Mapping[str, Any]) -> None:
         """Keep JSON values durably, all or none. The caller must not hold `writing()`."""
         with self.writing() as store:
             store.set_all({name: json.dumps(value) for name, value in settings.items()})
 
-    def sweep_some(self) -> bool:
-        """Verify a few more of the stored rows, if it is time to. False once all have been."""
+    @property
+    def is_verifying(self) -> bool:
+        return not self.store.swept
+
+    def verify_some(self) -> None:
+        """Verify more of the rows that are cached, and a few from the disk itself if it is time to."""
         store = self.store
         store.verify_cached()
         if store.swept or time.monotonic() < self._sweep_at:
-            return not store.swept
+            return
         with files.typed_errors(f'verify collection "{self.schema.name}"'), suppress(FileNotFoundError):  # Compacted.
             store.sweep_some()
         self._sweep_at = time.monotonic() + _SWEEP_PAUSE
-        return True
 
     def locate(self, ids: np.ndarray) -> tuple[Snapshot, np.ndarray]:
         """A snapshot, and the row of each id in it, or -1."""
         snapshot = self.snapshot
         return snapshot, snapshot.rows.rows_of(ids)
 
-    def install(
-        self, generation: Generation | None, previous: Record | None, queries: np.ndarray | None = None
-    ) -> None:
-        """Make the generation durable, then current. The caller holds `indexing`."""
+    def change_index(self, change: Callable[[Snapshot], Indexes | None], *, wait: bool = True) -> None:
+        """Make what `change` gives durable, and then current. No other change comes between its snapshot and that.
+
+        Without `wait`, do nothing if another change is under way.
+        """
         self._owner.check()
+        if not self._indexing.acquire(blocking=wait):
+            return
         try:
-            with files.typed_errors(f'save the index of collection "{self.schema.name}"'):
-                if generation:
-                    generations.save(self.store.folder, generation, queries)
+            if new := change(self.snapshot):
+                self._install(new)
+        finally:
+            self._indexing.release()
+
+    def _install(self, new: Indexes) -> None:
+        try:
+            if new.generation:
+                self._save(new.generation, new.queries)
             with self.writing() as store:
-                save_records(store, generation.record if generation else None, previous)
-                self._publish(generation, previous, None)
+                save_records(store, new.generation.record if new.generation else None, new.previous)
+                self._publish(new.generation, new.previous, None)
         finally:
-            self.remove_unused()
+            self._remove_unused()
 
-    def remove_unused(self) -> None:
-        """Delete the index files that no generation or draft names. The caller holds `indexing`."""
+    def _save(self, generation: Generation, queries: np.ndarray | None) -> None:
+        with files.typed_errors(f'save the index of collection "{self.schema.name}"'):
+            generations.save(self.store.folder, generation, queries)
+
+    def save_draft(self, generation: Generation, queries: np.ndarray | None) -> None:
+        """Write its files, and keep them until `release_draft`, which must follow even if this fails."""
+        with self._indexing:
+            self._drafts.append(generation.record)
+            self._save(generation, queries)
+
+    def release_draft(self, draft: Record) -> None:
+        with self._indexing:
+            self._drafts = [each for each in self._drafts if each is not draft]
+            self._remove_unused()
+
+    def _remove_unused(self) -> None:
+        """Delete the index files that no generation or draft names. What is left goes when the shard next opens."""
         store, snapshot = self._store, self.current
-        if store and snapshot and store.settled and self._manifest_settled:
+        if store and snapshot and store.settled and self._manifest_synced:
             with suppress(OSError):
-                generations.remove_others(store.folder, snapshot.record, snapshot.previous, *self.drafts)
+                generations.remove_others(store.folder, snapshot.record, snapshot.previous, *self._drafts)
 
-    def replace_store(self, store: Store, generation: Generation | None, previous: Record | None) -> None:
-        """Switch to a compacted store, which holds every write so far. The caller holds both locks."""
-        manifest = Manifest(self.schema, store.folder.name, self._manifest.serial + 1)
-        self._manifest_settled = False
-        try:
-            manifest.save(self.folder, store)
-            lost = self.snapshot.lost
-            self._manifest, self._store = manifest, store
-            self._publish(generation, previous, lost)
-        finally:
-            with suppress(OSError):
-                self._settle_manifest()
+    def replace_store(self, store: Store, new: Indexes, catch_up: Callable[[Store], None]) -> None:
+        """Switch to a compacted store, once `catch_up` has copied the last writes to it from the old one."""
+        with self._indexing, self.writing() as old:
+            catch_up(old)
+            manifest = Manifest(self.schema, store.folder.name, self._manifest.serial + 1)
+            self._manifest_synced = False
+            try:
+                manifest.save(self.folder, store)
+                lost = self.snapshot.lost
+                self._manifest, self._store = manifest, store
+                self._publish(new.generation, new.previous, lost)
+            finally:
+                with suppress(OSError):
+                    self._sync_manifest()
 
     def discard(self, store_folder: Path) -> None:
         """Delete a new store, unless the manifest names it or may."""
-        if self._manifest_settled and store_folder.name != self._manifest.store:
+        if self._manifest_synced and store_folder.name != self._manifest.store:
             files.remove(store_folder)
 
     def close(self, refusal: Error) -> None:
         """Answer every later call with `refusal`. The files close once no reader holds their rows."""
         if self._owner.inherited:
             return
-        with self.indexing, self._writing:
-            if self._store and self._manifest_settled:
+        with self._indexing, self._writing:
+            if self._store and self._manifest_synced:
                 with suppress(OSError, Error):
                     self._store.finish()
             self._refusal, self._store, self.current = refusal, None, None

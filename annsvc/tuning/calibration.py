@@ -13,9 +13,9 @@ from annsvc.audit.recall import Z_95, Sample, Searchable, interval
 from annsvc.index.effort import Effort
 from annsvc.kernels.graph import STEEPNESS
 from annsvc.tuning import larger_k
-from annsvc.tuning.gauge import Gauge, Reading, effort_at, hardness_of, widest
-from annsvc.tuning.larger_k import Ladder
-from annsvc.tuning.standins import companions, enough_for
+from annsvc.tuning.curve import Measurement, RecallCurve, effort_at, hardness_of, widest
+from annsvc.tuning.larger_k import WidthCurve
+from annsvc.tuning.synthetic import enough_for, other_kinds
 from annsvc.types import OperatingPoint, QuerySource
 
 DEFAULT_TARGET = 0.95
@@ -25,7 +25,7 @@ FEWEST_ROWS = 1000  # Fewer are no evidence for the rows to come, and are quick 
 _Z_CHOOSING = 2.58
 _HARDEST_MISSES = 2  # The hardest fifth of the queries may miss this many times what the target allows.
 _ADAPTED_K = 4  # Up to this many times the tuned k, hardness means about what it does there.
-_RESTATEMENTS = 3
+_RESTATEMENTS = 3  # Tries at making the nominal width equal to the mean width that queries spend.
 _RERANK_QUERIES, _AS_FAST = 600, 1.05
 _CURVE_STEP = 1.25
 _CURVE_END = 0.998
@@ -48,7 +48,7 @@ class Calibration:
     curve: tuple[OperatingPoint, ...]
     rows: int  # In the collection when this was measured.
     hardness: float = 0.0  # The first format has none of these three.
-    ladders: tuple[Ladder, ...] = ()
+    ladders: tuple[WidthCurve, ...] = ()  # For larger k. The name is stored.
     shards: int = 1  # A width applies to each.
 
     def to_json(self) -> dict[str, Any]:
@@ -57,7 +57,9 @@ class Calibration:
     @classmethod
     def from_json(cls, fields: Mapping[str, Any]) -> "Calibration":
         curve = tuple(OperatingPoint(**point) for point in fields["curve"])
-        ladders = (Ladder(one["k"], tuple(one["widths"]), tuple(one["recalls"])) for one in fields.get("ladders", ()))
+        ladders = (
+            WidthCurve(one["k"], tuple(one["widths"]), tuple(one["recalls"])) for one in fields.get("ladders", ())
+        )
         return cls(**{**fields, "curve": curve, "ladders": tuple(ladders)})
 
     @property
@@ -97,9 +99,9 @@ def calibrate(
 ) -> Calibration:
     """Find the narrowest width whose lower confidence bound meets the target, and the curve around it.
 
-    Beside stand-ins, their companions must meet it too.
+    With a sample of synthetic queries, held-out rows and diffuse synthetic queries must meet it too.
     """
-    samples = [sample, *(companions(scope, sample, target, seed) if sample.source == "stand-in" else ())]
+    samples = [sample, *(other_kinds(scope, sample, target, seed) if sample.source == "stand-in" else ())]
     calibration = _at_one_k(scope, samples, target, rerank_share, start, shards)
     if calibration.is_exact:
         return calibration
@@ -118,31 +120,31 @@ def recalibrate(scope: Searchable, sample: Sample, previous: Calibration) -> Cal
 
 
 def _fastest_rerank(scope: Searchable, sample: Sample, previous: Calibration) -> tuple[float, int]:
-    """A share and about its width. One that suited the wide searches of stand-ins may starve narrow ones.
+    """A share and about its width. One that suited the wide searches of synthetic queries may starve narrow ones.
 
     It never falls, since the widths for larger k were measured with it.
     """
     high = widest(math.ceil(scope.count / previous.shards), sample.k)
-    found: list[tuple[Gauge, int]] = []
+    found: list[tuple[RecallCurve, int]] = []
     share, width = previous.rerank_share, previous.width
     while not found or found[-1][0].rerank_share < 1:
-        gauge = Gauge(scope, [sample[-_RERANK_QUERIES:]], share, previous.hardness)
-        width = gauge.narrowest(
+        curve = RecallCurve(scope, [sample[-_RERANK_QUERIES:]], share, previous.hardness)
+        width = curve.narrowest(
             lambda each: each.recalls.mean() >= previous.target, previous.target, sample.k, width, high
         )
-        found.append((gauge, width))
+        found.append((curve, width))
         share = min(2 * share, 1.0)
-    seconds = np.min([[gauge.seconds(width, _TIMED) for gauge, width in found] for _ in range(3)], axis=0)
-    gauge, width = found[int(np.argmax(seconds <= _AS_FAST * seconds.min()))]
-    return gauge.rerank_share, width
+    seconds = np.min([[curve.seconds(width, _TIMED) for curve, width in found] for _ in range(3)], axis=0)
+    curve, width = found[int(np.argmax(seconds <= _AS_FAST * seconds.min()))]
+    return curve.rerank_share, width
 
 
-def _serves(reading: Reading, target: float, live: bool) -> bool:
+def _serves(measurement: Measurement, target: float, live: bool) -> bool:
     """Whether the mean surely meets the target, and not at the cost of the queries that the walk found hardest."""
-    each = reading.recalls
+    each = measurement.recalls
     if interval(each, _Z_CHOOSING if len(each) >= 1000 and not live else Z_95)[0] < target:
         return False
-    hardest = each[np.argsort(reading.widths, kind="stable")[-max(len(each) // 5, 50) :]]
+    hardest = each[np.argsort(measurement.widths, kind="stable")[-max(len(each) // 5, 50) :]]
     return bool(1 - hardest.mean() <= _HARDEST_MISSES * (1 - target))
 
 
@@ -151,44 +153,44 @@ def _at_one_k(
 ) -> Calibration:
     k, high = samples[0].k, widest(math.ceil(scope.count / shards), samples[0].k)
     fewest = max(map(len, samples))
-    gauge = Gauge(scope, samples, share, hardness_of(scope, samples), fewest)
+    curve = RecallCurve(scope, samples, share, hardness_of(scope, samples), fewest)
     low = high if scope.count < FEWEST_ROWS else k
     serves = partial(_serves, target=target, live=samples[0].source == "live")
-    width = gauge.narrowest(serves, target, low, start, high)
+    width = curve.narrowest(serves, target, low, start, high)
     for _ in range(_RESTATEMENTS):
         # The nominal width should be what is spent. It cannot fall below k, and filters and scans go by it.
-        spent = max(reading.widths.mean() for reading in gauge.readings(width))
+        spent = max(measurement.widths.mean() for measurement in curve.measurements(width))
         if width == high or 1 / 1.2 < spent / width < 1.15:
             break
-        gauge = Gauge(scope, samples, share, float(gauge.hardness * (spent / width) ** (1 / STEEPNESS)), fewest)
-        width = gauge.narrowest(serves, target, low, round(spent), high)
-    least, most, recall, count = _worst(gauge, width)
-    chosen = OperatingPoint(width, recall, least, gauge.seconds(width, _TIMED))
+        curve = RecallCurve(scope, samples, share, float(curve.hardness * (spent / width) ** (1 / STEEPNESS)), fewest)
+        width = curve.narrowest(serves, target, low, round(spent), high)
+    least, most, recall, count = _worst(curve, width)
+    chosen = OperatingPoint(width, recall, least, curve.seconds(width, _TIMED))
     if width == high:  # These widths are slow to measure, and the curve will hardly be used.
-        gauge = Gauge(scope, [sample[-_TIMED:] for sample in samples], share, gauge.hardness)
+        curve = RecallCurve(scope, [sample[-_TIMED:] for sample in samples], share, curve.hardness)
     else:
-        gauge = Gauge(scope, samples, share, gauge.hardness, enough_for(target))
-    curve = [chosen, *(_point(gauge, each) for each in _around(gauge, width, high) if each != width)]
-    evidence = recall, least, most, samples[0].source, count, tuple(sorted(curve, key=lambda point: point.width))
-    return Calibration(k, target, share, width, *evidence, scope.count, gauge.hardness, shards=shards)
+        curve = RecallCurve(scope, samples, share, curve.hardness, enough_for(target))
+    points = [chosen, *(_point(curve, each) for each in _around(curve, width, high) if each != width)]
+    evidence = recall, least, most, samples[0].source, count, tuple(sorted(points, key=lambda point: point.width))
+    return Calibration(k, target, share, width, *evidence, scope.count, curve.hardness, shards=shards)
 
 
-def _worst(gauge: Gauge, width: int) -> tuple[float, float, float, int]:
+def _worst(curve: RecallCurve, width: int) -> tuple[float, float, float, int]:
     """The bounds, the mean and the size of the kind with the lowest bound."""
-    sure, kinds = gauge.scope.is_exhaustive(gauge.effort(width)), [each.recalls for each in gauge.readings(width)]
+    sure, kinds = curve.scope.is_exhaustive(curve.effort(width)), [each.recalls for each in curve.measurements(width)]
     return min((*((1.0, 1.0) if sure else interval(each)), float(each.mean()), len(each)) for each in kinds)
 
 
-def _point(gauge: Gauge, width: int) -> OperatingPoint:
-    least, _, recall, _ = _worst(gauge, width)
-    return OperatingPoint(width, recall, least, gauge.seconds(width, _TIMED))
+def _point(curve: RecallCurve, width: int) -> OperatingPoint:
+    least, _, recall, _ = _worst(curve, width)
+    return OperatingPoint(width, recall, least, curve.seconds(width, _TIMED))
 
 
-def _around(gauge: Gauge, chosen: int, high: int) -> list[int]:
+def _around(curve: RecallCurve, chosen: int, high: int) -> list[int]:
     """Widths from k up to where next to nothing is missed. Those far from the chosen one lie further apart."""
-    k, widths = gauge.samples[0].k, [chosen]
+    k, widths = curve.samples[0].k, [chosen]
     while widths[0] > k:
         widths.insert(0, max(k, math.floor(widths[0] / _CURVE_STEP ** (1 if 2 * widths[0] > chosen else 2))))
-    while widths[-1] < min(high, 8 * chosen) and gauge.recall(widths[-1]) < _CURVE_END:
+    while widths[-1] < min(high, 8 * chosen) and curve.recall(widths[-1]) < _CURVE_END:
         widths.append(min(high, math.ceil(widths[-1] * _CURVE_STEP ** (1.5 if widths[-1] < 2 * chosen else 3))))
     return widths

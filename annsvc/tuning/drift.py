@@ -1,7 +1,6 @@
 """Whether new rows still look like those that the projection was fitted to."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from annsvc.index.encoder import Encoder
 from annsvc.index.order import last_to_enter
 from annsvc.index.space import Space
 from annsvc.tuning.tuner import unfitted_count
+from annsvc.tuning.values import Residual
 from annsvc.types import DenseModel
 
 _SAMPLE = 2000
@@ -16,14 +16,6 @@ _MIN_ROWS = 100
 _TOLERATED = 1.2  # The ratio of residual energies, either way, that still counts as the same data.
 _STANDARD_ERRORS = 4
 _NEGLIGIBLE = 1e-4  # Of the whole energy: a residual this small is rounding.
-
-
-@dataclass(frozen=True)
-class Residual:
-    """The mean energy that a projection leaves out of some rows, and the standard error of that mean."""
-
-    energy: float
-    error: float
 
 
 def _measure(space: Space, encoder: Encoder, rows: np.ndarray) -> Residual:

@@ -15,10 +15,10 @@ from annsvc.index.linking import NEAR, Linking
 from annsvc.index.scope import Scope
 from annsvc.index.space import Space
 from annsvc.kernels import beam, codes
-from annsvc.tuning.standins import blends
+from annsvc.tuning.synthetic import synthetic_queries
 from annsvc.types import IndexKind, LinearModel
 
-_PILOT_ROWS, _MOST_AROUND = 100_000, 2000
+_SCREENED_ROWS, _MOST_AROUND = 100_000, 2000
 _WEIGHTS = (0.0, 0.3, 0.6, 0.9)
 _DEPTH_STEP = 1.3
 _WIDTH_BY_DEPTH = 0.3  # A coarser code needs a wider walk too, by this power of its depth: 0.2 to 0.4 on five sets.
@@ -40,7 +40,7 @@ class Candidate:
         return Index(self.encoder, kind, self.residual_weight, linking=linking)
 
 
-class Pilot:
+class Screening:
     """A few queries and the rows around them, on which a projection can be tried in a fraction of a second.
 
     The more rows there are, the more of them lie almost as near as a hit, and the finer a code must be to tell them
@@ -60,13 +60,16 @@ class Pilot:
         self._space, self._target, self._seed, self._read_seconds = space, target, seed, read_seconds
         count, scope = min(1000, max(2500 // k, 100)), Scope(space, None, live)
         self._kinds = 1 + (given is None)
-        if given is None:  # Half are blends, which skip no row.
+        if given is None:  # Half are synthetic, which skip no row.
             skip, rows = scope.held_out(count * 2 // 3, seed)
-            queries, skip = np.vstack([rows, blends(scope, len(rows), seed)]), np.append(skip, np.full_like(skip, -1))
+            queries, skip = (
+                np.vstack([rows, synthetic_queries(scope, len(rows), seed)]),
+                np.append(skip, np.full_like(skip, -1)),
+            )
         else:
             queries, skip = given[:count], None
-        is_large = scope.count > _PILOT_ROWS
-        around = scope.search(queries, max(k, min(_PILOT_ROWS // len(queries), _MOST_AROUND) * is_large), None, skip)
+        is_large = scope.count > _SCREENED_ROWS
+        around = scope.search(queries, max(k, min(_SCREENED_ROWS // len(queries), _MOST_AROUND) * is_large), None, skip)
         self._rows = np.unique(around.rows).astype(np.int32) if is_large else rows_in(live)
         self._sample = Sample(queries, skip, around.distances[:, :k], k)
         self._queries = space.comparable(self._sample.queries)
@@ -81,9 +84,9 @@ class Pilot:
     ) -> list[Candidate]:
         """Cheapest first. The first method finds the best bits and dimension, and others must beat it there."""
         candidates: list[Candidate] = []
-        for done, (bits, ladder) in enumerate(dims.items()):
-            for rung, dim in enumerate(ladder):
-                progress.advance((done + rung / len(ladder)) / len(dims))
+        for done, (bits, choices) in enumerate(dims.items()):
+            for at, dim in enumerate(choices):
+                progress.advance((done + at / len(choices)) / len(dims))
                 if (
                     candidates
                     and self._cost(kind, dim, bits, 0) > min(each.cost for each in candidates) * _WORTH_TRYING

@@ -6,7 +6,7 @@ from annsvc.tuning.calibration import FEWEST_ROWS, Calibration
 from annsvc.types import ReindexRequest
 
 _CAVEATS = {
-    "stand-in": " Stand-ins are made from the rows, to be as hard as real queries; yours have not been seen yet.",
+    "stand-in": " They are made from the rows, to be as hard as real queries; yours have not been seen yet.",
     "held-out": " Those are rows, and real queries are often harder.",
 }
 
@@ -21,9 +21,10 @@ def describe(index: Index, calibration: Calibration, request: ReindexRequest, *,
             f"The index is {built}. But {calibration.rows:,} rows are no evidence of its recall on those to come, "
             f"so queries are searched exactly until it has been measured on {FEWEST_ROWS:,} or more."
         )
+    source = calibration.query_source.replace("stand-in", "synthetic")
     reached = (
         f"recall@{calibration.k} of {calibration.recall:.3f} (at least {calibration.recall_low:.3f}) "
-        f"on {calibration.query_count:,} {calibration.query_source} queries at width {calibration.width}"
+        f"on {calibration.query_count:,} {source} queries at width {calibration.width}"
     )
     caveat = _CAVEATS.get(calibration.query_source, "")
     if not calibration.met:

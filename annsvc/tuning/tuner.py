@@ -1,12 +1,13 @@
 """Choose and build the fastest index that reaches a recall target.
 
-Projections are ranked on a pilot sample, and the ways of linking a graph are raced on another. Then one graph is
-built, and the most promising codes are timed on its links, which serve them as well as their own would. The winner is
-calibrated on queries that took no part in the choice.
+Projections are screened on one sample of the rows, and the ways of linking a graph are timed on another. Then one graph
+is built, and the most promising codes are timed on its links, which serve them as well as their own would. The winner
+is calibrated on queries that took no part in the choice.
 
-Where no queries are given, held-out rows are timed, and blends only have to be served. Blends are harder than real
-queries, and the index that is fastest for them stays slow when the effort has come down to what real ones need. But
-real queries may be unlike either kind, so an index that would suit those is worth a little speed.
+Where no queries are given, the index is chosen for its speed on held-out rows. It must also reach the target on
+synthetic queries, at any width. Those are harder than real queries, and the index that is fastest for them stays slow
+once the effort has come down to what real ones need. But real queries may be unlike either kind, so an index that would
+suit those is worth a little speed.
 """
 
 import math
@@ -17,21 +18,21 @@ from typing import cast
 import numpy as np
 
 from annsvc import progress
-from annsvc.audit.recall import Sample, Searchable, interval
+from annsvc.audit.recall import Searchable, interval
 from annsvc.errors import FailedPrecondition, TargetNotMet
 from annsvc.index import graph, ivf
 from annsvc.index.layout import Index
 from annsvc.index.linking import FAR, NEAR, Linking
 from annsvc.index.order import entry_order, last_to_enter
-from annsvc.index.scope import Scope
 from annsvc.index.space import RowView, Space
 from annsvc.reduce.fitter import Fitter
 from annsvc.tuning.calibration import DEFAULT_TARGET, FEWEST_ROWS, Calibration, calibrate
-from annsvc.tuning.gauge import widest
-from annsvc.tuning.shortlist import Candidate, Pilot
-from annsvc.tuning.standins import held_out_rows, tuning_count
+from annsvc.tuning.curve import widest
+from annsvc.tuning.shortlist import Candidate, Screening
 from annsvc.tuning.summary import describe
+from annsvc.tuning.synthetic import held_out_rows, tuning_count
 from annsvc.tuning.trials import READ_SECONDS, Bench, Trial, best
+from annsvc.tuning.values import Choice
 from annsvc.types import DenseModel, IndexKind, LinearModel, ReindexRequest
 
 _DIMS = {
@@ -46,9 +47,9 @@ _RIVAL_COST = 1.3  # A candidate is timed only if its estimate is within this fa
 _HARD_WIDTH = 25  # Times k. A graph that needs more has met data on which scanning lists may win.
 _FEWEST_RACED, _MOST_RACED = 10_000, 50_000  # Rows. On manuals of 17,000, the two ways of linking are still level.
 _WIDTH_GROWTH = 1 / 3  # The power of the number of rows by which a width grows: 0 to 0.43 on source code.
-# Without queries: how much slower the finer code, and the links for far queries, may be for stand-ins and still win.
-# On a million rows of source code each halves the time of real queries, and stand-ins show next to none of that.
-# There those links cost stand-ins a fifth more, and on pictures, where they do real queries no good, twice as much.
+# Without given queries: how much slower the finer code, and the links for far queries, may be and still win. On a
+# million rows of source code each halves the time of real queries, and synthetic ones show next to none of that. There
+# those links cost synthetic queries a fifth more. On pictures, where they do real queries no good, twice that.
 _FINER_CODE, _FAR_LINKS = 1.15, 1.5
 _WORTH_REBUILDING = 1.1
 _FINE_DEPTH = 2  # Times k. A code that needs no deeper rerank gains little from being finer.
@@ -61,30 +62,18 @@ class Tuned:
     summary: str
 
 
-@dataclass(frozen=True, eq=False)
-class Choice:
-    index: Index
-    rerank_share: float
-    width: int
-    unseen: Sample  # Queries that took no part in the choice.
-
-
 def unfitted_count(rows: int) -> int:
     """How many of the last rows to enter are kept out of the fit, to show what unseen rows leave as residual."""
     return min(2000, rows // 8)
 
 
-def tune(space: Space, live: np.ndarray, request: ReindexRequest, other_bytes: int = 0) -> Tuned:
-    """`other_bytes` is what the collection holds in RAM besides the index, and counts against its budget."""
-    choice = choose(space, live, request, other_bytes)
-    with progress.stage("verifying", 0.9, 1.0):
-        return verify(Scope(space, choice.index, live), choice, request)
-
-
 def choose(
     space: Space, live: np.ndarray, request: ReindexRequest, other_bytes: int, fitter: Fitter | None = None
 ) -> Choice:
-    """Projections come from `fitter`, if these rows are only a part of those to be indexed."""
+    """`other_bytes` is what the collection holds in RAM besides the index, and counts against its budget.
+
+    Projections come from `fitter`, if these rows are only a part of those to be indexed.
+    """
     if not live.any():
         raise FailedPrecondition("the collection has no rows to index")
     return _Tuner(space, live, request, other_bytes, fitter).run()
@@ -100,7 +89,7 @@ def verify(scope: Searchable, choice: Choice, request: ReindexRequest, shards: i
     settings = target, choice.rerank_share, choice.width, request.seed, shards
     calibration = judged = calibrate(scope, choice.unseen, *settings)
     if request.target_recall and not calibration.met and calibration.query_source == "stand-in":
-        # Stand-ins may be harder than any real query. That is a reason for caution, but none to refuse the index.
+        # Synthetic queries may be harder than any real one. That calls for caution, but not for refusing the index.
         judged = calibrate(scope, held_out_rows(scope, request.k, target, request.seed, for_tuning=False), *settings)
     if request.target_recall and not judged.met:
         raise TargetNotMet(describe(choice.index, judged, request, refused=True))
@@ -138,7 +127,7 @@ class _Tuner:
             )
         winner = best(self._bench.timed(trials))
         effort = winner.cautious or winner
-        return Choice(winner.index, effort.gauge.rerank_share, effort.width, self._bench.unseen(effort))
+        return Choice(winner.index, effort.curve.rerank_share, effort.width, self._bench.unseen(effort))
 
     @property
     def _kinds(self) -> list[IndexKind]:
@@ -155,7 +144,7 @@ class _Tuner:
         if most < self._target:
             raise TargetNotMet(
                 f"{len(given):,} queries can show a recall of at most {most:.4f}, not {self._target:g}: "
-                "give more, or none to measure on stand-ins"
+                "give more, or none to measure on synthetic ones"
             )
 
     @cached_property
@@ -208,9 +197,9 @@ class _Tuner:
         return sorted(sizes)[-1:] if len(self._rows) < FEWEST_ROWS else sizes
 
     @cached_property
-    def _pilot(self) -> Pilot:
+    def _screening(self) -> Screening:
         request, given = self._request, self._bench.given[0] if self._bench.given else None
-        return Pilot(self._space, self._live, request.k, self._target, given, request.seed + 1, self._read_seconds)
+        return Screening(self._space, self._live, request.k, self._target, given, request.seed + 1, self._read_seconds)
 
     @property
     def _methods(self) -> tuple[str, ...]:
@@ -220,7 +209,7 @@ class _Tuner:
     def _ranked(self, kind: IndexKind, sizes: list[tuple[int, int]]) -> list[Candidate]:
         dims = {bits: [dim for dim, each in sizes if each == bits] for _, bits in sizes}
         with progress.stage("comparing projections", 0.0, 0.1):
-            return self._pilot.rank(kind, self._methods, dims, self._fit)
+            return self._screening.rank(kind, self._methods, dims, self._fit)
 
     def _best_lists(self, sizes: list[tuple[int, int]]) -> Trial:
         first = self._ranked("ivf", sizes)[0]
@@ -235,11 +224,11 @@ class _Tuner:
         raced = self._best_linking(race) if race else None
         linking, width = (raced.index.linking, self._full_width(raced)) if raced else (NEAR, 0.0)
         fitting = [each for each in candidates if self._fits("graph", *each.size, linking)]
-        cost = {each: self._pilot.cost_beside(each, candidates[0], width) for each in fitting}
+        cost = {each: self._screening.cost_beside(each, candidates[0], width) for each in fitting}
         rivals = [each for each in sorted(cost, key=cost.__getitem__) if cost[each] < _RIVAL_COST * min(cost.values())]
         rivals, start = rivals[:_RIVALS], max(2 * self._request.k, round(width))
         with progress.stage("building the graph", 0.2, 0.75):
-            if raced and raced.gauge.scope.count == len(self._rows):
+            if raced and raced.curve.scope.count == len(self._rows):
                 trials = {candidates[0]: raced}
             else:  # Links are better for every dimension that they were chosen in.
                 fullest = max(rivals, key=lambda each: (each.encoder.dim, -each.encoder.bits))
@@ -278,7 +267,7 @@ class _Tuner:
         return far if slowdown <= _FAR_LINKS else near
 
     def _full_width(self, raced: Trial) -> float:
-        return float(raced.spent * (len(self._rows) / raced.gauge.scope.count) ** _WIDTH_GROWTH)
+        return float(raced.spent * (len(self._rows) / raced.curve.scope.count) ** _WIDTH_GROWTH)
 
     def would_gain(self, index: Index) -> bool:
         if len(self._rows) < _FEWEST_RACED or not (sizes := self._affordable_sizes("graph")):
@@ -289,9 +278,9 @@ class _Tuner:
         raced, own = best(race), race[index.linking == FAR]
         if not own.met:
             return raced.met
-        present = self._pilot.rate("graph", DenseModel(encoder.method, encoder.mean, encoder.matrix), encoder.bits)
+        present = self._screening.rate("graph", DenseModel(encoder.method, encoder.mean, encoder.matrix), encoder.bits)
         costs = [
-            self._pilot.cost_beside(each, candidates[0], self._full_width(raced)) for each in (present, *candidates)
+            self._screening.cost_beside(each, candidates[0], self._full_width(raced)) for each in (present, *candidates)
         ]
         links_gain = own.seconds / raced.seconds if own is not raced else 1.0
         return links_gain * costs[0] / min(costs) > _WORTH_REBUILDING
@@ -310,6 +299,6 @@ class _Tuner:
             return trial
         (dim, bits), kind, linking = max(sizes), trial.index.kind, trial.index.linking
         with progress.stage(f"building the {kind}", 0.9, 1.0):
-            finest = self._pilot.rate(kind, self._fit(self._methods[0], dim), bits)
+            finest = self._screening.rate(kind, self._fit(self._methods[0], dim), bits)
             index = self._bench.build(finest.design(kind, linking if self._fits(kind, dim, bits, linking) else NEAR))
             return best([trial, self._bench.with_caution(self._bench.trial(index, 2 * self._request.k))])

@@ -3,7 +3,7 @@ import pytest
 from scipy.stats import binomtest
 
 from annsvc.audit.recall import interval, recalls
-from annsvc.tuning.gauge import narrowest
+from annsvc.tuning.curve import narrowest
 
 
 def test_ties_cost_nothing():

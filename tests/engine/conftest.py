@@ -1,11 +1,22 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import annsvc
-from annsvc.engine import monitor, scheduler, upkeep
+from annsvc.engine import maintenance, monitor, scheduler
+from annsvc.engine.tasks import next_task, short_tasks
 from annsvc.kernels.warmup import compile_in_background
 from tests.support.oracle import clustered, eventually
 from tests.support.shards import ShardedDatabase
+from tests.support.workload import resident
+
+
+def situation(coordinator):
+    statuses = dict(enumerate(coordinator.shards.each(lambda shard: shard.status())))
+    now = coordinator.maintenance.situation(statuses, False)
+    # The slow search for damage does not begin for a minute, and a busy collection is rechecked without end.
+    return replace(now, backing_off=now.backing_off | {"verify", "recheck"})
 
 
 class Folder:
@@ -24,19 +35,18 @@ class Folder:
         return path
 
     def tick_until_settled(self):
-        """Give upkeep its turns, until it has seen writes pause and has found nothing to start."""
-        steward = self.db._known["items"][1]
+        """Give maintenance its turns, until it has seen writes pause and has found nothing to start."""
+        coordinator = resident(self.db, "items").coordinator
 
         def is_settled():
-            with steward._tending:
-                was_idle = not steward._jobs.active()
-                steward.tick()
-                return (
-                    was_idle
-                    and steward._upkeep.settled
-                    and steward._scheduler.pool.has_room
-                    and not steward._jobs.active()
-                )
+            coordinator.wait_for_steps()
+            now = situation(coordinator)
+            was_idle = not coordinator.jobs.active()
+            coordinator.tick()
+            coordinator.wait_for_steps()
+            return (
+                was_idle and now.writes_paused and not (short_tasks(now) or next_task(now) or coordinator.jobs.active())
+            )
 
         compile_in_background().result()
         eventually(is_settled)
@@ -57,9 +67,9 @@ def folder(tmp_path):
 
 @pytest.fixture(params=[annsvc.open, ShardedDatabase], ids=["one-shard", "three-shards"])
 def tended(request, tmp_path, monkeypatch):
-    """A folder whose upkeep is quick to act."""
+    """A folder whose maintenance is quick to act."""
     monkeypatch.setattr(scheduler, "TICK_SECONDS", 0.03)
-    monkeypatch.setattr(upkeep, "SETTLING_SECONDS", 0.2)
+    monkeypatch.setattr(maintenance, "PAUSE_SECONDS", 0.2)
     monkeypatch.setattr(monitor, "DUTY", 1.0)
     monkeypatch.setattr(monitor, "LEARNING_DUTY", 1.0)
     folder = Folder(tmp_path, request.param)

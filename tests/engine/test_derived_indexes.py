@@ -7,14 +7,14 @@ import pytest
 
 from annsvc.storage import files
 from tests.support.oracle import clustered
-from tests.support.workload import shard, without_upkeep
+from tests.support.workload import shard, without_maintenance
 
 IDS = range(60)
 
 
 @pytest.fixture(autouse=True)
 def quiet():
-    with without_upkeep():
+    with without_maintenance():
         yield
 
 

@@ -14,7 +14,7 @@ import annsvc
 from annsvc.storage.store import Store
 from tests.support.oracle import clustered
 from tests.support.server import running_server
-from tests.support.workload import without_upkeep
+from tests.support.workload import without_maintenance
 
 ROWS = clustered(3000)
 
@@ -66,7 +66,7 @@ def survives(data, no_room):
 
 
 def test_a_compaction_without_room_writes_nothing_and_succeeds_once_its_advice_is_followed(small_disk, monkeypatch):
-    with without_upkeep(), annsvc.open(small_disk / "data") as db:
+    with without_maintenance(), annsvc.open(small_disk / "data") as db:
         items = db.create_collection("items", 48)
         items.upsert(range(3000), ROWS)
         items.reindex("pca", 32)

@@ -1,4 +1,4 @@
-"""The text index in a whole database: upkeep saves it, and it does without its files."""
+"""The text index in a whole database: maintenance saves it, and it does without its files."""
 
 import errno
 import os

@@ -8,13 +8,14 @@ import pytest
 import annsvc
 from annsvc.engine import backoff, traffic
 from annsvc.engine.monitor import Monitor
+from annsvc.inputs.queries import QueryRequest
 from annsvc.inputs.requests import check_filter
 from annsvc.shard import compaction
 from annsvc.shard.local import LocalShard
 from annsvc.storage import files, text
-from annsvc.types import Neighbors, QueryRequest
+from annsvc.types import Neighbors
 from tests.support.oracle import clustered, eventually
-from tests.support.workload import contents, shard, without_upkeep
+from tests.support.workload import contents, shard, without_maintenance
 
 ROWS = clustered(400, 64)
 LONG = "x" * 20_000
@@ -46,7 +47,7 @@ def impatient(monkeypatch):
     for name, value in {"_SPARE_BYTES": 10_000, "_SPARE_COMMITS": 30, "_SPARE_REVISIONS": 100}.items():
         monkeypatch.setattr(compaction, name, value)
     monkeypatch.setattr(files, "_sync", lambda *_, **__: None)
-    with without_upkeep():
+    with without_maintenance():
         yield
 
 
@@ -54,14 +55,14 @@ def history_of(db):
     """The length of the journal, the commits in it and the revisions in memory, as found without the store's counts."""
     home = shard(db, "items")
     [journal] = home.folder.glob("rows-*/journal")
-    with home.lease as state:
+    with home.opener as state:
         return len(data := journal.read_bytes()), data.count(b"\xffAJ"), len(state.snapshot.rows.revised)
 
 
 @pytest.mark.parametrize("closes_at_once", [False, True])
 @pytest.mark.parametrize("history", HISTORIES)
 def test_a_store_comes_to_cost_what_its_live_rows_do(impatient, folder, monkeypatch, history, closes_at_once):
-    monkeypatch.setattr("annsvc.engine.upkeep.SETTLING_SECONDS", 0)
+    monkeypatch.setattr("annsvc.engine.maintenance.PAUSE_SECONDS", 0)
     items = folder.fill(ROWS)
     for step in range(80):
         HISTORIES[history](items, step)
@@ -73,12 +74,12 @@ def test_a_store_comes_to_cost_what_its_live_rows_do(impatient, folder, monkeypa
     size, commits, revisions = history_of(folder.db)
     assert (contents(items), commits < 10, revisions) == (expected, True, 0)
     assert size < sum(40 + len(json.dumps(fields)) for _, fields in expected.values()) + 10_000
-    assert not shard(folder.db, "items").standing().bloated
+    assert not shard(folder.db, "items").status().bloated
 
 
 def test_the_count_of_live_bytes_is_the_same_after_opening_and_near_what_a_compaction_leaves(folder):
     def footprint():
-        with shard(folder.db, "items").lease as state:
+        with shard(folder.db, "items").opener as state:
             return state.snapshot.rows.footprint
 
     items, rng = folder.db.create_collection("items", 64, id_type="str"), np.random.default_rng(0)
@@ -100,10 +101,10 @@ def test_a_compaction_that_drops_no_row_keeps_the_index_and_its_calibration(impa
     items = folder.fill(ROWS)
     items.reindex("pca", 32)
     items.update(range(400), {"seen": True})
-    record, hits = shard(folder.db, "items").standing().current, items.query(ROWS).ids
+    record, hits = shard(folder.db, "items").status().current, items.query(ROWS).ids
     items.compact()
     items = folder.reopen()
-    assert (history_of(folder.db)[2], shard(folder.db, "items").standing().current) == (0, record)
+    assert (history_of(folder.db)[2], shard(folder.db, "items").status().current) == (0, record)
     np.testing.assert_array_equal(items.query(ROWS).ids, hits)
 
 
@@ -119,7 +120,7 @@ def test_a_compaction_without_room_is_reported_until_there_is_some(tended, rows,
     eventually(lambda: not (info := items.info()).dead_rows and not info.problem)
 
 
-@pytest.mark.parametrize("failing", ["compact", "fold", "verify_some", "save_derived", "recheck"])
+@pytest.mark.parametrize("failing", ["compact", "flush", "verify_some", "save_derived", "recheck"])
 def test_a_task_that_keeps_failing_holds_up_no_other(folder, monkeypatch, failing):
     def fail(*_):
         raise annsvc.ResourceExhausted(f"{failing} is out of order")
@@ -127,13 +128,13 @@ def test_a_task_that_keeps_failing_holds_up_no_other(folder, monkeypatch, failin
     def noting(name, work):
         return lambda *arguments: (done.add(name), work(*arguments))[1]
 
-    done, owners = set(), dict.fromkeys(["compact", "fold", "verify_some", "save_derived"], LocalShard)
+    done, owners = set(), dict.fromkeys(["compact", "flush", "verify_some", "save_derived"], LocalShard)
     owners["recheck"] = Monitor
     monkeypatch.setattr(backoff, "_RETRY_SECONDS", 3600)
     monkeypatch.setattr(compaction, "_SPARE_BYTES", 1000)
     monkeypatch.setattr(text, "_UNSAVED", 10)
-    monkeypatch.setattr("annsvc.engine.upkeep.SETTLING_SECONDS", 0)
-    with without_upkeep():
+    monkeypatch.setattr("annsvc.engine.maintenance.PAUSE_SECONDS", 0)
+    with without_maintenance():
         items = folder.fill(ROWS[:200], [{"body": "word"}] * 200)
         items.reindex("truncate", 64)
         for name, owner in owners.items():

@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 
-from annsvc.engine import upkeep
+from annsvc.engine import tasks
 from annsvc.engine.monitor import Monitor
-from annsvc.engine.traffic import Seen
+from annsvc.engine.settings import CollectionSettings
+from annsvc.engine.traffic import LiveQuery
 from annsvc.index.linking import FAR, NEAR
-from annsvc.shard.protocol import Probe
+from annsvc.shard.view import Probe
 from annsvc.tuning import tuner
 from tests.support.indexes import texts
 from tests.support.oracle import clustered, eventually, nearest, recall
@@ -122,13 +123,16 @@ def test_an_audit_that_has_seen_no_query_says_so(items, hard):
 
 
 def test_queries_that_come_again_in_a_rush_stay_in_the_sample(items):
-    steward, vectors = items._steward, EASY[:200]
-    seen = [Seen(key, Probe(vector, 10, None), 0.0) for key, vector in enumerate(vectors)]
-    monitor, record = Monitor(steward.schema, steward.home, steward.shards), steward.home.generation().record
+    coordinator, vectors = items._coordinator, EASY[:200]
+    seen = [LiveQuery(key, Probe(vector, 10, None), 0.0) for key, vector in enumerate(vectors)]
+    monitor, record = (
+        Monitor(coordinator.schema, coordinator.shards, CollectionSettings(coordinator.shards)),
+        coordinator.shards.first.status().current,
+    )
     for arrivals in (*(seen[first : first + 50] for first in range(0, 200, 50)), seen):
         monitor.offer(arrivals)
         monitor.recheck(record)
-    assert len(monitor.sample) == 200
+    assert len(monitor.known.sample) == 200
 
 
 @pytest.mark.usefixtures("small_races")
@@ -136,13 +140,13 @@ def test_an_automatic_index_is_chosen_again_once_for_its_live_queries(tended, mo
     reviews, would_gain = [], tuner.would_gain
     monkeypatch.setattr(tuner, "would_gain", lambda *given: reviews.append(would_gain(*given)) or reviews[-1])
     monkeypatch.setattr(tuner, "_FAR_LINKS", 0)
-    monkeypatch.setattr(upkeep, "is_costly", lambda *_: False)
+    monkeypatch.setattr(tasks, "is_costly", lambda *_: False)
     rows, queries = texts(9000, 0), texts(3000, 1, styled=False) + texts(3000, 2) / 8
     items = tended.fill(rows, metric="cosine")
     eventually(lambda: items.info().index)
-    assert shard(tended.db, "items").generation().index.linking == NEAR
+    assert shard(tended.db, "items").design().index.linking == NEAR
     serve(items, queries, lambda info: info.index.generation == 2 and info.live_queries >= 1000)
-    assert shard(tended.db, "items").generation().index.linking == FAR
+    assert shard(tended.db, "items").design().index.linking == FAR
     found = items.query(queries[UNSEEN], monitored=False).ids
     assert recall(found, nearest(queries[UNSEEN], rows, 10, "cosine")) >= 0.94
     items = tended.reopen()

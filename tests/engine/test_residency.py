@@ -1,4 +1,4 @@
-"""Collections open when they are used and close when they are not."""
+"""Collections open when they are used, and close only when descriptors or memory call for it."""
 
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -8,11 +8,12 @@ import psutil
 import pytest
 
 import annsvc
-from annsvc.engine import steward, upkeep
+from annsvc.engine import maintenance, residency
 from annsvc.kernels.warmup import compile_in_background
-from annsvc.shard import lease
+from annsvc.shard import opener
 from annsvc.shard.state import State
 from tests.support.oracle import clustered, eventually
+from tests.support.workload import resident
 
 
 def open_names(path):
@@ -53,15 +54,37 @@ def test_a_scan_keeps_its_collection_open(db):
     assert sum(map(len, scan)) == 5000
 
 
-def test_an_idle_collection_holds_no_file_and_no_thread_even_while_it_is_watched(db, tmp_path, monkeypatch):
-    monkeypatch.setattr(steward, "IDLE_SECONDS", 0.3)
-    monkeypatch.setattr(steward, "_IDLE_PER_OPENING", 0)
-    threads = set(threading.enumerate())
+def test_an_idle_collection_stays_open_and_is_left_alone(db, monkeypatch):
+    monkeypatch.setattr(residency, "IDLE_SECONDS", 0)
+    monkeypatch.setattr(maintenance, "PAUSE_SECONDS", 0)
+    compile_in_background().result()
     items = db.create_collection("items", 2)
     items.upsert([1], [[1, 2]])
-    eventually(lambda: not [each.info() for each in db.open_collections()])
-    eventually(lambda: not open_names(tmp_path) and set(threading.enumerate()) <= threads)
-    assert items.query([1, 2]).ids.tolist() == [1]
+    own, ticks = resident(db, "items"), []
+    tick = own.coordinator.tick
+    monkeypatch.setattr(own.coordinator, "tick", lambda: ticks.append(None) or tick())
+
+    def is_left_alone():
+        ticks.clear()
+        return own.tick() and not ticks
+
+    eventually(is_left_alone)
+    assert db.open_collections() == [items]
+    items.upsert([2], [[3, 4]])
+    eventually(lambda: ticks)
+
+
+def test_memory_closes_the_least_recently_used_even_while_they_are_watched(tmp_path, monkeypatch):
+    monkeypatch.setattr(residency, "IDLE_SECONDS", 0.3)
+    monkeypatch.setenv("ANNSVC_OPEN_BYTES", "50000")
+    with annsvc.open(tmp_path) as db:
+        old, new = (db.create_collection(name, 2) for name in ("old", "new"))
+        for items in (old, new):
+            items.upsert(range(1200), np.ones((1200, 2)))
+        assert 25_000 < old.info().index_bytes < 50_000
+        eventually(lambda: [each.info().name for each in db.open_collections()] == ["new"])
+        eventually(lambda: open_names(tmp_path) == {"new"})
+        assert old.count() == 1200
 
 
 def test_a_collection_that_is_slow_to_reopen_is_still_looked_after(db, monkeypatch):
@@ -76,17 +99,17 @@ def test_a_collection_that_is_slow_to_reopen_is_still_looked_after(db, monkeypat
         ticked.set()
         return again
 
-    monkeypatch.setattr(steward, "IDLE_SECONDS", 0.3)
-    monkeypatch.setattr(steward, "_IDLE_PER_OPENING", 0)
-    monkeypatch.setattr(upkeep, "SETTLING_SECONDS", 0)
+    monkeypatch.setattr(maintenance, "PAUSE_SECONDS", 0)
     compile_in_background().result()
     items, ticked = db.create_collection("items", 2), threading.Event()
-    eventually(lambda: not db.open_collections() and not db._scheduler._watched)
-    real_tick = items._steward.tick
-    monkeypatch.setattr(items._steward, "tick", tick_while_opening)
-    monkeypatch.setattr(lease, "State", after_a_tick)
-    items.upsert([1], [[1, 2]])
-    eventually(lambda: not db.open_collections())
+    own = resident(db, "items")
+    eventually(lambda: own.unload() and own not in db._scheduler._watched)
+    real_tick = own.tick
+    monkeypatch.setattr(own, "tick", tick_while_opening)
+    monkeypatch.setattr(opener, "State", after_a_tick)
+    for _ in range(2):
+        items.upsert(range(2000), np.ones((2000, 2)))
+    eventually(lambda: not items.info().dead_rows)
 
 
 def test_a_collection_that_is_pushed_out_still_gets_its_first_index(db, tmp_path):

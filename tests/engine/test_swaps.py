@@ -3,11 +3,12 @@
 import pytest
 
 import annsvc
+from annsvc.engine.settings import CollectionSettings
 from annsvc.shard.view import LocalView
 from annsvc.types import Settings
 from tests.support.oracle import clustered, eventually
 from tests.support.shards import ShardedDatabase
-from tests.support.workload import without_upkeep
+from tests.support.workload import without_maintenance
 
 
 def projections(path):
@@ -48,7 +49,7 @@ def test_a_shard_that_a_crash_left_a_generation_ahead_is_brought_back(tmp_path):
 
 
 def settings(items):
-    return [shard.standing().settings for shard in items._shards.members]
+    return [CollectionSettings.of(shard.status()) for shard in items._shards.members]
 
 
 @pytest.mark.parametrize("failing", range(3))
@@ -56,7 +57,7 @@ def test_a_change_of_settings_that_fails_on_one_shard_changes_none(tmp_path, mon
     def refuse(_):
         raise annsvc.ResourceExhausted("the disk is full")
 
-    with without_upkeep(), ShardedDatabase(tmp_path) as db:
+    with without_maintenance(), ShardedDatabase(tmp_path) as db:
         items = db.create_collection("items", 8)
         items.upsert(range(30), clustered(30, 8), [{"body": "old", "title": "new"}] * 30)
         items.configure(text_field="body")

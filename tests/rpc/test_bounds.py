@@ -79,7 +79,7 @@ def test_an_answer_that_fits_is_the_same_when_it_is_read_in_parts(items, k):
 def test_oversized_metadata_and_filters_are_refused_unparsed(items, monkeypatch):
     request = rows_pb2.UpsertRequest(ids={"strings": ["a"]}, vectors={"values": [1] * 16})
     request.metadata.append('{"a":[' + "{}," * 2_000_000 + "{}]}")
-    loads = json.loads  # Upkeep parses short texts of its own meanwhile.
+    loads = json.loads  # Maintenance parses short texts of its own meanwhile.
     monkeypatch.setattr(json, "loads", lambda text: pytest.fail("it was parsed") if len(text) > 10**6 else loads(text))
     with pytest.raises(annsvc.InvalidArgument, match="the metadata of row 0 takes 6,000,010 bytes"):
         items.upsert(**framing.read_batch(request.SerializeToString()))

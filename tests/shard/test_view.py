@@ -26,22 +26,22 @@ def shard(tmp_path):
 
 def write_and_fold(shard, count):
     shard.upsert(Batch(np.arange(1200, 1200 + count), ROWS[1200 : 1200 + count], None), None)
-    shard.fold(True)
+    shard.flush(True)
 
 
 @pytest.mark.parametrize(("written", "rebuilt"), [(10, False), (900, True)])
 def test_a_calibration_does_not_vouch_for_a_graph_that_was_built_meanwhile(shard, written, rebuilt):
-    record = shard.standing().current
+    record = shard.status().current
     with closing(shard.view(None)) as view:
         write_and_fold(shard, written)
-        view.adopt(record.calibration, {}, "measured", record.tuned_width)
-    assert (shard.standing().current.summary, shard.standing().current.unmeasured) == ("measured", rebuilt)
+        view.adopt(replace(record, summary="measured"))
+    assert (shard.status().current.summary, shard.status().current.unmeasured) == ("measured", rebuilt)
 
 
 @pytest.mark.parametrize("swaps", [True, False])
 def test_a_saved_draft_outlasts_a_fold_and_goes_if_it_is_given_up(shard, monkeypatch, swaps):
     with closing(shard.view(None)) as view:
-        view.save_draft(replace(shard.standing().current, token="draft"), None)
+        view.save_draft(replace(shard.status().current, token="draft"), None)
         write_and_fold(shard, 10)
         monkeypatch.setattr(files, "save_arrays", lambda path, _: pytest.fail(f"{path.name} is written again"))
         if swaps:

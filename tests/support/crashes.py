@@ -23,7 +23,7 @@ from tests.support.workload import (
     open_all,
     upsert,
     version_1,
-    without_upkeep,
+    without_maintenance,
 )
 
 FAULTS = {"EIO": errno.EIO, "ENOSPC": errno.ENOSPC, "EMFILE": errno.EMFILE, "a kill": KILL}
@@ -87,7 +87,7 @@ def record(folder: Path, ignored_sync: str | None = None) -> tuple[list[Stage], 
     image, model = version_1()
     disk, stages, moments = Disk(folder / "data", image), [], []
     disk.ignored_sync, disk.on_change = ignored_sync, lambda: moments.append(disk.moment())
-    with without_upkeep(), disk.mounted(), annsvc.open(disk.root) as db:
+    with without_maintenance(), disk.mounted(), annsvc.open(disk.root) as db:
         for step in STEPS:
             image = image_of(disk.root)
             step.act(db)
@@ -104,7 +104,7 @@ def power_cuts(folder: Path, stages: list[Stage], count: int, seed: int = 0) -> 
     moments = [(stage, moment, [stage.before, stage.after]) for stage in stages for moment in stage.during]
     moments += 3 * [(stage, stage.done, [stage.after]) for stage in stages]
     chance.shuffle(moments)
-    with without_upkeep(), Disk(folder / "unused", {}).mounted():
+    with without_maintenance(), Disk(folder / "unused", {}).mounted():
         for trial in range(count):
             stage, moment, allowed = moments[trial % len(moments)]
             try:
@@ -155,7 +155,7 @@ def _fail_call(folder: Path, stage: Stage, fault: tuple[int, int] | None, seed: 
 
 def single_faults(folder: Path, stages: list[Stage], share: float = 1.0, seed: int = 0) -> Iterator[str]:
     """Fail each call of each step in each way, or a share of them. Yields what went wrong each time, or nothing."""
-    with without_upkeep():
+    with without_maintenance():
         calls = [(stage, call + 1) for stage in stages for call in range(_fail_call(folder, stage, None, seed))]
         trials = [(stage, call, kind) for stage, call in calls for kind in FAULTS]
         for stage, call, kind in random.Random(seed).sample(trials, round(share * len(trials))):

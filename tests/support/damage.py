@@ -17,7 +17,7 @@ from annsvc.storage import store
 from annsvc.storage.journal import JOURNAL
 from annsvc.storage.originals import ORIGINALS
 from tests.support.disk import Disk, Image, image_of, lay_out
-from tests.support.workload import DIM, Model, Step, contents, create, delete, update, upsert, without_upkeep
+from tests.support.workload import DIM, Model, Step, contents, create, delete, update, upsert, without_maintenance
 
 BLOCK = 4096
 _FILTER = {"part": 1}
@@ -44,7 +44,7 @@ def specimen(folder: Path, size: int = 300) -> Specimen:
     steps += [upsert("items", range(0, size, 7), 1), update("items", 2, {"seen": True})]
     steps += [delete("items", [each]) for each in range(1, size, 11)]
     model: Model = {}
-    with without_upkeep(), annsvc.open(folder / "whole") as db:
+    with without_maintenance(), annsvc.open(folder / "whole") as db:
         for step in steps:
             step.act(db)
             step.change(model)
@@ -82,7 +82,7 @@ def _questions(rows: dict, chance: random.Random) -> list[tuple[str, Callable[[a
 def bit_flips(folder: Path, subject: Specimen, count: int, seed: int = 0) -> Iterator[str]:
     """Each file takes its turn. Half of the trials open as a large collection does, without verifying."""
     chance, targets = random.Random(seed), list(subject.files())
-    with without_upkeep(), Disk(folder / "unused", {}).mounted():
+    with without_maintenance(), Disk(folder / "unused", {}).mounted():
         for trial in range(count):
             image, path, data = targets[trial % len(targets)]
             at, flipped = chance.randrange(len(data.rstrip(b"\0"))), bytearray(data)
@@ -123,7 +123,7 @@ def salvages(folder: Path, subject: Specimen, count: int | None = None) -> Itera
             zeroed = data[:at] + bytes(len(data[at : at + BLOCK])) + data[at + BLOCK :]
             trials += [(f"block {at // BLOCK} of {path.name} zeroed", image, path, zeroed)] * (zeroed != data)
     source, target = folder / "data", folder / "saved"
-    with without_upkeep(), Disk(folder / "unused", {}).mounted():
+    with without_maintenance(), Disk(folder / "unused", {}).mounted():
         for name, image, path, data in trials if count is None else random.Random(0).sample(trials, count):
             lay_out(image, source)
             lay_out({}, target)

@@ -22,7 +22,7 @@ from annsvc.kernels.warmup import compile_in_background
 from annsvc.shard import segments
 from annsvc.storage import files
 from tests.support.interleaving import Deadlock, Interleaver, interleaved
-from tests.support.workload import DIM, without_upkeep
+from tests.support.workload import DIM, without_maintenance
 
 IDS = 40
 _STEPS = 3  # Of each writer.
@@ -115,14 +115,14 @@ class Trial:
     def _open(self) -> None:
         self._db = annsvc.open(self._folder)
         self._items, self._live = self._db.collection("items"), self._db.collection("live")
-        self._steward = self._db._known["items"][1]
+        self._resident = self._db._known["items"][1]
 
     def run(self, turns: Interleaver) -> None:
         """Few kinds of step meet in one schedule, so that each pair of them meets often."""
         chance = self._chance
         changes = [self.upsert, self.update, self.update_where, self.delete, self.delete_where]
-        upkeep = [self.compact] * 3 + [self.rollback, self.check, self.fold, self.merge, self.save, self.tick]
-        upkeep = upkeep * 6 + [self.reindex, self.calibrate]  # These two take long.
+        maintenance = [self.compact] * 3 + [self.rollback, self.check, self.fold, self.merge, self.save, self.tick]
+        maintenance = maintenance * 6 + [self.reindex, self.calibrate]  # These two take long.
         row_reads = [
             self.nearest,
             self.keywords,
@@ -142,7 +142,7 @@ class Trial:
                 [self.configure],
                 [self.rest],
             ]
-            writers, reads = [upkeep, *chance.sample(others, chance.randint(1, 2))], chance.sample(row_reads, 2)
+            writers, reads = [maintenance, *chance.sample(others, chance.randint(1, 2))], chance.sample(row_reads, 2)
         plans = [chance.choices(steps, k=_STEPS) for steps in writers]
         if chance.random() < 0.2:
             plans.append([*chance.choices(reads, k=chance.randrange(4)), self.close])
@@ -316,7 +316,7 @@ class Trial:
         with self._history.text_field.becoming(field := _OTHER[self._history.text_field.last]):
             self._items.configure(text_field=field, auto_retune=field == "title")
 
-    # Upkeep, which one thread does, as the queue of jobs has it.
+    # Maintenance, which one thread does, as the queue of jobs has it.
 
     def compact(self) -> None:
         self._items.compact()
@@ -330,29 +330,30 @@ class Trial:
             self._items.reindex(method, DIM, kind="graph", k=2)
 
     def calibrate(self) -> None:
-        self._as_job(lambda: self._steward._monitor().adjust(rows_changed=True))
+        self._as_job(lambda: self._resident.coordinator.monitor.adjust(rows_changed=True))
 
     def check(self) -> None:
         report = self._items.check()
         assert (report.problems, report.repairs) == ((), ()), report
 
     def _as_job(self, work: Callable[[], None]) -> None:
-        self._steward._jobs.submit("upkeep", work).wait()
+        self._resident.coordinator.jobs.submit("maintenance", work).wait()
 
     def fold(self) -> None:
-        self._as_job(partial(self._steward.home.fold, True))
+        self._as_job(partial(self._resident.shard.flush, True))
 
     def merge(self) -> None:
-        self._as_job(self._steward.home.merge)
+        self._as_job(self._resident.shard.merge)
 
     def save(self) -> None:
-        self._as_job(self._steward.home.save_derived)
+        self._as_job(self._resident.shard.save_derived)
 
     def tick(self) -> None:
-        self._steward.tick()
+        self._resident.coordinator.tick()
+        self._resident.coordinator.wait_for_steps()
 
     def rest(self) -> None:
-        self._steward.rest()
+        self._resident.unload()
 
     def close(self) -> None:
         self._closing = True
@@ -392,7 +393,7 @@ def _lay_out(folder: Path) -> None:
         for method in (_OTHER[_FIRST.method], _FIRST.method):
             items.reindex(method, DIM, kind="graph", k=2)
         items.count({"tag": 0})
-        db._known["items"][1].home.save_derived()
+        db._known["items"][1].shard.save_derived()
         items.upsert(*_batch(dict(rows[:2] + rows[-3:])))
         for name, stamp in _FIRST.catalogue.stamps.items():
             _create(db, name, stamp)
@@ -402,8 +403,8 @@ def _lay_out(folder: Path) -> None:
 def schedules(scratch: Path, seeds: Iterable[int]) -> Iterator[str]:
     """For each seed, what went wrong in its schedule, or an empty string."""
     with ExitStack() as stack:
-        stack.enter_context(without_upkeep())
-        stack.enter_context(mock.patch.object(segments, "WRITER_FOLD_ROWS", 8))
+        stack.enter_context(without_maintenance())
+        stack.enter_context(mock.patch.object(segments, "WRITER_FLUSH_ROWS", 8))
         stack.enter_context(mock.patch.object(threads, "_CORES", 1))
         stack.enter_context(mock.patch.object(files, "_sync", lambda *_, **__: None))
         compile_in_background().result()

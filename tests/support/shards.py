@@ -1,7 +1,7 @@
 """A database whose collections have several shards in this process, with no Ray."""
 
 from annsvc.engine.database import LocalDatabase
-from annsvc.engine.steward import LocalSteward
+from annsvc.engine.residency import Resident
 from annsvc.errors import FailedPrecondition, NotFound
 from annsvc.shard.folder import DataFolder
 from annsvc.shard.local import LocalShard
@@ -21,9 +21,9 @@ class ShardedDatabase(LocalDatabase):
                 folder.create(schema)
         return super()._create_collection(schema, 1)
 
-    def _steward(self, name):
+    def _resident(self, name):
         self._others[name] = [LocalShard(folder.path(name)) for folder in self._more]
-        return LocalSteward(self._folder.path(name), self._scheduler, self._others[name])
+        return Resident(self._folder.path(name), self._residency, self._others[name])
 
     def _drop_collection(self, name):
         super()._drop_collection(name)

@@ -78,7 +78,7 @@ def observe(db: annsvc.Database) -> Model:
         items = db.collection(name)
         info, rows = items.info(), contents(items)
         assert not info.problem, info.problem
-        with shard(db, name).lease as state:
+        with shard(db, name).opener as state:
             assert not state.repairs, state.repairs
         assert info.count == len(rows), "the count is wrong"
         assert items.count({"part": 1}) == sum(fields.get("part") == 1 for _, fields in rows.values()), "a filter errs"
@@ -100,13 +100,17 @@ def open_all(db: annsvc.Database) -> None:
         db.collection(name).count({"part": 1})
 
 
-def shard(db: annsvc.Database, name: str):
+def resident(db: annsvc.Database, name: str):
     db.collection(name)
-    return db._known[name][1].home
+    return db._known[name][1]
+
+
+def shard(db: annsvc.Database, name: str):
+    return resident(db, name).shard
 
 
 @contextmanager
-def without_upkeep() -> Iterator[None]:
+def without_maintenance() -> Iterator[None]:
     """So that only the steps write, and so that a few rows are enough to merge, and to save derived indexes."""
     with (
         mock.patch.object(scheduler, "TICK_SECONDS", 1e6),
@@ -203,7 +207,7 @@ STEPS = [
     Step("saving the indexes of fields and text", lambda db: shard(db, "items").save_derived()),
     _reindex("pca"),
     upsert("items", range(45, 65), 5),
-    Step("fold", lambda db: shard(db, "items").fold(wait=True)),
+    Step("fold", lambda db: shard(db, "items").flush(wait=True)),
     Step("merge", _merge),
     _reindex("jl"),
     _sets("rollback", lambda items: items.rollback(), method="pca"),

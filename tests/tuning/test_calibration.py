@@ -9,17 +9,19 @@ from annsvc.errors import TargetNotMet
 from annsvc.index.scope import Scope
 from annsvc.index.space import Space
 from annsvc.tuning.calibration import Calibration, calibrate, recalibrate
-from annsvc.tuning.standins import blends, stand_ins
-from annsvc.tuning.tuner import Choice, tune, verify
+from annsvc.tuning.synthetic import synthetic_queries, synthetic_sample
+from annsvc.tuning.tuner import verify
+from annsvc.tuning.values import Choice
 from annsvc.types import ReindexRequest
 from tests.support.indexes import chunks, indexed, recalls_of, topics
 from tests.support.oracle import clustered
+from tests.support.tuning import tune
 
 NEW_TOPICS = topics(2000, 1)
 
 
 def on_stand_ins(scope, target=0.95):
-    return calibrate(scope, stand_ins(scope, 10, 500, 0), target, 1.0, 20)
+    return calibrate(scope, synthetic_sample(scope, 10, 500, 0), target, 1.0, 20)
 
 
 def reached(scope, queries, effort, k=10):
@@ -122,7 +124,7 @@ def test_stand_ins_that_are_out_of_reach_do_not_refuse_an_index_that_serves_rows
 
 def test_rows_that_cancel_make_no_empty_blend():
     rows = np.tile(np.float32([[1, 0], [-1, 0]]), (50, 1))
-    assert np.abs(blends(Scope(Space(rows, "cosine"), None, np.ones(100, bool)), 200, 0)[:, 0]).min() > 0
+    assert np.abs(synthetic_queries(Scope(Space(rows, "cosine"), None, np.ones(100, bool)), 200, 0)[:, 0]).min() > 0
 
 
 def test_a_calibration_is_stored_whole_and_the_first_format_has_a_fixed_width(documents):

@@ -69,7 +69,7 @@ def test_later_segments_are_linked_as_the_first_was(tmp_path):
         items = db.collection("items")
         items.delete([0])
         items.compact()
-        index = shard(db, "items").generation().index
+        index = shard(db, "items").design().index
         hits = Scope(Space(ROWS[1:], "cosine"), index, LIVE[1:]).search(QUERIES[600:], 10, Effort(40, 40))
         assert (index.linking, recalls_of(hits, QUERIES[600:], ROWS[1:], "cosine").mean() > 0.7) == (FAR, True)
 
@@ -79,8 +79,8 @@ def test_the_pilot_asks_as_much_of_a_code_as_all_the_rows_would(monkeypatch):
     space, live, model = Space(rows, "l2"), np.ones(len(rows), bool), fit("pca", rows, 32)
 
     def depth(live):
-        return shortlist.Pilot(space, live, 10, 0.9, queries, 0, 0.0).rate("graph", model, 8).depth
+        return shortlist.Screening(space, live, 10, 0.9, queries, 0, 0.0).rate("graph", model, 8).depth
 
     whole, uniform = depth(live), depth(np.arange(len(rows)) < 8000)
-    monkeypatch.setattr(shortlist, "_PILOT_ROWS", 8000)
+    monkeypatch.setattr(shortlist, "_SCREENED_ROWS", 8000)
     assert abs(depth(live) - whole) < (whole - uniform) / 2

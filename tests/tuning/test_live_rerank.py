@@ -6,9 +6,9 @@ from annsvc.audit.recall import Sample
 from annsvc.index.scope import Scope
 from annsvc.index.space import Space
 from annsvc.tuning.calibration import recalibrate
-from annsvc.tuning.tuner import tune
 from annsvc.types import ReindexRequest
 from tests.support.oracle import clustered
+from tests.support.tuning import tune
 
 
 def test_live_queries_deepen_a_rerank_that_starves_them(monkeypatch):

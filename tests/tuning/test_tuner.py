@@ -9,10 +9,10 @@ from annsvc.index.layout import Index
 from annsvc.index.scope import Scope
 from annsvc.index.space import Space
 from annsvc.tuning import tuner
-from annsvc.tuning.tuner import tune
 from annsvc.types import ReindexRequest
 from tests.support.indexes import chunks, topics
 from tests.support.oracle import clustered, nearest, recall
+from tests.support.tuning import tune
 
 
 def tuned_recall(rows, unseen, **request):

@@ -6,7 +6,7 @@ from collections.abc import Hashable
 import numpy as np
 
 from annsvc import filters
-from annsvc.engine.shaping_hits import Ranking
+from annsvc.engine.ranking import Ranking
 from annsvc.inputs.queries import narrowed
 from annsvc.types import Filter
 

@@ -1,4 +1,4 @@
-"""A shard's files, opened when a call needs them and closed when none does."""
+"""A shard's files, opened when a call needs them, and closed only while none does."""
 
 import threading
 import time
@@ -15,19 +15,20 @@ from annsvc.storage import files, forks
 from annsvc.storage.forks import Owner
 
 
-class Lease:
-    """`with lease as state` keeps the state open. Every call does so, and takes no lock for it."""
+class Opener:
+    """`with opener as state` keeps the state open. Every call does so, and takes no lock for it."""
 
-    def __init__(self, folder: Path, before_opening: Callable[[], None]) -> None:
-        self._folder, self._before_opening = folder, before_opening
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self.before_opening: Callable[[], None] = lambda: None
         self.state: State | None = None  # To look at, since it may be closed at any moment.
-        self.used_at, self.opening_seconds = time.monotonic(), 0.0
+        self.used_at = time.monotonic()
         self._users: list[None] = []
         self._changing, self._owner = threading.Lock(), Owner()
         self._refusal: Error | None = None
 
     def __enter__(self) -> State:
-        # A user signs in and then looks, and `rest` hides the state and then looks, so one of them sees the other.
+        # This signs in and then looks, while `close_unused` hides the state and then looks. So one sees the other.
         self._users.append(None)
         try:
             return self.state or self._open()
@@ -60,26 +61,26 @@ class Lease:
             if self._refusal:
                 raise type(self._refusal)(*self._refusal.args)
             if self.state is None:
-                self._before_opening()
-                start = time.thread_time()
+                self.before_opening()
                 try:
                     with files.typed_errors("read its files"), Wait(f'opening collection "{self._folder.name}"'):
                         self.state = State(self._folder)
                 except Error as error:
                     advice = ". `annsvc salvage` copies out the rows that are whole" * isinstance(error, DataLoss)
                     raise type(error)(f'collection "{self._folder.name}" cannot be opened: {error}{advice}') from error
-                self.used_at, self.opening_seconds = time.monotonic(), time.thread_time() - start
+                self.used_at = time.monotonic()
             return self.state
 
     @contextmanager
-    def unnoticed(self) -> Iterator[None]:
-        """What is done inside does not count as use, or a collection that is only being watched would never close."""
-        with self:
-            used_at = self.used_at
-            yield
-        self.used_at = used_at
+    def unnoticed(self) -> Iterator[State]:
+        """As `with opener`, for calls that only watch a collection, and so should not keep it open."""
+        state = self.__enter__()
+        try:
+            yield state
+        finally:
+            self._users.pop()
 
-    def rest(self, last: Callable[[State], None]) -> bool:
+    def close_unused(self, last: Callable[[State], None]) -> bool:
         """Close the files after `last`, unless they are in use. Returns whether they are closed."""
         if not self._changing.acquire(blocking=False):
             return False
@@ -91,7 +92,7 @@ class Lease:
                 try:
                     last(state)
                 finally:
-                    state.close(FailedPrecondition("the collection was idle, and is closed"))
+                    state.close(FailedPrecondition("the collection was closed to make room"))
             return self.state is None
         finally:
             self._changing.release()

@@ -12,10 +12,13 @@ from annsvc.audit.recall import Sample, Searchable, interval, recalls
 from annsvc.index.effort import Effort
 from annsvc.kernels.graph import STEEPNESS
 
-FEWEST = 500  # Queries that a reading takes, however wide it is, unless it is told another number.
+FEWEST = 500  # Queries that a measurement takes, however wide it is, unless it is told another number.
 _SMALL_COLLECTION = 2000
 _WIDE, _GLIMPSE = 8, 64  # Past so many times k, a width is first tried on so few queries.
-_STEPS, _TIMED_STEPS = 500_000, 50_000  # A wide reading, or timing, takes only as many queries as walk so far in all.
+_STEPS, _TIMED_STEPS = (
+    500_000,
+    50_000,
+)  # A wide measurement, or timing, takes only as many queries as walk so far in all.
 _USUAL_HARDNESS = 10.0
 _PROBED_QUERIES, _PROBED_WIDTH = 256, 3  # The width is in units of k.
 
@@ -34,7 +37,7 @@ def widest(count: int, k: int) -> int:
 
 
 def affordable(width: int, fewest: int = FEWEST) -> int:
-    """How many queries a reading at this width takes."""
+    """How many queries a measurement at this width takes."""
     return max(_STEPS // width, fewest)
 
 
@@ -56,7 +59,9 @@ def hardness_of(scope: Searchable, samples: Sequence[Sample]) -> float:
     hardness, k = _USUAL_HARDNESS, samples[0].k
     width, probed = _PROBED_WIDTH * max(k, 10), [sample[:_PROBED_QUERIES] for sample in samples]
     for _ in range(4):
-        ratio = max(Reading.of(scope, sample, Effort(width, k, hardness)).widths.mean() for sample in probed) / width
+        ratio = (
+            max(Measurement.of(scope, sample, Effort(width, k, hardness)).widths.mean() for sample in probed) / width
+        )
         if abs(ratio - 1) < 0.03:
             break
         hardness *= ratio ** (1 / STEEPNESS)
@@ -64,20 +69,20 @@ def hardness_of(scope: Searchable, samples: Sequence[Sample]) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
+class Measurement:
     """The recall of each query of a sample, and the width that it spent."""
 
     recalls: np.ndarray
     widths: np.ndarray
 
     @classmethod
-    def of(cls, scope: Searchable, sample: Sample, effort: Effort) -> "Reading":
+    def of(cls, scope: Searchable, sample: Sample, effort: Effort) -> "Measurement":
         hits = scope.search(sample.queries, sample.k, effort, sample.skip)
         widths = np.full(len(sample), effort.width) if hits.widths is None else hits.widths.clip(1)
         return cls(recalls(hits.distances, sample.truth), widths)
 
 
-class Gauge:
+class RecallCurve:
     """Each kind of query is a sample of its own, so that an easy kind cannot make up for a hard one."""
 
     def __init__(
@@ -85,36 +90,38 @@ class Gauge:
     ) -> None:
         self.scope, self.samples, self.rerank_share, self.hardness = scope, samples, rerank_share, hardness
         self._fewest = fewest
-        self._readings: dict[tuple[int, int], Reading] = {}
+        self._measurements: dict[tuple[int, int], Measurement] = {}
 
     def effort(self, width: int) -> Effort:
         return effort_at(width, self.samples[0].k, self.rerank_share, self.hardness)
 
-    def reading(self, kind: int, width: int) -> Reading:
-        if (kind, width) not in self._readings:
+    def measurement(self, kind: int, width: int) -> Measurement:
+        if (kind, width) not in self._measurements:
             count = affordable(width, self._fewest)
-            self._readings[kind, width] = Reading.of(self.scope, self.samples[kind][-count:], self.effort(width))
-        return self._readings[kind, width]
+            self._measurements[kind, width] = Measurement.of(
+                self.scope, self.samples[kind][-count:], self.effort(width)
+            )
+        return self._measurements[kind, width]
 
-    def readings(self, width: int) -> list[Reading]:
-        return [self.reading(kind, width) for kind in range(len(self.samples))]
+    def measurements(self, width: int) -> list[Measurement]:
+        return [self.measurement(kind, width) for kind in range(len(self.samples))]
 
     def recall(self, width: int) -> float:
         """That of the kind that fares worst."""
-        return min(float(reading.recalls.mean()) for reading in self.readings(width))
+        return min(float(measurement.recalls.mean()) for measurement in self.measurements(width))
 
-    def narrowest(self, passes: Callable[[Reading], bool], target: float, low: int, start: int, high: int) -> int:
+    def narrowest(self, passes: Callable[[Measurement], bool], target: float, low: int, start: int, high: int) -> int:
         """The least width at which every kind passes; else `high`. One that is far below `target` is not asked."""
 
         def passes_at(kind: int, width: int) -> bool:
             if self.scope.is_exhaustive(effort := self.effort(width)):
                 return True
             sample = self.samples[kind]
-            if width > _WIDE * sample.k and (kind, width) not in self._readings and len(sample) > 4 * _GLIMPSE:
-                glimpse = Reading.of(self.scope, sample[-_GLIMPSE:], effort)
+            if width > _WIDE * sample.k and (kind, width) not in self._measurements and len(sample) > 4 * _GLIMPSE:
+                glimpse = Measurement.of(self.scope, sample[-_GLIMPSE:], effort)
                 if interval(glimpse.recalls, z=4)[1] < target:
                     return False
-            return passes(self.reading(kind, width))
+            return passes(self.measurement(kind, width))
 
         for kind in range(len(self.samples)):
             low = start = narrowest(partial(passes_at, kind), low, start, high)
@@ -122,7 +129,7 @@ class Gauge:
 
     def spent(self, width: int) -> float:
         """The mean width of a query, if the kinds are equally common."""
-        return float(np.mean([reading.widths.mean() for reading in self.readings(width)]))
+        return float(np.mean([measurement.widths.mean() for measurement in self.measurements(width)]))
 
     def depth(self, width: int) -> float:
         """The mean depth of its rerank."""

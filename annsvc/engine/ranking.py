@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from annsvc.types import Neighbors
+from annsvc.types import Neighbors, stacked
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,15 +50,9 @@ def rankings(hits: Neighbors) -> list[Ranking]:
 
 def padded(found: Sequence[Ranking], partial: bool = False) -> Neighbors:
     """The hits of one query or more, as wide as the longest."""
-    width, sample = max(map(len, found)), found[0].columns
-    fillers = {"ids": "" if found[0].ids.dtype == object else -1, "distances": np.inf, "vectors": 0, "scores": 0}
-    arrays = {
-        name: np.full((len(found), width, *sample[name].shape[1:]), filler, sample[name].dtype)
-        for name, filler in fillers.items()
-        if name in sample
-    }
-    for query, hits in enumerate(found):
-        for name, array in arrays.items():
-            array[query, : len(hits)] = hits.columns[name]
-    metadata = [hits.columns["metadata"].tolist() for hits in found] if "metadata" in sample else None
-    return Neighbors(metadata=metadata, partial=partial, **arrays)
+    parts = []
+    for hits in found:
+        tables: dict[str, Any] = {name: column[None] for name, column in hits.columns.items()}
+        metadata = tables.pop("metadata", None)
+        parts.append(Neighbors(**tables, metadata=None if metadata is None else metadata.tolist(), partial=partial))
+    return stacked(parts)

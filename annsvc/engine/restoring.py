@@ -5,9 +5,11 @@ from dataclasses import replace
 from typing import Any
 
 from annsvc import restore_marks
-from annsvc.api import Collection
+from annsvc.api import Collection, Hook
 from annsvc.errors import FailedPrecondition
 from annsvc.types import CollectionInfo
+
+_OF_A_RESTORE = ("job", "_bulk_upsert", "_configure")
 
 
 def guarded(collection: Collection, exists: Callable[[str], bool]) -> Collection:
@@ -16,14 +18,6 @@ def guarded(collection: Collection, exists: Callable[[str], bool]) -> Collection
     A mark is made before its collection, so one that has none now never will, and its calls pay nothing.
     """
     return _Restoring(collection, exists) if exists(restore_marks.mark_of(collection.name)) else collection
-
-
-def _always(method: str) -> Any:
-    return lambda self, *arguments, **named: getattr(self._collection, method)(*arguments, **named)
-
-
-def _once_whole(method: str) -> Any:
-    return lambda self, *arguments: getattr(self._whole(), method)(*arguments)
 
 
 class _Restoring(Collection):
@@ -39,25 +33,11 @@ class _Restoring(Collection):
         self._finished = True
         return ""
 
-    def _whole(self) -> Collection:
-        if problem := self._problem():
+    def _forward(self, hook: Hook, *arguments: Any) -> Any:
+        if hook.name not in _OF_A_RESTORE and (problem := self._problem()):
             raise FailedPrecondition(problem)
-        return self._collection
+        return getattr(self._collection, hook.name)(*arguments)
 
     def info(self) -> CollectionInfo:
         problem, info = self._problem(), self._collection.info()  # In this order, a short count has its reason.
         return replace(info, problem="; ".join(filter(None, (info.problem, problem))))
-
-    job = _always("job")
-    _bulk_upsert = _always("_bulk_upsert")
-    _configure = _always("_configure")
-    _upsert = _once_whole("_upsert")
-    _update = _once_whole("_update")
-    _delete = _once_whole("_delete")
-    _get = _once_whole("_get")
-    _count = _once_whole("_count")
-    _page = _once_whole("_page")
-    _sample = _once_whole("_sample")
-    _scan = _once_whole("_scan")
-    _query = _once_whole("_query")
-    _start = _once_whole("_start")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from annsvc import progress
-from annsvc.engine import upkeep
+from annsvc.engine import indexing
 from annsvc.shard import local, segments
 from tests.support.oracle import clustered, eventually, nearest, recall
 
@@ -41,12 +41,14 @@ def test_the_first_index_waits_for_a_bulk_load_and_then_aims_at_95(folder):
 
 
 def test_the_first_index_gives_way_to_an_explicit_one(folder, monkeypatch):
-    def tune_until_cancelled(*_):
+    def tune_until_cancelled(*given):
+        if not given[-1]:
+            return reindex(*given)
         begun.set()
         eventually(progress.checkpoint)
 
-    begun = threading.Event()
-    monkeypatch.setattr(upkeep.Upkeep, "_tune", tune_until_cancelled)
+    begun, reindex = threading.Event(), indexing.reindex
+    monkeypatch.setattr(indexing, "reindex", tune_until_cancelled)
     items = folder.fill(clustered(4200))
     eventually(begun.is_set)
     automatic = items.job(items.info().jobs[0].id)
@@ -101,7 +103,7 @@ def test_a_new_topic_widens_an_index_that_was_asked_for_and_replaces_it_only_wit
     assert (info.index.generation, info.drift, "reindex would be faster" in info.advice) == (1, True, True)
     items = folder.reopen()
     folder.tick_until_settled()
-    assert items._steward._upkeep._drifted
+    assert items._coordinator.maintenance.drift.found
     assert idle(items).index.query_source == "live"
     items.configure(auto_retune=True)
     eventually(lambda: items.info().index.generation == 2, 180)
