@@ -12,6 +12,7 @@ from annsvc.inputs.queries import QueryRequest
 from annsvc.inputs.requests import check_filter
 from annsvc.shard import compaction
 from annsvc.shard.local import LocalShard
+from annsvc.shard.state import State
 from annsvc.storage import files, text
 from annsvc.types import Neighbors
 from tests.support.oracle import clustered, eventually
@@ -130,6 +131,7 @@ def test_a_task_that_keeps_failing_holds_up_no_other(folder, monkeypatch, failin
 
     done, owners = set(), dict.fromkeys(["compact", "flush", "verify_some", "save_derived"], LocalShard)
     owners["recheck"] = Monitor
+    monkeypatch.setattr(State, "is_verifying", True)
     monkeypatch.setattr(backoff, "_RETRY_SECONDS", 3600)
     monkeypatch.setattr(compaction, "_SPARE_BYTES", 1000)
     monkeypatch.setattr(text, "_UNSAVED", 10)

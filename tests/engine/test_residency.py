@@ -76,12 +76,12 @@ def test_an_idle_collection_stays_open_and_is_left_alone(db, monkeypatch):
 
 def test_memory_closes_the_least_recently_used_even_while_they_are_watched(tmp_path, monkeypatch):
     monkeypatch.setattr(residency, "IDLE_SECONDS", 0.3)
-    monkeypatch.setenv("ANNSVC_OPEN_BYTES", "50000")
+    monkeypatch.setenv("ANNSVC_OPEN_BYTES", "30000")
     with annsvc.open(tmp_path) as db:
         old, new = (db.create_collection(name, 2) for name in ("old", "new"))
         for items in (old, new):
             items.upsert(range(1200), np.ones((1200, 2)))
-        assert 25_000 < old.info().index_bytes < 50_000
+        assert 15_000 < old.info().index_bytes < 30_000
         eventually(lambda: [each.info().name for each in db.open_collections()] == ["new"])
         eventually(lambda: open_names(tmp_path) == {"new"})
         assert old.count() == 1200

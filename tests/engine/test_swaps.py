@@ -4,7 +4,7 @@ import pytest
 
 import annsvc
 from annsvc.engine.settings import CollectionSettings
-from annsvc.shard.view import LocalView
+from annsvc.shard.local_view import LocalView
 from annsvc.types import Settings
 from tests.support.oracle import clustered, eventually
 from tests.support.shards import ShardedDatabase

@@ -6,7 +6,7 @@ import pytest
 
 import annsvc
 from annsvc.shard.local import LocalShard
-from annsvc.shard.protocol import Probe
+from annsvc.shard.view import Probe
 from annsvc.storage import files
 from annsvc.types import Batch
 from tests.support.oracle import clustered, distances
