@@ -27,7 +27,7 @@ def admitted_elsewhere(order, ids, made):
     return thread
 
 
-@pytest.position.parametrize(
+@pytest.mark.parametrize(
     ("late", "later", "runs"), [([1, 2], [2, 3], False), ([1], [2], True), (None, [2], False), ([1], None, False)]
 )
 def test_a_write_that_arrives_after_a_later_one_to_its_ids_is_sent_back(late, later, runs):
