@@ -1,16 +1,20 @@
 """Single queries that wait together are searched as one batch.
 
-A query that finds no search of its kind under way starts at once. Those that arrive during that search are the next
-batch. So nothing ever waits for company, and batches grow just as the load does. Queries are of one kind if they
-differ only in their vector, so a slow filter holds up no query but its own kind.
+Queries are of one kind if they differ only in their vector. Those that arrive during a search of their kind are its
+next batch. So nothing ever waits for company, and batches grow just as the load does.
+
+Kinds take turns on one thread for each core, since more threads would only contend for the GIL. A search that turns out
+slow no longer counts among those, so a slow filter holds up other kinds for a moment only.
 
 Waking a thread costs about as much as a quick search. So a caller who has the server to itself is answered on the
 thread that received its query, if its last one was of the same kind and quick.
 """
 
+import contextlib
 import logging
 import queue
 import threading
+from collections import deque
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from time import monotonic
@@ -47,6 +51,9 @@ class _Line:
     waiting: list[_Query] = field(default_factory=list)
 
 
+_Inbox = queue.SimpleQueue[_Line | None]  # A thread's next line, or None for it to end.
+
+
 class _Everyone:
     """The watcher of a batch, which goes on while any of its callers waits."""
 
@@ -66,69 +73,136 @@ class _Everyone:
 
 
 class Batcher:
-    """Its threads are its own: a lone query would feel an executor's futures and locks."""
+    """Its threads are its own: a lone query would feel an executor's futures and locks.
 
-    def __init__(self) -> None:
+    A search is slow once it has run for `slow_seconds`. After one that took under `quick_seconds`, a lone caller's
+    next of that kind is answered on the receiving thread if it comes within `lately_seconds`.
+    """
+
+    def __init__(
+        self,
+        cores: int | None = None,
+        slow_seconds: float = _SLOW_SECONDS,
+        quick_seconds: float = _QUICK_SECONDS,
+        lately_seconds: float = _LATELY_SECONDS,
+    ) -> None:
+        self._cores, self._slow_seconds = cores or threads.count(), slow_seconds
+        self._quick_seconds, self._lately_seconds = quick_seconds, lately_seconds
+        self._lock = threading.Lock()
         self._lines: dict[Hashable, _Line] = {}
-        self._lock, self._cores = threading.Lock(), threads.count()
+        self._ready: deque[_Line] = deque()  # The lines that have queries and no thread, oldest first.
         self._threads: list[threading.Thread] = []  # As many as searches ever ran at once, which the gate bounds.
-        self._idle: list[queue.SimpleQueue[_Line | None]] = []  # The last to work is the first to work again.
-        self._closed = False
+        self._busy: dict[_Inbox, float] = {}  # When each began its search.
+        self._idle: list[_Inbox] = []  # The last to work is the first to work again.
+        self._watchdog: threading.Thread | None = None
+        self._backlog, self._closed = threading.Event(), threading.Event()
         self._quick: tuple[Hashable, float] = None, 0.0  # The last search's kind, and until when it counts as quick.
 
     def submit(
         self, kind: Hashable, search: Search, vector: Any, watcher: progress.Watcher, done: Done, alone: bool = False
     ) -> None:
         """`done` gets the hits of `vector` or the error: on another thread, unless the caller is `alone`."""
-        if alone and (quick := self._quick)[0] == kind and monotonic() < quick[1] and not self._closed:
+        if alone and (quick := self._quick)[0] == kind and monotonic() < quick[1] and not self._closed.is_set():
             return self._answer(kind, search, [_Query(vector, watcher, done)])
         with self._lock:
-            if self._closed:
+            if self._closed.is_set():
                 raise Unavailable("the server is stopping")
-            if not (line := self._lines.get(kind)):
+            if line := self._lines.get(kind):
+                if 0 < line.searches < self._cores and monotonic() - line.started > self._slow_seconds:
+                    self._start(line)
+            else:
                 line = _Line(kind, search)
-            if not line.searches or (line.searches < self._cores and monotonic() - line.started > _SLOW_SECONDS):
-                self._start(line)
+                if self._ready or not self._has_free_core():
+                    self._enqueue(line)
+                else:
+                    self._start(line)
+                self._lines[kind] = line
             line.waiting.append(_Query(vector, watcher, done))
 
     def close(self) -> None:
-        """Wait for the searches under way."""
+        """Wait for the searches under way, and for those that wait their turn."""
         with self._lock:
-            self._closed = True
+            self._closed.set()
+            self._backlog.set()
             for inbox in self._idle:
                 inbox.put(None)
         for thread in self._threads:
             thread.join()
 
+    def _has_free_core(self) -> bool:
+        if len(self._busy) < self._cores:
+            return True
+        slow_if_before = monotonic() - self._slow_seconds
+        return sum(started > slow_if_before for started in self._busy.values()) < self._cores
+
+    def _spawn(self, name: str, run: Callable[..., None], *arguments: object) -> threading.Thread:
+        thread = threading.Thread(target=run, args=arguments, name=name, daemon=True)
+        thread.start()
+        self._threads.append(thread)
+        return thread
+
+    def _enqueue(self, line: _Line) -> None:
+        self._watchdog = self._watchdog or self._spawn("annsvc-watchdog", self._watch)
+        self._ready.append(line)
+        if not self._backlog.is_set():
+            self._backlog.set()
+
     def _start(self, line: _Line) -> None:
         if self._idle:
-            self._idle.pop().put(line)
+            inbox = self._idle.pop()
         else:
-            thread = threading.Thread(target=self._work, args=(line,), name="annsvc-search", daemon=True)
-            thread.start()
-            self._threads.append(thread)
-        self._lines[line.kind], line.searches, line.started = line, line.searches + 1, monotonic()
+            self._spawn("annsvc-search", self._work, inbox := _Inbox())
+        line.searches += 1
+        line.started = self._busy[inbox] = monotonic()
+        inbox.put(line)
 
-    def _work(self, line: _Line | None) -> None:
-        inbox: queue.SimpleQueue[_Line | None] = queue.SimpleQueue()
-        while line:
-            with self._lock:
-                batch, line.waiting, line.started = line.waiting[:_MOST], line.waiting[_MOST:], monotonic()
-                if not batch:
-                    line.searches -= 1
-                    if not line.searches:
-                        del self._lines[line.kind]
-                    if self._closed:
-                        return
-                    self._idle.append(inbox)
-            if batch:
-                self._answer(line.kind, line.search, batch)
-            else:
-                line = inbox.get()
+    def _watch(self) -> None:
+        """Start every line that waits behind a slow search: any of them may be as slow, and hold up the rest."""
+        while self._backlog.wait() and not self._closed.wait(self._slow_seconds):
+            # If the system has no thread to give, the lines keep their places.
+            with self._lock, contextlib.suppress(RuntimeError):
+                if self._closed.is_set():
+                    return
+                if self._has_free_core():
+                    while self._ready:
+                        self._start(self._ready[0])
+                        self._ready.popleft()
+                if not self._ready:
+                    self._backlog.clear()
+
+    def _work(self, inbox: _Inbox) -> None:
+        while line := inbox.get():
+            while line:
+                with self._lock:
+                    batch, line.waiting = line.waiting[:_MOST], line.waiting[_MOST:]
+                if batch:
+                    self._answer(line.kind, line.search, batch)
+                with self._lock:
+                    line = self._next(inbox, line)
+
+    def _next(self, inbox: _Inbox, line: _Line) -> _Line | None:
+        """The line that a thread turns to after a batch of `line`. With none, the thread is idle."""
+        del self._busy[inbox]
+        if not line.waiting or self._ready:
+            line.searches -= 1
+            if not line.searches:
+                if line.waiting:
+                    self._ready.append(line)
+                else:
+                    del self._lines[line.kind]
+            if not (self._ready and self._has_free_core()):
+                self._idle.append(inbox)
+                if self._closed.is_set():
+                    inbox.put(None)
+                return None
+            line = self._ready.popleft()
+            line.searches += 1
+        line.started = self._busy[inbox] = monotonic()
+        return line
 
     def _answer(self, kind: Hashable, search: Search, batch: list[_Query]) -> None:
         start, outcomes, end = monotonic(), _outcomes(search, batch), monotonic()
-        self._quick = kind, end + _LATELY_SECONDS * (end - start < _QUICK_SECONDS)
+        self._quick = kind, end + self._lately_seconds * (end - start < self._quick_seconds)
         for query, outcome in zip(batch, outcomes, strict=True):
             try:
                 query.done(outcome)

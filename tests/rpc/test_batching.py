@@ -23,6 +23,7 @@ class Held:
         self.items = database.create_collection("items", 4)
         self.items.upsert(range(200), ROWS, [{"odd": row % 2 == 1, "n": row % 2} for row in range(200)])
         self.gate, self.sizes = Gate(database, KeyRing(), 64, 1, 60), []
+        self.gate.batcher = batching.Batcher(cores=2, slow_seconds=600)
         self.gate.open, self.entered, self.go = True, threading.Event(), threading.Event()
         monkeypatch.setattr(operations.answers, "query", partial(self._search, operations.answers.query))
 
@@ -43,7 +44,6 @@ class Held:
 
 @pytest.fixture
 def held(tmp_path, monkeypatch):
-    monkeypatch.setattr(batching, "_SLOW_SECONDS", 600)
     with annsvc.open(tmp_path) as database:
         yield (server := Held(database, monkeypatch))
         server.go.set()
@@ -71,9 +71,8 @@ def test_a_slow_query_holds_up_no_other_kind(held):
     assert held.ask(ROWS[:2], where={"n": 1})().ids.shape == (2, 10)
 
 
-def test_a_slow_search_leaves_the_other_cores_to_its_own_kind(held, monkeypatch):
-    monkeypatch.setattr(batching, "_SLOW_SECONDS", 0)
-    monkeypatch.setattr(held.gate.batcher, "_cores", 2)
+def test_a_slow_search_leaves_the_other_cores_to_its_own_kind(held):
+    held.gate.batcher = batching.Batcher(cores=2, slow_seconds=0)
     held.ask(ROWS[0])
     assert held.ask(ROWS[1])().ids[0] == 1
 
@@ -97,11 +96,59 @@ def test_a_batch_stops_once_all_its_callers_have_gone(held):
     ("alone", "kind", "quick_seconds", "here"),
     [(True, "same", 600, True), (False, "same", 600, False), (True, "other", 600, False), (True, "same", 0, False)],
 )
-def test_only_a_lone_callers_quick_query_stays_on_the_receiving_thread(monkeypatch, alone, kind, quick_seconds, here):
-    monkeypatch.setattr(batching, "_QUICK_SECONDS", quick_seconds)
-    monkeypatch.setattr(batching, "_LATELY_SECONDS", 600)
-    batcher, searchers = batching.Batcher(), queue.SimpleQueue()
+def test_only_a_lone_callers_quick_query_stays_on_the_receiving_thread(alone, kind, quick_seconds, here):
+    batcher, searchers = batching.Batcher(quick_seconds=quick_seconds, lately_seconds=600), queue.SimpleQueue()
     for each, expected in (("same", False), (kind, here)):
         batcher.submit(each, lambda _: threading.current_thread(), ROWS[0], None, searchers.put, alone)
         assert (searchers.get(timeout=60) is threading.current_thread()) == expected
     batcher.close()
+
+
+class Searches:
+    """Searches that say when they begin, and end when let go. Each answers with its thread."""
+
+    def __init__(self, **settings):
+        self.batcher, self.go = batching.Batcher(**settings), threading.Event()
+        self.begun, self.answers = queue.SimpleQueue(), queue.SimpleQueue()
+
+    def submit(self, *kinds):
+        for kind in kinds:
+            self.batcher.submit(kind, partial(self._search, kind), ROWS[0], None, self.answers.put)
+
+    def _search(self, kind, _):
+        self.begun.put(kind)
+        assert self.go.wait(60)
+        return threading.current_thread()
+
+    def next_begun(self, count):
+        return [self.begun.get(timeout=60) for _ in range(count)]
+
+    def finish(self):
+        self.go.set()
+        self.batcher.close()
+        return [self.answers.get_nowait() for _ in range(self.answers.qsize())]
+
+
+def test_different_kinds_run_on_every_core_and_on_no_more_threads():
+    searches = Searches(cores=2, slow_seconds=600)
+    searches.submit(*range(20))
+    assert set(searches.next_begun(2)) == {0, 1}
+    searchers = searches.finish()
+    assert (len(searchers), len(set(searchers))) == (20, 2)
+
+
+def test_a_busy_kind_takes_its_turn_behind_those_that_wait():
+    searches = Searches(cores=1, slow_seconds=600)
+    searches.submit("busy")
+    searches.next_begun(1)
+    searches.submit("busy", "second", "third")
+    searches.finish()
+    assert searches.next_begun(3) == ["second", "third", "busy"]
+
+
+def test_slow_searches_on_every_core_hold_up_no_other_kind():
+    searches = Searches(cores=2, slow_seconds=0.02)
+    for kinds in (range(6), range(6, 12)):
+        searches.submit(*kinds)
+        assert set(searches.next_begun(6)) == set(kinds)
+    assert len(searches.finish()) == 12
