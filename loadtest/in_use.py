@@ -3,7 +3,8 @@
 python -m loadtest.in_use [--only generated wordnet growth] [--scale 0.1] [--queries 500] [--rebuild]
 
 Qdrant gets, for each filter, the least effort that reaches the recall on the timed queries themselves. annsvc runs at
-its default effort, after traffic of other queries. Qdrant's first build takes minutes, and is cached.
+its default effort. Both first get the same traffic of other, unfiltered queries, and annsvc gets no other warm-up: its
+first query with each filter is timed. Qdrant's first build takes minutes, and is cached.
 """
 
 import argparse
@@ -70,7 +71,9 @@ def beside_qdrant(work: Workload, rebuild: bool) -> None:
     with tempfile.TemporaryDirectory() as folder, annsvc.open(Path(folder) / "annsvc") as db:
         peer, ratios = Qdrant(work, Path(folder), rebuild), []
         ours, theirs = Player(Ours.load(db, work), work), Player(peer, work)
-        ours.engine.settle(work)
+        for _ in range(ours.engine.settle(work)):
+            for vector in work.earlier:
+                peer.query(Ask(vector, {}))
         for kind in FILTERS:
             asks = work.asks(kind)
             peer.tune(asks, work.truths(asks, [work.count + theirs.written] * len(asks)), _TARGET)
@@ -83,7 +86,7 @@ def beside_qdrant(work: Workload, rebuild: bool) -> None:
             )
             ratios.append(theirs.milliseconds(50) / ours.milliseconds(50))
             check(f"{work.name}, {kind}: recall", recall(ours.found, truths), "≥", _TARGET)
-            check(f"{work.name}, {kind}: speed over Qdrant's", ratios[-1], "≥", 1)
+            check(f"{work.name}, {kind}: speed over Qdrant's", ratios[-1], "≥", 1.2)
             check(f"{work.name}, {kind}: p99 over Qdrant's", ours.milliseconds(99) / theirs.milliseconds(99), "≤", 1)
         check(f"{work.name}: geometric mean of the speeds over Qdrant's", float(np.exp(np.log(ratios).mean())), "≥", 2)
         peer.close()
@@ -106,7 +109,6 @@ def growth(small: Workload, large: Workload) -> None:
         players = [Player(Ours.load(db, work), work) for work in (small, large)]
         for player in players:
             player.engine.settle(player.work)
-        players[0].engine.warm(small)  # It was idle meanwhile, and has closed its files.
         for kind in FILTERS:
             _in_turns(players, kind)
             report(kind, *(player.times for player in players))

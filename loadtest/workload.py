@@ -1,10 +1,14 @@
 """A store in use: rows with UUIDs and metadata, and single queries that each bring a filter of their own."""
 
+import shutil
+import tempfile
 import time
 import uuid
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 
 import faiss
 import numpy as np
@@ -39,6 +43,7 @@ class Workload:
     def __init__(self, name: str, vectors: np.ndarray, count: int, queries: np.ndarray, earlier: np.ndarray) -> None:
         rng, total = np.random.default_rng(0), len(vectors)
         self.name, self.vectors, self.count, self.queries = name, vectors, count, queries
+        self.collection = f"{name}-{count}"
         self.earlier = earlier  # Other queries of the same kind, as the traffic that came before.
         self.ids = [str(uuid.UUID(bytes=rng.bytes(16), version=4)) for _ in range(total)]
         self._tenants = rng.permutation(total) % (count // TENANT_ROWS)
@@ -128,28 +133,36 @@ class Ours:
 
     @classmethod
     def load(cls, db: annsvc.Database, work: Workload) -> "Ours":
-        items = db.create_collection(f"{work.name}-{work.count}", work.vectors.shape[1], id_type="str")
+        items = db.create_collection(work.collection, work.vectors.shape[1], id_type="str")
         items.bulk_upsert(work.batches())
         items.reindex(target_recall=0.95)
         return cls(items)
 
-    def settle(self, work: Workload) -> None:
-        """Bring it to where a store in use is: its effort set by earlier traffic, and warm."""
-        deadline = time.monotonic() + _SETTLING_SECONDS
+    def settle(self, work: Workload) -> int:
+        """Have earlier traffic set its effort. Gives how many times those queries were asked, for a peer to match."""
+        deadline, passes = time.monotonic() + _SETTLING_SECONDS, 0
         while self.items.info().live_queries < 0.8 * len(work.earlier) and time.monotonic() < deadline:
             self.items.query(work.earlier, K)
+            passes += 1
             time.sleep(0.2)
         measure.wait_until_idle(self.items)
-        self.warm(work)
-
-    def warm(self, work: Workload) -> None:
-        """Have every row verified and every field indexed."""
-        self.items.check()
-        for kind in FILTERS:
-            self.items.query(work.earlier[0], K, where=work.asks(kind)[0].where)
+        return passes
 
     def query(self, ask: Ask) -> list[str]:
         return self.items.query(ask.vector, K, where=ask.where).ids.tolist()
 
     def upsert(self, row_id: str, vector: np.ndarray, metadata: dict) -> None:
         self.items.upsert(row_id, vector, metadata)
+
+
+@contextmanager
+def prepared(work: Workload, folder: Path | None = None) -> Iterator[Path]:
+    """A copy of a data folder that holds the workload and has seen its earlier traffic. `folder` keeps the original."""
+    with tempfile.TemporaryDirectory() as scratch:
+        with annsvc.open(folder := folder or Path(scratch, "built")) as db:
+            if work.collection not in db.list_collections():
+                (ours := Ours.load(db, work)).settle(work)
+                for kind in FILTERS:  # A field is indexed once a query has filtered on it.
+                    ours.query(work.asks(kind)[0])
+                measure.wait_until_idle(ours.items)
+        yield shutil.copytree(folder, Path(scratch, "copy"))

@@ -157,14 +157,18 @@ class Batcher:
         inbox.put(line)
 
     def _watch(self) -> None:
-        """Start every line that waits behind a slow search: any of them may be as slow, and hold up the rest."""
+        """Start the lines that wait behind slow searches.
+
+        They may be as slow, so the threads double each time. To start all at once would turn a pause of the whole
+        process into a crowd at the GIL.
+        """
         while self._backlog.wait() and not self._closed.wait(self._slow_seconds):
             # If the system has no thread to give, the lines keep their places.
             with self._lock, contextlib.suppress(RuntimeError):
                 if self._closed.is_set():
                     return
                 if self._has_free_core():
-                    while self._ready:
+                    for _ in range(min(len(self._ready), max(len(self._busy), 1))):
                         self._start(self._ready[0])
                         self._ready.popleft()
                 if not self._ready:
