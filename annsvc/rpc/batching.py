@@ -119,6 +119,10 @@ class Batcher:
                 self._lines[kind] = line
             line.waiting.append(_Query(vector, watcher, done))
 
+    @property
+    def is_searching(self) -> bool:
+        return bool(self._busy)
+
     def close(self) -> None:
         """Wait for the searches under way, and for those that wait their turn."""
         with self._lock:

@@ -10,6 +10,7 @@ or that lacks what is used of it, the ordinary handlers serve these methods as t
 import contextlib
 import importlib
 import logging
+import math
 import threading
 import time
 from collections.abc import Callable
@@ -22,7 +23,7 @@ import grpc
 
 from annsvc import errors, tested
 from annsvc.rpc import codec, handlers, operations, status
-from annsvc.rpc.gate import Call, Operation, Slots
+from annsvc.rpc.gate import Call, Gate, Operation, Slots
 from annsvc.rpc.handlers import Handlers
 from annsvc.rpc.methods import SERVICE_NAME
 from annsvc.rpc.v1 import rows_pb2
@@ -31,6 +32,8 @@ from annsvc.types import Neighbors
 _log = logging.getLogger("annsvc")
 SERVED = (operations.QUERY, operations.QUERY_STREAM)
 _POLL_SECONDS = 0.2
+# Background work paused searches for up to 60 ms in `loadtest.callers`. At half load the backlog takes as long again.
+_BURST_SECONDS, _BURST_STEP_SECONDS = 0.15, 0.0005
 _SLOWER = "each query takes a thread, which is slower"
 
 
@@ -58,6 +61,27 @@ def _try_out(core: Any) -> object:
     )
 
 
+class Bursts:
+    """Lets the calls of a burst wait in gRPC for a slot, instead of being refused.
+
+    After a pause, the calls that came meanwhile are taken in faster than they are searched, and would fill every slot
+    of a server that is half idle. Slots that keep filling for over `seconds` are an overload, and nothing waits then.
+    """
+
+    def __init__(self, gate: Gate, seconds: float = _BURST_SECONDS) -> None:
+        self._gate, self._slots, self._seconds = gate, gate.slots["call"], seconds
+        self._began = self._last_full = -math.inf
+
+    def wait_for_slot(self) -> None:
+        while self._slots.taken == self._slots.size and self._gate.batcher.is_searching:
+            if (now := monotonic()) - self._last_full > self._seconds:
+                self._began = now
+            self._last_full = now
+            if now - self._began >= self._seconds:
+                return
+            time.sleep(_BURST_STEP_SECONDS)
+
+
 class Direct:
     """Made before the server starts, and started after it. The tag of each event is the function that handles it.
 
@@ -71,6 +95,7 @@ class Direct:
         self._request = self._server.request_registered_call
         self._thread, self._stopping = threading.Thread(target=self._poll, name="annsvc-queries", daemon=True), False
         self.last_asker: Call | None = None
+        self._bursts = Bursts(shared.gate)
         _try_out(self.core)
         self._server.register_completion_queue(self._queue)
         for operation in SERVED:
@@ -93,6 +118,8 @@ class Direct:
     def _arrived(self, operation: Operation, event: Any) -> None:
         if event.success:
             try:
+                if operation.lane == "call":
+                    self._bursts.wait_for_slot()
                 _Exchange(self, operation, event)
             finally:
                 with contextlib.suppress(ValueError):  # The server is stopping.

@@ -9,7 +9,7 @@ import pytest
 
 import annsvc
 from annsvc import progress
-from annsvc.rpc import batching, operations
+from annsvc.rpc import batching, direct, operations
 from annsvc.rpc.gate import Gate
 from annsvc.rpc.keys import KeyRing
 
@@ -102,6 +102,30 @@ def test_only_a_lone_callers_quick_query_stays_on_the_receiving_thread(alone, ki
         batcher.submit(each, lambda _: threading.current_thread(), ROWS[0], None, searchers.put, alone)
         assert (searchers.get(timeout=60) is threading.current_thread()) == expected
     batcher.close()
+
+
+def fill_slots(gate):
+    for _ in range(gate.slots["call"].size):
+        gate.slots["call"].take()
+    return gate.slots["call"]
+
+
+def test_a_call_in_a_burst_waits_for_the_slot_that_a_search_frees(held):
+    held.ask(ROWS[0])
+    slots = fill_slots(held.gate)
+    threading.Timer(0.05, slots.give_back).start()
+    direct.Bursts(held.gate, 600).wait_for_slot()
+    slots.take()
+
+
+@pytest.mark.parametrize(("searching", "seconds"), [(True, 0.01), (False, 600)])
+def test_a_call_is_refused_if_the_burst_lasts_or_no_search_will_free_a_slot(held, searching, seconds):
+    if searching:
+        held.ask(ROWS[0])
+    slots = fill_slots(held.gate)
+    direct.Bursts(held.gate, seconds).wait_for_slot()
+    with pytest.raises(annsvc.ResourceExhausted):
+        slots.take()
 
 
 class Searches:
