@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from annsvc import types
+from annsvc.inputs.queries import OPTIONS
 from annsvc.rpc import codec, framing, operations, splitting
 from annsvc.rpc.methods import METHODS
 from annsvc.rpc.v1 import reports_pb2, rows_pb2
@@ -34,14 +35,20 @@ def test_every_result_crosses_the_wire_unchanged(name, absent):
     assert codec.decode(message.FromString(message(**codec.encode(value)).SerializeToString())) == value
 
 
-@pytest.mark.parametrize("name", ["Query", "Reindex", "Audit", "Sweep"])
+@pytest.mark.parametrize("name", ["Reindex", "Audit", "Sweep"])
 def test_a_request_message_has_the_fields_of_its_dataclass(name):
     fields = {field.name for field in dataclasses.fields(getattr(types, f"{name}Request"))}
     assert set(METHODS[name].request.DESCRIPTOR.fields_by_name) == fields | {"collection"}
 
 
-def test_every_method_has_a_handler():
-    assert list(operations.OPERATIONS) == list(METHODS)
+def test_the_query_message_has_every_option():
+    assert set(METHODS["Query"].request.DESCRIPTOR.fields_by_name) == {"collection", "vectors", "ids", "k", *OPTIONS}
+
+
+def test_every_method_has_a_handler_and_only_the_reads_are_open_to_a_read_only_key():
+    assert operations.OPERATIONS.keys() == METHODS.keys()
+    writes = [operations.OPERATIONS[name].writes for name in ("Info", "Count", "Configure", "Update", "Delete")]
+    assert writes == [False, False, True, True, True]
 
 
 @pytest.mark.parametrize("message", [rows_pb2.UpsertRequest, rows_pb2.BulkIndexRequest])

@@ -18,6 +18,7 @@ import numpy as np
 
 from annsvc import errors, types
 from annsvc.api import Collection, Database, Job
+from annsvc.inputs.queries import OPTIONS
 from annsvc.inputs.rows import to_json
 from tests.support.server import running_server
 
@@ -237,7 +238,7 @@ class _HttpCollection(Collection):
             yield self._rows([row["id"]], [row["vector"]], [row["metadata"]])
 
     def _query(self, request):
-        fields = {field.name: getattr(request, field.name) for field in dataclasses.fields(request)}
+        fields = {name: getattr(request, name) for name in ("vectors", "ids", "k", *OPTIONS)}
         reply = self._call("Query", **fields)
         places = max(map(len, reply["ids"]), default=0) if reply["ids"] else min(request.k, self.count(request.where))
 
