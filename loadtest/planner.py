@@ -2,50 +2,54 @@
 
 python -m loadtest.planner [--scale 0.5]
 
-The costs come from searches in which the plan is forced. The rules are tried on the filters of `in_use`, and on an
-index of several segments with dead rows.
+The costs come from searches in which the plan is forced. The rules are tried on the filters of `in_use` and on filters
+that exclude the query's surroundings: with the tuned index, a shallow rerank, a lossy projection and inverted lists.
 """
 
 import argparse
+import math
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
 import annsvc
+from annsvc import reduce
 from annsvc.index.costs import COSTS
 from annsvc.index.effort import Effort
+from annsvc.index.encoder import Encoder, rotated
+from annsvc.index.graph import GraphSegment
+from annsvc.index.layout import Index
 from annsvc.index.scope import Scope
 from annsvc.kernels.packed import Costs
 from annsvc.shard.snapshot import Snapshot
 from loadtest import in_use
 from loadtest.workload import FILTERS, Ask, K, Ours
 
-_NEVER = 1e9
-_FORCED = {
-    "compare": {"segment": _NEVER},
-    "scan": {"codes_a_step": _NEVER, "row": 1e4},
+_FORCED: dict[str, dict[str, float]] = {
+    "compare": {"segment": 1e9},
+    "scan": {"codes_a_step": 1e9, "row": 1e4},
     "walk": {"codes_a_step": 0.0, "codes_an_excluded_step": 0.0, "row": 1e4},
 }
-_OFF = {
-    "thrift": {"thrift": 0.0},
+_OFF: dict[str, dict[str, float]] = {
     "depth margin": {"depth_margin": 1.0},
     "sigmas": {"sigmas": 0.0},
     "deepening": {"deepening": 0},
     "widening": {"widening": 10**6},
     "cutoffs": {"cutoffs": False},
 }
-_QUERIES = 300
+_QUERIES, _TARGET = 200, 0.95
 
 
-def _costs(**changes: float) -> Costs:
-    return Costs(**{name: getattr(COSTS, name) for name in Costs.layout} | changes)
+def _with_costs(index: Index, changes: dict[str, float]) -> Index:
+    return replace(index, costs=Costs(**{name: getattr(COSTS, name) for name in Costs.layout} | changes))
 
 
-def _run(snapshot: Snapshot, index, asks: list[Ask], effort: Effort | None) -> tuple[float, list[np.ndarray]]:
+def _run(snapshot: Snapshot, index: Index, asks: list[Ask], effort: Effort | None) -> tuple[float, list[np.ndarray]]:
     """The mean microseconds of single queries, and their distances."""
     scopes, times, found = [Scope(snapshot.space, index, snapshot.selection(ask.where)) for ask in asks], [], []
     for scope, ask in zip(scopes, asks, strict=True):
@@ -55,54 +59,79 @@ def _run(snapshot: Snapshot, index, asks: list[Ask], effort: Effort | None) -> t
     return 1e6 * float(np.mean(np.minimum(times, np.quantile(times, 0.98)))), found
 
 
+def _recall(found: list[np.ndarray], truths: list[np.ndarray]) -> float:
+    return float(np.mean([(each <= truth[-1]).mean() for each, truth in zip(found, truths, strict=True)]))
+
+
+def _tuned(snapshot: Snapshot) -> tuple[Index, Effort]:
+    assert snapshot.index and snapshot.record and snapshot.record.calibration
+    return snapshot.index, snapshot.record.calibration.effort(K)
+
+
 def measure_costs(snapshot: Snapshot, asks: list[Ask]) -> None:
-    effort, rng = snapshot.record.effort(K, True, None, None), np.random.default_rng(0)
-    print(f"  microseconds a query at width {effort.width}, by the share of rows that match")
-    for share in (0.0005, 0.001, 0.002, 0.005, 0.01, 0.03, 0.1, 0.2, 0.5, 0.9):
+    (index, effort), rng = _tuned(snapshot), np.random.default_rng(0)
+    print(f"  microseconds a query at {effort}, by the share of rows that match")
+    for share in (0.0005, 0.001, 0.002, 0.005, 0.01, 0.03, 0.05, 0.1, 0.2, 0.5, 0.9):
         lows = rng.random(_QUERIES // 2) * (1 - share)
         some = [
             Ask(ask.vector, {"score": {"$gte": low, "$lt": low + share}})
             for ask, low in zip(asks, lows.tolist(), strict=False)
         ]
-        ways = {"planned": {}} | {
-            name: each
-            for name, each in _FORCED.items()
-            if (name, share > 0.01) not in (("compare", True), ("walk", False))
-        }
+        ways = {"planned": {}, **_FORCED}
+        del ways["compare" if share > 0.01 else "walk"]
         times = {
-            name: min(_run(snapshot, replace(snapshot.index, costs=_costs(**each)), some, effort)[0] for _ in range(2))
+            name: min(_run(snapshot, _with_costs(index, each), some, effort)[0] for _ in range(2))
             for name, each in ways.items()
         }
-        print(
-            f"  {share:7.2%} ({share * snapshot.rows.count:7,.0f} rows): "
-            + ", ".join(f"{name} {each:.0f}" for name, each in times.items())
-        )
+        reach = Scope(snapshot.space, index, snapshot.selection(some[0].where)).plan(K, effort).reaches[0]
+        cells = ", ".join(f"{name} {each:.0f}" for name, each in times.items())
+        print(f"  {share:7.2%} ({share * snapshot.rows.count:7,.0f} rows, a walk of {reach:5}): {cells}", flush=True)
+
+
+def _least_effort(snapshot: Snapshot, index: Index, asks: list[Ask], deepest: int = 10_000) -> Effort:
+    """That reaches the target with no filter."""
+    truths, width = _run(snapshot, index, asks, None)[1], K
+    while _recall(_run(snapshot, index, asks, Effort(width, min(width, deepest)))[1], truths) < _TARGET and width < 999:
+        width = math.ceil(1.15 * width)
+    return Effort(width, min(width, deepest))
+
+
+def _indexes(snapshot: Snapshot, asks: list[Ask]) -> Iterator[tuple[str, Index, Effort]]:
+    (tuned, effort), space = _tuned(snapshot), snapshot.space
+    first, rows = tuned.segments[0], np.arange(len(snapshot.rows), dtype=np.int32)
+    assert isinstance(first, GraphSegment)
+
+    def recoded(dim: int, bits: int) -> Index:
+        model = rotated(reduce.fit("pca", space.read(rows[:: len(rows) // 10_000 + 1]), dim), 0)
+        return replace(tuned, encoder=Encoder(model, space.metric, bits), segments=())
+
+    yield "tuned", tuned, effort
+    for name, index, deepest in (("shallow", recoded(space.dim, 8), K + 2), ("lossy", recoded(max(space.dim // 2, 80), 4), 999)):
+        index = index.with_segments([index.build_segment(space, first.rows, first.graph)])
+        yield name, index, _least_effort(snapshot, index, asks, deepest)
+    index = replace(recoded(space.dim // 2, 8), kind="ivf")
+    index = index.with_segments([index.build_segment(space, rows)])
+    yield "inverted lists", index, _least_effort(snapshot, index, asks)
+    cuts = (np.array([0, 0.7, 0.92, 1]) * len(rows)).astype(np.int32)
+    yield "3 segments", tuned.with_segments([tuned.build_segment(space, rows[a:b]) for a, b in pairwise(cuts)]), effort
 
 
 def try_rules(snapshot: Snapshot, asks: dict[str, list[Ask]]) -> None:
-    count, whole = len(snapshot.rows), snapshot.index
-    cuts = (np.array([0, 0.7, 0.92, 1]) * count).astype(np.int32)
-    split = whole.with_segments(
-        [whole.build_segment(snapshot.space, np.arange(*ends, dtype=np.int32)) for ends in pairwise(cuts)]
-    )
-    cases = {kind: (whole, asks[kind][:_QUERIES]) for kind in ("times", "1%", "90%", "tags", "topic")}
-    cases["other topics"] = (
-        whole,
-        [
-            Ask(ask.vector, {"topic": {"$in": [(ask.where["topic"] + at) % 20 for at in range(8)]}})
-            for ask in asks["topic"][:_QUERIES]
-        ],
-    )
-    cases |= {f"{kind}, 3 segments": (split, asks[kind][:_QUERIES]) for kind in ("none", "90%")}
+    cases = {kind: asks[kind][:_QUERIES] for kind in ("none", "times", "1%", "90%", "topic")}
+    cases["8 topics"] = [
+        Ask(ask.vector, {"topic": {"$in": [(ask.where["topic"] + at) % 20 for at in range(8)]}})
+        for ask in cases["topic"]
+    ]
+    truths = {kind: _run(snapshot, _tuned(snapshot)[0], some, None)[1] for kind, some in cases.items()}
     print(f"  {'recall and microseconds':24}" + "".join(f"{name:>14}" for name in ("all rules", *_OFF)))
-    for name, (index, some) in cases.items():
-        effort, truths = snapshot.record.calibration.effort(K), _run(snapshot, index, some, None)[1]
-        cells = []
-        for changes in ({}, *_OFF.values()):
-            runs = [_run(snapshot, replace(index, costs=_costs(**changes)), some, effort) for _ in range(2)]
-            recall = np.mean([(found <= truth[-1]).mean() for found, truth in zip(runs[0][1], truths, strict=True)])
-            cells.append(f"{recall:.3f} {min(run[0] for run in runs):4.0f}")
-        print(f"  {name:24}" + "".join(f"{cell:>14}" for cell in cells), flush=True)
+    for name, index, effort in _indexes(snapshot, cases["none"]):
+        print(f"  {name}, {effort}")
+        for kind in ("none", "90%") if len(index.segments) > 1 else list(cases)[1:]:
+            cells = []
+            for changes in ({}, *_OFF.values()):
+                micros, found = _run(snapshot, _with_costs(index, changes), cases[kind], effort)
+                cells.append(f"{_recall(found, truths[kind]):.3f} {micros:4.0f}")
+            print(f"    {kind:22}" + "".join(f"{cell:>14}" for cell in cells), flush=True)
 
 
 def main() -> int:

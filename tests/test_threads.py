@@ -1,8 +1,10 @@
 """The thread budget in a container, and after a fork."""
 
+import math
 import os
 import subprocess
 import sys
+import time
 
 import pytest
 
@@ -107,16 +109,16 @@ assert after == before and pools.items() <= later.items(), (before, after, pools
 """)
 
 
+@pytest.mark.skipif(threads.count() < 2, reason="needs two cores")
 def test_background_work_gives_a_core_back_only_while_queries_come(monkeypatch):
     monkeypatch.delenv("ANNSVC_THREADS", raising=False)
-    monkeypatch.setattr(threads, "_CORES", 4)
-    monkeypatch.setattr(threads, "_QUERY_SECONDS", 0)
+    cores = threads.count()
+    monkeypatch.setattr(threads, "queried_at", -math.inf)
     with threads.yielding():
-        assert threads.count() == 4
-        monkeypatch.setattr(threads, "_QUERY_SECONDS", 3600)
-        threads.note_query()
-        assert threads.count() == 3
-    assert threads.count() == 4
+        assert threads.count() == cores
+        monkeypatch.setattr(threads, "queried_at", time.monotonic() + 3600)
+        assert threads.count() == cores - 1
+    assert threads.count() == cores
 
 
 def test_faiss_is_not_imported_until_there_is_an_index(tmp_path):

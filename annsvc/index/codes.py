@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from annsvc.index import marks
+from annsvc.index import hashes
 from annsvc.index.encoder import Encoder, Reduced
 from annsvc.index.memory import placed
 from annsvc.index.space import Space
@@ -35,21 +35,21 @@ class CodedRows:
     step: float
     shapes: np.ndarray  # The length of each decoded code, of its residual and of its rounding error.
     bias: np.ndarray
-    marks: np.ndarray  # See `marks.py`. It is empty in a segment of the first format.
+    hashes: np.ndarray  # See `hashes.py`. It is empty in a segment of the first format.
 
     @classmethod
     def encode(cls, space: Space, encoder: Encoder, rows: np.ndarray, residual_weight: float) -> Self:
         step = _choose_step(space, encoder, rows)
         codes = placed(np.broadcast_to(np.uint8(0), (len(rows), code_bytes(encoder.dim, encoder.bits))))
-        shapes, marked = np.empty((len(rows), 3), np.float32), np.empty(len(rows), np.uint32)
+        shapes, hashed = np.empty((len(rows), 3), np.float32), np.empty(len(rows), np.uint32)
 
         def quantise(part: slice, reduced: Reduced) -> None:
             codes[part], lengths, errors = _quantised(reduced.vectors, encoder, step)
             shapes[part] = np.column_stack([lengths, reduced.residuals, errors + encoder.margins(reduced)])
-            marked[part] = reduced.marks
+            hashed[part] = reduced.hashes
 
         encoder.for_each_block(space, rows, quantise)
-        return cls(rows, codes, step, shapes, bias_of(shapes, encoder, residual_weight), marks.table_of(marked))
+        return cls(rows, codes, step, shapes, bias_of(shapes, encoder, residual_weight), hashes.table_of(hashed))
 
     def reweighted(self, encoder: Encoder, residual_weight: float) -> Self:
         return replace(self, bias=bias_of(self.shapes, encoder, residual_weight))
@@ -71,7 +71,7 @@ class CodedRows:
 
     @property
     def nbytes(self) -> int:
-        return sum(array.nbytes for array in (self.rows, self.codes, self.shapes, self.bias, self.marks))
+        return sum(array.nbytes for array in (self.rows, self.codes, self.shapes, self.bias, self.hashes))
 
     def search_exactly(
         self,

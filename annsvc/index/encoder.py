@@ -18,7 +18,7 @@ _BLOCK_VALUES = 1 << 20
 class Reduced:
     vectors: np.ndarray  # Padded with zeros to a multiple of 16.
     energy: np.ndarray  # The squared lengths before the projection, after centring.
-    marks: np.ndarray  # A hash of each vector before the projection.
+    hashes: np.ndarray  # A hash of each vector before the projection.
 
     @property
     def residuals(self) -> np.ndarray:

@@ -8,8 +8,8 @@ import numpy as np
 from annsvc.index import faiss_calls
 from annsvc.index.codes import CodedRows, bias_of, code_bytes
 from annsvc.index.encoder import Encoder
+from annsvc.index.hashes import NO_HASHES
 from annsvc.index.linking import NEAR, Graph, entry_count
-from annsvc.index.marks import NO_MARKS
 from annsvc.index.segment import node_table
 from annsvc.kernels.packed import PackedSegment
 from annsvc.types import IndexKind
@@ -18,12 +18,12 @@ _NO_COPIES = np.empty((2, 0), np.int32)
 
 
 def bytes_per_row(dim: int, bits: int = 8, degree: int = NEAR.degree) -> int:
-    """The code, the links, FAISS's level and offset, and the row's number, shape, bias and mark."""
+    """The code, the links, FAISS's level and offset, and the row's number, shape, bias and hash."""
     return code_bytes(dim, bits) + 4 * degree + 12 + 29
 
 
 def estimated_bytes(count: int, dim: int, bits: int, degree: int) -> int:
-    """A follower takes 8 bytes more, so this allows for all rows being copies."""
+    """A duplicate takes 8 bytes more, so this allows for all rows being copies."""
     return count * (bytes_per_row(dim, bits, degree) + 8) + 4 * entry_count(count) + 1024
 
 
@@ -39,12 +39,12 @@ class GraphSegment:
         self._arrays = {**arrays, "graph": graph, "codes": stored_codes}
         copies = arrays.get("copies", _NO_COPIES)
         self.graph = Graph(links.view(np.int32).reshape(len(self.rows), -1), arrays["entries"], copies)
-        leads = np.zeros(len(self.rows) if copies.size else 0, bool)
-        leads[copies[0]] = True
+        has_duplicates = np.zeros(len(self.rows) if copies.size else 0, bool)
+        has_duplicates[copies[0]] = True
         codes, shapes = codes.reshape(len(self.rows), -1), arrays["shapes"]
         bias = bias_of(shapes, encoder, residual_weight)
-        step, marks = float(arrays["step"]), arrays.get("marks", NO_MARKS)
-        self.coded: CodedRows = CodedRows(self.rows, codes, step, shapes, bias, marks)
+        step, hashes = float(arrays["step"]), arrays.get("marks", NO_HASHES)
+        self.coded: CodedRows = CodedRows(self.rows, codes, step, shapes, bias, hashes)
         self.packed = PackedSegment(
             rows=self.rows,
             end=self.rows.item(-1) + 1,
@@ -56,9 +56,9 @@ class GraphSegment:
             longest=float(shapes[:, 0].max()),
             links=self.graph.links,
             entries=self.graph.entries,
-            leads=leads,
+            has_duplicates=has_duplicates,
             copies=np.ascontiguousarray(copies),
-            marks=marks,
+            hashes=hashes,
         )
 
     @classmethod
@@ -72,13 +72,13 @@ class GraphSegment:
             "codes": _serialised_codes(coded.codes, encoder),
             "step": np.array(coded.step),
             "shapes": coded.shapes,
-            "marks": coded.marks,
+            "marks": coded.hashes,
         }
         return cls(arrays, encoder, residual_weight)
 
     @property
     def nbytes(self) -> int:
-        arrays = self._arrays["graph"], self.graph.entries, self.graph.copies, self.packed.leads
+        arrays = self._arrays["graph"], self.graph.entries, self.graph.copies, self.packed.has_duplicates
         return sum(array.nbytes for array in arrays) + self.coded.nbytes
 
     def arrays(self) -> dict[str, np.ndarray]:

@@ -2,7 +2,8 @@
 
 No node of a batch sees another, so the threads share no writes and the graph is the same however many there are.
 
-A copy or near-copy of a node does not enter. It *follows* that node, and is scored whenever a walk finds its leader.
+A copy or near-copy of a node does not enter. It is a *duplicate*, scored whenever a walk finds that node, its
+*representative*.
 In the graph, copies would spend their links on one another, and fill the beam of any walk that came near.
 """
 
@@ -57,7 +58,7 @@ FAR = Linking(48, 128, True)
 class Graph:
     links: np.ndarray  # For each node, padded with -1.
     entries: np.ndarray  # The first nodes to enter. They hold the longest links, and stand in for HNSW's upper levels.
-    copies: np.ndarray  # Leaders, ascending, above their followers.
+    copies: np.ndarray  # Representatives, ascending, above their duplicates.
 
 
 def entry_count(nodes: int) -> int:
@@ -88,7 +89,7 @@ class _Builder:
         self._coded, self._encoder, self._entered = coded, encoder, 0
         self._links, self._entries = placed(np.broadcast_to(np.int32(-1), (count, how.degree))), np.empty(0, np.int32)
         self._waiting = placed(np.broadcast_to(np.int32(-1), (count, _WAITING)))
-        self._leaders, self._same = np.full(count, -1, np.int32), np.zeros(count, bool)
+        self._representatives, self._same = np.full(count, -1, np.int32), np.zeros(count, bool)
         self._near_copies = np.zeros(count, np.int32)
         self._squares = placed(np.zeros(count, np.float32))
         self._bias = np.zeros(count, np.float32) if encoder.metric == "ip" else self._squares
@@ -103,20 +104,20 @@ class _Builder:
             chunk = min(max(-(-len(batch) // threads.count()), 32), _CHUNK)
             # Rows that were written together are often alike, so in their own order they share more of the cache.
             threads.for_each_slice(partial(self._link_out, np.sort(batch)), len(batch), chunk)
-            self._link_back(self._without_followers(batch))
+            self._link_back(self._without_duplicates(batch))
             done, self._entered = done + len(batch), self._entered + len(batch)
 
     def release_near_copies(self, order: np.ndarray) -> np.ndarray:
         self._near_copies[:] = 0
-        return order[(self._leaders[order] >= 0) & ~self._same[order]]
+        return order[(self._representatives[order] >= 0) & ~self._same[order]]
 
     def finish(self) -> Graph:
-        leaders, followers = self._leaders, np.flatnonzero(self._leaders >= 0)
+        representatives, duplicates = self._representatives, np.flatnonzero(self._representatives >= 0)
         # Links that still wait are dropped. Choosing again would shape the graph around the last rows to enter, and
         # those are the ones that are held out as queries.
-        linking.adopt(np.flatnonzero(leaders < 0).astype(np.int32), _FEWEST_INCOMING, self._links)
-        followers = followers[np.lexsort([self._same[followers], leaders[followers]])]
-        return Graph(self._links, np.sort(self._entries), np.array([leaders[followers], followers], np.int32))
+        linking.adopt(np.flatnonzero(representatives < 0).astype(np.int32), _FEWEST_INCOMING, self._links)
+        duplicates = duplicates[np.lexsort([self._same[duplicates], representatives[duplicates]])]
+        return Graph(self._links, np.sort(self._entries), np.array([representatives[duplicates], duplicates], np.int32))
 
     def _link_out(self, batch: np.ndarray, part: slice) -> None:
         nodes, coded = batch[part], self._coded
@@ -124,16 +125,16 @@ class _Builder:
         squares = self._squares[nodes] = np.einsum("ij,ij->i", queries, queries)
         graph = coded.codes, 1.0, self._bias, coded.rows, self._links, self._entries, seen_bits(len(coded.rows))
         found, _ = walk(*graph, queries, squares, _NO_SKIP, _NO_CUTOFF, self._width, 0.0, 0)
-        self._leaders[nodes], self._same[nodes] = linking.link_out(*self._table, nodes, found, self._links)
+        self._representatives[nodes], self._same[nodes] = linking.link_out(*self._table, nodes, found, self._links)
 
-    def _without_followers(self, batch: np.ndarray) -> np.ndarray:
-        near = batch[(self._leaders[batch] >= 0) & ~self._same[batch]]
-        full = self._near_copies[self._leaders[near]] >= MOST_NEAR_COPIES
-        np.add.at(self._near_copies, self._leaders[near], 1)
-        self._leaders[near[full]] = -1
-        follows = self._leaders[batch] >= 0
-        self._links[batch[follows]] = -1
-        return batch[~follows]
+    def _without_duplicates(self, batch: np.ndarray) -> np.ndarray:
+        near = batch[(self._representatives[batch] >= 0) & ~self._same[batch]]
+        full = self._near_copies[self._representatives[near]] >= MOST_NEAR_COPIES
+        np.add.at(self._near_copies, self._representatives[near], 1)
+        self._representatives[near[full]] = -1
+        is_duplicate = self._representatives[batch] >= 0
+        self._links[batch[is_duplicate]] = -1
+        return batch[~is_duplicate]
 
     def _link_back(self, nodes: np.ndarray) -> None:
         self._entries = np.append(self._entries, nodes[: entry_count(len(self._links)) - len(self._entries)])

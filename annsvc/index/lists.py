@@ -30,7 +30,7 @@ def search(
     numbers = [at for at, each in enumerate(index.segments) if each.kind == "ivf" and first.methods[at] != COMPARE]
     numbers.sort(key=lambda number: -first.counts[number])
     pending, reduced, best = np.arange(len(queries)), index.encoder.queries(queries).vectors, beam.empty(len(hits), k)
-    width, depth, plan = effort.width, first.depth, first
+    width, depth, plan = max(effort.width, k), first.depth, first
     while numbers and len(pending):
         found = beam.empty(len(pending), max(width, depth))
         displaced = [
@@ -41,10 +41,13 @@ def search(
         last = space.rerank(queries[pending], found, depth, k, again)
         best[pending], widths[pending] = again, width
         late = displaced[0][last[displaced[0]] >= (k + depth) // 2]
-        pending = pending[late if depth < plan.counts.sum() else late[:0]]
+        pending = pending[late if index.costs.deepening and k < depth < plan.counts.sum() else late[:0]]
         width = depth = index.costs.deepening * depth
         plan = plan._replace(methods=np.zeros_like(plan.methods))  # A deeper search scans all the lists.
-    hits[:, :k] = np.sort(np.hstack([hits[:, :k], best[:, :k]]))[:, :k]
+    merged = np.sort(np.hstack([hits[:, :k], best[:, :k]]))
+    # A deeper search of the graph segments may have compared these rows too.
+    merged[:, 1:][merged[:, 1:] == merged[:, :-1]] = beam.EMPTY
+    hits[:, :k] = np.sort(merged)[:, :k]
 
 
 def _gather(

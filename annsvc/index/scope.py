@@ -29,6 +29,8 @@ class Scope:
     def __init__(self, space: Space, index: Index | None, allowed: Selection | np.ndarray) -> None:
         self.space, self.index = space, index
         self.selection = allowed if isinstance(allowed, Selection) else Selection.of(allowed)
+        if not (index.end if index else 0) <= self.selection.size <= len(space.originals):  # Kernels check no bounds.
+            raise ValueError("a selection must cover the rows of the index, and no more than those of the space")
 
     @property
     def count(self) -> int:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from annsvc.kernels import simd
-from annsvc.kernels.jit import Beams, RowList, inline, kernel, typed_kernel
+from annsvc.kernels.jit import Beams, RowList, inline, subroutine, typed_kernel
 
 MAX_ROWS = 1 << 28
 _PAYLOAD = 2 * MAX_ROWS - 1
@@ -31,7 +31,7 @@ def empty(queries: int, size: int) -> np.ndarray:
     return beams
 
 
-@kernel
+@subroutine
 def new(queries: int, size: int) -> np.ndarray:
     """`empty`, for kernels."""
     return np.full((queries, (size + 3) & -4), EMPTY)

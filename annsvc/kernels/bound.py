@@ -15,13 +15,13 @@ import numpy as np
 
 from annsvc.kernels import beam
 from annsvc.kernels.codes import GROUP, bit, fetch_all, multiply, pop_lowest, quantise_queries, twice_dot
-from annsvc.kernels.jit import Beams, Codes, Floats, RowList, Vectors, inline, kernel, typed_kernel
+from annsvc.kernels.jit import Beams, Codes, Floats, RowList, Vectors, inline, subroutine, typed_kernel
 from annsvc.kernels.rerank import IP, offer, separation
 
 _FETCH_AHEAD = 1024  # Bytes.
 
 
-@kernel
+@subroutine
 def _query_shapes(reduced: np.ndarray, extras: np.ndarray) -> np.ndarray:
     """‖r̂‖, ρ and e for each query, then the most that q·mean can be."""
     levels, units, _ = quantise_queries(reduced, reduced.shape[1], np.float32(0.5))

@@ -9,9 +9,9 @@ import numpy as np
 from annsvc.kernels import beam, jit
 from annsvc.kernels.beam import EMPTY, key_of, row_of, score_of
 from annsvc.kernels.codes import scan
-from annsvc.kernels.copies import add_followers, marked, put_first
+from annsvc.kernels.copies import add_duplicates, put_first, span_of_hash
 from annsvc.kernels.graph import WIDEST, walk
-from annsvc.kernels.jit import Beams, RowList, Vectors, inline, kernel, stage, typed_kernel
+from annsvc.kernels.jit import Beams, RowList, Vectors, inline, subroutine, typed_kernel
 from annsvc.kernels.packed import PackedIndex, PackedSegment
 from annsvc.kernels.plan import COMPARE, SCAN, WALK, Plan, scan_cost, walk_cost
 from annsvc.kernels.project import project
@@ -47,7 +47,7 @@ def widest(goal: Goal) -> int:
     return WIDEST * goal.width if goal.hardness else goal.width
 
 
-@kernel
+@subroutine
 def counting(count: int) -> np.ndarray:
     numbers = np.empty(count, np.int32)
     for at in range(count):
@@ -55,7 +55,7 @@ def counting(count: int) -> np.ndarray:
     return numbers
 
 
-@kernel
+@subroutine
 def some_of(queries: Queries, chosen: np.ndarray) -> Queries:
     vectors, skip = np.empty((len(chosen), queries.vectors.shape[1]), np.float32), np.empty(len(chosen), np.int32)
     for at, i in enumerate(chosen):
@@ -84,17 +84,17 @@ def split(wanted: RowList, rows: RowList, table: RowList) -> tuple[np.ndarray, n
 
 
 @inline
-def _add_own(segment: PackedSegment, held: RowList, mark: int, skipped: int, best: np.ndarray) -> None:
+def _add_own(segment: PackedSegment, held: RowList, wanted_hash: int, skipped: int, best: np.ndarray) -> None:
     """Put first those of the `held` rows that have the query's own vector."""
-    start, end = marked(segment.marks, mark)
-    for word in segment.marks[start:end]:
+    start, end = span_of_hash(segment.hashes, wanted_hash)
+    for word in segment.hashes[start:end]:
         own = segment.rows[np.int32(word)]
         for row in held:
             if row == own and row != skipped:
                 put_first(row, best)
 
 
-@kernel
+@subroutine
 def _scan(
     segment: PackedSegment,
     wanted: RowList,
@@ -132,10 +132,10 @@ def _offset(index: PackedIndex, segment: PackedSegment, metric: int, reduced: np
 
 
 @inline
-def _name_by_row(segment: PackedSegment, mark: int, skipped: int, best: np.ndarray, listed: np.ndarray) -> int:
+def _name_by_row(segment: PackedSegment, wanted_hash: int, skipped: int, best: np.ndarray, listed: np.ndarray) -> int:
     """Add the nodes that have the query's own vector, turn all nodes into rows, and list those. Returns how many."""
-    rows, (start, end) = segment.rows, marked(segment.marks, mark)
-    for word in segment.marks[start:end]:
+    rows, (start, end) = segment.rows, span_of_hash(segment.hashes, wanted_hash)
+    for word in segment.hashes[start:end]:
         if rows[np.int32(word)] != skipped:
             put_first(np.int32(word), best)
     for at in range(len(best)):
@@ -188,7 +188,7 @@ def admit(
     return short[:shorts]
 
 
-@stage
+@subroutine
 def _explore(
     index: PackedIndex,
     segment: PackedSegment,
@@ -207,21 +207,21 @@ def _explore(
     beams, spent = walk(
         codes, step, bias, rows, links, entries, seen, reduced, offsets, skip, cutoffs, reach, hardness, ranks
     )
-    if len(segment.leads):
-        add_followers(codes, step, bias, rows, segment.leads, segment.copies, reduced, skip, spent, beams)
+    if len(segment.has_duplicates):
+        add_duplicates(codes, step, bias, rows, segment.has_duplicates, segment.copies, reduced, skip, spent, beams)
     listed, count = np.empty(beams.size, np.int32), 0
     for i in range(len(beams)):
         count += _name_by_row(segment, projected.hashes[i], skip[i], beams[i], listed[count:])
     return beams, spent, listed[:count]
 
 
-@kernel
+@subroutine
 def _project(index: PackedIndex, vectors: Vectors) -> Projected:
     reduced, energy, hashes = project(vectors, index.mean, index.panels)
     return Projected(reduced, energy, hashes)
 
 
-@stage
+@subroutine
 def _walk(
     index: PackedIndex,
     selection: Filter,
@@ -250,7 +250,7 @@ def _walk(
         for at, i in enumerate(pending):
             cutoffs[at] = found[i, widths[i] - 1] if widths[i] and costs.cutoffs else EMPTY
         beams, spent, rows = _explore(index, segment, some, theirs, cutoffs, pace, seen)
-        passed = rows[:0] if is_everything(selection) else verdicts(selection, rows, np.intp(-1))
+        passed = rows[:0] if is_everything(selection) else verdicts(selection, rows, -1)
         is_first, first_spent = not len(first_spent), first_spent if len(first_spent) else spent
         skip, most = queries.skip, widest(goal)
         pending = admit(beams, passed, skip, first_spent, share, costs.sigmas, goal.k, most, pending, widths, found)
@@ -271,7 +271,7 @@ def _next_largest(plan: Plan, done: np.ndarray) -> int:
     return largest
 
 
-@stage
+@subroutine
 def gather(
     index: PackedIndex,
     selection: Filter,

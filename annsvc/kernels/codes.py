@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from annsvc.kernels import beam, simd
-from annsvc.kernels.jit import Beams, Codes, Floats, RowList, Vectors, inline, kernel, typed_kernel
+from annsvc.kernels.jit import Beams, Codes, Floats, RowList, Vectors, inline, subroutine, typed_kernel
 from annsvc.kernels.simd import LINE
 
 ZERO, PACKED_ZERO = 128, 7.5
@@ -56,7 +56,7 @@ def quantise_rows(
     return codes, lengths, errors
 
 
-@kernel
+@subroutine
 def quantise_queries(queries: np.ndarray, size: int, step: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each query as small integers, for codes of `size` bytes. Then 2 q·x ≈ scale · (c·levels - zero)."""
     packed = queries.shape[1] > size
@@ -177,7 +177,7 @@ def keep_best(
     beam.flush(waiting, best, scratch)
 
 
-@kernel
+@subroutine
 def keep_best_of_all(
     codes: np.ndarray,
     bias: np.ndarray,

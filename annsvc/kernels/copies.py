@@ -1,4 +1,4 @@
-"""Add to a beam what no link leads to: the copies that follow a node, and the rows that equal the query."""
+"""Add to a beam what no link leads to: the duplicates of a node, and the rows that equal the query."""
 
 from typing import Annotated, Any
 
@@ -10,60 +10,60 @@ from annsvc.kernels.codes import AHEAD, fetch_all, keep_best, quantise_queries
 from annsvc.kernels.graph import nodes_of
 from annsvc.kernels.jit import Beams, Codes, Floats, Mask, RowList, RowTable, Vectors, inline, typed_kernel
 
-Marks = Annotated[np.ndarray, jit._array(numba.uint32, 1)]
-MarkedNodes = Annotated[np.ndarray, jit._array(numba.uint64, 1)]
+Hashes = Annotated[np.ndarray, jit._array(numba.uint32, 1)]
+HashedNodes = Annotated[np.ndarray, jit._array(numba.uint64, 1)]
 
-MOST_NEAR_COPIES = 128  # That follow one node. More are a cluster, which needs links of its own.
+MOST_NEAR_COPIES = 128  # Of one node. More are a cluster, which needs links of its own.
 _FIRST = -3e38
 
 
 @inline
-def _list_followers(copies: np.ndarray, leader: int, most: int, listed: np.ndarray) -> int:
+def _list_duplicates(copies: np.ndarray, representative: int, most: int, listed: np.ndarray) -> int:
     """Near-copies come first. The rest all have one score, so a beam's worth of them is as good as any."""
-    first, count = np.searchsorted(copies[0], leader), 0
-    while count < most and first + count < copies.shape[1] and copies[0, first + count] == leader:
+    first, count = np.searchsorted(copies[0], representative), 0
+    while count < most and first + count < copies.shape[1] and copies[0, first + count] == representative:
         listed[count] = copies[1, first + count]
         count += 1
     return count
 
 
 @typed_kernel
-def add_followers(
+def add_duplicates(
     codes: Codes,
     step: float,
     bias: Floats,
     rows: RowList,
-    leads: Mask,
+    has_duplicates: Mask,
     copies: RowTable,
     queries: Vectors,
     skip: RowList,
     sizes: RowList,
     found: Beams,
 ) -> None:
-    """Let the followers of each beam's nodes compete for its `sizes` places.
+    """Let the duplicates of each beam's nodes compete for its `sizes` places.
 
-    `copies` has the leaders, ascending, above their followers. `leads` says which nodes are among the leaders.
+    `copies` has the representatives, ascending, above their duplicates.
     """
     skipped, most = nodes_of(rows, skip[: len(queries)]), 2 * MOST_NEAR_COPIES + found.shape[1]
-    leaders, best = np.empty(found.shape[1] + 1, np.int32), np.empty(found.shape[1] + 4)
-    followers = np.empty(2 * most, np.int32)
+    representatives, best = np.empty(found.shape[1] + 1, np.int32), np.empty(found.shape[1] + 4)
+    duplicates = np.empty(2 * most, np.int32)
     table = codes, bias, np.empty(2 * most + 4, np.int32), np.empty(len(best) + beam.SPARE)
     for i in range(len(queries)):
         size, count, listed = sizes[i], 0, 0
         for at in range(size):
-            leaders[count] = beam.row_of(found[i, at])
-            count += leads[leaders[count]] & (found[i, at] < beam.EMPTY)
-        if skipped[i] >= 0 and leads[skipped[i]]:  # They are still there when their leader is hidden.
-            leaders[count], count = skipped[i], count + 1
+            representatives[count] = beam.row_of(found[i, at])
+            count += has_duplicates[representatives[count]] & (found[i, at] < beam.EMPTY)
+        if skipped[i] >= 0 and has_duplicates[skipped[i]]:  # They are still there when their representative is hidden.
+            representatives[count], count = skipped[i], count + 1
         if not count:
             continue
         levels, scales, zeros = quantise_queries(queries[i : i + 1], codes.shape[1], step)
         for at in range(size + 4):
             best[at] = found[i, at] if at < size else beam.EMPTY
         for at in range(count):
-            listed += _list_followers(copies, leaders[at], 2 * MOST_NEAR_COPIES + size, followers[listed:])
+            listed += _list_duplicates(copies, representatives[at], 2 * MOST_NEAR_COPIES + size, duplicates[listed:])
             if listed > most or at == count - 1:
-                some, listed = followers[:listed], 0
+                some, listed = duplicates[:listed], 0
                 fetch_all(codes, some[:AHEAD])
                 keep_best(table, some, some[AHEAD:], (levels[0], scales[0], zeros[0]), some, skipped[i], best[:size])
         for at in range(size):
@@ -71,25 +71,25 @@ def add_followers(
 
 
 @inline
-def _mark_at(table: np.ndarray, at: int) -> Any:
+def _hash_at(table: np.ndarray, at: int) -> Any:
     return np.int64(table[at] >> np.uint64(32))
 
 
 @inline
-def marked(table: np.ndarray, mark: int) -> tuple[int, int]:
-    """Where the words of a sorted table with this mark in their upper half start and end. The lower holds a node.
+def span_of_hash(table: np.ndarray, wanted_hash: int) -> tuple[int, int]:
+    """Where the words of a sorted table with this hash in their upper half start and end. The lower holds a node.
 
-    Marks are spread evenly, so their values say where to look.
+    Hashes are spread evenly, so their values say where to look.
     """
-    wanted, at, last = np.int64(mark), 0, len(table) - 1
+    wanted, at, last = np.int64(wanted_hash), 0, len(table) - 1
     for _ in range(4 if len(table) else 0):
-        at = min(max(at + ((wanted - _mark_at(table, at)) * len(table) >> 32), 0), last)
-    while at > 0 and _mark_at(table, at) >= wanted:
+        at = min(max(at + ((wanted - _hash_at(table, at)) * len(table) >> 32), 0), last)
+    while at > 0 and _hash_at(table, at) >= wanted:
         at -= 1
-    while at <= last and _mark_at(table, at) < wanted:
+    while at <= last and _hash_at(table, at) < wanted:
         at += 1
     end = at
-    while end <= last and _mark_at(table, end) == wanted:
+    while end <= last and _hash_at(table, end) == wanted:
         end += 1
     return at, end
 

@@ -10,7 +10,7 @@ from typing import Any
 import llvmlite
 import numba
 import numpy as np
-from numba.core import caching, compiler, config, registry, serialize, sigutils
+from numba.core import caching, codegen, compiler, config, registry, serialize, sigutils
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 
@@ -111,11 +111,60 @@ class TypedKernel(Kernel):
                 self.disable_compile()
 
 
+class _WithoutEnvironments:
+    """A code generator for functions that never reach the execution engine, so have no address to note one at."""
+
+    def __init__(self, generator: Any) -> None:
+        self._generator = generator
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._generator, name)
+
+    def set_env(self, name: str, environment: Any) -> None:
+        pass
+
+
+class _PieceLibrary(codegen.JITCodeLibrary):
+    """Code that is only linked into kernels. Numba would make machine code of it that nothing calls."""
+
+    @property
+    def codegen(self) -> Any:
+        return _WithoutEnvironments(self._codegen)
+
+    def get_pointer_to_function(self, name: str) -> int:
+        self._ensure_finalized()
+        return 0
+
+    def _finalize_final_module(self) -> None:
+        self._finalize_dynamic_globals()
+        self._finalized = True
+
+
+class _SubroutineLibrary(_PieceLibrary):
+    def _optimize_final_module(self) -> None:
+        """The kernel does that. Numba would optimise this and all that it calls again at each level of nesting."""
+
+
+class _PieceCompiler(compiler.Compiler):
+    library_class = _PieceLibrary
+
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        self.state.library = self.library_class(self.state.targetctx.codegen(), "piece")
+
+
+class _SubroutineCompiler(_PieceCompiler):
+    library_class = _SubroutineLibrary
+
+
 class Piece(CPUDispatcher):
-    def __init__(self, function: Callable[..., Any], options: Mapping[str, Any]) -> None:
-        super().__init__(function, targetoptions={**options, **_UNWRAPPED, "no_cpython_wrapper": True, "_nrt": False})
+    """A function that only kernels call. One that `allocates` is a subroutine, and any other is inlined."""
+
+    def __init__(self, function: Callable[..., Any], options: Mapping[str, Any], *, allocates: bool) -> None:
+        options = {**options, **_UNWRAPPED, "no_cpython_wrapper": True, "_nrt": allocates}
+        pipeline = _SubroutineCompiler if allocates else _PieceCompiler
+        super().__init__(function, targetoptions=options, pipeline_class=pipeline)
 
     def get_call_template(self, args: Any, kws: Any) -> Any:
-        # Numba would compile it for True, for False and for a variable. Once inlined, LLVM folds the constant anyway.
-        args = tuple(numba.boolean if isinstance(each, numba.types.BooleanLiteral) else each for each in args)
-        return super().get_call_template(args, kws)
+        # Numba would compile it for each constant and for a variable. Once inlined, LLVM folds the constant anyway.
+        return super().get_call_template(tuple(map(numba.types.unliteral, args)), kws)

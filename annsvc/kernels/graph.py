@@ -30,7 +30,7 @@ from annsvc.kernels.codes import (
     quantise_queries,
     twice_dot,
 )
-from annsvc.kernels.jit import Codes, Floats, Keys, RowList, RowTable, Vectors, inline, kernel, typed_kernel
+from annsvc.kernels.jit import Codes, Floats, Keys, RowList, RowTable, Vectors, inline, subroutine, typed_kernel
 from annsvc.kernels.simd import LINE
 
 WALKERS = 4
@@ -244,7 +244,7 @@ def _take_turns(
         turn = after
 
 
-@kernel
+@subroutine
 def nodes_of(rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     nodes = np.full(len(wanted), -1, np.int32)
     for i, row in enumerate(wanted):

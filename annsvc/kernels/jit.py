@@ -57,15 +57,15 @@ def typed_kernel(function: Callable[..., Any]) -> Any:
     return _plain(function, {name: kind for name, kind in types.items() if not isinstance(kind, numba.types.Buffer)})
 
 
-def stage(function: Callable[..., Any]) -> Any:
-    """A step of one kernel, compiled only as a part of it. As a kernel it would compile all that it calls once more."""
-    return numba.jit(**_OPTIONS, inline="always")(function)
+def subroutine(function: Callable[..., Any]) -> Any:
+    """A step of other kernels, which may allocate. Python cannot call it, so it is compiled only as a part of them."""
+    return dispatchers.Piece(function, _OPTIONS, allocates=True) if _EXTENDED else numba.jit(**_OPTIONS)(function)
 
 
 def inline(function: Callable[..., Any]) -> Any:
     """A piece of other kernels. It borrows their arrays, so it counts no references and allocates nothing."""
     options = _OPTIONS | {"forceinline": True}
-    return dispatchers.Piece(function, options) if _EXTENDED else numba.jit(**options)(function)
+    return dispatchers.Piece(function, options, allocates=False) if _EXTENDED else numba.jit(**options)(function)
 
 
 def _plain(function: Callable[..., Any], variables: dict[str, Any]) -> Any:

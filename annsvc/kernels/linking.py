@@ -11,7 +11,7 @@ import numpy as np
 
 from annsvc.kernels import beam, jit, simd
 from annsvc.kernels.codes import ZERO, fetch_all, multiply, twice_dot
-from annsvc.kernels.jit import Beams, Codes, Floats, RowList, inline, kernel, typed_kernel
+from annsvc.kernels.jit import Beams, Codes, Floats, RowList, inline, subroutine, typed_kernel
 
 Links = Annotated[np.ndarray, jit._array(numba.int32, 2, written=True)]
 
@@ -107,7 +107,7 @@ def _copied(table: tuple, node: int, count: int, scratch: tuple) -> tuple[Any, b
     return (np.int32(beam.row_of(nearest[0])) if is_near else np.int32(-1)), False
 
 
-@kernel
+@subroutine
 def _scratch(codes: np.ndarray, dim: int, most: int) -> tuple:
     levels = np.empty(codes.shape[1] << (dim > codes.shape[1]), np.int8)
     dots, candidates = np.empty(most + 4, np.int32), np.empty(most, np.int32)

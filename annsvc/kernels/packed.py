@@ -1,6 +1,6 @@
 """The index and the originals as the search kernel reads them. `structs.py` says why they are packed."""
 
-from annsvc.kernels.copies import MarkedNodes
+from annsvc.kernels.copies import HashedNodes
 from annsvc.kernels.jit import Checksums, Codes, Flags, Floats, Mask, Panels, RowList, RowTable, Vectors, Words
 from annsvc.kernels.structs import Struct
 from annsvc.kernels.system import Stamp
@@ -19,7 +19,6 @@ class Costs(Struct):
     codes_a_step: float
     codes_an_excluded_step: float
     width_a_list: float
-    thrift: float
     depth_margin: float
     sigmas: float
     deepening: int
@@ -40,9 +39,9 @@ class PackedSegment(Struct):
     longest: float  # The length of the longest decoded code.
     links: RowTable
     entries: RowList
-    leads: Mask
+    has_duplicates: Mask
     copies: RowTable
-    marks: MarkedNodes
+    hashes: HashedNodes
 
 
 class PackedIndex(Struct):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from annsvc.kernels.jit import inline, kernel, stage, typed_kernel
+from annsvc.kernels.jit import inline, subroutine, typed_kernel
 from annsvc.kernels.packed import Costs, PackedIndex, PackedSegment
 from annsvc.kernels.selection import Filter, Program, between, bind, entries_of, is_everything, sample
 
@@ -25,7 +25,8 @@ class Plan(NamedTuple):
     reaches: np.ndarray  # The width of a walk there, which makes up for the rows that do not match.
     ranks: np.ndarray  # How many of a walk's nearest rows tell a query's hardness.
     depth: int  # Of the rerank. It is 0 if every match is compared.
-    listed: np.ndarray  # All the matches, if they had to be listed to be counted. Otherwise it is empty.
+    is_listed: bool  # Whether the matches had to be listed to be counted.
+    listed: np.ndarray  # Then these are all of them.
 
 
 @inline
@@ -51,13 +52,10 @@ def walk_cost(costs: Costs, segment: PackedSegment, rows: float, reach: float) -
 
 
 @inline
-def _reach(costs: Costs, share: float, is_filtered: bool, k: int, width: int, depth: int) -> tuple[int, int]:
+def _reach(costs: Costs, share: float, k: int, width: int) -> tuple[int, int]:
     """The width of a walk that meets enough matches where they are a `share` of the rows, and its ranks."""
-    expected = float(width)
-    if is_filtered:
-        expected = min(max(width * share**costs.thrift, depth / costs.depth_margin), width)
-    fewest = k + costs.sigmas * math.sqrt(expected * (1 - share))
-    return int(min(max(expected, fewest) / share + 0.5, 1e9)), int(min(max(fewest, _RANKS) / share + 0.5, 1e9))
+    fewest = k + costs.sigmas * math.sqrt(width * (1 - share))
+    return int(min(max(width, fewest) / share + 0.5, 1e9)), int(min(max(fewest, _RANKS) / share + 0.5, 1e9))
 
 
 @inline
@@ -79,21 +77,21 @@ def _live_share(index: PackedIndex, program: Program) -> float:
     return min(live / index.rows, 1.0)
 
 
-@stage
-def _count_matches(index: PackedIndex, selection: Filter, width: int, counts: np.ndarray) -> np.ndarray:
-    """Fill `counts`. Many matches are only sampled, since a walk needs no list. Returns the list, if one was made."""
+@subroutine
+def _count_matches(index: PackedIndex, selection: Filter, width: int, counts: np.ndarray) -> tuple[bool, np.ndarray]:
+    """Fill `counts`. A walk needs no list, so many matches are only sampled. Returns `is_listed` and `listed`."""
     program, costs, largest = selection.program, index.costs, index.segments[0]
     size, stride, share = len(program.died), entries_of(selection) // _SAMPLED + 1, 1.0
     drawn = np.empty(0, np.int32)
     if program.is_filtered:
         most = selection.bound * len(largest.rows) / size
         scanned = min(scan_cost(costs, largest, most), compare_cost(costs, index.dim, most))
-        if width and walk_cost(costs, largest, most, width * math.sqrt(size / max(selection.bound, 1))) < scanned:
+        if walk_cost(costs, largest, most, width * math.sqrt(size / max(selection.bound, 1))) < scanned:
             drawn = sample(selection, stride)
         if len(drawn) < _TELLING:
-            listed = between(selection, np.intp(0), size)
+            listed = between(selection, 0, size)
             _count_in_segments(index, listed, counts)
-            return listed
+            return True, listed
         share = min(len(drawn) * stride / size, 1.0)
     elif not is_everything(selection):
         share = _live_share(index, program)
@@ -104,25 +102,26 @@ def _count_matches(index: PackedIndex, selection: Filter, width: int, counts: np
     for at in range(len(counts)):  # A segment too small for the sample to tell gets the share of the whole.
         rows = len(index.segments[at].rows)
         counts[at] = rows * (min((counts[at] + 2) / (rows / stride + 2 / share), 1.0) if len(drawn) else share)
-    return drawn[:0]
+    return False, drawn[:0]
 
 
-@kernel
+@subroutine
 def make_plan(index: PackedIndex, selection: Filter, k: int, width: int, depth: int) -> Plan:
-    """`width` and `depth` are the calibrated effort. A width of 0 asks for exact search."""
+    """`width` and `depth` are the calibrated effort. The width is at least k, or 0 for exact search."""
     costs, size, is_filtered = index.costs, len(index.segments), selection.program.is_filtered
     methods, reaches, ranks = np.zeros(size, np.int64), np.zeros(size, np.int64), np.zeros(size, np.int64)
-    counts, listed = np.zeros(size, np.float64), np.empty(0, np.int32)
+    counts, is_listed, listed = np.zeros(size, np.float64), False, np.empty(0, np.int32)
     if size and width:
-        listed = _count_matches(index, selection, width, counts)
+        is_listed, listed = _count_matches(index, selection, width, counts)
     depth = max(depth, k)
-    if is_filtered:
-        depth = max(width * (costs.depth_margin > 1), int(costs.depth_margin * depth))
+    if is_filtered and costs.depth_margin > 1:
+        depth = max(width, int(costs.depth_margin * depth))
     exact, approximate = 0.0, index.panels.size * costs.projected_value + compare_cost(costs, index.dim, depth)
     for at in range(size):
-        segment, count = index.segments[at], counts[at]
+        segment = index.segments[at]
+        count = counts[at] = min(counts[at], len(segment.rows))  # A selection may hold rows from its gaps.
         if count:
-            reaches[at], ranks[at] = _reach(costs, count / len(segment.rows), is_filtered, k, width, depth)
+            reaches[at], ranks[at] = _reach(costs, count / len(segment.rows), k, width)
             compared, scanned = compare_cost(costs, index.dim, count), scan_cost(costs, segment, count)
             walked = walk_cost(costs, segment, count, reaches[at])
             least = min(compared, scanned, walked)
@@ -130,10 +129,10 @@ def make_plan(index: PackedIndex, selection: Filter, k: int, width: int, depth: 
             exact, approximate = exact + compared, approximate + least
     for at in range(size if exact <= approximate else 0):
         methods[at] = COMPARE
-    return Plan(methods, counts, reaches, ranks, depth if exact > approximate else 0, listed)
+    return Plan(methods, counts, reaches, ranks, depth if exact > approximate else 0, is_listed, listed)
 
 
 @typed_kernel
 def explain(index: PackedIndex, program: Program, operands: bytes, k: int, width: int, depth: int) -> Plan:
     """The plan that a search would follow."""
-    return make_plan(index, bind(program, operands), k, width, depth)
+    return make_plan(index, bind(program, operands), k, width and max(width, k), depth)

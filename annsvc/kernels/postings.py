@@ -18,7 +18,7 @@ import numba
 import numpy as np
 
 from annsvc.kernels import jit, simd
-from annsvc.kernels.jit import Mask, RowList, inline, kernel, typed_kernel
+from annsvc.kernels.jit import Mask, RowList, inline, subroutine, typed_kernel
 from annsvc.kernels.structs import Struct
 
 Bytes = Annotated[np.ndarray, jit._array(numba.uint8, 1)]
@@ -179,7 +179,7 @@ def list_entries(edges: np.ndarray, size: int, negated: bool, stride: int, entri
     return count
 
 
-@kernel
+@subroutine
 def list_rows(
     column: PackedColumn, old: np.ndarray, new: np.ndarray, negated: bool, stride: int, found: np.ndarray
 ) -> int:

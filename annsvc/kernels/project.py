@@ -61,7 +61,7 @@ def _multiply_by_four(x: np.ndarray, panel: int, out: int) -> None:
 
 
 @inline
-def _mark(vector: np.ndarray) -> np.uint32:
+def _hash(vector: np.ndarray) -> np.uint32:
     """The sum of a hash of each value with its position. Segments store it, so it must not change."""
     total = np.uint32(0)
     for t in range(len(vector)):
@@ -81,7 +81,7 @@ def project(vectors: Vectors, mean: Floats, panels: Panels) -> tuple[np.ndarray,
     """
     count, dim = vectors.shape
     reduced = np.empty((count, len(panels) * LANES), np.float32)
-    energy, marks = np.empty(count, np.float32), np.empty(count, np.uint32)
+    energy, hashes = np.empty(count, np.float32), np.empty(count, np.uint32)
     centred = np.empty((min(count, _BLOCK), dim), np.float32)
     stride = reduced.shape[1] * 4
     for first in range(0, count, _BLOCK):
@@ -92,7 +92,7 @@ def project(vectors: Vectors, mean: Floats, panels: Panels) -> tuple[np.ndarray,
             for t in range(dim):
                 x[t] = vector[t] - mean[t]
                 squares += x[t] * x[t]
-            energy[first + i], marks[first + i] = squares, _mark(vector)
+            energy[first + i], hashes[first + i] = squares, _hash(vector)
         for p in range(len(panels)):
             panel = np.intp(panels.ctypes.data) + p * dim * LINE
             out = np.intp(reduced.ctypes.data) + first * stride + p * LINE
@@ -104,4 +104,4 @@ def project(vectors: Vectors, mean: Floats, panels: Panels) -> tuple[np.ndarray,
                     _multiply_one(centred[i], panel, out + i * stride)
                 elif p % 4 == 0:
                     _multiply_by_four(centred[i], panel, out + i * stride)
-    return reduced, energy, marks
+    return reduced, energy, hashes

@@ -17,9 +17,8 @@ from annsvc.kernels.simd import LANES, LINE
 L2, COSINE, IP = range(3)
 _BLOCK_BYTES = 16 << 10  # Rows that stay in the first-level cache while every query passes over them.
 _AHEAD = 4  # The rows that a rerank fetches ahead.
-_PAGES_AHEAD = (
-    24  # And those whose first line it fetches, since finding a mapped row's page takes longer than reading it.
-)
+# And those whose first line it fetches, since finding a mapped row's page takes longer than reading it.
+_PAGES_AHEAD = 24
 
 
 @inline

@@ -11,7 +11,16 @@ from annsvc.kernels import beam, system
 from annsvc.kernels.candidates import Goal, Queries, Widths, counting, gather, some_of, widest
 from annsvc.kernels.checksum import failing
 from annsvc.kernels.graph import Seen
-from annsvc.kernels.jit import Beams, Distances, HitRows, RowList, Vectors, inline, kernel, stage, typed_kernel
+from annsvc.kernels.jit import (
+    Beams,
+    Distances,
+    HitRows,
+    RowList,
+    Vectors,
+    inline,
+    subroutine,
+    typed_kernel,
+)
 from annsvc.kernels.packed import PackedIndex, PackedOriginals
 from annsvc.kernels.plan import COMPARE, WALK, Plan, make_plan
 from annsvc.kernels.rerank import COSINE, compare_all, compare_one, finish, rerank_to_depth, unit_length
@@ -26,21 +35,18 @@ def _searched_until(index: PackedIndex, selection: Filter, plan: Plan, values: i
     size, most, matches = len(selection.program.died), min(_MOST_COMPARED, _MOST_VALUES // values), 0.0
     for count in plan.counts:
         matches += count
-    at_most = len(plan.listed) or selection.bound
+    at_most = len(plan.listed) if plan.is_listed else selection.bound
     if at_most > most and not plan.depth and (matches > most or not matches):
         return 0
     return index.end if min(at_most, size - index.end) > most else size
 
 
-@stage
+@subroutine
 def _listed(index: PackedIndex, selection: Filter, plan: Plan, stop: int) -> np.ndarray:
     """At least the matches before `stop` that are to be scanned or compared."""
-    if len(plan.listed):
-        return (
-            plan.listed[: keep_between(plan.listed, 0, stop, True)]
-            if stop < len(selection.program.died)
-            else plan.listed
-        )
+    if plan.is_listed:
+        listed = plan.listed
+        return listed if stop == len(selection.program.died) else listed[: keep_between(listed, 0, stop, True)]
     start = index.end
     for at in range(len(index.segments) - 1, -1, -1):
         if plan.methods[at] != WALK and (plan.methods[at] == COMPARE or not index.segments[at].lists):
@@ -48,7 +54,7 @@ def _listed(index: PackedIndex, selection: Filter, plan: Plan, stop: int) -> np.
     return between(selection, min(start, stop), stop)
 
 
-@kernel
+@subroutine
 def _rows_to_read(found: Beams, loose: RowList) -> np.ndarray:
     candidates = beam.first_rows(found, found.shape[1])
     rows = np.empty(len(candidates) + len(loose), np.int32)
@@ -57,7 +63,7 @@ def _rows_to_read(found: Beams, loose: RowList) -> np.ndarray:
     return rows
 
 
-@stage
+@subroutine
 def _search_once(
     originals: PackedOriginals,
     index: PackedIndex,
@@ -121,24 +127,22 @@ def search(
     comparable = unit_length(vectors) if originals.metric == COSINE else vectors.copy()
     queries, stop = Queries(comparable, skip[: len(vectors)].copy(), originals.metric), -1
     hits[:], width = beam.EMPTY, width and max(width, k)
-    while len(pending) and damaged < 0 and not is_long(selection):
+    while damaged < 0 and not is_long(selection):
         plan = make_plan(index, selection, k, width, depth)
         stop = _searched_until(index, selection, plan, comparable.size) if stop < 0 else stop
         if not stop:
             break
-        goal, best, spent = (
-            Goal(k, width, plan.depth, hardness),
-            beam.new(len(pending), k),
-            np.zeros(len(pending), np.int32),
-        )
+        goal = Goal(k, width, plan.depth, hardness)
+        best, spent = beam.new(len(pending), k), np.zeros(len(pending), np.int32)
         late, damaged = _search_once(originals, index, selection, plan, stop, queries, goal, is_cold, seen, spent, best)
         for at, i in enumerate(pending):
             widths[i] = spent[at] or widths[i]
             for place in range(k):
                 hits[i, place] = best[at, place]
-        late = late if index.costs.deepening else late[:0]
+        if not len(late) or not index.costs.deepening:
+            break
         queries, width = some_of(queries, late), max(width, index.costs.deepening * plan.depth)
-        depth *= index.costs.deepening
+        depth = max(depth, k) * index.costs.deepening
         for at in range(len(late)):
             late[at] = pending[late[at]]
         pending = late

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from annsvc.kernels import postings
-from annsvc.kernels.jit import RowList, RowTable, inline, kernel, typed_kernel
+from annsvc.kernels.jit import RowList, RowTable, inline, subroutine, typed_kernel
 from annsvc.kernels.postings import PackedColumn
 from annsvc.kernels.structs import Struct
 
@@ -81,7 +81,7 @@ def _entries(program: Program, node: int, edges: np.ndarray, start: int, stop: i
     return len(program.columns[node].base.rows) + len(program.columns[node].recent.rows) - inside
 
 
-@kernel
+@subroutine
 def bind(program: Program, operands: bytes) -> Filter:
     shape, at, edge, work = program.nodes, 0, 0, 0
     nodes, edges = np.zeros((len(shape), 5), np.int64), np.empty((2, len(operands) // 2), np.int32)
@@ -120,7 +120,7 @@ def entries_of(selection: Filter) -> int:
     return selection.nodes[-1, _ENTRIES]
 
 
-@kernel
+@subroutine
 def verdicts(selection: Filter, rows: np.ndarray, known: int) -> np.ndarray:
     """ACCEPT for each of the rows that is live and matches, else REJECT. All of them match the leaf `known`."""
     program, places = selection.program, np.zeros(len(rows), np.int32)
@@ -154,6 +154,15 @@ def _keep_accepted(rows: np.ndarray, places: np.ndarray) -> int:
 
 
 @inline
+def _keep_live(program: Program, rows: np.ndarray) -> int:
+    died, version, count = program.died, program.version, 0
+    for row in rows:
+        rows[np.uintp(count)] = row
+        count += died[np.uintp(row)] > version
+    return count
+
+
+@inline
 def keep_between(rows: np.ndarray, start: int, stop: int, inside: bool) -> int:
     """Move to the front the rows that are in a range, or else those that are not. Returns how many that is."""
     count = 0
@@ -175,7 +184,7 @@ def _add_new(rows: np.ndarray, table: np.ndarray, found: np.ndarray, count: int)
     return count
 
 
-@kernel
+@subroutine
 def sample(selection: Filter, stride: int) -> np.ndarray:
     """About one in `stride` of the matches, each once and in no order. A row that several drivers list is likelier."""
     program, count = selection.program, 0
@@ -193,8 +202,10 @@ def sample(selection: Filter, stride: int) -> np.ndarray:
             rows = rows[: postings.list_rows(column, old, new, shape[NEGATED] > 0, stride, rows)]
             if column.size > size:  # The index has gone ahead of this snapshot.
                 rows = rows[: keep_between(rows, 0, size, True)]
-        if not shape[DECISIVE] or program.live < size:
+        if not shape[DECISIVE]:
             rows = rows[: _keep_accepted(rows, verdicts(selection, rows, node))]
+        elif program.live < size:
+            rows = rows[: _keep_live(program, rows)]
         if own[_ENTRIES] == entries_of(selection):  # No other driver has any.
             return rows
         if not len(table):
@@ -204,16 +215,16 @@ def sample(selection: Filter, stride: int) -> np.ndarray:
     return found[:count]
 
 
-@kernel
+@subroutine
 def between(selection: Filter, start: int, stop: int) -> np.ndarray:
     """The matches in a range of rows: by listing them all, or by testing the range, whichever takes less."""
     if selection.program.is_filtered and selection.work <= (stop - start) * selection.program.leaves:
-        rows = sample(selection, np.intp(1))
+        rows = sample(selection, 1)
         return rows if stop - start == len(selection.program.died) else rows[: keep_between(rows, start, stop, True)]
     rows = np.empty(stop - start, np.int32)
     for at in range(len(rows)):
         rows[at] = start + at
-    return rows if is_everything(selection) else rows[: _keep_accepted(rows, verdicts(selection, rows, np.intp(-1)))]
+    return rows if is_everything(selection) else rows[: _keep_accepted(rows, verdicts(selection, rows, -1))]
 
 
 @typed_kernel
@@ -225,7 +236,7 @@ def estimate(program: Program, operands: bytes) -> tuple[int, bool]:
 
 @typed_kernel
 def test_rows(program: Program, operands: bytes, rows: RowList) -> np.ndarray:
-    return verdicts(bind(program, operands), rows.copy(), np.intp(-1))
+    return verdicts(bind(program, operands), rows.copy(), -1)
 
 
 @typed_kernel

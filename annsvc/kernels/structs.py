@@ -47,8 +47,11 @@ class Struct:
                 continue
             if isinstance(value, list):
                 self._lists.append(value := np.array([each.address if each else 0 for each in value], np.int64))
-            elif name in self._dtypes and not _fits(value, self._dtypes[name], kind):
-                raise TypeError(f"{type(self).__name__}.{name} must be {kind}, not {numba.typeof(value)}")
+            elif name in self._dtypes:
+                if not kind.mutable and not value.flags.c_contiguous:
+                    value = fields[name] = value.copy()
+                if not _fits(value, self._dtypes[name], kind):
+                    raise TypeError(f"{type(self).__name__}.{name} must be {kind}, not {numba.typeof(value)}")
             if isinstance(value, np.ndarray):
                 words += value.ctypes.data, *value.shape
             else:

@@ -18,7 +18,7 @@ import time
 from concurrent.futures import Future
 
 from annsvc import kernels
-from annsvc.kernels import cache, rerank
+from annsvc.kernels import cache, rerank, selection
 from annsvc.kernels.jit import TypedKernel
 
 log = logging.getLogger("annsvc")
@@ -47,10 +47,11 @@ def compile_all() -> None:
 
 
 def _typed_kernels() -> list[TypedKernel]:
-    """The simplest first. Before them comes the last step of a first answer, whose caller is compiling the others."""
+    """The simplest first. Before them come the last steps of a first answer, whose caller is compiling the others."""
     modules = [importlib.import_module(each.name) for each in pkgutil.iter_modules(kernels.__path__, "annsvc.kernels.")]
     found = {value: None for module in modules for value in vars(module).values() if isinstance(value, TypedKernel)}
-    return sorted(found, key=lambda kernel: (kernel is not rerank.finish, kernel.py_func.__code__.co_argcount))
+    first = rerank.finish, selection.list_between
+    return sorted(found, key=lambda each: (*(each is not one for one in first), each.py_func.__code__.co_argcount))
 
 
 def _warm(done: Future[None]) -> None:

@@ -37,7 +37,7 @@ def read_vectors(file: File, dim: int, start: int, stop: int) -> np.ndarray:
 
 
 def witnessed_end(file: File) -> int:
-    """How long the journal is known to have been. This shows a loss that the journal and the outline share."""
+    """How long the journal is known to have been. This shows a loss that the journal and the header copy share."""
     *_, end, complement = _HEADER.unpack(file.read(0, _HEADER.size).ljust(_HEADER.size))
     return end if end == ~complement else 0
 
@@ -67,7 +67,7 @@ class Originals:
         if (magic, stored_dim) != (_MAGIC, dim):
             raise DataLoss(f"the header of {ORIGINALS} is damaged")
 
-    def witness(self, end: int) -> None:
+    def set_high_water_mark(self, end: int) -> None:
         header = _HEADER.pack(_MAGIC, files.FORMAT_VERSION, self._dim, end, ~end)
         if header != self._header:
             self.file.write(0, header)

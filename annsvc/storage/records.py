@@ -1,6 +1,6 @@
-"""The bytes of one commit: a head that says what changed, then the metadata of the rows that it describes.
+"""The bytes of one commit: a record header that says what changed, then the metadata of the rows that it describes.
 
-Each head carries its own position and first row, so it can be found and understood after damage to any other.
+Each header carries its own position and first row, so it can be found and understood after damage to any other.
 """
 
 import struct
@@ -13,8 +13,8 @@ import numpy as np
 
 from annsvc.storage import files
 
-MAGIC = b"\xffAJ"  # UTF-8 never holds this first byte, so no metadata can look like a head.
-_SEAL = struct.Struct("<3sI")  # The magic, and a CRC-32 of the rest of the head.
+MAGIC = b"\xffAJ"  # UTF-8 never holds this first byte, so no metadata can look like a header.
+_SEAL = struct.Struct("<3sI")  # The magic, and a CRC-32 of the rest of the header.
 _FIELDS = struct.Struct("<BQIQ5I")  # Format version, position, first row, bytes of metadata, then of each section.
 FIXED_BYTES = _SEAL.size + _FIELDS.size
 CRC_BYTES = 4
@@ -33,7 +33,7 @@ class Change:
     settings: Mapping[str, str] = field(default_factory=dict)  # As JSON.
 
 
-class Head(NamedTuple):
+class Header(NamedTuple):
     data: bytes
     position: int  # In the journal.
     first_row: int
@@ -59,7 +59,7 @@ def unsealed(row: int, data: bytes) -> bytes | None:
     return text if text and zlib.crc32(text, row) == int.from_bytes(data[:CRC_BYTES], "little") else None
 
 
-def encode(change: Change, position: int, first_row: int, salt: int) -> Head:
+def encode(change: Change, position: int, first_row: int, salt: int) -> Header:
     ids, lengths = change.ids, list(map(len, change.texts))
     sections = (
         "\0".join([*ids, ""]).encode() if ids.dtype == object else ids.astype("<i8", copy=False).tobytes(),
@@ -70,18 +70,18 @@ def encode(change: Change, position: int, first_row: int, salt: int) -> Head:
     )
     body = _FIELDS.pack(files.FORMAT_VERSION, position, first_row, sum(lengths), *map(len, sections))
     body += b"".join(sections)
-    return Head(_SEAL.pack(MAGIC, zlib.crc32(body, salt)) + body, position, first_row, sum(lengths), *sections)
+    return Header(_SEAL.pack(MAGIC, zlib.crc32(body, salt)) + body, position, first_row, sum(lengths), *sections)
 
 
 def claimed_size(data: bytes) -> int:
-    """The size of the head that these bytes seem to start, or 0."""
+    """The size of the header that these bytes seem to start, or 0."""
     if len(data) < FIXED_BYTES or not data.startswith(MAGIC):
         return 0
     return FIXED_BYTES + sum(_FIELDS.unpack_from(data, _SEAL.size)[4:])
 
 
-def decode(data: bytes, at: int, salt: int) -> Head | None:
-    """The head at that offset, if a whole one is there."""
+def decode(data: bytes, at: int, salt: int) -> Header | None:
+    """The header at that offset, if a whole one is there."""
     if len(data) < at + FIXED_BYTES:
         return None
     magic, crc = _SEAL.unpack_from(data, at)
@@ -94,11 +94,21 @@ def decode(data: bytes, at: int, salt: int) -> Head | None:
     d = c + described
     if magic != MAGIC or at + d + rest > len(data):
         return None
-    head = data[at : at + d + rest]
-    if zlib.crc32(head[_SEAL.size :], salt) != crc:
+    header = data[at : at + d + rest]
+    if zlib.crc32(header[_SEAL.size :], salt) != crc:
         return None
     files.check_version("journal", version)
-    return Head(head, position, first_row, text_bytes, head[FIXED_BYTES:a], head[a:b], head[b:c], head[c:d], head[d:])
+    return Header(
+        header,
+        position,
+        first_row,
+        text_bytes,
+        header[FIXED_BYTES:a],
+        header[a:b],
+        header[b:c],
+        header[c:d],
+        header[d:],
+    )
 
 
 class Places(NamedTuple):
@@ -109,32 +119,32 @@ class Places(NamedTuple):
     lengths: np.ndarray
 
 
-def places(head: Head) -> Places:
-    rows, lengths = np.frombuffer(head.described, "<u4").reshape(-1, 2).T.astype(np.int64)
-    return Places(rows, lengths.cumsum() + (head.position + len(head.data) - lengths), lengths)
+def places(header: Header) -> Places:
+    rows, lengths = np.frombuffer(header.described, "<u4").reshape(-1, 2).T.astype(np.int64)
+    return Places(rows, lengths.cumsum() + (header.position + len(header.data) - lengths), lengths)
 
 
 class Replay:
     """What a sequence of commits comes to. Rows of commits that are missing from it count as dead."""
 
-    def __init__(self, heads: Iterable[Head]) -> None:
+    def __init__(self, headers: Iterable[Header]) -> None:
         self._ids, sums, killed, described = bytearray(), bytearray(), bytearray(), bytearray()
         self._gaps: list[tuple[int, int]] = []  # Where rows are missing, and how many.
         self.settings: dict[str, str] = {}
         commits: list[int] = []
         missing = 0
-        for head in heads:
-            if gap := head.first_row - missing - len(sums) // 4:
+        for header in headers:
+            if gap := header.first_row - missing - len(sums) // 4:
                 self._gaps.append((len(sums) // 4, gap))
                 missing += gap
-            self._ids += head.ids
-            sums += head.checksums
-            killed += head.killed
-            if head.described:
-                described += head.described
-                commits += head.first_row, len(head.described) // 8, head.end
-            if head.settings:
-                lines = head.settings.decode().split("\n")
+            self._ids += header.ids
+            sums += header.checksums
+            killed += header.killed
+            if header.described:
+                described += header.described
+                commits += header.first_row, len(header.described) // 8, header.end
+            if header.settings:
+                lines = header.settings.decode().split("\n")
                 self.settings.update(zip(lines[:-1:2], lines[1::2], strict=True))
         self.id_bytes = len(self._ids)
         self.checksums = self._spread(np.frombuffer(sums, "<u4"), 0)

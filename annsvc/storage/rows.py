@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -19,10 +19,8 @@ from annsvc.storage.ids import IdIndex
 from annsvc.storage.metadata import MetadataPlaces, read_texts
 from annsvc.storage.originals import Originals, read_vectors, row_checksums
 from annsvc.storage.records import NO_ROWS
+from annsvc.storage.text import TextIndex
 from annsvc.types import Batch, Metadata, Rows
-
-if TYPE_CHECKING:
-    from annsvc.storage.text import TextIndex
 
 ALIVE = np.iinfo(np.int32).max
 _BLOCK_BYTES = 8 << 20
@@ -75,7 +73,7 @@ class RowSet:
     footprint: Footprint
     settings: Mapping[str, str]  # As JSON.
     fields: Fields
-    text: "TextIndex | None"  # Like `fields`, it knows rows by this store's numbers, so it serves no other store.
+    text: TextIndex | None  # Like `fields`, it knows rows by this store's numbers, so it serves no other store.
     shared: Shared
     end: int  # Of the vectors in their file.
 

@@ -159,7 +159,7 @@ class Store:
         blocks = sorted({row // self.rows.block_rows for row in self.rows.damaged})
         if blocks != self.setting(DAMAGED, []) and not self._is_small():
             self.set(DAMAGED, blocks)
-        self._originals.witness(self._journal.end)
+        self._originals.set_high_water_mark(self._journal.end)
 
     def _is_small(self) -> bool:
         return self.rows.vectors.nbytes + self._journal.end <= SMALL_BYTES
@@ -248,25 +248,25 @@ class Store:
             if new_vectors is not None:
                 self._originals.write(first, new_vectors)
                 vectors = self._originals.view(first + len(new_vectors))
-            head = self._journal.append(change, first)
+            header = self._journal.append(change, first)
         except OSError:
             self._in_doubt = False
             with suppress(OSError):
                 self._journal.settle()
                 self._originals.release(first)
             raise
-        self._apply(change, head, vectors)
+        self._apply(change, header, vectors)
         self._in_doubt = False
 
-    def _apply(self, change: Change, head: records.Head, vectors: np.ndarray) -> None:
+    def _apply(self, change: Change, header: records.Header, vectors: np.ndarray) -> None:
         if len(change.ids):
             self._ids.extend(change.ids)
             self._checksums.extend(change.checksums)
             self._died.extend(np.full(len(change.ids), ALIVE, np.int32))
             self._id_bytes += _string_bytes(change.ids)
-            self._stored_id_bytes += len(head.ids)
+            self._stored_id_bytes += len(header.ids)
         if change.described:
-            (self._shared.places.add if len(change.ids) else self._shared.places.revise)(records.places(head))
+            (self._shared.places.add if len(change.ids) else self._shared.places.revise)(records.places(header))
         if change.settings:
             before, self.settings = self.settings, self.settings | dict(change.settings)
             if self.settings.get(TEXT_FIELD) != before.get(TEXT_FIELD):

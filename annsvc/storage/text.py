@@ -19,13 +19,13 @@ from annsvc import filters, progress
 from annsvc.errors import DataLoss, FailedPrecondition
 from annsvc.storage import files, forks, text_words
 from annsvc.storage.growing import Growing
-from annsvc.storage.rows import RowSet
-from annsvc.storage.text_parts import TEXT, Mark, Part, can_be_stored, checksum, digest
+from annsvc.storage.indexed import IndexedRows
+from annsvc.storage.text_parts import TEXT, Coverage, TextPart, can_be_stored, checksum, digest
 from annsvc.storage.text_scores import Corpus, Query
 
-_PART_WORDS = 2_000_000  # A full part never changes, so this bounds what a save writes.
+PART_WORDS = 2_000_000  # A full part never changes, so this bounds what a save writes.
 _UNSAVED, _UNSAVED_BYTES = 2048, 2 << 20  # So many rows or revisions, or so much metadata, are worth a save.
-_STEP = 1024  # Rows between two checkpoints.
+STEP_ROWS = 1024  # Rows between two checkpoints.
 _NO_TEXT = digest(b"")
 _SAVED = "text.json"  # How far the files go, so that `due` need not load them.
 
@@ -41,13 +41,13 @@ class TextIndex:
         self._folder, self.field = folder, field
         self._root = digest(json.dumps([field, text_words.RULES]).encode())
         self._lock, self._saving = forks.reader_lock(), threading.Lock()
-        self._saved_mark: Mark | None = None
+        self._saved_coverage: Coverage | None = None
         self._revised = np.empty(0, np.int32)  # The longest that any reader has brought.
         self._forget()
 
     def _forget(self) -> None:
-        self._parts: list[Part] = []
-        self._on_disk: dict[Part, Mark] = {}
+        self._parts: list[TextPart] = []
+        self._on_disk: dict[TextPart, Coverage] = {}
         self._texts = Growing(np.empty(0, TEXT))  # Of all the parts.
         self._latest = Growing(np.empty(0, np.int32))  # Each row's text, or -1.
         self._corpus: tuple[tuple[int, int, int], Corpus] | None = None
@@ -60,7 +60,7 @@ class TextIndex:
     def is_loaded(self) -> bool:
         return bool(self._parts)
 
-    def prepare(self, rows: RowSet) -> None:
+    def prepare(self, rows: IndexedRows) -> None:
         """Catch up now, so that no query has to."""
         self._corpus_of(rows)
 
@@ -68,7 +68,7 @@ class TextIndex:
     def nbytes(self) -> int:
         return sum(part.nbytes for part in self._parts) + 2 * self._texts.array.nbytes + self._latest.array.nbytes
 
-    def statistics(self, rows: RowSet, texts: Sequence[str]) -> np.ndarray:
+    def statistics(self, rows: IndexedRows, texts: Sequence[str]) -> np.ndarray:
         """What BM25 needs to know of these rows to score these texts, as counts that add up over shards."""
         corpus = self._corpus_of(rows)
         counts = (corpus.statistics(corpus.postings(Query(text))) for text in texts)
@@ -76,7 +76,7 @@ class TextIndex:
 
     def search(
         self,
-        rows: RowSet,
+        rows: IndexedRows,
         texts: Sequence[str],
         k: int,
         allows: Callable[[np.ndarray], np.ndarray] | None = None,
@@ -102,23 +102,23 @@ class TextIndex:
             results.append((found[best], scores[best]))
         return results
 
-    def due(self, rows: RowSet) -> bool:
-        mark = self._saved_mark or self._noted_mark
-        if (behind := len(rows) + len(rows.revised) - sum(mark)) <= 0:
+    def due(self, rows: IndexedRows) -> bool:
+        coverage = self._saved_coverage or self._noted_coverage
+        if (behind := len(rows) + len(rows.revised) - sum(coverage)) <= 0:
             return False
         if behind < _UNSAVED:
-            unsaved = np.append(np.arange(mark.rows, len(rows)), rows.revised[mark.revisions :])
+            unsaved = np.append(np.arange(coverage.rows, len(rows)), rows.revised[coverage.revisions :])
             if rows.metadata_bytes(unsaved).sum() < _UNSAVED_BYTES:
                 return False
         return os.access(self._folder, os.W_OK) and can_be_stored()
 
-    def is_sound(self, rows: RowSet) -> bool:
+    def is_sound(self, rows: IndexedRows) -> bool:
         """Whether the index, both in memory and in its files, gives each live row its own words. No save may run."""
         stored = TextIndex(self._folder, self.field)
         try:
             if can_be_stored():
                 stored._load(rows)
-                if stored._noted_mark != Mark() and self._path(len(stored._on_disk)).exists():
+                if stored._noted_coverage != Coverage() and self._path(len(stored._on_disk)).exists():
                     return False  # A file of this field was refused. One that is ahead would pass once rows are added.
             indexes = [self] * self.is_loaded + [stored] * bool(stored._on_disk)
             found = [index._corpus_of(rows).checksums(len(rows)) for index in indexes]
@@ -132,44 +132,46 @@ class TextIndex:
                 return False
         return True
 
-    def save(self, rows: RowSet) -> None:
+    def save(self, rows: IndexedRows) -> None:
         with self._saving, files.typed_errors("save the text index"):
             with self._caught_up(rows):
-                parts, mark = list(self._parts), self._parts[-1].mark
-                unsaved = {at: part.arrays() for at, part in enumerate(parts) if self._on_disk.get(part) != part.mark}
+                parts, coverage = list(self._parts), self._parts[-1].coverage
+                unsaved = {
+                    at: part.arrays() for at, part in enumerate(parts) if self._on_disk.get(part) != part.coverage
+                }
             for at, arrays in unsaved.items():
                 files.save_arrays(self._path(at), arrays)
-                self._on_disk[parts[at]] = Mark(*arrays["mark"].tolist())
+                self._on_disk[parts[at]] = Coverage(*arrays["mark"].tolist())
             for name in _file_names(self._folder) - {self._path(at).name for at in range(len(parts))}:
                 files.remove(self._folder / name)
-            files.save_json(self._folder / _SAVED, {"root": self._root, "mark": mark})
-            self._saved_mark = mark
+            files.save_json(self._folder / _SAVED, {"root": self._root, "mark": coverage})
+            self._saved_coverage = coverage
 
     def _path(self, number: int) -> Path:
         return self._folder / f"text-{number}.npz"
 
     @cached_property
-    def _noted_mark(self) -> Mark:
+    def _noted_coverage(self) -> Coverage:
         with suppress(DataLoss, FailedPrecondition, OSError):
             if (noted := files.load_json(self._folder / _SAVED))["root"] == self._root:
-                return Mark(*noted["mark"])
-        return Mark()
+                return Coverage(*noted["mark"])
+        return Coverage()
 
-    def _corpus_of(self, rows: RowSet) -> Corpus:
+    def _corpus_of(self, rows: IndexedRows) -> Corpus:
         with self._caught_up(rows):
             moment = len(rows), rows.version, len(rows.revised)
             if self._corpus is None or self._corpus[0] != moment:
                 self._corpus = moment, self._new_corpus(rows)
             return self._corpus[1]
 
-    def _new_corpus(self, rows: RowSet) -> Corpus:
+    def _new_corpus(self, rows: IndexedRows) -> Corpus:
         texts, latest = self._texts.array, self._latest.array[: len(rows)].copy()
         parts = list(zip(self._parts, accumulate(len(part.texts.array) for part in self._parts), strict=True))
         # Another reader may have brought the index past these rows. What was updated since gets a part of its own.
         later = np.unique(self._revised[len(rows.revised) :])
         earlier, words = self._differing(rows, later[later < len(rows)])
         if words:
-            part = Part(0, Mark())
+            part = TextPart(0, Coverage())
             part.add(len(texts), earlier, words)
             latest[earlier["row"]] = np.arange(len(texts), len(texts) + len(earlier))
             texts = np.concatenate([texts, earlier])
@@ -180,7 +182,7 @@ class TextIndex:
         return Corpus(parts, texts, counted, (int(counted.sum()), int(texts["length"][counted].sum())))
 
     @contextmanager
-    def _caught_up(self, rows: RowSet) -> Iterator[None]:
+    def _caught_up(self, rows: IndexedRows) -> Iterator[None]:
         while not self._lock.acquire(timeout=0.1):  # Another thread may be building it all.
             progress.checkpoint()
         try:
@@ -189,7 +191,7 @@ class TextIndex:
                     self._load(rows)
                 if len(self._texts.array) > 2 * len(self._latest.array) + _UNSAVED:  # Updates left mostly old texts.
                     self._forget()
-                    self._parts, self._saved_mark = [Part(self._root, Mark())], Mark()
+                    self._parts, self._saved_coverage = [TextPart(self._root, Coverage())], Coverage()
                 self._revised = max(self._revised, rows.revised, key=len)
                 while self._advance(rows):
                     progress.checkpoint()
@@ -206,7 +208,7 @@ class TextIndex:
             self._forget()
             raise
 
-    def _load(self, rows: RowSet) -> None:
+    def _load(self, rows: IndexedRows) -> None:
         """Take the files up to the first that is missing, damaged, of a later release or not of these rows."""
         with self._changing():
             for number in count() if can_be_stored() else ():
@@ -215,25 +217,29 @@ class TextIndex:
                     stored = files.load_arrays(self._path(number))
                 except (DataLoss, FailedPrecondition, OSError):
                     break
-                mark = Mark(*stored["mark"].tolist())
-                if int(stored["follows"]) != follows or mark.rows > len(rows) or mark.revisions > len(rows.revised):
+                coverage = Coverage(*stored["mark"].tolist())
+                if (
+                    int(stored["follows"]) != follows
+                    or coverage.rows > len(rows)
+                    or coverage.revisions > len(rows.revised)
+                ):
                     break
-                self._parts.append(Part(follows, mark, stored))
-                self._on_disk[self._parts[-1]] = mark
-                self._note(stored["texts"], mark)
-            self._parts = self._parts or [Part(self._root, Mark())]
-            self._saved_mark = self._parts[-1].mark
+                self._parts.append(TextPart(follows, coverage, stored))
+                self._on_disk[self._parts[-1]] = coverage
+                self._note(stored["texts"], coverage)
+            self._parts = self._parts or [TextPart(self._root, Coverage())]
+            self._saved_coverage = self._parts[-1].coverage
 
-    def _advance(self, rows: RowSet) -> bool:
+    def _advance(self, rows: IndexedRows) -> bool:
         """Take in some revisions, or else some rows. Dead ones too: an earlier snapshot may yet ask for them."""
-        mark = self._parts[-1].mark
-        if mark.revisions < len(rows.revised):
-            revised = rows.revised[mark.revisions : mark.revisions + _STEP if mark.rows else None]
-            pending = np.unique(revised[revised < mark.rows])
-            self._take_in(rows, pending, Mark(mark.rows, mark.revisions + len(revised)))
-        elif mark.rows < len(rows):
-            stop = min(mark.rows + _STEP, len(rows))
-            self._take_in(rows, np.arange(mark.rows, stop), Mark(stop, len(rows.revised)))
+        coverage = self._parts[-1].coverage
+        if coverage.revisions < len(rows.revised):
+            revised = rows.revised[coverage.revisions : coverage.revisions + STEP_ROWS if coverage.rows else None]
+            pending = np.unique(revised[revised < coverage.rows])
+            self._take_in(rows, pending, Coverage(coverage.rows, coverage.revisions + len(revised)))
+        elif coverage.rows < len(rows):
+            stop = min(coverage.rows + STEP_ROWS, len(rows))
+            self._take_in(rows, np.arange(coverage.rows, stop), Coverage(stop, len(rows.revised)))
         else:
             return False
         return True
@@ -242,7 +248,7 @@ class TextIndex:
         values = filters.values_at(json.loads(metadata), self.field) if metadata else []
         return " ".join(value for value in values if isinstance(value, str))
 
-    def _differing(self, rows: RowSet, asked: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    def _differing(self, rows: IndexedRows, asked: np.ndarray) -> tuple[np.ndarray, list[str]]:
         """The texts of those rows that do not read as the index has them, and their words."""
         entries, spaced, latest, digests = [], [], self._latest.array, self._texts.array["digest"]
         for row, stored in zip(asked.tolist(), rows.texts(asked), strict=True):
@@ -254,18 +260,18 @@ class TextIndex:
                 spaced.append(" ".join(words))
         return np.array(entries, TEXT), spaced
 
-    def _take_in(self, rows: RowSet, pending: np.ndarray, mark: Mark) -> None:
+    def _take_in(self, rows: IndexedRows, pending: np.ndarray, coverage: Coverage) -> None:
         (texts, words), last = self._differing(rows, pending), self._parts[-1]
         with self._changing():
-            if words and last.words >= _PART_WORDS:
-                self._parts.append(last := Part(last.identity(), last.mark))
+            if words and last.words >= PART_WORDS:
+                self._parts.append(last := TextPart(last.identity(), last.coverage))
             if words:
                 last.add(len(self._texts.array), texts, words)
-            last.mark = mark
-            self._note(texts, mark)
+            last.coverage = coverage
+            self._note(texts, coverage)
 
-    def _note(self, texts: np.ndarray, mark: Mark) -> None:
+    def _note(self, texts: np.ndarray, coverage: Coverage) -> None:
         first = len(self._texts.array)
         self._texts.extend(texts)
-        self._latest.extend(np.full(mark.rows - len(self._latest.array), -1, np.int32))
+        self._latest.extend(np.full(coverage.rows - len(self._latest.array), -1, np.int32))
         np.maximum.at(self._latest.array, texts["row"], np.arange(first, first + len(texts), dtype=np.int32))

@@ -34,7 +34,7 @@ _CACHED_TERMS = 256
 _WORD_BYTES = 32_768  # FTS5 keeps no more of a word.
 
 
-class Mark(NamedTuple):
+class Coverage(NamedTuple):
     """How many of a store's rows, and of its revisions, an index has taken in."""
 
     rows: int = 0
@@ -82,15 +82,15 @@ def can_be_stored() -> bool:
 
 
 def checksum(words: Sequence[str]) -> int:
-    """Σ CRC-32 of a word × its position, which `Part.add_checksums` finds again from the postings."""
+    """Σ CRC-32 of a word × its position, which `TextPart.add_checksums` finds again from the postings."""
     return sum(zlib.crc32(word.encode()[:_WORD_BYTES]) * place for place, word in enumerate(words, 1)) % 2**64
 
 
-class Part:
+class TextPart:
     """Any thread may ask for postings. `follows` is the `identity` of the part before, which exposes a stale file."""
 
-    def __init__(self, follows: int, mark: Mark, stored: dict[str, np.ndarray] | None = None) -> None:
-        self.follows, self.mark = follows, mark
+    def __init__(self, follows: int, coverage: Coverage, stored: dict[str, np.ndarray] | None = None) -> None:
+        self.follows, self.coverage = follows, coverage
         self.texts = Growing(np.empty(0, TEXT) if stored is None else stored["texts"])
         self.words = int(self.texts.array["length"].sum())
         self._cached: dict[Term, Postings] = {}  # The most recently used comes last.
@@ -108,13 +108,13 @@ class Part:
             table = np.frombuffer(self._connection.serialize(), np.uint8)
         return {
             "follows": np.array(self.follows, np.uint64),
-            "mark": np.array(self.mark),
+            "mark": np.array(self.coverage),
             "texts": self.texts.array,
             "table": table,
         }
 
     def identity(self) -> int:
-        return digest(repr((self.follows, *self.mark)).encode() + self.texts.array.tobytes())
+        return digest(repr((self.follows, *self.coverage)).encode() + self.texts.array.tobytes())
 
     def _measure(self) -> None:
         [(pages,)], [(size,)] = (self._connection.execute(f"PRAGMA page_{name}") for name in ("count", "size"))

@@ -11,7 +11,7 @@ from itertools import chain
 import numpy as np
 
 from annsvc.storage import text_words
-from annsvc.storage.text_parts import Part, Postings
+from annsvc.storage.text_parts import Postings, TextPart
 from annsvc.storage.text_words import Term
 
 _K1, _B = 1.2, 0.75
@@ -33,7 +33,7 @@ class Query:
 class Corpus:
     """The texts that count at one moment: that of each live row, if it has words."""
 
-    parts: Sequence[tuple[Part, int]]  # Each with the number at which its texts ended then.
+    parts: Sequence[tuple[TextPart, int]]  # Each with the number at which its texts ended then.
     texts: np.ndarray
     counted: np.ndarray
     totals: tuple[int, int]  # Of the counted texts, and of their words.

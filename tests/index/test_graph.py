@@ -64,19 +64,19 @@ def test_copies_neither_take_links_nor_hide_other_rows(metric, times, spread):
     assert recalls_of(scope.search(queries, 10, Effort(30, 30)), queries, rows, metric).mean() >= 0.95
 
 
-def test_copies_are_found_when_their_leader_is_hidden_or_dead():
+def test_copies_are_found_when_their_representative_is_hidden_or_dead():
     rows = chunks(2000, 3, 0)
     scope, effort = indexed(rows), Effort(20, 20)
-    leaders = np.unique(scope.index.segments[0].arrays()["copies"][0])[:300]
+    representatives = np.unique(scope.index.segments[0].arrays()["copies"][0])[:300]
     live = np.ones(len(rows), bool)
-    live[leaders] = False
-    nearby = rows[leaders] + np.float32(0.001)
+    live[representatives] = False
+    nearby = rows[representatives] + np.float32(0.001)
     for hits in (
-        scope.search(nearby, 2, effort, leaders),
+        scope.search(nearby, 2, effort, representatives),
         Scope(scope.space, scope.index, live).search(nearby, 2, effort),
     ):
-        assert not (hits.rows == leaders[:, None]).any()
-        assert (hits.rows // 3 == leaders[:, None] // 3).mean() > 0.98
+        assert not (hits.rows == representatives[:, None]).any()
+        assert (hits.rows // 3 == representatives[:, None] // 3).mean() > 0.98
 
 
 @pytest.mark.parametrize("rows", [chunks(6, 1000, 0.05), topics(6000, 7, dim=2)], ids=["tight clusters", "a plane"])
@@ -93,7 +93,7 @@ def test_every_row_is_found_by_its_own_vector(width):
     assert (scope.search(rows * np.float32(1.00001), 10, Effort(width, 10)).rows[:, 0] != np.arange(5000)).any()
 
 
-def test_a_segment_of_the_first_format_needs_no_marks_or_copies(documents):
+def test_a_segment_of_the_first_format_needs_no_hashes_or_copies(documents):
     rows, scope = documents
     arrays = {
         name: array for name, array in scope.index.segments[0].arrays().items() if name not in ("marks", "copies")

@@ -10,12 +10,12 @@ import annsvc
 from annsvc import reduce
 from annsvc.index.effort import Effort
 from annsvc.index.encoder import Encoder, rotated
-from annsvc.index.graph import GraphSegment
 from annsvc.index.layout import Index
 from annsvc.index.scope import Scope
 from annsvc.index.space import Space
-from annsvc.storage.fields import Selection
+from annsvc.kernels.plan import COMPARE, SCAN, WALK
 from tests.support.filtering import selection_of
+from tests.support.indexes import topics, with_costs
 from tests.support.oracle import clustered, distances, nearest, recall
 
 COUNT, EFFORT = 14_000, Effort(20, 14)
@@ -45,8 +45,8 @@ def index(request):
     return index.with_segments([index.build_segment(space, part) for part in parts])
 
 
-def scope_of(index, mask, source=None):
-    return Scope(Space(ROWS, "l2", source), index, selection_of(mask & LIVE))
+def scope_of(index, mask):
+    return Scope(Space(ROWS, "l2"), index, selection_of(mask & LIVE))
 
 
 @pytest.mark.parametrize("name", MASKS)
@@ -57,10 +57,11 @@ def test_every_kind_of_filter_keeps_the_recall_of_no_filter(index, name):
     truth = rows[nearest(queries, ROWS[rows], 10)]
     singly = np.vstack([scope_of(index, MASKS[name]).search(query[None], 10, effort).rows for query in queries])
     together = scope_of(index, MASKS[name]).search(queries, 10, effort).rows
-    for found in (singly, together):
-        assert found.shape == truth.shape
-        assert np.isin(found, rows).all()
-        assert recall(found, truth) >= 0.95
+    np.testing.assert_array_equal(singly, together)
+    assert together.shape == truth.shape
+    assert np.isin(together, rows).all()
+    assert (np.diff(np.sort(together)) > 0).all()
+    assert recall(together, truth) >= 0.95
     assert recall(scope_of(index, MASKS[name]).search(queries, 10, None).rows, truth) == 1
 
 
@@ -71,21 +72,61 @@ def test_dead_rows_that_crowd_one_segment_are_searched_past(index):
 
 
 def test_a_k_beyond_matches_that_were_only_estimated_gives_them_all(index):
-    died = np.where(LIVE & (NUMBERS % 3 > 0), 2, 0).astype(np.int32)
-    selection = Selection(died, 1, np.count_nonzero(died), selection_of(DRAWS < 0.9)._condition)
+    live = LIVE & (NUMBERS % 3 > 0)
+    selection = selection_of(DRAWS < 0.9, live)
     hits = Scope(Space(ROWS, "l2"), index, selection).search(QUERIES[:2], 10_000, EFFORT)
-    assert (np.sort(hits.rows) == np.flatnonzero((died > 0) & (DRAWS < 0.9))).all()
+    assert (np.sort(hits.rows) == np.flatnonzero(live & (DRAWS < 0.9))).all()
 
 
 @pytest.mark.parametrize("index", ["graph"], indirect=True)
-def test_many_matches_are_never_listed_and_few_are_never_walked_to(index, monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.delattr(Selection, "rows")
-        assert scope_of(index, MASKS["60%"]).search(QUERIES[:1], 10, EFFORT).rows.shape == (1, 10)
-    monkeypatch.delattr(GraphSegment, "explore")
-    assert scope_of(index, MASKS["10%"]).search(QUERIES[:1], 10, EFFORT).rows.shape == (1, 10)
-    monkeypatch.delattr(GraphSegment, "scan")
-    assert scope_of(index, MASKS["1%"]).search(QUERIES[:1], 10, EFFORT).rows.shape == (1, 10)
+def test_many_matches_are_never_listed_and_few_are_never_walked_to(index):
+    plans = {name: scope_of(index, MASKS[name]).plan(10, EFFORT) for name in ("60%", "10%", "1%")}
+    assert [(plan.methods[0], plan.is_listed) for plan in plans.values()] == [
+        (WALK, False),
+        (SCAN, True),
+        (COMPARE, True),
+    ]
+    assert WALK not in plans["10%"].methods
+    assert not plans["1%"].depth
+    assert plans["60%"].counts[0] == pytest.approx(0.6 * len(index.segments[0].rows), rel=0.2)
+
+
+@pytest.mark.parametrize(
+    "method, costs",
+    [
+        (COMPARE, {"segment": 1e9}),
+        (SCAN, {"row": 1e4, "codes_a_step": 1e9, "width_a_list": 1e-9}),
+        (WALK, {"row": 1e4, "codes_a_step": 0.0, "codes_an_excluded_step": 0.0, "width_a_list": 1e9}),
+    ],
+)
+def test_the_cheapest_method_is_taken_and_each_finds_the_nearest(index, method, costs):
+    scope, rows = scope_of(with_costs(index, **costs), MASKS["60%"]), np.flatnonzero(MASKS["60%"] & LIVE)
+    assert scope.plan(10, Effort(60, 60)).methods[0] == method
+    assert recall(scope.search(QUERIES, 10, Effort(60, 60)).rows, rows[nearest(QUERIES, ROWS[rows], 10)]) >= 0.97
+
+
+def test_a_filter_that_matches_nothing_gives_no_hits(index):
+    scope = Scope(Space(ROWS, "l2"), index, selection_of(NUMBERS % 2 == 0, NUMBERS % 2 == 1))
+    assert scope.plan(10, EFFORT).is_listed
+    assert scope.search(QUERIES, 10, EFFORT).rows.shape == (60, 0)
+
+
+def test_selected_rows_in_the_gaps_of_a_segment_are_compared_or_passed_over(index):
+    hits = Scope(Space(ROWS, "l2"), index, selection_of(NUMBERS >= 0)).search(QUERIES, 10, Effort(60, 60))
+    assert recall(hits.rows, nearest(QUERIES, ROWS, 10)) >= 0.85
+
+
+def test_coarse_codes_far_from_the_query_are_reranked_deeper():
+    rows, queries = topics(6000, 1, 131), topics(1, 2, 131) + np.float32(0.05) * topics(40, 3, 131)
+    space, far = Space(rows, "l2"), distances(queries[0], rows)[0].argsort().argsort() >= 4000
+    index = Index(Encoder(rotated(reduce.fit("pca", rows, 128), 0), "l2", 4), "graph", 0.5)
+    index = index.with_segments([index.build_segment(space, np.arange(6000, dtype=np.int32))])
+    truth = np.flatnonzero(far)[nearest(queries, rows[far], 10)]
+    deep, shallow = (
+        recall(Scope(space, each, selection_of(far)).search(queries, 10, Effort(40, 25)).rows, truth)
+        for each in (index, with_costs(index, deepening=0))
+    )
+    assert deep >= 0.95 > shallow
 
 
 def test_a_narrow_filter_after_a_write_takes_no_memory_for_each_row(tmp_path):
@@ -95,7 +136,7 @@ def test_a_narrow_filter_after_a_write_takes_no_memory_for_each_row(tmp_path):
 
         def batches():
             yield np.arange(count), np.arange(count)[:, None], [{"tenant": row // 20} for row in range(count)]
-            # The load is still open, so no upkeep runs beside the measurement.
+            # The load is still open, so no maintenance runs beside the measurement.
             for measured in (False, True):
                 if measured:
                     tracemalloc.start()
@@ -107,41 +148,3 @@ def test_a_narrow_filter_after_a_write_takes_no_memory_for_each_row(tmp_path):
             assert peak < count // 2
 
         items.bulk_upsert(batches())
-
-
-class Recorder:
-    all_verified = False
-
-    def __init__(self):
-        self.verified, self.fetched = set(), []
-
-    def verify(self, rows):
-        self.verified.update(rows.tolist())
-
-    def prefetch(self, rows):
-        self.fetched.append(rows.tolist())
-
-    def cached(self, rows=None):
-        return 1.0
-
-
-@pytest.mark.parametrize("index", ["graph"], indirect=True)
-def test_a_rerank_asks_for_its_rows_together_only_while_the_disk_is_being_read(index, monkeypatch):
-    reads, source = [0], Recorder()
-    monkeypatch.setattr("annsvc.index.reads._usage", lambda: (reads[0], 0))
-    monkeypatch.setattr("annsvc.index.reads._SUSPICIOUS_SECONDS", 0)
-    scope = scope_of(index, NUMBERS < 11_000, source)
-
-    def fetches():
-        source.fetched.clear()
-        rows = scope.search(QUERIES[:1], 10, EFFORT).rows[0].tolist()
-        assert source.verified.issuperset(rows)
-        return rows, source.fetched
-
-    assert not [fetches() for _ in range(20)][-1][1]
-    reads[0] += 10
-    fetches()
-    rows, [fetched] = fetches()
-    assert set(rows) < set(fetched)
-    assert len(fetched) <= 3 * EFFORT.depth
-    assert not [fetches() for _ in range(20)][-1][1]

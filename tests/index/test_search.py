@@ -1,3 +1,4 @@
+import pickle
 from itertools import pairwise
 
 import faiss
@@ -8,11 +9,14 @@ from annsvc import reduce
 from annsvc.index.effort import Effort
 from annsvc.index.encoder import Encoder, rotated
 from annsvc.index.layout import Index
+from annsvc.index.linking import seen_bits
 from annsvc.index.scope import Scope
 from annsvc.index.space import Space
 from annsvc.kernels import beam
+from annsvc.kernels.graph import walk
 from annsvc.types import DenseModel
 from tests.support.filtering import selection_of
+from tests.support.indexes import with_costs
 from tests.support.oracle import clustered, distances, nearest, recall
 
 ROWS, QUERIES = clustered(4000, 131), clustered(101, 131, seed=1)
@@ -40,7 +44,12 @@ def test_the_walk_finds_what_faiss_finds_in_the_same_index(bits):
     levels = reduced.vectors / segment.coded.step
     levels = levels.round().clip(-127, 127) if bits == 8 else levels
     theirs = graph.search(levels, 10, params=faiss.SearchParametersHNSW(efSearch=100))[1]
-    ours, *_ = segment.explore(reduced, np.full(101, -1, np.int32), np.full(101, beam.EMPTY), 100)
+    linked = segment.graph.links, segment.graph.entries
+    coded, asked = (
+        segment.coded,
+        (reduced.vectors, reduced.energy, np.full(101, -1, np.int32), np.full(101, beam.EMPTY)),
+    )
+    ours, _ = walk(coded.codes, coded.step, coded.bias, coded.rows, *linked, seen_bits(4000), *asked, 100, 0, 0)
     assert recall(beam.unpack(ours, 10)[0], theirs) >= 0.97
 
 
@@ -52,7 +61,7 @@ def test_any_reduced_dimension_works(dim, bits):
 
 @pytest.mark.parametrize("metric", ["l2", "cosine", "ip"])
 @pytest.mark.parametrize("kind", ["graph", "ivf"])
-def test_segments_and_the_tail_give_one_result(metric, kind):
+def test_segments_and_unindexed_rows_give_one_result(metric, kind):
     scope = scope_of(metric=metric, kind=kind, cuts=(0, 3000, 3700, 3900))
     effort = Effort(28, 28) if kind == "graph" else Effort(60, 60)
     hits = scope.search(QUERIES, 10, effort)
@@ -109,3 +118,41 @@ def test_scores_that_overflow_still_give_the_nearest_rows():
     index = index.with_segments([index.build_segment(space, np.arange(500, dtype=np.int32))])
     hits = Scope(space, index, np.ones(500, bool)).search(rows[:9], 3, Effort(5, 5))
     np.testing.assert_array_equal(hits.rows, nearest(rows[:9], rows, 3))
+
+
+@pytest.mark.parametrize("kind", ["graph", "ivf"])
+@pytest.mark.parametrize("count", [1, 101])
+def test_many_unindexed_rows_are_compared_in_steps_beside_the_index(kind, count, monkeypatch):
+    scope, compared, compare_all = scope_of(kind=kind, cuts=(0, 1800)), set(), Space.compare_all
+    scope = Scope(scope.space, with_costs(scope.index, row=1e4), scope.selection)
+    monkeypatch.setattr(Space, "compare_all", lambda *given: compared.update(given[1].tolist()) or compare_all(*given))
+    hits = scope.search(QUERIES[:count], 10, Effort(60, 60))
+    assert compared == set(range(1800, 4000))
+    assert (np.diff(np.sort(hits.rows)) > 0).all()
+    assert recall(hits.rows, nearest(QUERIES[:count], ROWS, 10)) >= 0.97
+
+
+@pytest.mark.parametrize("kind", ["graph", "ivf"])
+def test_an_effort_below_k_is_raised_to_it(kind):
+    hits = scope_of(kind=kind, cuts=(0, 3000, 3900)).search(QUERIES, 50, Effort(3, 1))
+    assert hits.rows.shape == (101, 50)
+    assert (np.diff(np.sort(hits.rows)) > 0).all()
+
+
+@pytest.mark.parametrize("kind", ["graph", "ivf"])
+def test_an_index_that_was_pickled_points_only_at_its_own_read_only_arrays(kind):
+    scope, buffers = scope_of(kind=kind, cuts=(0, 3000, 3900)), []
+    expected, space = scope.search(QUERIES, 10, Effort(30, 30)), scope.space
+    data = pickle.dumps(scope.index, 5, buffer_callback=buffers.append)
+    copy = pickle.loads(data, buffers=[buffer.raw().tobytes() for buffer in buffers])
+    for segment in scope.index.segments:
+        segment.rows[:] = 0
+    hits = Scope(space, copy, scope.allowed).search(QUERIES, 10, Effort(30, 30))
+    np.testing.assert_array_equal(hits.rows, expected.rows)
+
+
+def test_a_selection_of_other_rows_is_refused_before_a_kernel_reads_past_them():
+    scope = scope_of()
+    for size in (3999, 4001):
+        with pytest.raises(ValueError, match="a selection must cover"):
+            Scope(scope.space, scope.index, np.ones(size, bool))

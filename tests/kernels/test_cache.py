@@ -164,7 +164,26 @@ def test_an_untested_numba_searches_rightly(tmp_path):
 import annsvc, numpy
 with annsvc.open("db") as db:
     items = db.create_collection("items", 2)
-    items.upsert(range(50), numpy.arange(100).reshape(50, 2))
-    print(items.query([20.5, 21.5], 3).ids.tolist())
+    items.upsert(range(50), numpy.arange(100).reshape(50, 2), [{"odd": row % 2} for row in range(50)])
+    print([items.query([20.4, 21.4], 3, where=where).ids.tolist() for where in (None, {"odd": 1})])
 """
-    assert python(code, tmp_path, config.CACHE_DIR, **untested("numba", tmp_path)) == [10, 11, 9]
+    assert python(code, tmp_path, config.CACHE_DIR, **untested("numba", tmp_path)) == [[10, 11, 9], [11, 9, 13]]
+
+
+def test_an_untested_numba_runs_the_whole_search(tmp_path):
+    code = """
+import numpy
+from annsvc.index.effort import Effort
+from annsvc.index.scope import Scope
+from tests.support.filtering import selection_of
+from tests.support.indexes import indexed, topics
+from tests.support.oracle import nearest, recall
+rows, queries, recalls = topics(6000, 0, 8), topics(30, 1, 8), []
+whole = indexed(rows)
+for step in (1, 2, 10, 200):
+    scope = Scope(whole.space, whole.index, selection_of(numpy.arange(6000) % step == 0))
+    found = scope.search(queries, 10, Effort(20, 20)).rows
+    recalls.append(float(recall(found, step * nearest(queries, rows[::step], 10))))
+print(recalls)
+"""
+    assert min(python(code, tmp_path, config.CACHE_DIR, **untested("numba", tmp_path))) >= 0.95

@@ -174,10 +174,10 @@ def test_opening_and_the_sweep_leave_the_originals_on_disk(tmp_path, monkeypatch
     if (rows := subject.snapshot.rows).cached() == 1:
         pytest.skip("this file system keeps its files in memory")
     rows.verify(np.array([5000, 7000]))
-    assert (rows.cached(np.array([5000, 7000])), rows.all_verified) == (1, False)
+    assert (rows.cached(np.array([5000, 7000])), rows.soundness.all_verified[0]) == (1, False)
     while subject.sweep_some():
         pass
-    assert (rows.cached() < 0.02, rows.all_verified) == (True, True)
+    assert (rows.cached() < 0.02, rows.soundness.all_verified[0]) == (True, True)
 
 
 @pytest.mark.skipif(not hasattr(os, "RWF_NOWAIT"), reason="only Linux hides the page cache")

@@ -4,14 +4,18 @@ import json
 import random
 import threading
 
+import numba
 import numpy as np
 import pytest
 
 from annsvc import progress
 from annsvc.errors import DeadlineExceeded
 from annsvc.inputs.rows import check_batch
+from annsvc.kernels.selection import Program, bind, sample
+from annsvc.kernels.structs import Pointer
 from annsvc.shard.snapshot import Snapshot
 from annsvc.storage.fields import column, indexes
+from annsvc.storage.rows import RowSet
 from annsvc.storage.store import Store
 from annsvc.types import Schema
 from tests.support.filtering import matches, random_filter, random_metadata
@@ -60,18 +64,27 @@ def subject(tmp_path):
 
 @pytest.fixture
 def rows_read(monkeypatch):
-    counts, runs = [], indexes._runs
-    monkeypatch.setattr(indexes, "_runs", lambda *given: counts.append(len(given[1])) or runs(*given))
+    counts, metadata = [], RowSet.metadata
+    monkeypatch.setattr(RowSet, "metadata", lambda rows, which: counts.append(len(which)) or metadata(rows, which))
     return counts
+
+
+@numba.njit(locals={"program": Pointer(Program)})
+def sampled(program, operands, stride):
+    return sample(bind(program, operands), stride)
+
+
+def sample_of(selection, stride):
+    return sampled(selection.program.address, selection.operands, stride)
 
 
 def check(snapshot, model, where, rng):
     expected, ids = sorted(key for key in model if matches(where, key, model[key])), snapshot.rows.ids
     selection, every = snapshot.selection(where), np.arange(len(ids), dtype=np.int32)
-    assert sorted(ids[selection.rows()].tolist()) == expected, where
+    assert sorted(ids[selection.rows].tolist()) == expected, where
     assert sorted(ids[selection.test(every)].tolist()) == expected, where
     assert selection.bound >= len(expected)
-    assert set(selection.sample(3).tolist()) <= set(selection.rows().tolist())
+    assert set(sample_of(selection, 3).tolist()) <= set(selection.rows.tolist())
     after, limit = rng.choice([None, *model]), rng.choice([1, 5, 1000])
     later = [key for key in expected if after is None or key > after]
     assert ids[snapshot.page(where, after, limit)].tolist() == later[:limit], where
@@ -79,7 +92,7 @@ def check(snapshot, model, where, rng):
 
 @pytest.mark.parametrize("id_type", ["int", "str"])
 def test_every_snapshot_equals_the_model_of_its_moment(tmp_path, monkeypatch, id_type):
-    for module, name, value in [(column, "_LEAST_RECENT", 8), (indexes, "_STEP_ROWS", 40), (indexes, "MAX_FIELDS", 5)]:
+    for module, name, value in [(column, "LEAST_RECENT", 8), (indexes, "STEP_ROWS", 40), (indexes, "MAX_FIELDS", 5)]:
         monkeypatch.setattr(module, name, value)
     monkeypatch.setattr(indexes, "_LEAST_UNSAVED", 10)
     rng, subject = random.Random(id_type), Subject(tmp_path / "rows", id_type)
@@ -106,8 +119,8 @@ def test_every_snapshot_equals_the_model_of_its_moment(tmp_path, monkeypatch, id
 def test_a_sample_is_in_proportion_whatever_the_pattern_of_the_rows(subject):
     selection = subject.now().selection({"a": {"$gte": 0}, "b": 0, "$id": {"$gte": 0}})
     periodic = subject.now().selection({"$id": {"$lt": 1500}, "b": {"$lt": 3}})
-    assert len(selection.sample(5)) == pytest.approx(600 / 5, abs=1)
-    assert len(periodic.sample(5)) == pytest.approx(900 / 5, rel=0.15)
+    assert len(sample_of(selection, 5)) == pytest.approx(600 / 5, abs=1)
+    assert len(sample_of(periodic, 5)) == pytest.approx(900 / 5, rel=0.15)
 
 
 def test_json_is_read_once_by_the_writer_and_not_again_after_a_restart(subject, rows_read):
@@ -151,15 +164,15 @@ def test_only_so_many_fields_keep_an_index(subject, monkeypatch):
 
 
 def test_the_making_of_one_index_holds_up_no_other_filter_and_no_write(subject, monkeypatch):
-    started, released, runs = threading.Event(), threading.Event(), indexes._runs
+    started, released, metadata = threading.Event(), threading.Event(), RowSet.metadata
 
     def stalling(*given):
         if threading.current_thread() is slow:
             started.set()
             assert released.wait(60)
-        return runs(*given)
+        return metadata(*given)
 
-    monkeypatch.setattr(indexes, "_runs", stalling)
+    monkeypatch.setattr(RowSet, "metadata", stalling)
     counts, before = [], subject.now()
     slow = threading.Thread(target=lambda: counts.append(before.selection({"b": 1}).count))
     slow.start()
@@ -176,9 +189,10 @@ def test_queries_that_run_out_of_time_still_finish_an_index_between_them(subject
         def checkpoint(self):
             raise DeadlineExceeded("too late")
 
-    monkeypatch.setattr(indexes, "_STEP_ROWS", 1000)
+    monkeypatch.setattr(indexes, "STEP_ROWS", 1000)
     snapshot = subject.now()
-    for _ in range(3):
+    for step in range(3):
         with progress.watched_by(Expired()), pytest.raises(DeadlineExceeded):
             snapshot.selection({"a": 1})
-    assert (snapshot.selection({"a": 1}).count, rows_read) == (429, [1000] * 3)
+        assert sum(rows_read) == 1000 * (step + 1)
+    assert (snapshot.selection({"a": 1}).count, sum(rows_read)) == (429, 3000)

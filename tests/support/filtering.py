@@ -1,14 +1,14 @@
 """Random metadata and filters, and the meaning of a filter written out as plainly as the manual gives it."""
 
 import operator
+from types import SimpleNamespace
 
 import numpy as np
 
-from annsvc.filters import OneOf
-from annsvc.storage.fields import Selection
-from annsvc.storage.fields.column import Base, Column, Mark, Run
+from annsvc import filters
+from annsvc.storage.fields.column import Base, Column, Extent, Run
 from annsvc.storage.fields.keys import key_of
-from annsvc.storage.fields.selection import Leaf
+from annsvc.storage.fields.selection import Selector
 
 NUMBERS = [-(10**400), -(2**70) - 1, -(2**70), -2.5, -1, -0.0, 0, 1, 1.0, 2, 2.5, 2**53, 2**53 + 1, 1e300, 10**400]
 TEXTS = ["", "\0", "a", "a\0", "ab", "abc", "b", "2", "é", "\uffff", "\U0001f600"]
@@ -16,11 +16,12 @@ FIELDS = ["a", "b", "n", "o.x", "o.y.z", "o"]
 _COMPARE = {"$lt": operator.lt, "$lte": operator.le, "$gt": operator.gt, "$gte": operator.ge, "$prefix": str.startswith}
 
 
-def selection_of(mask):
-    """A filter that matches just these rows."""
+def selection_of(mask, live=None):
+    """A filter that matches just these rows, of which only the `live` ones count."""
     run = Run.of((row, [key_of(value)]) for row, value in enumerate(mask.tolist()))
-    column = Column(Mark(len(mask), 0), Base(run, len(mask)))
-    return Selection(np.ones(len(mask), np.int32), 0, len(mask), Leaf(OneOf("kept", [True]), column, False))
+    column, live = Column(Extent(len(mask), 0), Base(run, len(mask))), np.ones_like(mask) if live is None else live
+    rows = SimpleNamespace(died=live.astype(np.int32), version=0, count=int(live.sum()))
+    return Selector(rows, lambda _: column).select(filters.checked({"kept": True}))
 
 
 def _scalar(rng):

@@ -1,5 +1,7 @@
 """An index without a collection around it, and rows that behave as chunks of text do."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from annsvc import reduce
@@ -8,6 +10,7 @@ from annsvc.index.layout import Index
 from annsvc.index.linking import NEAR
 from annsvc.index.scope import Scope
 from annsvc.index.space import Space
+from annsvc.kernels.packed import Costs
 from tests.support.oracle import distances
 
 
@@ -17,6 +20,10 @@ def indexed(rows, metric="l2", dim=None, weight=0.0, linking=NEAR):
     index = Index(Encoder(rotated(model, 0), metric), "graph", weight, linking=linking)
     index = index.with_segments([index.build_segment(space, np.arange(len(rows), dtype=np.int32))])
     return Scope(space, index, np.ones(len(rows), bool))
+
+
+def with_costs(index, **changes):
+    return replace(index, costs=Costs(**{name: getattr(index.costs, name) for name in Costs.layout} | changes))
 
 
 def topics(count, seed, dim=40):

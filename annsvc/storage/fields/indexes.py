@@ -1,6 +1,6 @@
 """A store's field indexes: made when a filter first names a field, kept up by writes, and saved beside the rows.
 
-They are derived from the rows. Each carries a mark of how far it has come and can be brought from there to any
+They are derived from the rows. Each carries an extent of how far it has come and can be brought from there to any
 moment, so a file that is behind, missing or damaged costs only time, and threads that race lose only work.
 """
 
@@ -18,7 +18,7 @@ import numpy as np
 from annsvc import filters, progress
 from annsvc.errors import DataLoss, Error
 from annsvc.storage import files, forks
-from annsvc.storage.fields.column import Base, Column, Mark, Run
+from annsvc.storage.fields.column import Base, Column, Extent, Run
 from annsvc.storage.fields.keys import key_of, keys_at
 from annsvc.storage.fields.selection import Selector
 from annsvc.storage.indexed import IndexedRows
@@ -26,14 +26,14 @@ from annsvc.storage.indexed import IndexedRows
 log = logging.getLogger("annsvc")
 MAX_FIELDS = 64  # Beyond so many, the index that was made first is dropped.
 _LISTING, _PREFIX = "fields.json", "field-"
-_STEP_ROWS = 16_384  # Indexed at once. A query that runs out of time leaves its whole steps to the next one.
+STEP_ROWS = 16_384  # Indexed at once. A query that runs out of time leaves its whole steps to the next one.
 _MOST_BEHIND = 1024  # A write makes up for so many rows besides its own.
 _PARSED_ROWS = 512  # Parsing JSON holds the interpreter, so other threads get a turn after so many.
 _LEAST_UNSAVED, _UNSAVED_SHARE = 1024, 64  # A file is written once it lacks so many rows, and one in so many.
 
 
-def _mark_of(rows: IndexedRows) -> Mark:
-    return Mark(len(rows), len(rows.revised))
+def _extent_of(rows: IndexedRows) -> Extent:
+    return Extent(len(rows), len(rows.revised))
 
 
 def _runs(rows: IndexedRows, which: np.ndarray, names: Iterable[str]) -> dict[str, Run]:
@@ -67,8 +67,8 @@ class Fields:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._columns: dict[str, Column] = {}
-        self._saved: dict[str, Mark] = {}
-        self._latest, self._revised, self._checksums = Mark(0, 0), np.empty(0, np.int32), np.empty(0, np.uint32)
+        self._saved: dict[str, Extent] = {}
+        self._latest, self._revised, self._checksums = Extent(0, 0), np.empty(0, np.int32), np.empty(0, np.uint32)
         # Only those who need the same index wait for the one who is making it.
         self._making: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
         self._saving = threading.Lock()
@@ -79,11 +79,11 @@ class Fields:
 
     def follow(self, rows: IndexedRows) -> Selector:
         """Take in a write. An index that is still being made is left to its maker."""
-        mark, written = _mark_of(rows), self._note(rows)
-        behind: dict[Mark, dict[str, Column]] = {}
+        extent, written = _extent_of(rows), self._note(rows)
+        behind: dict[Extent, dict[str, Column]] = {}
         for name, column in self._columns.copy().items():
-            if mark.reaches(column.mark) and mark.since(column.mark) <= written + _MOST_BEHIND:
-                behind.setdefault(column.mark, {})[name] = column
+            if extent.reaches(column.extent) and extent.since(column.extent) <= written + _MOST_BEHIND:
+                behind.setdefault(column.extent, {})[name] = column
         current: dict[str, Column] = {}
         # The write has taken place, so nothing here may fail it. A filter that needs the index meets the error.
         with suppress(Error, OSError), progress.watched_by(None):
@@ -107,42 +107,42 @@ class Fields:
                 column = self._brought_to(rows, {name: column})[name]
         finally:
             lock.release()
-        if column.is_crowded and column.mark == _mark_of(rows) == self._latest:
+        if column.is_crowded and column.extent == _extent_of(rows) == self._latest:
             self._keep(name, column := column.folded())
         return column
 
     def _note(self, rows: IndexedRows) -> int:
         """Remember the latest moment seen. Returns how far that moved."""
-        moved = max(_mark_of(rows).since(self._latest), 0)
+        moved = max(_extent_of(rows).since(self._latest), 0)
         if moved:
-            self._revised, self._checksums, self._latest = rows.revised, rows.checksums, _mark_of(rows)
+            self._revised, self._checksums, self._latest = rows.revised, rows.checksums, _extent_of(rows)
         return moved
 
     def _brought_to(self, rows: IndexedRows, columns: dict[str, Column]) -> dict[str, Column]:
-        """Columns of one mark as of these rows, which may be older than they are."""
-        start, goal = next(iter(columns.values())).mark, _mark_of(rows)
-        for which, mark, whole in self._steps(start, goal):
+        """Columns of one extent as of these rows, which may be older than they are."""
+        start, goal = next(iter(columns.values())).extent, _extent_of(rows)
+        for which, extent, whole in self._steps(start, goal):
             runs = _runs(rows, which, columns)
-            columns = {name: column.with_rows(mark, which, runs[name]) for name, column in columns.items()}
+            columns = {name: column.with_rows(extent, which, runs[name]) for name, column in columns.items()}
             for name in columns if whole and goal.reaches(start) else ():
                 self._keep(name, columns[name])
             progress.checkpoint()
         return columns
 
-    def _steps(self, start: Mark, goal: Mark) -> Iterator[tuple[np.ndarray, Mark, bool]]:
-        """Rows to read, the mark that they lead to, and whether a column is then true to that mark."""
+    def _steps(self, start: Extent, goal: Extent) -> Iterator[tuple[np.ndarray, Extent, bool]]:
+        """Rows to read, the extent that they lead to, and whether a column is then true to that extent."""
         if start.revised != goal.revised:
             changed = np.unique(self._revised[min(start.revised, goal.revised) : max(start.revised, goal.revised)])
             changed = changed[changed < min(start.rows, goal.rows)]
-            for first in range(0, len(changed) or 1, _STEP_ROWS):
-                last = first + _STEP_ROWS >= len(changed)
-                yield changed[first : first + _STEP_ROWS], Mark(start.rows, goal.revised), last
-        for first in range(start.rows, goal.rows, _STEP_ROWS):
-            stop = min(first + _STEP_ROWS, goal.rows)
-            yield np.arange(first, stop, dtype=np.int32), Mark(stop, goal.revised), True
+            for first in range(0, len(changed) or 1, STEP_ROWS):
+                last = first + STEP_ROWS >= len(changed)
+                yield changed[first : first + STEP_ROWS], Extent(start.rows, goal.revised), last
+        for first in range(start.rows, goal.rows, STEP_ROWS):
+            stop = min(first + STEP_ROWS, goal.rows)
+            yield np.arange(first, stop, dtype=np.int32), Extent(stop, goal.revised), True
 
     def _keep(self, name: str, column: Column) -> None:
-        if (held := self._columns.get(name)) and column.mark.reaches(held.mark):
+        if (held := self._columns.get(name)) and column.extent.reaches(held.extent):
             self._columns[name] = column
 
     def names(self) -> list[str]:
@@ -178,8 +178,8 @@ class Fields:
         files.erase(self._folder, [name for name in names if name == _LISTING or name.startswith(_PREFIX)])
 
     def _is_unsaved(self, name: str, column: Column) -> bool:
-        lacking = column.mark.since(self._saved.get(name, Mark(0, 0)))
-        return lacking >= max(_LEAST_UNSAVED, column.mark.rows // _UNSAVED_SHARE)
+        lacking = column.extent.since(self._saved.get(name, Extent(0, 0)))
+        return lacking >= max(_LEAST_UNSAVED, column.extent.rows // _UNSAVED_SHARE)
 
     def due(self, rows: IndexedRows) -> bool:
         return any(column.is_crowded or self._is_unsaved(name, column) for name, column in self._columns.copy().items())
@@ -203,11 +203,11 @@ class Fields:
         return self._folder / f"{_PREFIX}{hashlib.sha256(key_of(name)).hexdigest()[:32]}.npz"
 
     def _write(self, columns: dict[str, Column]) -> None:
-        self._saved |= {name: column.mark for name, column in columns.items()}  # After a failure too, not to spin.
+        self._saved |= {name: column.extent for name, column in columns.items()}  # After a failure too, not to spin.
         try:
             files.save_json(self._folder / _LISTING, {"fields": (names := self.names())})
             for name, column in columns.items():
-                stamp = [*column.mark, *self._fingerprint(column.mark)]
+                stamp = [*column.extent, *self._fingerprint(column.extent)]
                 files.save_arrays(self._path(name), {"stamp": np.array(stamp), **column.base.run._asdict()})
             for file in set(files.names_in(self._folder)) - {self._path(name).name for name in names}:
                 if file.startswith(_PREFIX):
@@ -215,9 +215,12 @@ class Fields:
         except (Error, OSError) as error:
             log.warning("the index of a field could not be saved in %s: %s", self._folder, error)
 
-    def _fingerprint(self, mark: Mark) -> list[int]:
+    def _fingerprint(self, extent: Extent) -> list[int]:
         """Tells a file from one that was copied in from another history of the store."""
-        return [*self._checksums[mark.rows - 1 : mark.rows].tolist(), *self._revised[: mark.revised][-1:].tolist()]
+        return [
+            *self._checksums[extent.rows - 1 : extent.rows].tolist(),
+            *self._revised[: extent.revised][-1:].tolist(),
+        ]
 
     def _load(self, name: str) -> Column | None:
         try:
@@ -225,8 +228,8 @@ class Fields:
         except (DataLoss, OSError):
             return None
         count, revised, *fingerprint = arrays["stamp"].tolist()
-        mark = Mark(count, revised)
-        if not self._latest.reaches(mark) or fingerprint != self._fingerprint(mark):
+        extent = Extent(count, revised)
+        if not self._latest.reaches(extent) or fingerprint != self._fingerprint(extent):
             return None
-        self._saved[name] = mark
-        return Column(mark, Base(Run(*(arrays[part] for part in Run._fields)), count))
+        self._saved[name] = extent
+        return Column(extent, Base(Run(*(arrays[part] for part in Run._fields)), count))

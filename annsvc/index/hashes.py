@@ -1,4 +1,4 @@
-"""Find a row by its own vector, without fail: a table from a hash of each vector, its mark, to its node.
+"""Find a row by its own vector, without fail: a table from a hash of each vector to its node.
 
 Links and codes nearly always find it too. But an outlier may have few links that lead to it, and a row that the
 projection keeps little of may score worse than its neighbours.
@@ -6,11 +6,11 @@ projection keeps little of may score worse than its neighbours.
 
 import numpy as np
 
-NO_MARKS = np.empty(0, np.uint64)
+NO_HASHES = np.empty(0, np.uint64)
 _MOST = 32  # The copies of one vector that are listed.
 
 
-def table_of(marks: np.ndarray) -> np.ndarray:
-    table = np.sort(marks.astype(np.uint64) << np.uint64(32) | np.arange(len(marks), dtype=np.uint64))
+def table_of(hashes: np.ndarray) -> np.ndarray:
+    table = np.sort(hashes.astype(np.uint64) << np.uint64(32) | np.arange(len(hashes), dtype=np.uint64))
     surplus = table[_MOST:] >> np.uint64(32) == table[:-_MOST] >> np.uint64(32)
     return np.delete(table, _MOST + np.flatnonzero(surplus))
