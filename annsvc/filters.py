@@ -183,7 +183,8 @@ def _conditions(field: str, conditions: Mapping[Any, Any], shape: list[tuple[str
             if type(bound) is bool or 0 < texts < len(bounds):
                 raise InvalidArgument(f"the bounds on field {field!r} must be all numbers or all strings")
         elif operator in ("$eq", "$ne", "$in", "$nin"):
-            given, values = [operand] if operator in ("$eq", "$ne") else operand, []
+            given = [operand] if operator in ("$eq", "$ne") else operand
+            values: list[Scalar] = []
             if not isinstance(given, _SEVERAL) or getattr(given, "ndim", 1) != 1:
                 raise InvalidArgument(f"{operator} on field {field!r} takes a list")
             for value in given:

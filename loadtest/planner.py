@@ -51,12 +51,20 @@ def _with_costs(index: Index, changes: dict[str, float]) -> Index:
 
 def _run(snapshot: Snapshot, index: Index, asks: list[Ask], effort: Effort | None) -> tuple[float, list[np.ndarray]]:
     """The mean microseconds of single queries, and their distances."""
-    scopes, times, found = [Scope(snapshot.space, index, snapshot.selection(ask.where)) for ask in asks], [], []
+    wheres = {id(ask.where): ask.where for ask in asks}
+    selections = {key: snapshot.selection(where) for key, where in wheres.items()}
+    scopes, times, found = [Scope(snapshot.space, index, selections[id(ask.where)]) for ask in asks], [], []
     for scope, ask in zip(scopes, asks, strict=True):
         start = time.perf_counter()
         found.append(scope.search(ask.vector[None], K, effort).distances[0])
         times.append(time.perf_counter() - start)
     return 1e6 * float(np.mean(np.minimum(times, np.quantile(times, 0.98)))), found
+
+
+def _in_a_batch(snapshot: Snapshot, index: Index, asks: list[Ask], effort: Effort) -> float:
+    """The microseconds for each query on one thread, when all have the first one's filter."""
+    scope = Scope(snapshot.space, index, snapshot.selection(asks[0].where))
+    return 1e6 * scope.seconds(np.array([ask.vector for ask in asks]), K, effort, None) / len(asks)
 
 
 def _recall(found: list[np.ndarray], truths: list[np.ndarray]) -> float:
@@ -65,7 +73,20 @@ def _recall(found: list[np.ndarray], truths: list[np.ndarray]) -> float:
 
 def _tuned(snapshot: Snapshot) -> tuple[Index, Effort]:
     assert snapshot.index and snapshot.record and snapshot.record.calibration
-    return snapshot.index, snapshot.record.calibration.effort(K)
+    effort = snapshot.record.calibration.effort(K)
+    assert effort
+    return snapshot.index, effort
+
+
+def _recoded(snapshot: Snapshot, dim: int, bits: int) -> Index:
+    space, count = snapshot.space, len(snapshot.rows)
+    model = rotated(reduce.fit("pca", space.read(np.arange(0, count, count // 10_000 + 1)), dim), 0)
+    return replace(_tuned(snapshot)[0], encoder=Encoder(model, space.metric, bits), segments=())
+
+
+def _inverted_lists(snapshot: Snapshot) -> Index:
+    index = replace(_recoded(snapshot, snapshot.space.dim // 2, 8), kind="ivf")
+    return index.with_segments([index.build_segment(snapshot.space, np.arange(len(snapshot.rows), dtype=np.int32))])
 
 
 def measure_costs(snapshot: Snapshot, asks: list[Ask]) -> None:
@@ -85,7 +106,16 @@ def measure_costs(snapshot: Snapshot, asks: list[Ask]) -> None:
         }
         reach = Scope(snapshot.space, index, snapshot.selection(some[0].where)).plan(K, effort).reaches[0]
         cells = ", ".join(f"{name} {each:.0f}" for name, each in times.items())
+        if 0.01 < share < 0.5:
+            cells += "; in a batch, " + ", ".join(
+                f"{name} {_in_a_batch(snapshot, _with_costs(index, _FORCED[name]), some, effort):.0f}"
+                for name in ("scan", "walk")
+            )
         print(f"  {share:7.2%} ({share * snapshot.rows.count:7,.0f} rows, a walk of {reach:5}): {cells}", flush=True)
+    lists = _with_costs(_inverted_lists(snapshot), {"row": 1e4, "width_a_list": 1e-9, "deepening": 0})
+    tenth = [Ask(ask.vector, {"score": {"$lt": 0.1}}) for ask in asks[:_QUERIES]]
+    micros = _run(snapshot, lists, tenth, effort)[0]
+    print(f"  a scan of inverted lists for a tenth of the rows: {1e3 * micros / snapshot.rows.count:.1f} ns a code")
 
 
 def _least_effort(snapshot: Snapshot, index: Index, asks: list[Ask], deepest: int = 10_000) -> Effort:
@@ -100,20 +130,23 @@ def _indexes(snapshot: Snapshot, asks: list[Ask]) -> Iterator[tuple[str, Index, 
     (tuned, effort), space = _tuned(snapshot), snapshot.space
     first, rows = tuned.segments[0], np.arange(len(snapshot.rows), dtype=np.int32)
     assert isinstance(first, GraphSegment)
-
-    def recoded(dim: int, bits: int) -> Index:
-        model = rotated(reduce.fit("pca", space.read(rows[:: len(rows) // 10_000 + 1]), dim), 0)
-        return replace(tuned, encoder=Encoder(model, space.metric, bits), segments=())
-
     yield "tuned", tuned, effort
-    for name, index, deepest in (("shallow", recoded(space.dim, 8), K + 2), ("lossy", recoded(max(space.dim // 2, 80), 4), 999)):
+    for name, dim, bits, deepest in (("shallow", space.dim, 8, K + 2), ("lossy", max(space.dim // 2, 80), 4, 999)):
+        index = _recoded(snapshot, dim, bits)
         index = index.with_segments([index.build_segment(space, first.rows, first.graph)])
         yield name, index, _least_effort(snapshot, index, asks, deepest)
-    index = replace(recoded(space.dim // 2, 8), kind="ivf")
-    index = index.with_segments([index.build_segment(space, rows)])
+    index = _inverted_lists(snapshot)
     yield "inverted lists", index, _least_effort(snapshot, index, asks)
     cuts = (np.array([0, 0.7, 0.92, 1]) * len(rows)).astype(np.int32)
     yield "3 segments", tuned.with_segments([tuned.build_segment(space, rows[a:b]) for a, b in pairwise(cuts)]), effort
+
+
+def _far(snapshot: Snapshot, asks: list[Ask]) -> list[Ask]:
+    """Queries near one point, under a filter that keeps only the 3% of the rows that lie farthest from it."""
+    centre, space = asks[0].vector, snapshot.space
+    distances = np.linalg.norm(space.read(np.arange(len(snapshot.rows))) - space.comparable(centre[None]), axis=1)
+    where = {"$id": {"$in": snapshot.rows.ids[distances > np.quantile(distances, 0.97)].tolist()}}
+    return [Ask(centre + np.float32(0.05) * ask.vector, where) for ask in asks[: _QUERIES // 4]]
 
 
 def try_rules(snapshot: Snapshot, asks: dict[str, list[Ask]]) -> None:
@@ -122,6 +155,7 @@ def try_rules(snapshot: Snapshot, asks: dict[str, list[Ask]]) -> None:
         Ask(ask.vector, {"topic": {"$in": [(ask.where["topic"] + at) % 20 for at in range(8)]}})
         for ask in cases["topic"]
     ]
+    cases["far"] = _far(snapshot, cases["none"])
     truths = {kind: _run(snapshot, _tuned(snapshot)[0], some, None)[1] for kind, some in cases.items()}
     print(f"  {'recall and microseconds':24}" + "".join(f"{name:>14}" for name in ("all rules", *_OFF)))
     for name, index, effort in _indexes(snapshot, cases["none"]):

@@ -1,7 +1,7 @@
 """Gather candidates for a rerank, from each segment by the walk or the scan that the plan names."""
 
 import math
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numba
 import numpy as np
@@ -118,7 +118,7 @@ def _scan(
 
 
 @inline
-def _offset(index: PackedIndex, segment: PackedSegment, metric: int, reduced: np.ndarray, energy: float) -> float:
+def _offset(index: PackedIndex, segment: PackedSegment, metric: int, reduced: np.ndarray, energy: float) -> Any:
     """What makes a query's scores squared distances.
 
     Under inner product they are those from a query as long as the longest row, to rows padded to that length.
@@ -239,7 +239,8 @@ def _walk(
     Returns the queries whose first walk fell short.
     """
     segment, count, costs = index.segments[number], plan.counts[number], index.costs
-    share, pace = count / len(segment.rows), (plan.reaches[number], goal.hardness, plan.ranks[number])
+    share = count / len(segment.rows)
+    pace: tuple = plan.reaches[number], goal.hardness, plan.ranks[number]
     pending, some, theirs = counting(len(found)), queries, projected
     short = first_spent = pending[:0]
     while len(pending) and walk_cost(costs, segment, count, pace[0]) < scan_cost(costs, segment, count):

@@ -5,7 +5,7 @@ graph. The planner estimates how many there are, prices the three ways from `Cos
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -60,7 +60,7 @@ def _reach(costs: Costs, share: float, k: int, width: int) -> tuple[int, int]:
 
 @inline
 def _count_in_segments(index: PackedIndex, rows: np.ndarray, counts: np.ndarray) -> None:
-    earlier = 0
+    earlier: Any = 0
     for at in range(len(counts)):
         before, end = np.int32(0), np.int32(index.segments[at].end)
         for each in range(len(rows)):

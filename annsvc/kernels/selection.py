@@ -22,7 +22,7 @@ EQUAL, RANGE, ROWS, ALL, ANY = range(5)  # The kinds of node. RANGE takes its ke
 KIND, PARENT, NEGATED, ON_MATCH, ON_MISS, DECISIVE = range(6)
 ACCEPT, REJECT = -1, -2  # In place of a next leaf.
 _START, _STOP, _ENTRIES, _NARROWEST, _DRIVES = range(5)  # The columns of `Filter.nodes`.
-_FEW_LEAVES, _LONG_WORK = 16, 1 << 26  # So many tests of a row against a leaf take about a tenth of a second.
+FEW_LEAVES, _LONG_WORK = 16, 1 << 26  # So many tests of a row against a leaf take about a tenth of a second.
 
 
 class Program(Struct):
@@ -112,7 +112,7 @@ def is_everything(selection: Filter) -> bool:
 @inline
 def is_long(selection: Filter) -> bool:
     """Whether listing it must be done in steps, so that a deadline is noticed. A few leaves cost what a scan does."""
-    return selection.program.leaves > _FEW_LEAVES and selection.work > _LONG_WORK
+    return selection.program.leaves > FEW_LEAVES and selection.work > _LONG_WORK
 
 
 @inline
@@ -176,7 +176,7 @@ def keep_between(rows: np.ndarray, start: int, stop: int, inside: bool) -> int:
 def _add_new(rows: np.ndarray, table: np.ndarray, found: np.ndarray, count: int) -> int:
     """Append the rows that a hash table lacks. It holds each row plus one, and is never more than half full."""
     for row in rows:
-        slot = (np.intp(row) * 0x9E3779B1 & 0xFFFFFFFF) * len(table) >> 32
+        slot: Any = (np.intp(row) * 0x9E3779B1 & 0xFFFFFFFF) * len(table) >> 32
         while table[slot] and table[slot] != row + 1:
             slot = slot + 1 if slot + 1 < len(table) else 0
         found[count] = row

@@ -64,7 +64,7 @@ def is_cached(mapped: np.ndarray) -> bool:
     start = mapped.ctypes.data // PAGE * PAGE
     size = mapped.ctypes.data + mapped.nbytes - start
     answer = ctypes.create_string_buffer(-(-size // PAGE))
-    return not _libc.mincore(start, size, answer) and bool((np.frombuffer(answer, np.uint8) & 1).all())
+    return not _libc.mincore(start, size, answer) and bool((np.frombuffer(answer.raw, np.uint8) & 1).all())
 
 
 def uncached(file: File) -> File:

@@ -131,10 +131,10 @@ def test_json_is_read_once_by_the_writer_and_not_again_after_a_restart(subject, 
     subject.upsert({3000: {"a": 1}})
     subject.update([0], {"a": 1})
     snapshot = subject.now()
-    assert sum(rows_read) == 3002
-    assert (snapshot.selection({"a": 1}).count, sum(rows_read)) == (431, 3002)
+    assert sum(rows_read) == 3003  # The update reads its row to patch it, and the index then reads the result.
+    assert (snapshot.selection({"a": 1}).count, sum(rows_read)) == (431, 3003)
     subject.reopen()
-    assert (subject.now().selection({"a": 1}).count, sum(rows_read)) == (431, 3004)
+    assert (subject.now().selection({"a": 1}).count, sum(rows_read)) == (431, 3005)
 
 
 @pytest.mark.parametrize("harm", ["flipped", "missing", "foreign"])

@@ -11,6 +11,8 @@ from annsvc import filters
 from annsvc.filters import ID, Shape
 from annsvc.kernels.selection import ACCEPT, ALL, ANY, EQUAL, RANGE, REJECT, ROWS
 
+_EVERY_ROW: Shape = (filters.ONE_OF, ID), (filters.NOT, 1)
+
 
 class Compiled(NamedTuple):
     nodes: np.ndarray
@@ -32,7 +34,7 @@ class _Node:
 def compiled(shape: Shape) -> Compiled:
     """The empty shape has one leaf, which excludes a list of no rows."""
     nodes, stack = list[_Node](), list[_Node]()
-    for kind, subject in shape or ((filters.ONE_OF, ID), (filters.NOT, 1)):
+    for kind, subject in shape or _EVERY_ROW:
         if kind == filters.NOT:
             stack[-1].negated ^= True
             continue

@@ -20,6 +20,7 @@ _TESTS_A_CALL = 1 << 24  # Of one row against one leaf, between two looks at the
 _MOST_SHAPES = 32
 _number = struct.Struct("<I").pack
 _NO_OPERANDS = _number(0)
+_NO_COLUMNS: dict[str, Column] = {}
 
 
 class Selection:
@@ -30,7 +31,7 @@ class Selection:
 
     @staticmethod
     def of(mask: np.ndarray) -> "Selection":
-        return Selection(_program((), {}.__getitem__, mask.astype(np.int32), 0, int(np.count_nonzero(mask))))
+        return Selection(_program((), _NO_COLUMNS.__getitem__, mask.astype(np.int32), 0, int(np.count_nonzero(mask))))
 
     @property
     def size(self) -> int:
@@ -65,7 +66,7 @@ class Selection:
 
     def between(self, start: int, stop: int) -> np.ndarray:
         """The selected rows of a range, in no order."""
-        if self.program.is_filtered and not self._estimate[1]:
+        if self.program.is_filtered and (self.program.leaves <= kernels.FEW_LEAVES or not self._estimate[1]):
             return kernels.list_between(self.program.address, self.operands, start, stop)
         rows = np.arange(start, stop, dtype=np.int32)
         return rows.compress(self.test(rows))
@@ -107,7 +108,8 @@ class Selector:
         return known
 
     def select(self, where: filters.Checked) -> Selection:
-        (program, leaves), parts = self._programs.get(where.shape) or self._bound(where.shape), []
+        program, leaves = self._programs.get(where.shape) or self._bound(where.shape)
+        parts: list[bytes] = []
         for (kind, field), values in zip(leaves, where.operands):  # noqa: B905 (`strict` takes 0.1 µs.)
             if kind == EQUAL:
                 keys = (key_of(values[0]),) if len(values) == 1 else tuple(sorted(set(map(key_of, values))))
