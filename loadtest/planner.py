@@ -50,14 +50,14 @@ def _with_costs(index: Index, changes: dict[str, float]) -> Index:
 
 
 def _run(snapshot: Snapshot, index: Index, asks: list[Ask], effort: Effort | None) -> tuple[float, list[np.ndarray]]:
-    """The mean microseconds of single queries, and their distances."""
+    """The mean microseconds of processor time that single queries take, and their distances."""
     wheres = {id(ask.where): ask.where for ask in asks}
     selections = {key: snapshot.selection(where) for key, where in wheres.items()}
     scopes, times, found = [Scope(snapshot.space, index, selections[id(ask.where)]) for ask in asks], [], []
     for scope, ask in zip(scopes, asks, strict=True):
-        start = time.perf_counter()
+        start = time.thread_time()
         found.append(scope.search(ask.vector[None], K, effort).distances[0])
-        times.append(time.perf_counter() - start)
+        times.append(time.thread_time() - start)
     return 1e6 * float(np.mean(np.minimum(times, np.quantile(times, 0.98)))), found
 
 
