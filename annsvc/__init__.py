@@ -6,7 +6,6 @@ import importlib
 import os
 from typing import TYPE_CHECKING, Any
 
-from annsvc import display
 from annsvc.errors import (
     AlreadyExists,
     Cancelled,
@@ -22,6 +21,8 @@ from annsvc.errors import (
     Unauthenticated,
     Unavailable,
 )
+from annsvc.runtime import display
+from annsvc.runtime.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from annsvc import reduce as reduce
@@ -43,7 +44,6 @@ if TYPE_CHECKING:
         SweepTable,
     )
 
-__version__ = "0.2.0"
 __all__ = [
     "AlreadyExists",
     "AsyncCollection",

@@ -15,11 +15,11 @@ from typing import Any, Generic, Literal, NamedTuple, Self, TypeVar, cast, overl
 
 import numpy as np
 
-from annsvc import limits, notices, restore_marks
 from annsvc.errors import AlreadyExists, DataLoss, InvalidArgument, NotFound
-from annsvc.inputs import requests
+from annsvc.inputs import requests, restore_marks
 from annsvc.inputs.queries import QueryRequest, check_query
 from annsvc.inputs.rows import check_batch, check_ids
+from annsvc.runtime import limits, notices
 from annsvc.types import (
     AuditReport,
     Batch,

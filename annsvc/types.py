@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from annsvc import display
+from annsvc.runtime import display
 
 if TYPE_CHECKING:
     import pandas

@@ -1,1 +1,1 @@
-"""Benchmarks and soak tests. Each module runs as `python -m loadtest.NAME`."""
+"""Benchmarks and soak tests. A script runs as `python -m loadtest.GROUP.NAME`."""

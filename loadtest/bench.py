@@ -9,7 +9,9 @@ import sys
 from functools import partial
 from pathlib import Path
 
-from loadtest import datasets, libraries, measure, scale, servers
+from loadtest.search import libraries, scale
+from loadtest.server import servers
+from loadtest.support import datasets, measure
 
 
 def main() -> int:

@@ -1,7 +1,7 @@
 """Every figure of docs/performance.md, in one run of about three hours. Run it with nothing else running.
 
-git worktree add ../annsvc-0.1.0 285b6c3
-python -m loadtest.figures ../annsvc-0.1.0 FOLDER
+git worktree add ../annsvc-0.2.0 f305e40
+python -m loadtest.figures ../annsvc-0.2.0 FOLDER
 
 Each script's output goes to a file in FOLDER. A script whose file is there is skipped, so an interrupted run can go on.
 """
@@ -17,35 +17,34 @@ from pathlib import Path
 _ROOT = Path(__file__).parents[1]
 _RACE = "bench --only libraries --quick --data manual-wordllama-600 manual-minilm-600 fashion wordnet"
 _TIMED = {
-    "manuals": "live_recall",
-    "like-rows": "live_recall --data fashion wordnet",
-    "changes": "live_recall --changes",
+    "manuals": "recall.live_recall",
+    "like-rows": "recall.live_recall --data fashion wordnet",
+    "changes": "recall.live_recall --changes",
     "libraries": _RACE,
-    "million": "million --rebuild",
-    "manuals-3": "live_recall --shards 3",
-    "like-rows-3": "live_recall --data fashion wordnet --shards 3",
-    "changes-3": "live_recall --changes --shards 3",
+    "million": "search.million --rebuild",
+    "manuals-3": "recall.live_recall --shards 3",
+    "like-rows-3": "recall.live_recall --data fashion wordnet --shards 3",
+    "changes-3": "recall.live_recall --changes --shards 3",
     "libraries-3": f"{_RACE} --shards 3",
-    "in-use": "in_use",
-    "first-run": "first_run --released {released}",
-    "beside-release": "beside_release {released}",
-    "callers": "callers",
-    "cold": "cold",
-    "build-time": "build_time {released}",
-    "sharding": "sharding --shards 1",
-    "http": "http_load",
-    "retrieval": "retrieval --models wordllama --before {released}",
-    "writes": "writes {released}",
-    "read-speed": "read_speed --baseline {released}",
-    "many-collections": "many_collections",
-    "fit-speed": "fit_speed",
+    "in-use": "search.in_use",
+    "single-queries": "search.single_queries --released {released}",
+    "planner": "search.planner",
+    "first-run": "search.first_run --released {released}",
+    "callers": "server.callers",
+    "cold": "search.cold",
+    "sharding": "server.sharding --shards 1",
+    "http": "server.http_load",
+    "retrieval": "search.retrieval --models wordllama --before {released}",
+    "read-speed": "offline.read_speed --baseline {released}",
+    "many-collections": "server.many_collections",
+    "fit-speed": "offline.fit_speed",
 }
 _UNTIMED = {  # These measure no speed, so two run at once.
-    "tuning-3": "tuning --only targets copies --shards 3",
-    "faults": "faults",
-    "tuning": "tuning --only targets copies",
-    "kill": "kill",
-    "wide-fit": "wide_fit",
+    "tuning-3": "recall.tuning --only targets copies --shards 3",
+    "faults": "durability.faults",
+    "tuning": "recall.tuning --only targets copies",
+    "kill": "durability.kill",
+    "wide-fit": "offline.wide_fit",
 }
 
 
@@ -64,7 +63,7 @@ def run(command: str, output: Path) -> bool:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("checkout", type=Path, help="of version 0.1.0")
+    parser.add_argument("checkout", type=Path, help="of an earlier release")
     parser.add_argument("folder", type=Path)
     options = parser.parse_args()
     options.folder.mkdir(parents=True, exist_ok=True)

@@ -39,5 +39,5 @@ def small_races(monkeypatch):
         index = self.scope.index if hasattr(self.scope, "index") else None
         return 1e-8 * (self.spent(width) * (index.linking.degree if index else 32) + 10 * self.depth(width))
 
-    monkeypatch.setattr(tuner, "_FEWEST_RACED", 1000)
+    monkeypatch.setattr(tuner, "FEWEST_RACED", 1000)
     monkeypatch.setattr(curve.RecallCurve, "seconds", work)

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from annsvc import progress
 from annsvc.audit import reduced
 from annsvc.audit.recall import Sample, interval, operating_point
 from annsvc.audit.subject import Subject
 from annsvc.index.effort import Effort
 from annsvc.index.encoder import Encoder
 from annsvc.reduce.fitter import Fitter
+from annsvc.runtime import progress
 from annsvc.types import AuditReport, OperatingPoint
 
 _SPECTRUM_ROWS = 50_000

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from annsvc import progress, threads
 from annsvc.audit.recall import Sample, recalls
 from annsvc.index.space import RowView, Space
 from annsvc.kernels import beam
 from annsvc.reduce import bounds, measures
+from annsvc.runtime import progress, threads
 from annsvc.types import Distortion
 
 Transform = Callable[[np.ndarray], np.ndarray]

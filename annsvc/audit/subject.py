@@ -8,7 +8,6 @@ from typing import Protocol
 
 import numpy as np
 
-from annsvc import threads
 from annsvc.audit import reduced
 from annsvc.audit.recall import Sample, Searchable
 from annsvc.index.effort import Effort
@@ -18,6 +17,7 @@ from annsvc.index.scope import Hits, Scope
 from annsvc.index.space import RowView, Space
 from annsvc.kernels import beam
 from annsvc.reduce.fitter import Fitter
+from annsvc.runtime import threads
 from annsvc.types import Metric
 
 _TIMED_QUERIES, _TIMED_ROWS = 48, 8192

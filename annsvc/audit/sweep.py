@@ -5,7 +5,6 @@ from itertools import product
 
 import numpy as np
 
-from annsvc import limits, progress, threads
 from annsvc.audit import reduced
 from annsvc.audit.auditor import spectrum_of
 from annsvc.audit.recall import Sample, interval, recalls
@@ -15,6 +14,7 @@ from annsvc.index import graph
 from annsvc.index.encoder import Encoder
 from annsvc.index.scope import Scope
 from annsvc.index.space import RowView, Space
+from annsvc.runtime import limits, progress, threads
 from annsvc.types import SERVED_METHODS, Metric, SweepCell, SweepRequest, SweepTable
 
 # Fits a method that cannot be served, and returns its map: (method, rows, dim, seed) → transform.

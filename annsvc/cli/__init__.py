@@ -51,7 +51,7 @@ class _Commands(click.Group):
             formatter.write_dl([(name, summary) for name, (_, summary) in _COMMANDS.items()])
 
     def invoke(self, ctx: click.Context) -> Any:
-        from annsvc.notices import inert
+        from annsvc.runtime.notices import inert
 
         try:
             return super().invoke(ctx)

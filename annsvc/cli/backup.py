@@ -9,13 +9,14 @@ from pathlib import Path
 import click
 from rich.progress import Progress
 
-from annsvc import limits, restore_marks
 from annsvc.api import Collection, Database
-from annsvc.backup import Archive, Entry, write
 from annsvc.cli import arguments, output, signals
 from annsvc.cli.database import Location, location_options
 from annsvc.errors import AlreadyExists, Error, FailedPrecondition, NotFound, ResourceExhausted
+from annsvc.formats.backup import Archive, Entry, write
+from annsvc.inputs import restore_marks
 from annsvc.inputs.requests import check_name
+from annsvc.runtime import limits
 from annsvc.storage.files import replacing, typed_errors
 from annsvc.types import SERVED_METHODS, CollectionInfo, IndexInfo, Rows
 

@@ -23,7 +23,7 @@ from annsvc.inputs.requests import check_schema
 from annsvc.report import wording
 from annsvc.types import METRICS, IndexInfo, Metadata, Metric, Neighbors, Schema, SweepTable
 
-_FASHION = Path("/usr/share/datasets/fashion-mnist")
+FASHION = Path("/usr/share/datasets/fashion-mnist")
 _ROWS, _VALUES = 30_000, 24_000_000  # What one core loads, tunes and sweeps in half a minute.
 _LEAST_ROWS = 20
 _QUERIES, _SINGLE_QUERIES, _K = 500, 100, 10
@@ -134,7 +134,7 @@ def _choose_data(file: str | None, rows: int | None, metric: Metric | None, read
         source = open_source(file, read)
         return _from_source(file, source, source.test_set(), rows, metric)
     parts = "train-images-idx3", "t10k-images-idx3", "train-labels-idx1"
-    train, test, labels = (_FASHION / f"{part}-ubyte.gz" for part in parts)
+    train, test, labels = (FASHION / f"{part}-ubyte.gz" for part in parts)
     if train.exists() and test.exists() and labels.exists():
         data = _from_source("Fashion-MNIST", open_source(train), open_source(test), rows, metric)
         kinds = gzip.decompress(labels.read_bytes())[8:][: len(data.rows)]  # A header, and then a byte for each row.

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from annsvc import extras, offline
+from annsvc import offline
 from annsvc.audit.sweep import sweep_vectors
 from annsvc.cli import arguments, output
 from annsvc.errors import InvalidArgument
@@ -16,6 +16,7 @@ from annsvc.inputs.requests import check_choice, check_sweep
 from annsvc.inputs.rows import check_vectors
 from annsvc.offline.methods import check_options
 from annsvc.reduce.blocks import Subset
+from annsvc.runtime import extras
 from annsvc.types import SERVED_METHODS, Metric, Schema, SweepTable
 
 _KNOWN_METHODS = (*SERVED_METHODS, *offline.METHODS)

@@ -10,7 +10,6 @@ from typing import Any
 import click
 import numpy as np
 
-from annsvc import limits
 from annsvc.api import Collection, Database
 from annsvc.cli import dry_run, output
 from annsvc.cli.arguments import queries_beside_data
@@ -22,6 +21,7 @@ from annsvc.formats.numbering import count_stored
 from annsvc.formats.source import FileRows
 from annsvc.formats.table import all_vectors
 from annsvc.inputs import requests
+from annsvc.runtime import limits
 from annsvc.types import METRICS, SERVED_METHODS, IndexInfo, Schema
 
 

@@ -16,9 +16,9 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
-from annsvc import progress, threads
 from annsvc.api import Job, Result
-from annsvc.notices import inert
+from annsvc.runtime import progress, threads
+from annsvc.runtime.notices import inert
 from annsvc.types import IndexInfo
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")

@@ -8,7 +8,6 @@ from typing import Any
 import click
 import numpy as np
 
-from annsvc import limits
 from annsvc.api import Collection
 from annsvc.cli import output
 from annsvc.cli.database import Location, location_options
@@ -17,6 +16,7 @@ from annsvc.cli.selecting import json_object, stored_ids
 from annsvc.errors import InvalidArgument
 from annsvc.formats import ReadOptions, Source, open_source
 from annsvc.inputs.rows import to_json
+from annsvc.runtime import limits
 from annsvc.types import Neighbors, Schema
 
 _BATCH = 1024

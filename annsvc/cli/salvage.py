@@ -5,9 +5,9 @@ from pathlib import Path
 
 import click
 
-from annsvc import restore_marks
 from annsvc.cli import output
 from annsvc.errors import FailedPrecondition
+from annsvc.inputs import restore_marks
 from annsvc.inputs.rows import to_json
 
 _FOLDER = click.Path(file_okay=False, path_type=Path)

@@ -86,7 +86,7 @@ def serve(
     gc.disable()  # Imports make no garbage worth the search.
     from annsvc.rpc import keys, logs, network, server
 
-    settings = server.Settings(
+    settings = server.ServerOptions(
         keys=keys.KeyRing(
             keys.read_keys(os.environ.get("ANNSVC_API_KEY"), api_key_file),
             keys.read_keys(os.environ.get("ANNSVC_READ_ONLY_API_KEY"), read_only_api_key_file),
@@ -108,7 +108,7 @@ def serve(
     if settings.http_listen:
         from annsvc import web
 
-        http = web.Settings(
+        http = web.HttpOptions(
             settings.http_listen, http_keep_alive_seconds, http_allow_host, tls_cert, tls_key, tls_client_ca
         )
         fronts["http"] = lambda gate, address: web.serving(gate, address, http)

@@ -1,7 +1,7 @@
 """The collections as commands list them, without the marks of unfinished restores."""
 
 from annsvc.api import Database
-from annsvc.restore_marks import mark_of
+from annsvc.inputs.restore_marks import mark_of
 
 
 def collections(db: Database) -> list[str]:

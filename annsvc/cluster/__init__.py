@@ -5,7 +5,7 @@ the collections and where their folders lie. Each shard is an `actor` whose `hol
 for shard 0, the collection's steward.
 """
 
-from annsvc.extras import require
+from annsvc.runtime.extras import require
 
 require("ray", "ray", "a server on Ray")
 

@@ -14,11 +14,11 @@ from typing import TYPE_CHECKING
 
 import ray
 
-from annsvc import progress
 from annsvc.cluster import folders
 from annsvc.cluster.calls import PATIENCE_SECONDS, UNVERSIONED, VERSION, Absent, other_version, pack
 from annsvc.cluster.folders import Entry
 from annsvc.errors import Cancelled, Error, NotFound, ResourceExhausted
+from annsvc.runtime import progress
 from annsvc.storage import files
 
 if TYPE_CHECKING:

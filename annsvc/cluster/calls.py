@@ -10,9 +10,10 @@ from typing import Any
 import ray
 from ray.exceptions import GetTimeoutError, RayActorError, RayError
 
-from annsvc import __version__, limits, progress
 from annsvc.cluster.folders import Entry
 from annsvc.errors import Error, FailedPrecondition, Unavailable
+from annsvc.runtime import limits, progress
+from annsvc.runtime.version import __version__
 
 PATIENCE_SECONDS = limits.setting("SHARD_PATIENCE_SECONDS", 5)
 _POLL_SECONDS = 0.25

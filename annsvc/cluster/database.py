@@ -11,7 +11,6 @@ from typing import Any
 import ray
 from ray.exceptions import AuthenticationError, GetTimeoutError, RayError
 
-from annsvc import progress
 from annsvc.api import Collection, Database
 from annsvc.cluster import registry, remote
 from annsvc.cluster.calls import PATIENCE_SECONDS, Link
@@ -21,6 +20,7 @@ from annsvc.engine.aliases import AliasCollection
 from annsvc.engine.collection import EngineCollection
 from annsvc.engine.shards import Group
 from annsvc.errors import Error, FailedPrecondition, InvalidArgument, NotFound, Unauthenticated, Unavailable
+from annsvc.runtime import progress
 from annsvc.shard.protocol import Shard
 from annsvc.types import Schema
 

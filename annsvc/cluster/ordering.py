@@ -19,7 +19,7 @@ import numpy as np
 
 Position = tuple[str, int]  # One life of an actor, and the number of writes that it has admitted.
 _REMEMBERED, _REMEMBERED_IDS = 256, 1 << 20
-_PLACE_SECONDS = 1.0  # Far longer than a round trip, and all that a sender who has gone can hold up others.
+PLACE_SECONDS = 1.0  # Far longer than a round trip, and all that a sender who has gone can hold up others.
 
 
 @dataclass(eq=False)
@@ -57,7 +57,7 @@ class WriteOrder:
             return
         try:
             for write in earlier:
-                while not write.done.wait(_PLACE_SECONDS / 4):
+                while not write.done.wait(PLACE_SECONDS / 4):
                     with self._lock:
                         self._give_up_places()
             yield None
@@ -75,7 +75,7 @@ class WriteOrder:
         remembered = heard[0] == self._life and heard[1] >= self._admitted - len(self._recent)
         is_late = not remembered or any(write.number > heard[1] and write.touches(ids) for write in self._recent)
         self._admitted += 1
-        self._recent.append(own := _Write(self._admitted, ids, time.monotonic() + _PLACE_SECONDS if is_late else None))
+        self._recent.append(own := _Write(self._admitted, ids, time.monotonic() + PLACE_SECONDS if is_late else None))
         self._forget_some()
         return own
 

@@ -9,7 +9,6 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
-from annsvc import progress
 from annsvc.api import Job, Result
 from annsvc.cluster.calls import Link
 from annsvc.cluster.holdings import CALLS, COORDINATOR, HOLDINGS, SHARD, VIEW
@@ -17,6 +16,7 @@ from annsvc.cluster.ordering import Position
 from annsvc.engine.traffic import Sampler
 from annsvc.errors import DeadlineExceeded
 from annsvc.inputs.queries import QueryRequest
+from annsvc.runtime import progress
 from annsvc.shard.protocol import WRITES
 from annsvc.shard.view import View
 from annsvc.types import Filter, JobRequest, JobStatus, Neighbors, Rows

@@ -10,7 +10,7 @@ from annsvc.api import Result
 from annsvc.errors import Cancelled, Error, Unavailable
 
 log = logging.getLogger("annsvc")
-_RETRY_SECONDS = 30
+RETRY_SECONDS = 30
 _PAUSE_PER_ATTEMPT = 10  # Work that takes long to fail waits so many times as long, if that is more.
 
 
@@ -53,7 +53,7 @@ class Backoff:
             raise
         except Exception as error:
             problem, now = f"background work failed, and will be tried again: {error}", time.monotonic()
-            self._failures[kind] = _Failure(problem, now + max(_RETRY_SECONDS, _PAUSE_PER_ATTEMPT * (now - start)))
+            self._failures[kind] = _Failure(problem, now + max(RETRY_SECONDS, _PAUSE_PER_ATTEMPT * (now - start)))
             log.warning('collection "%s": %s', self._collection, problem, exc_info=not isinstance(error, Error))
             raise
         self.forget(kind)

@@ -9,13 +9,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from annsvc import progress
 from annsvc.api import Collection, Job
 from annsvc.engine import merging, routing, shaping
 from annsvc.engine.coordinator import Coordination
 from annsvc.engine.shards import Group, answers
 from annsvc.errors import NotFound, Unavailable
 from annsvc.inputs.queries import QueryRequest, narrowed
+from annsvc.runtime import progress
 from annsvc.shard.protocol import ShardData
 from annsvc.types import (
     Batch,

@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, Protocol, assert_never
 
-from annsvc import threads
 from annsvc.api import Job
 from annsvc.engine import indexing, measuring, merging, tasks
 from annsvc.engine.info import collection_info
@@ -25,6 +24,7 @@ from annsvc.engine.traffic import LiveQuery, Sampler
 from annsvc.inputs.queries import QueryRequest
 from annsvc.kernels.warmup import compile_in_background
 from annsvc.reduce.fitter import check_options
+from annsvc.runtime import threads
 from annsvc.shard.protocol import Shard, Status
 from annsvc.storage.forks import Owner
 from annsvc.types import (

@@ -13,7 +13,7 @@ from annsvc.engine.collection import EngineCollection
 from annsvc.engine.residency import Residency, Resident
 from annsvc.engine.scheduler import Scheduler
 from annsvc.errors import FailedPrecondition, NotFound
-from annsvc.kernels.warmup import compile_in_background
+from annsvc.kernels.warmup import compile_in_background, load_cached
 from annsvc.shard.folder import DataFolder
 from annsvc.types import Schema
 
@@ -29,7 +29,8 @@ class LocalDatabase(Database):
         atexit.register(self.close)
 
     def warm_up(self) -> None:
-        """There is nothing to get ready before serving: collections open as they are used."""
+        """Get ready to serve. Collections open only as they are used."""
+        load_cached()
 
     def list_collections(self) -> list[str]:
         self._folder.check_open()

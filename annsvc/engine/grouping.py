@@ -5,8 +5,8 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from annsvc import filters
 from annsvc.engine.ranking import Ranking
+from annsvc.inputs import filters
 from annsvc.inputs.queries import narrowed
 from annsvc.types import Filter
 

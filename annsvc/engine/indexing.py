@@ -8,11 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from annsvc import progress
 from annsvc.engine.measuring import Merged, subject_of
 from annsvc.engine.shards import Group, viewing
 from annsvc.errors import Error, FailedPrecondition, TargetNotMet
 from annsvc.reduce import bounds, oblivious
+from annsvc.runtime import progress
 from annsvc.shard.generation import Record
 from annsvc.shard.protocol import Shard, Status
 from annsvc.shard.view import View

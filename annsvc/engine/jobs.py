@@ -8,10 +8,10 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from annsvc import limits, progress, threads
 from annsvc.api import Job, Result
 from annsvc.engine.scheduler import Pool
 from annsvc.errors import Cancelled, DeadlineExceeded, Error, FailedPrecondition, NotFound, ResourceExhausted
+from annsvc.runtime import limits, progress, threads
 from annsvc.types import JobState, JobStatus
 
 log = logging.getLogger("annsvc")

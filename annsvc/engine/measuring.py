@@ -5,7 +5,6 @@ from functools import partial, reduce
 
 import numpy as np
 
-from annsvc import progress
 from annsvc.audit import auditor
 from annsvc.audit import sweep as sweeps
 from annsvc.audit.recall import Sample, held_out_count
@@ -17,6 +16,7 @@ from annsvc.index.effort import Effort
 from annsvc.index.scope import Hits
 from annsvc.reduce.fitter import Fitter
 from annsvc.reduce.moments import Moments
+from annsvc.runtime import progress
 from annsvc.shard.protocol import Shard
 from annsvc.shard.view import View
 from annsvc.tuning.query_classes import learned_effort

@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from annsvc import progress
 from annsvc.audit.recall import Sample, interval
 from annsvc.audit.subject import Subject
 from annsvc.engine import recall_loop, traffic
@@ -18,6 +17,7 @@ from annsvc.engine.settings import CollectionSettings
 from annsvc.engine.shards import Group, viewing
 from annsvc.engine.traffic import LiveQuery, Traffic
 from annsvc.errors import Error
+from annsvc.runtime import progress
 from annsvc.shard.generation import Record
 from annsvc.shard.protocol import Shard
 from annsvc.storage.forks import Owner, reader_lock

@@ -5,11 +5,11 @@ from functools import cache
 
 import numpy as np
 
-from annsvc import limits, threads
 from annsvc.audit.recall import interval, recalls
 from annsvc.engine.shards import Group
 from annsvc.engine.traffic import LiveQuery
 from annsvc.index.effort import Effort
+from annsvc.runtime import limits, threads
 from annsvc.shard.generation import Record
 from annsvc.shard.view import Probe, ProbeResult, View
 from annsvc.tuning.calibration import Calibration

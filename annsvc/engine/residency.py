@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from concurrent.futures import Executor
 from pathlib import Path
 
-from annsvc import limits, quota, threads
 from annsvc.engine.coordinator import Coordinator
 from annsvc.engine.scheduler import Scheduler
 from annsvc.engine.shards import Group
 from annsvc.errors import Error
+from annsvc.runtime import limits, quota, threads
 from annsvc.shard.local import LocalShard
 from annsvc.shard.protocol import Shard
 

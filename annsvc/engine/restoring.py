@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from annsvc import restore_marks
 from annsvc.api import Collection, Hook
 from annsvc.errors import FailedPrecondition
+from annsvc.inputs import restore_marks
 from annsvc.types import CollectionInfo
 
 _OF_A_RESTORE = ("job", "_bulk_upsert", "_configure")

@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import Protocol
 
-from annsvc import threads
+from annsvc.runtime import threads
 
 TICK_SECONDS = 0.25
 _STEP_THREADS = 8  # Steps are short, so more than one runs only when several collections need them at once.

@@ -6,9 +6,9 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import asdict, replace
 
-from annsvc import progress
 from annsvc.engine.shards import Group
 from annsvc.errors import Error
+from annsvc.runtime import progress
 from annsvc.shard.protocol import Shard, Status
 from annsvc.types import DEFAULT_SETTINGS, Settings
 

@@ -15,10 +15,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from annsvc import limits, progress
 from annsvc.engine.grouping import Admission, fused
 from annsvc.engine.ranking import Ranking, padded, rankings
 from annsvc.inputs.queries import SHAPING, QueryRequest
+from annsvc.runtime import limits, progress
 from annsvc.types import Metric, Neighbors
 
 _DEEPENING = 4  # From round to round, so that the earlier ones together are a third as deep as the last.

@@ -6,8 +6,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from contextvars import copy_context
 from typing import Generic, TypeVar
 
-from annsvc import progress
 from annsvc.errors import Error, FailedPrecondition, PermissionDenied, ResourceExhausted
+from annsvc.runtime import progress
 from annsvc.shard.protocol import Shard
 from annsvc.shard.view import View
 from annsvc.types import Filter

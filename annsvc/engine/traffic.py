@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from annsvc import filters, threads
+from annsvc.inputs import filters
 from annsvc.inputs.queries import QueryRequest
 from annsvc.inputs.rows import to_json
+from annsvc.runtime import threads
 from annsvc.shard.view import Probe
 from annsvc.types import Filter, Neighbors, RecallPoint
 

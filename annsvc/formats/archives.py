@@ -13,12 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from annsvc import extras
 from annsvc.formats import foreign
 from annsvc.formats.arrays import Extent, array_blocks, npy_extent, pickled
 from annsvc.formats.files import File
 from annsvc.formats.frame import Array, BadFile, Block, Frame
 from annsvc.formats.names import fold
+from annsvc.runtime import extras
 from annsvc.types import METRICS
 
 Opener = Callable[[], AbstractContextManager[Mapping[str, Any]]]  # Of things that slice like NumPy arrays.

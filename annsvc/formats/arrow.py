@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from annsvc import extras
 from annsvc.formats.arrow_values import has_bytes, is_list, pa, plain, unwrap
 from annsvc.formats.files import File
 from annsvc.formats.frame import EMPTY, SAMPLE_ROWS, Array, BadFile, Block, Column, Frame, Values, as_rows
 from annsvc.formats.names import listed
+from annsvc.runtime import extras
 from annsvc.types import METRICS
 
 pq = extras.require("pyarrow.parquet", "formats", "Parquet or Arrow")

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from annsvc import extras
 from annsvc.formats.frame import BadFile
+from annsvc.runtime import extras
 
 pa = extras.require("pyarrow", "formats", "Parquet or Arrow")
 

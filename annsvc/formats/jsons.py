@@ -15,7 +15,7 @@ from annsvc.formats.names import fold
 from annsvc.formats.nested import dig
 from annsvc.formats.text import Text
 
-_BLOCK = 1 << 20
+BLOCK = 1 << 20
 _MAX_VALUE = 128 << 20  # Characters of one value, which has to be parsed whole.
 _SPACE = re.compile(r"[\s\ufeff\x1a\x1e]*")
 _DECODER = json.JSONDecoder(strict=False)
@@ -68,7 +68,7 @@ class _Scanner:
                 f"the value at line {self.line} has over {_MAX_VALUE:,} characters; "
                 "save a data set of this size as JSON Lines, or as one array of rows"
             )
-        if more := self._stream.read(max(_BLOCK, held)):
+        if more := self._stream.read(max(BLOCK, held)):
             self._text, self._at = self._text[self._at :] + more, 0
         return bool(more)
 
@@ -102,7 +102,7 @@ def _lines(text: Text) -> Iterator[Item]:
 
 def _has_a_row_a_line(text: Text) -> bool:
     """Reading by lines lets a load go on after a broken one."""
-    lines = [line.strip() for line in text.head(4 * _BLOCK).split("\n", 20)[:20] if line.strip()]
+    lines = [line.strip() for line in text.head(4 * BLOCK).split("\n", 20)[:20] if line.strip()]
     whole = sum(line[0] in "{[" and line.removesuffix(",")[-1:] in ("}", "]") for line in lines)
     return len(lines) > 1 and 2 * whole >= len(lines) and lines[0] not in ("{", "[") and not lines[0].endswith("[")
 
@@ -113,7 +113,7 @@ def _document(text: Text) -> Any:
 
 
 def read_json(text: Text, vectors: bool) -> Frame:
-    head = text.head(_BLOCK).lstrip()
+    head = text.head(BLOCK).lstrip()
     if not head or re.fullmatch(r"\[\s*\]\s*", head):
         return EMPTY
     in_array = bool(re.match(r"\[\s*[\[{]" if vectors else r"\[", head))

@@ -22,7 +22,7 @@ from annsvc.formats.options import ReadOptions
 from annsvc.types import IdType, Metadata
 
 _CHUNK_BYTES = 8 << 20
-_CHUNK_ROWS = 8192
+CHUNK_ROWS = 8192
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +100,7 @@ def _surveyed(frame: Frame, layout: Layout, options: ReadOptions) -> tuple[Frame
     if options.id_type == "str":
         survey.keep_ids_as_text()
     names = list(dict.fromkeys([*(str(path[0]) for path in layout.paths), *layout.metadata]))
-    for block in frame.blocks(names, _CHUNK_ROWS, False):
+    for block in frame.blocks(names, CHUNK_ROWS, False):
         survey.look_at(block, partial(_has_vector, block, layout.vectors))
     if layout.ids and ids is not None:
         id_type: IdType = "int" if survey.has_integer_ids else "str"
@@ -118,7 +118,7 @@ def _has_vector(block: Block, vectors: Vectors, row: int) -> bool:
 
 
 def chunk_rows(dim: int) -> int:
-    return max(1, min(_CHUNK_ROWS, _CHUNK_BYTES // (4 * dim or 1)))
+    return max(1, min(CHUNK_ROWS, _CHUNK_BYTES // (4 * dim or 1)))
 
 
 def _chunk(block: Block, layout: Layout) -> Chunk:

@@ -133,8 +133,8 @@ def _open_group(files: list[File], options: ReadOptions) -> list[Part]:
 def _agree_on_index(parts: list[Part], options: ReadOptions, notes: list[str]) -> list[Part]:
     """The shards of one frame carry its index on from file to file. Separate frames each start theirs again."""
     taken = [part.layout.ids for part in parts if part.layout.ids and part.layout.ids.path == (part.layout.index,)]
-    is_settled = len(taken) == len(parts) and not any(ids.tentative for ids in taken)
-    if len(parts) == 1 or not taken or is_settled or options.with_file or options.id_column is not None:
+    is_decided = len(taken) == len(parts) and not any(ids.tentative for ids in taken)
+    if len(parts) == 1 or not taken or is_decided or options.with_file or options.id_column is not None:
         return parts
     indexes = [part.frame.values((part.layout.index,)) for part in parts if part.layout.index is not None]
     if len(indexes) == len(parts) and is_unique(chain(*indexes)):

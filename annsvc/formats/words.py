@@ -13,7 +13,7 @@ from annsvc.formats.cells import BadRow, is_number, is_whole, wrong_length
 from annsvc.formats.files import File
 from annsvc.formats.frame import EMPTY, SAMPLE_ROWS, Array, BadFile, Block, Frame, grouped
 from annsvc.formats.text import Text
-from annsvc.limits import MAX_ID_BYTES
+from annsvc.runtime.limits import MAX_ID_BYTES
 
 BINARY_HEADER = re.compile(rb"([0-9]{1,18}) ([1-9][0-9]{0,8}) ?\r?\n")
 _TEXT_HEADER = re.compile(r"([0-9]{1,18}) +([1-9][0-9]{0,8})")

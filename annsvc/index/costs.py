@@ -1,7 +1,7 @@
-"""Every number that the planner goes by. `python -m loadtest.planner` measures them, and switches each rule off.
+"""Every number that the planner goes by. `python -m loadtest.search.planner` measures them, and switches each rule off.
 
 Times are in nanoseconds, on two AMD EPYC cores with AVX-512. Only their ratios matter. Where two figures are given,
-they are of 200,000 generated rows of 128 values under L2, and of 112,000 WordNet rows of 256 under cosine.
+they are of 200,000 generated rows of 128 values under L2, and of 112,000 WordNet rows of 384 under cosine.
 """
 
 from annsvc.kernels.packed import Costs

@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
-from annsvc import limits
 from annsvc.kernels.graph import STEEPNESS, WIDEST
+from annsvc.runtime import limits
 
 
 class Effort(NamedTuple):

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from annsvc import threads
 from annsvc.index.memory import placed
 from annsvc.index.space import Space
 from annsvc.kernels.project import project, to_panels
+from annsvc.runtime import threads
 from annsvc.types import DenseModel, LinearModel, Metric
 
 _BLOCK_VALUES = 1 << 20

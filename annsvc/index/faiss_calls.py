@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from annsvc import threads
 from annsvc.index.memory import placed
+from annsvc.runtime import threads
 
 _MATCHED_BYTES = 256
 

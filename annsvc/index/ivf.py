@@ -6,7 +6,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from annsvc import progress
 from annsvc.index import faiss_calls
 from annsvc.index.codes import CodedRows
 from annsvc.index.costs import COSTS
@@ -16,6 +15,7 @@ from annsvc.index.space import Space
 from annsvc.kernels import beam
 from annsvc.kernels.candidates import split
 from annsvc.kernels.packed import PackedSegment
+from annsvc.runtime import progress
 from annsvc.types import IndexKind
 
 MIN_ROWS = 1000  # Fewer cannot train the quantisers.

@@ -15,7 +15,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from annsvc import progress, threads
 from annsvc.index.codes import CodedRows
 from annsvc.index.encoder import Encoder
 from annsvc.index.memory import placed
@@ -25,6 +24,7 @@ from annsvc.index.whitening import ROWS_A_DIMENSION, Whitened
 from annsvc.kernels import beam, linking
 from annsvc.kernels.copies import MOST_NEAR_COPIES
 from annsvc.kernels.graph import WALKERS, walk
+from annsvc.runtime import progress, threads
 
 _WAITING = 8  # Links that a full node collects before it chooses among them.
 _FEWEST_INCOMING = 4

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from annsvc import threads
 from annsvc.index.effort import Effort
 from annsvc.index.layout import Index
 from annsvc.index.order import last_to_enter
 from annsvc.index.search import search
 from annsvc.index.space import Space
 from annsvc.kernels.plan import Plan, explain
+from annsvc.runtime import threads
 from annsvc.storage.fields import Selection
 from annsvc.types import Metric
 

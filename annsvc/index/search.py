@@ -1,20 +1,20 @@
 """Find the nearest selected rows. One kernel does that, and this does the little that it hands back."""
 
 import math
-from time import perf_counter
+from time import CLOCK_MONOTONIC, clock_gettime_ns, perf_counter
 
 import numpy as np
 
-from annsvc import threads
 from annsvc.index import exact, lists
 from annsvc.index.effort import Effort
 from annsvc.index.layout import NO_INDEX, Index
 from annsvc.index.linking import scratch, seen_bits
 from annsvc.index.reads import SUSPICIOUS_SECONDS, disk
-from annsvc.index.space import QUERIES_A_READ, Space
+from annsvc.index.space import QUERIES_A_READ, Space, gil_taken_at
 from annsvc.kernels import beam
 from annsvc.kernels.rerank import finish
 from annsvc.kernels.search import search as search_kernel
+from annsvc.runtime import threads
 from annsvc.storage.fields import Selection
 
 # Queries that one thread takes at once. Many walk before any is reranked, which flushes the graph from the cache.
@@ -57,6 +57,7 @@ def search(
             space.packed.address, packed.address, program.address, selection.operands, queries, skip,
             width, depth, hardness, disk.busy > 0, seen, hits, widths, rows, distances,
         )  # fmt: skip
+        gil_taken_at[0] = clock_gettime_ns(CLOCK_MONOTONIC)  # Again, since this thread may have slept for it.
         if disk.busy or perf_counter() - started > SUSPICIOUS_SECONDS:
             disk.note(started)
         if damaged >= 0:

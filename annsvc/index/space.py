@@ -6,10 +6,10 @@ from time import perf_counter
 
 import numpy as np
 
-from annsvc import progress
 from annsvc.index.reads import disk
 from annsvc.kernels import beam, rerank
 from annsvc.kernels.packed import PackedOriginals
+from annsvc.runtime import progress
 from annsvc.storage.rows import RowSet, Soundness
 from annsvc.types import Metric
 
@@ -21,6 +21,7 @@ _MANY_ROWS, _PROBES = 2048, 8  # Before reading so many, it pays to ask whether 
 
 _ALL_SOUND = Soundness(np.empty(0, bool), np.empty(0, np.uint32))
 _GIL_TAKEN_AT = np.zeros(1, np.int64)  # Shared by every search in the process: see `kernels/system.py`.
+gil_taken_at = _GIL_TAKEN_AT.data
 
 
 class Space:

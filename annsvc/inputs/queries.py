@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from annsvc import filters, limits
 from annsvc.errors import InvalidArgument, ResourceExhausted
+from annsvc.inputs import filters
 from annsvc.inputs.requests import (
     check_field,
     check_integer,
@@ -19,6 +19,7 @@ from annsvc.inputs.requests import (
     is_unicode,
 )
 from annsvc.inputs.rows import check_ids, check_vectors
+from annsvc.runtime import limits
 from annsvc.types import Filter, Schema
 
 _HUGE = sys.float_info.max

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from annsvc import filters, limits
 from annsvc.errors import AlreadyExists, InvalidArgument, ResourceExhausted
+from annsvc.inputs import filters
 from annsvc.inputs.rows import check_ids, check_metadata, check_vectors
+from annsvc.runtime import limits
 from annsvc.types import (
     INDEX_KINDS,
     METRICS,

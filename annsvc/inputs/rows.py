@@ -8,9 +8,9 @@ from uuid import UUID
 
 import numpy as np
 
-from annsvc import limits
 from annsvc.errors import InvalidArgument
-from annsvc.filters import as_text
+from annsvc.inputs.filters import as_text
+from annsvc.runtime import limits
 from annsvc.types import Batch, Schema
 
 _INT64, _FLOAT32 = np.iinfo(np.int64), np.dtype(np.float32)

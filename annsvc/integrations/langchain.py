@@ -10,10 +10,10 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from annsvc import extras
 from annsvc.api import Collection, Database
 from annsvc.errors import InvalidArgument
 from annsvc.integrations.passages import TEXT_FIELD, Passage, Passages, both, refuse_scopes
+from annsvc.runtime import extras
 from annsvc.types import Filter, Metadata
 
 extras.require("langchain_core", "langchain", "The LangChain vector store")

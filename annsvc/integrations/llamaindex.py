@@ -6,10 +6,10 @@ import asyncio
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from annsvc import extras
 from annsvc.api import Collection, Database
 from annsvc.errors import Error, InvalidArgument
 from annsvc.integrations.passages import TEXT_FIELD, Passages, both, refuse_scopes
+from annsvc.runtime import extras
 from annsvc.types import Filter
 
 extras.require("llama_index.core", "llamaindex", "The LlamaIndex vector store")

@@ -10,10 +10,10 @@ from collections.abc import Sequence
 from llama_index.core.schema import BaseNode, TextNode
 from llama_index.core.vector_stores.utils import metadata_dict_to_node, node_to_metadata_dict
 
-from annsvc import limits
 from annsvc.errors import InvalidArgument
 from annsvc.inputs.rows import to_json
 from annsvc.integrations.passages import Passage
+from annsvc.runtime import limits
 from annsvc.types import Filter, Metadata
 
 TYPE = "_node_type"

@@ -1,1 +1,1 @@
-"""Numba functions on plain arrays. They are serial and release the GIL; `annsvc.threads` spreads them over cores."""
+"""Numba functions on plain arrays. All are serial and release the GIL; `runtime/threads.py` runs them in parallel."""

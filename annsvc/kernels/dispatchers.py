@@ -14,8 +14,8 @@ from numba.core import caching, codegen, compiler, config, registry, serialize, 
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 
-from annsvc import notices
 from annsvc.kernels import cache
+from annsvc.runtime import notices
 
 _FORMAT = 1
 _SETTINGS = ("BOUNDSCHECK", "CPU_NAME", "DEBUGINFO_DEFAULT", "LOOP_VECTORIZE", "OPT", "SLP_VECTORIZE", "USING_SVML")

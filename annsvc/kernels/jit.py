@@ -10,9 +10,9 @@ from typing import Annotated, Any, Protocol, get_type_hints, runtime_checkable
 import numba
 import numpy as np
 
-from annsvc import tested
 from annsvc.kernels import cache
 from annsvc.kernels.structs import Pointer, numba_type
+from annsvc.runtime import tested
 
 _EXTENDED = tested.allows("numba", numba.__version__, "searches are slower, and no kernel is compiled ahead of need")
 if _EXTENDED:

@@ -10,7 +10,7 @@ import numpy as np
 from annsvc.kernels import beam, system
 from annsvc.kernels.candidates import Goal, Queries, Widths, counting, gather, some_of, widest
 from annsvc.kernels.checksum import failing
-from annsvc.kernels.graph import Seen
+from annsvc.kernels.graph import LiveQuery
 from annsvc.kernels.jit import (
     Beams,
     Distances,
@@ -73,7 +73,7 @@ def _search_once(
     queries: Queries,
     goal: Goal,
     is_cold: bool,
-    seen: Seen,
+    seen: LiveQuery,
     widths: Widths,
     hits: Beams,
 ) -> tuple[np.ndarray, int]:
@@ -108,7 +108,7 @@ def search(
     depth: int,
     hardness: float,
     is_cold: bool,
-    seen: Seen,
+    seen: LiveQuery,
     hits: Beams,
     widths: Widths,
     rows: HitRows,

@@ -46,6 +46,13 @@ def compile_all() -> None:
         kernel.prepare()
 
 
+def load_cached() -> None:
+    """Load the typed kernels that are compiled already. Each would otherwise stall the queries of its first use."""
+    for kernel in _typed_kernels():
+        if cache.read(kernel.key):
+            kernel.prepare()
+
+
 def _typed_kernels() -> list[TypedKernel]:
     """The simplest first. Before them come the last steps of a first answer, whose caller is compiling the others."""
     modules = [importlib.import_module(each.name) for each in pkgutil.iter_modules(kernels.__path__, "annsvc.kernels.")]

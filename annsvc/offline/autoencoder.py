@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from annsvc import progress
 from annsvc.errors import ResourceExhausted
 from annsvc.offline.model import MAX_HELD_VALUES, Model, held_rows, library
 from annsvc.reduce.blocks import RowSource, shifted
 from annsvc.reduce.projection import map_rows
+from annsvc.runtime import progress
 
 _BATCH = 64
 _STEPS = 6000  # The default number of epochs gives about this many updates, whatever the number of rows.

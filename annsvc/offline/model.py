@@ -8,11 +8,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from annsvc import extras
 from annsvc.errors import FailedPrecondition, InvalidArgument, ResourceExhausted
 from annsvc.reduce import modelfile
 from annsvc.reduce.blocks import RowSource, Subset
 from annsvc.reduce.projection import map_rows
+from annsvc.runtime import extras
 
 MAX_HELD_VALUES = 1 << 26  # Of the rows that a method holds in memory: 0.5 GB as float64.
 

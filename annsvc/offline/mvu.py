@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from annsvc import progress
 from annsvc.errors import FailedPrecondition, InvalidArgument
 from annsvc.offline.graph import neighbor_graph
 from annsvc.offline.model import Layout, held_rows, library, limit_rows, need_rows
 from annsvc.offline.spectral import leading_eigenpairs
 from annsvc.reduce.blocks import RowSource, spans
 from annsvc.reduce.covariance import descending_eigh, fix_signs
+from annsvc.runtime import progress
 
 EXACT_ROWS = 100
 MAX_EXACT_ROWS = 250

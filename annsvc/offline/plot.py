@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from annsvc import extras
+from annsvc.runtime import extras
 
 SUFFIXES = (".png", ".svg", ".pdf")
 _MAX_POINTS = 50_000

@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from annsvc import progress
 from annsvc.errors import InvalidArgument
 from annsvc.offline.graph import neighbor_graph
 from annsvc.offline.model import Model, held_rows, library, need_rows
 from annsvc.reduce.blocks import RowSource, Subset, spans
 from annsvc.reduce.covariance import fix_signs
+from annsvc.runtime import progress
 
 LANDMARKS = 2000
 MAX_LANDMARKS = 8000

@@ -6,8 +6,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from annsvc import limits, progress
 from annsvc.errors import InvalidArgument
+from annsvc.runtime import limits, progress
 
 BLOCK_VALUES = 1 << 22
 SLAB_VALUES = 1 << 25

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from annsvc import progress
 from annsvc.reduce.blocks import BLOCK_VALUES, Centred
+from annsvc.runtime import progress
 
 # The largest matrix given to a full eigensolver by default: 75 MB, and a few seconds that cannot be interrupted.
 EXACT_LIMIT = 3072

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from annsvc import threads
 from annsvc.reduce.blocks import read_only
+from annsvc.runtime import threads
 
 
 @dataclass(frozen=True, eq=False)

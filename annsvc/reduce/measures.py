@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from annsvc import threads
 from annsvc.errors import InvalidArgument
 from annsvc.reduce import covariance
 from annsvc.reduce.blocks import (
@@ -21,6 +20,7 @@ from annsvc.reduce.blocks import (
     spans,
 )
 from annsvc.reduce.moments import Columns, scatter_of
+from annsvc.runtime import threads
 
 PAIRS = 40_000
 _TIE = 1e-5  # Relative: a hit this close to the k-th true distance counts.

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from annsvc import limits
 from annsvc.errors import InvalidArgument
 from annsvc.reduce import covariance
 from annsvc.reduce.blocks import Centred, RowSource, as_rows, check_values, exact_float, read_only, spans
+from annsvc.runtime import limits
 
 SUMMARY_RANK = 256
 

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from annsvc import progress
 from annsvc.errors import InvalidArgument, TargetNotMet
 from annsvc.reduce import bounds, measures
 from annsvc.reduce.blocks import SLAB_VALUES, RowSource, Subset
 from annsvc.reduce.maps import Dense, Hadamard, LinearMap, Selection, padded
 from annsvc.reduce.projection import Projection
+from annsvc.runtime import progress
 
 _CHECKED_ROWS = 1000
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from annsvc import extras
 from annsvc.errors import InvalidArgument
 from annsvc.reduce import oblivious
 from annsvc.reduce.blocks import as_array, as_rows, check_values
 from annsvc.reduce.options import check_seed, choice, integer
 from annsvc.reduce.projection import Projection
+from annsvc.runtime import extras
 
 
 def approximate_product(A: Any, B: Any, dim: int, *, method: str = "jl-fast", seed: int = 0) -> np.ndarray:

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from annsvc import extras
-from annsvc.notices import inert
 from annsvc.report import plots, sheets, wording
 from annsvc.report.drawing import Chart
+from annsvc.runtime import extras
+from annsvc.runtime.notices import inert
 from annsvc.types import AuditReport, Metadata, Neighbors, Rows, SweepTable
 
 Columns = dict[str, Sequence[Any] | np.ndarray]

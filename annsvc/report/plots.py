@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from types import ModuleType
 from typing import Any
 
-from annsvc import extras
 from annsvc.report.drawing import COLOURS, Axis, Chart, Series
+from annsvc.runtime import extras
 
 # matplotlib knows no CSS variables, so each is drawn as a colour that nothing else uses, and replaced in the SVG.
 _MARK = {name: f"#0102{number:02x}" for number, name in enumerate((*COLOURS, "ink", "muted", "line"))}

@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from annsvc import limits
 from annsvc.api import Collection
 from annsvc.inputs import requests
 from annsvc.inputs.queries import is_ragged
 from annsvc.rpc import codec, splitting
 from annsvc.rpc.status import AnswerTooLarge
+from annsvc.runtime import limits
 from annsvc.types import Filter, Neighbors, Rows, stacked
 
-_PART_ROWS = max(1, (64 << 20) // limits.MAX_METADATA_BYTES)
+PART_ROWS = max(1, (64 << 20) // limits.MAX_METADATA_BYTES)
 _SCAN_BYTES = 4 << 20  # What a gRPC client takes unless it is told otherwise.
 
 
@@ -35,8 +35,8 @@ def _check_rows(collection: Collection, count: int) -> None:
 
 
 def _parts(collection: Collection, ids: Any) -> Iterator[codec.EncodedRows]:
-    for first in range(0, len(ids), _PART_ROWS):
-        yield codec.EncodedRows.of(collection.get(ids[first : first + _PART_ROWS]))
+    for first in range(0, len(ids), PART_ROWS):
+        yield codec.EncodedRows.of(collection.get(ids[first : first + PART_ROWS]))
 
 
 def get(collection: Collection, ids: Any = ()) -> Rows:
@@ -53,7 +53,7 @@ def get(collection: Collection, ids: Any = ()) -> Rows:
 def page(collection: Collection, where: Filter | None = None, after: Any = None, limit: Any = 100) -> tuple[Rows, bool]:
     """The rows, and whether the page was cut short to fit a message."""
     left = requests.check_integer("limit", limit, 1, limits.MAX_PAGE_ROWS)
-    step = min(_PART_ROWS, splitting.rows_per_answer(collection.dim, limits.MAX_MESSAGE_BYTES))
+    step = min(PART_ROWS, splitting.rows_per_answer(collection.dim, limits.MAX_MESSAGE_BYTES))
     parts, room = [], limits.MAX_MESSAGE_BYTES
     while True:
         part = codec.EncodedRows.of(collection.page(where, after=after, limit=min(step, left)))
@@ -75,10 +75,10 @@ def page(collection: Collection, where: Filter | None = None, after: Any = None,
 def sample(collection: Collection, count: Any = 1000, where: Filter | None = None, seed: Any = 0) -> Rows:
     count, _ = requests.check_sample(count, seed)
     most = splitting.rows_per_answer(collection.dim, limits.MAX_MESSAGE_BYTES)
-    if count > min(most, _PART_ROWS):
+    if count > min(most, PART_ROWS):
         expected = min(count, collection.count(where))
         _check_rows(collection, expected)
-        trial = codec.EncodedRows.of(collection.sample(min(most, _PART_ROWS), where, seed=seed))
+        trial = codec.EncodedRows.of(collection.sample(min(most, PART_ROWS), where, seed=seed))
         check_size(sum(map(len, trial.texts)) * expected // max(1, len(trial)))
     return collection.sample(count, where, seed=seed)
 
@@ -106,7 +106,7 @@ def _query_rows(collection: Collection, arguments: dict[str, Any]) -> Neighbors:
     queries = max(map(len, each.values()), default=1)
     if arguments.get("include_vectors") and 4 * queries * k * collection.dim > limits.MAX_MESSAGE_BYTES:
         check_size(4 * queries * min(k, collection.count(arguments.get("where"))) * collection.dim)
-    if not arguments.get("include_metadata") or queries * k <= _PART_ROWS:
+    if not arguments.get("include_metadata") or queries * k <= PART_ROWS:
         return collection.query(**arguments)
     if queries > 1 and queries * k > limits.MAX_PAGE_ROWS:
         raise AnswerTooLarge(
@@ -114,11 +114,11 @@ def _query_rows(collection: Collection, arguments: dict[str, Any]) -> Neighbors:
         )
     given = sum(arguments.get(name) is not None for name in ("vectors", "ids", "text"))
     aligned = len(each) == given and all(len(values) == queries for values in each.values())
-    if k > _PART_ROWS or not aligned:  # No part is small enough, or the call is about to be refused.
+    if k > PART_ROWS or not aligned:  # No part is small enough, or the call is about to be refused.
         bare = {**arguments, "include_metadata": False, "include_vectors": False, "monitored": False}
         _check_texts(part.texts for part in _parts(collection, _found(collection.query(**bare))))
         return collection.query(**arguments)
-    step, parts, size = _PART_ROWS // k, [], 0
+    step, parts, size = PART_ROWS // k, [], 0
     for first in range(0, queries, step):
         part = collection.query(**arguments | {name: values[first : first + step] for name, values in each.items()})
         check_size(

@@ -22,8 +22,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from annsvc import progress, threads
 from annsvc.errors import Error, InvalidArgument, ResourceExhausted, Unavailable
+from annsvc.runtime import progress, threads
 from annsvc.types import Neighbors
 
 _log = logging.getLogger("annsvc")

@@ -8,7 +8,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from annsvc import limits
 from annsvc.api import Checked, Collection, Database, Hook, Job, Result
 from annsvc.errors import DeadlineExceeded, Error, InvalidArgument, NotFound, ResourceExhausted
 from annsvc.inputs.queries import SHAPING, QueryRequest, is_ragged
@@ -18,6 +17,7 @@ from annsvc.rpc.gate import Operation
 from annsvc.rpc.methods import schema_tag
 from annsvc.rpc.network import File
 from annsvc.rpc.transport import Transport
+from annsvc.runtime import limits
 from annsvc.types import (
     Batch,
     Filter,

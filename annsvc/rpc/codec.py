@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from annsvc import limits, types
+from annsvc import types
 from annsvc.errors import InvalidArgument, ResourceExhausted
 from annsvc.inputs.queries import OPTIONS, QueryRequest
 from annsvc.inputs.rows import to_json
 from annsvc.rpc import splitting
 from annsvc.rpc.v1 import rows_pb2
+from annsvc.runtime import limits
 from annsvc.types import Metadata, Neighbors, Rows, Schema
 
 FLOAT32 = np.dtype("<f4")

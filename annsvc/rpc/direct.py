@@ -21,18 +21,19 @@ from typing import Any
 
 import grpc
 
-from annsvc import errors, tested
+from annsvc import errors
 from annsvc.rpc import codec, handlers, operations, status
 from annsvc.rpc.gate import Call, Gate, Operation, Slots
 from annsvc.rpc.handlers import Handlers
 from annsvc.rpc.methods import SERVICE_NAME
 from annsvc.rpc.v1 import rows_pb2
+from annsvc.runtime import tested
 from annsvc.types import Neighbors
 
 _log = logging.getLogger("annsvc")
 SERVED = (operations.QUERY, operations.QUERY_STREAM)
 _POLL_SECONDS = 0.2
-# Background work paused searches for up to 60 ms in `loadtest.callers`. At half load the backlog takes as long again.
+# Under load, background work paused searches for up to 60 ms. At half load the backlog takes as long again.
 _BURST_SECONDS, _BURST_STEP_SECONDS = 0.15, 0.0005
 _SLOWER = "each query takes a thread, which is slower"
 

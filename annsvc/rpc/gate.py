@@ -22,7 +22,7 @@ Observer = Callable[[str, str, float], None]  # Hears each call's method, status
 # requests is admitted, handled and counted as a call.
 Lane = Literal["call", "stream", "session"]
 _WORTH_A_WARNING = (errors.DataLoss, errors.Unauthenticated, errors.PermissionDenied)
-_CROWDED_PATIENCE = 0.1  # The share of the stall time that a client gets while no slot of its kind is free.
+CROWDED_PATIENCE = 0.1  # The share of the stall time that a client gets while no slot of its kind is free.
 
 
 @dataclass(frozen=True)
@@ -136,7 +136,7 @@ class Gate:
     def has_stalled(self, lane: Lane, seconds: float) -> bool:
         """Whether a client that has neither sent nor read for so long should lose its slot."""
         if self.slots[lane].taken == self.slots[lane].size:
-            return seconds > _CROWDED_PATIENCE * self.stall_seconds
+            return seconds > CROWDED_PATIENCE * self.stall_seconds
         return lane != "session" and seconds > self.stall_seconds  # An idle session holds nothing but its slot.
 
     def record(self, method: str, code: str, started: float) -> None:

@@ -14,11 +14,12 @@ from typing import Any, Protocol
 import grpc
 from google.protobuf.message import DecodeError
 
-from annsvc import errors, progress
+from annsvc import errors
 from annsvc.rpc import answers, codec, framing, keys, operations, status
 from annsvc.rpc.gate import Arguments, Call, Gate, Lane, Operation, public_error
 from annsvc.rpc.methods import SCHEMA_HEADER, Method
 from annsvc.rpc.v1 import rows_pb2
+from annsvc.runtime import progress
 
 _log = logging.getLogger("annsvc")
 Parse = Callable[[bytes], Any]

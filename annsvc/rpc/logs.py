@@ -5,7 +5,7 @@ import logging
 from datetime import UTC, datetime
 from typing import Any
 
-from annsvc import notices
+from annsvc.runtime import notices
 
 _STANDARD = {*vars(logging.makeLogRecord({})), "message", "asctime"}
 

@@ -12,7 +12,7 @@ import grpc
 from annsvc.errors import InvalidArgument
 
 File = str | os.PathLike[str]
-_PING_MS, _PING_TIMEOUT_MS = 15_000, 10_000
+PING_MS, PING_TIMEOUT_MS = 15_000, 10_000
 
 
 def split_address(address: str) -> tuple[str, int]:
@@ -90,9 +90,9 @@ class Target:
             ("grpc.initial_reconnect_backoff_ms", 100),
             ("grpc.max_reconnect_backoff_ms", 1000),
             # Pings keep an idle connection through a firewall, and find a dead one before the next call does.
-            ("grpc.keepalive_time_ms", _PING_MS),
-            ("grpc.keepalive_timeout_ms", _PING_TIMEOUT_MS),
-            ("grpc.http2.ping_timeout_ms", _PING_TIMEOUT_MS),
+            ("grpc.keepalive_time_ms", PING_MS),
+            ("grpc.keepalive_timeout_ms", PING_TIMEOUT_MS),
+            ("grpc.http2.ping_timeout_ms", PING_TIMEOUT_MS),
             ("grpc.keepalive_permit_without_calls", 1),
             ("grpc.http2.max_pings_without_data", 0),
         ]

@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from annsvc import limits, types
+from annsvc import types
 from annsvc.api import HOOKS, Collection, Database, Job
 from annsvc.errors import DeadlineExceeded, InvalidArgument, PermissionDenied
 from annsvc.inputs.queries import OPTIONS, SHAPING
@@ -25,6 +25,7 @@ from annsvc.rpc import answers, status
 from annsvc.rpc.batching import Done
 from annsvc.rpc.gate import Arguments, Call, Lane, Operation, public_error
 from annsvc.rpc.methods import METHODS
+from annsvc.runtime import limits
 from annsvc.types import Neighbors
 
 _MAX_WAIT_SECONDS = 30.0

@@ -11,10 +11,10 @@ from annsvc.errors import Error
 from annsvc.rpc import status
 from annsvc.rpc.network import Target
 
-_UNBOUND_SECONDS = 15.0  # A server that was started a moment ago has not taken its port yet.
+UNBOUND_SECONDS = 15.0  # A server that was started a moment ago has not taken its port yet.
 _STARTING_SECONDS = 600.0
 _STEP_SECONDS = 0.2
-_ASK_SECONDS = 3.0
+ASK_SECONDS = 3.0
 
 
 def health(target: Target, timeout: float) -> str:
@@ -32,13 +32,13 @@ def wait_for_start(target: Target, timeout: float | None, say: Callable[[str], o
     started, said, most = time.monotonic(), "", timeout or math.inf
     while True:
         try:
-            if health(target, min(most, _ASK_SECONDS)) == "SERVING":
+            if health(target, min(most, ASK_SECONDS)) == "SERVING":
                 return
             patience, reason = _STARTING_SECONDS, "which is starting"
         except Error as error:
             if "connection refused" not in str(error).lower():
                 return
-            patience, reason = _UNBOUND_SECONDS, "where nothing listens yet"
+            patience, reason = UNBOUND_SECONDS, "where nothing listens yet"
         if time.monotonic() - started >= min(most, patience):
             return
         if reason != said:

@@ -12,7 +12,6 @@ from google.protobuf.message import Message
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection, reflection_pb2
 
-from annsvc import limits
 from annsvc.api import Collection, Database
 from annsvc.errors import FailedPrecondition, InvalidArgument
 from annsvc.rpc import direct, network
@@ -21,6 +20,7 @@ from annsvc.rpc.handlers import Handlers
 from annsvc.rpc.keys import KeyRing
 from annsvc.rpc.methods import SERVICE_NAME, Method
 from annsvc.rpc.operations import OPERATIONS
+from annsvc.runtime import limits
 
 _log = logging.getLogger("annsvc")
 # Another way in: given the gate and gRPC's address, it serves on the address that it gives.
@@ -39,7 +39,7 @@ _OPTIONS = (
 
 
 @dataclass(frozen=True)
-class Settings:
+class ServerOptions:
     listen: str = "127.0.0.1:50051"
     keys: KeyRing = field(default_factory=KeyRing)
     allow_unauthenticated: bool = False
@@ -66,7 +66,7 @@ class Settings:
 @contextmanager
 def serving(
     database: Database,
-    settings: Settings,
+    settings: ServerOptions,
     warm_up: Callable[[], object],
     fronts: Mapping[str, Front] | None = None,
     open_collections: Callable[[], list[Collection]] = list,

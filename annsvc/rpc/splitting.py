@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from annsvc import limits
+from annsvc.runtime import limits
 from annsvc.types import Batch
 
 ENVELOPE_BYTES = 512  # A message's name, options and headers take less than this.

@@ -7,16 +7,16 @@ from typing import Any, TypeVar
 
 import grpc
 
-from annsvc import limits
 from annsvc.errors import Error, ResourceExhausted, Unavailable
 from annsvc.rpc import codec, keys, operations, status
 from annsvc.rpc.gate import Arguments, Operation
 from annsvc.rpc.link import Headers, Link, Stream
 from annsvc.rpc.methods import SCHEMA_HEADER
 from annsvc.rpc.sessions import Sessions
+from annsvc.runtime import limits
 
 Answer = TypeVar("Answer")
-_BACKOFF_SECONDS = (0.05, 0.1, 0.2, 0.4, 0.8)
+BACKOFF_SECONDS = (0.05, 0.1, 0.2, 0.4, 0.8)
 
 
 class Transport:
@@ -103,7 +103,7 @@ class Transport:
     ) -> Answer:
         left = None if self._link.timeout is None else self._link.timeout + extra_seconds
         deadline = None if left is None else time.monotonic() + left
-        pauses = iter(_BACKOFF_SECONDS)
+        pauses = iter(BACKOFF_SECONDS)
         while True:
             self._link.check_open()
             try:

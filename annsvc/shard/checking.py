@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from annsvc import progress
 from annsvc.errors import DataLoss
+from annsvc.runtime import progress
 from annsvc.shard import generation as generations
 from annsvc.shard import manifest, segments
 from annsvc.shard.generation import Record

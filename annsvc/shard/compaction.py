@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from annsvc import progress
 from annsvc.errors import DataLoss, ResourceExhausted
 from annsvc.index.layout import rows_in
+from annsvc.runtime import progress
 from annsvc.shard import generation as generations
 from annsvc.shard import manifest
 from annsvc.shard.generation import Generation, Record
@@ -19,7 +19,7 @@ from annsvc.storage.rows import RowSet
 from annsvc.storage.store import Store
 
 # Less than these is not worth a compaction, however small the store.
-_SPARE_BYTES, _SPARE_COMMITS, _SPARE_REVISIONS = 1 << 20, 2048, 32_768
+SPARE_BYTES, _SPARE_COMMITS, _SPARE_REVISIONS = 1 << 20, 2048, 32_768
 # Opening takes 2 µs for each commit. A compaction that must build the index again waits for more of them.
 _ROWS_PER_COMMIT, _ROWS_PER_COMMIT_IF_REBUILT = 16, 4
 _REVISIONS_PER_ROW = 4  # Each stays in memory, where a row takes about as much as so many do.
@@ -33,7 +33,7 @@ def is_bloated(snapshot: Snapshot) -> bool:
     stored, live, commits = rows.footprint
     rebuilds = snapshot.index and rows.count < len(rows)
     return (
-        stored - live > max(live, _SPARE_BYTES)
+        stored - live > max(live, SPARE_BYTES)
         or commits > _SPARE_COMMITS + rows.count // (_ROWS_PER_COMMIT_IF_REBUILT if rebuilds else _ROWS_PER_COMMIT)
         or len(rows.revised) > _SPARE_REVISIONS + _REVISIONS_PER_ROW * rows.count
     )

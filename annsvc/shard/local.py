@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from annsvc import progress, threads
 from annsvc.errors import DataLoss, Error, FailedPrecondition, NotFound
 from annsvc.index.search import search
 from annsvc.inputs.queries import QueryRequest
+from annsvc.runtime import progress, threads
 from annsvc.shard import checking, compaction, keywords, segments
 from annsvc.shard import generation as generations
 from annsvc.shard.generation import Generation
@@ -70,7 +70,7 @@ class LocalShard:
         selection, rows = snapshot.selection(request.where), snapshot.rows
         found, distances, _ = search(snapshot.space, snapshot.index, selection, request.vectors, request.k, effort)
         return Neighbors(
-            rows.ids.take(found),
+            rows.ids[found],
             distances,
             [rows.metadata(each) for each in found] if request.include_metadata else None,
             False,

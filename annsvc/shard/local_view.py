@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from annsvc import progress, threads
 from annsvc.audit.subject import ScopeSubject
 from annsvc.errors import FailedPrecondition
 from annsvc.index.effort import Effort
@@ -16,6 +15,7 @@ from annsvc.index.scope import Scope
 from annsvc.inputs.rows import to_json
 from annsvc.reduce.fitter import Fitter
 from annsvc.reduce.moments import Moments
+from annsvc.runtime import progress, threads
 from annsvc.shard import generation as generations
 from annsvc.shard.generation import Generation, Record
 from annsvc.shard.opener import Opener

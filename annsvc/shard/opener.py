@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from annsvc import threads
 from annsvc.errors import DataLoss, Error, FailedPrecondition
-from annsvc.notices import Wait
+from annsvc.runtime import threads
+from annsvc.runtime.notices import Wait
 from annsvc.shard.snapshot import Snapshot
 from annsvc.shard.state import State
 from annsvc.storage import files, forks

@@ -9,16 +9,16 @@ from pathlib import Path
 
 import numpy as np
 
-from annsvc import progress
 from annsvc.errors import DataLoss, Error, InvalidArgument, NotFound
+from annsvc.runtime import progress
 from annsvc.shard import manifest
 from annsvc.shard.folder import COLLECTIONS, DataFolder
 from annsvc.shard.manifest import Manifest
 from annsvc.storage import files, version1
 from annsvc.storage.files import File
-from annsvc.storage.journal import JOURNAL, OUTLINE, Journal
+from annsvc.storage.journal import HEADER_COPY, JOURNAL, Journal
 from annsvc.storage.metadata import MetadataPlaces, read_texts
-from annsvc.storage.originals import ORIGINALS, read_vectors, row_checksums, witnessed_end
+from annsvc.storage.originals import ORIGINALS, high_water_mark, read_vectors, row_checksums
 from annsvc.storage.records import Replay
 from annsvc.storage.rows import block_rows
 from annsvc.storage.store import Store
@@ -56,7 +56,7 @@ def _open(path: Path) -> File:
 
 
 def _journal(store: Path) -> Journal:
-    return Journal(_open(store / JOURNAL), _open(store / OUTLINE))
+    return Journal(_open(store / JOURNAL), _open(store / HEADER_COPY))
 
 
 def _find_manifest(folder: Path) -> Manifest:
@@ -82,7 +82,7 @@ class _Wreck:
         )
         self._replay = Replay(self._journal.commits(lenient=True))
         is_complete = (manifest.SETTING if found.serial else version1.WHOLE) in self._replay.settings
-        self.gaps = self._journal.gaps or self._journal.end < witnessed_end(self._originals) or not is_complete
+        self.gaps = self._journal.gaps or self._journal.end < high_water_mark(self._originals) or not is_complete
         self.lost_ids: list[int | str] = []
         self.saved = 0
 

@@ -7,16 +7,16 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
-from annsvc import progress
 from annsvc.index.layout import Index, rows_in
 from annsvc.index.segment import Segment
+from annsvc.runtime import progress
 from annsvc.shard.generation import Generation
 from annsvc.shard.snapshot import Snapshot
 from annsvc.shard.state import Indexes, State
 
 WRITER_FLUSH_ROWS = 1024  # A writer who leaves more unindexed rows flushes them, so queries cannot be outrun.
 LONG_FLUSH_ROWS = 16_384  # More take a job, which an explicit reindex can displace.
-_LARGE = 8192
+LARGE = 8192
 _SMALL_RATIO, _LARGE_RATIO = 2, 4  # Each segment stays this many times the size of all that follow it.
 
 
@@ -32,7 +32,7 @@ def _absorbed(segments: Sequence[Segment], size: int, ratio: int) -> int:
 
 def _small_from(index: Index) -> int:
     """The position after the last large segment."""
-    return max((at for at, segment in enumerate(index.segments, 1) if len(segment.rows) >= _LARGE), default=0)
+    return max((at for at, segment in enumerate(index.segments, 1) if len(segment.rows) >= LARGE), default=0)
 
 
 def _with_segments(generation: Generation, segments: Sequence[Segment | None]) -> Generation:

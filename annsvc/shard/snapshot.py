@@ -4,10 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
-from annsvc import filters
 from annsvc.index.layout import rows_in
 from annsvc.index.scope import Scope
 from annsvc.index.space import Space
+from annsvc.inputs import filters
 from annsvc.shard.generation import Generation, Record
 from annsvc.storage.fields import Selection
 from annsvc.storage.rows import RowSet

@@ -25,7 +25,7 @@ from annsvc.storage.store import Store
 from annsvc.types import Batch, Schema
 
 log = logging.getLogger("annsvc")
-_SWEEP_DELAY, _SWEEP_PAUSE = 60.0, 1.0  # In seconds: after opening, and between blocks.
+SWEEP_DELAY, SWEEP_PAUSE = 60.0, 1.0  # In seconds: after opening, and between blocks.
 
 
 def create(folder: Path, schema: Schema, fill: Callable[[Store], None] = lambda _: None) -> None:
@@ -56,7 +56,7 @@ class State:
         self._owner, self._queue = Owner(), WriteQueue()
         self._refusal: Error | None = None
         self.was_written = False
-        self._sweep_at = time.monotonic() + _SWEEP_DELAY
+        self._sweep_at = time.monotonic() + SWEEP_DELAY
         self._drafts: list[Record] = []  # Saved but not yet current, so their files stay.
         self.repairs: list[str] = []  # Damage found on opening, for the next check to report.
         self._store: Store | None = self._open_store()
@@ -199,7 +199,7 @@ class State:
             return
         with files.typed_errors(f'verify collection "{self.schema.name}"'), suppress(FileNotFoundError):  # Compacted.
             store.sweep_some()
-        self._sweep_at = time.monotonic() + _SWEEP_PAUSE
+        self._sweep_at = time.monotonic() + SWEEP_PAUSE
 
     def locate(self, ids: np.ndarray) -> tuple[Snapshot, np.ndarray]:
         """A snapshot, and the row of each id in it, or -1."""
@@ -248,7 +248,7 @@ class State:
     def _remove_unused(self) -> None:
         """Delete the index files that no generation or draft names. What is left goes when the shard next opens."""
         store, snapshot = self._store, self.current
-        if store and snapshot and store.settled and self._manifest_synced:
+        if store and snapshot and store.synced and self._manifest_synced:
             with suppress(OSError):
                 generations.remove_others(store.folder, snapshot.record, snapshot.previous, *self._drafts)
 

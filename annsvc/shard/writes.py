@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from annsvc import progress
 from annsvc.errors import Error
+from annsvc.runtime import progress
 from annsvc.storage.store import Store
 from annsvc.types import Batch
 

@@ -33,7 +33,7 @@ _TOO_MANY_FILES = {
 }
 _READ_ONLY = (errno.EACCES, errno.EPERM, errno.EROFS)
 _UNSUPPORTED = (errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL, errno.ENOTTY)
-_FULL_SYNC = getattr(fcntl, "F_FULLFSYNC", None)  # On macOS, fsync stops short of the drive's own cache.
+FULL_SYNC = getattr(fcntl, "F_FULLFSYNC", None)  # On macOS, fsync stops short of the drive's own cache.
 
 
 def check_version(name: str, version: int) -> None:
@@ -61,9 +61,9 @@ def typed_errors(action: str) -> Iterator[None]:
 
 
 def _sync(descriptor: int, *, folder: bool = False) -> None:
-    if _FULL_SYNC:
+    if FULL_SYNC:
         try:
-            fcntl.fcntl(descriptor, _FULL_SYNC)
+            fcntl.fcntl(descriptor, FULL_SYNC)
             return
         except OSError as error:
             if error.errno not in _UNSUPPORTED:  # After a real failure, a second sync could succeed in vain.

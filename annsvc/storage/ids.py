@@ -7,7 +7,7 @@ import numpy as np
 
 from annsvc.storage import forks
 
-_RATIO, _SMALL_RUN = 8, 256
+_RATIO, SMALL_RUN = 8, 256
 Run = tuple[np.ndarray, np.ndarray]  # Keys in order, and their rows. Of equal keys, the newest row comes last.
 
 
@@ -42,7 +42,7 @@ class _Runs:
                     runs = list(self._runs)
                     parts = [(self.keys_of(ids[self.covered :]), np.arange(self.covered, len(ids), dtype=np.int32))]
                     size = len(ids) - self.covered
-                    while runs and len(runs[-1][0]) < max(_SMALL_RUN, _RATIO * size):
+                    while runs and len(runs[-1][0]) < max(SMALL_RUN, _RATIO * size):
                         parts.insert(0, runs.pop())
                         size += len(parts[0][0])
                     merged = _sorted(*map(np.concatenate, zip(*parts, strict=True)))

@@ -10,13 +10,13 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from annsvc import progress
 from annsvc.errors import DataLoss
+from annsvc.runtime import progress
 from annsvc.storage import files, records
 from annsvc.storage.files import File
 from annsvc.storage.records import Change, Header
 
-JOURNAL, OUTLINE = "journal", "outline"
+JOURNAL, HEADER_COPY = "journal", "outline"
 _BLOCK = 4096
 _SEARCH_BYTES = 1 << 20
 
@@ -28,7 +28,7 @@ class Journal:
         self.file, self._header_copy = file, header_copy
         self._salt = zlib.crc32(file.path.parent.name.encode())  # A stale block of another store never passes.
         self.end = self._copy_end = self.length = 0  # In bytes, in bytes and in commits.
-        self.settled = True  # Whether the disk is known to hold every commit, and nothing after them.
+        self.synced = True  # Whether the disk is known to hold every commit, and nothing after them.
         self.gaps = False  # Whether a lenient reading passed over commits that neither file has.
         self._size = file.size()
         self._unproven: Header | None = None  # The last commit, if it may never have been synced.
@@ -37,7 +37,7 @@ class Journal:
     @classmethod
     def create(cls, folder: Path) -> "Journal":
         """An empty one, in place of any other. The caller syncs the folder."""
-        pair = [File(folder / name, create=True) for name in (JOURNAL, OUTLINE)]
+        pair = [File(folder / name, create=True) for name in (JOURNAL, HEADER_COPY)]
         for file in pair:
             if file.size():
                 file.resize(0)
@@ -50,12 +50,12 @@ class Journal:
             file = File(folder / JOURNAL)
         except FileNotFoundError:
             raise DataLoss(f"{JOURNAL} is missing") from None
-        if (folder / OUTLINE).exists():
-            return cls(file, File(folder / OUTLINE))
+        if (folder / HEADER_COPY).exists():
+            return cls(file, File(folder / HEADER_COPY))
         try:
-            return cls(file, File(folder / OUTLINE, create=True))
+            return cls(file, File(folder / HEADER_COPY, create=True))
         except OSError:
-            return cls(file, files.MemoryFile(folder / OUTLINE))
+            return cls(file, files.MemoryFile(folder / HEADER_COPY))
 
     @property
     def nbytes(self) -> int:
@@ -116,20 +116,20 @@ class Journal:
             yield header
         rest = self._size - self.end
         is_clean = rest <= 0 or (rest <= _SEARCH_BYTES and self.file.read(self.end, rest) == bytes(rest))
-        self.settled = is_clean and not self._unproven
+        self.synced = is_clean and not self._unproven
 
-    def settle(self) -> None:
+    def sync(self) -> None:
         """Make the disk hold the commits and no more. Until then, a write that failed could still turn up."""
-        if not self.settled:
+        if not self.synced:
             if header := self._unproven:  # After a failed sync, pages count as clean though they were never written.
                 self.file.write(header.position, self.file.read(header.position, header.end - header.position))
             self.file.resize(self.end)
             self.file.sync()
-            self.settled, self._unproven, self._size = True, None, self.end
+            self.synced, self._unproven, self._size = True, None, self.end
         self._write_header_copy()
 
     def append(self, change: Change, first_row: int) -> Header:
-        """Commit. The journal must be settled, and after an error it is not."""
+        """Commit. The journal must be synced, and after an error it is not."""
         header = records.encode(change, self.end, first_row, self._salt)
         # A sync is quicker if the file need not grow, so zeros reach ahead.
         size = (
@@ -137,14 +137,14 @@ class Journal:
             if header.end <= self._size
             else (header.end + min(header.end // 8, 16 * _BLOCK) | _BLOCK - 1) + 1
         )
-        self.settled = False
+        self.synced = False
         self.file.write(
             self.end, b"".join([header.data, *change.texts, bytes((size - header.end) * (size > self._size))])
         )
         self.file.sync()
         self._unwritten.append((self._copy_end, header.data))
         self.end, self._copy_end, self._size = header.end, self._copy_end + len(header.data), size
-        self.settled, self.length = True, self.length + 1
+        self.synced, self.length = True, self.length + 1
         self._write_header_copy()
         return header
 

@@ -36,7 +36,7 @@ def read_vectors(file: File, dim: int, start: int, stop: int) -> np.ndarray:
     return np.frombuffer(data.ljust(size, b"\0"), np.float32).reshape(-1, dim)
 
 
-def witnessed_end(file: File) -> int:
+def high_water_mark(file: File) -> int:
     """How long the journal is known to have been. This shows a loss that the journal and the header copy share."""
     *_, end, complement = _HEADER.unpack(file.read(0, _HEADER.size).ljust(_HEADER.size))
     return end if end == ~complement else 0

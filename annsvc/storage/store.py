@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from annsvc import limits, progress
 from annsvc.errors import DataLoss, InvalidArgument, ResourceExhausted
 from annsvc.inputs.rows import to_json
 from annsvc.kernels.beam import MAX_ROWS
+from annsvc.runtime import limits, progress
 from annsvc.storage import files, records
 from annsvc.storage.fields import Fields
 from annsvc.storage.footprint import Footprint, live_bytes
@@ -20,7 +20,7 @@ from annsvc.storage.growing import Growing
 from annsvc.storage.ids import IdIndex
 from annsvc.storage.journal import Journal
 from annsvc.storage.metadata import MetadataPlaces
-from annsvc.storage.originals import ORIGINALS, Originals, id_checksums, row_checksums, witnessed_end
+from annsvc.storage.originals import ORIGINALS, Originals, high_water_mark, id_checksums, row_checksums
 from annsvc.storage.pages import uncached
 from annsvc.storage.records import NO_ROWS, Change, Replay
 from annsvc.storage.rows import ALIVE, RowSet, Shared, Soundness
@@ -57,7 +57,7 @@ class Store:
     def _load(self) -> None:
         self._originals, self._journal = Originals(self.folder, self._schema.dim), self._open_journal(self.folder)
         replay = Replay(self._journal.commits())
-        if self._journal.end < witnessed_end(self._originals.file):
+        if self._journal.end < high_water_mark(self._originals.file):
             raise DataLoss("committed writes are missing from the end of the damaged journal")
         ids, places = replay.ids(self._schema.id_type), MetadataPlaces(replay)
         self._ids, self._checksums = Growing(ids), Growing(replay.checksums)
@@ -71,7 +71,7 @@ class Store:
         self._look_for_damage()
         self._in_doubt = False
         with suppress(OSError):  # Reading goes on without it.
-            self._journal.settle()
+            self._journal.sync()
 
     def _new_text_index(self) -> TextIndex | None:
         field = json.loads(self.settings.get(TEXT_FIELD, "null"))
@@ -155,7 +155,7 @@ class Store:
     def finish(self) -> None:
         """Undo a failed write, if that is still to do, and leave word of damage and of where the journal ends."""
         self.recover()
-        self._journal.settle()
+        self._journal.sync()
         blocks = sorted({row // self.rows.block_rows for row in self.rows.damaged})
         if blocks != self.setting(DAMAGED, []) and not self._is_small():
             self.set(DAMAGED, blocks)
@@ -170,9 +170,9 @@ class Store:
             self._load()
 
     @property
-    def settled(self) -> bool:
+    def synced(self) -> bool:
         """Whether the disk is known to say what `rows` and `settings` do. If not, nothing may be deleted."""
-        return self._journal.settled and not self._in_doubt
+        return self._journal.synced and not self._in_doubt
 
     @property
     def nbytes(self) -> int:
@@ -242,7 +242,7 @@ class Store:
 
     def _commit(self, change: Change, new_vectors: np.ndarray | None = None) -> None:
         first, vectors = len(self.rows), self.rows.vectors
-        self._journal.settle()  # Before the space of a failed write is used again.
+        self._journal.sync()  # Before the space of a failed write is used again.
         self._in_doubt = True
         try:
             if new_vectors is not None:
@@ -252,7 +252,7 @@ class Store:
         except OSError:
             self._in_doubt = False
             with suppress(OSError):
-                self._journal.settle()
+                self._journal.sync()
                 self._originals.release(first)
             raise
         self._apply(change, header, vectors)

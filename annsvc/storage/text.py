@@ -15,8 +15,9 @@ from pathlib import Path
 
 import numpy as np
 
-from annsvc import filters, progress
 from annsvc.errors import DataLoss, FailedPrecondition
+from annsvc.inputs import filters
+from annsvc.runtime import progress
 from annsvc.storage import files, forks, text_words
 from annsvc.storage.growing import Growing
 from annsvc.storage.indexed import IndexedRows
@@ -24,7 +25,7 @@ from annsvc.storage.text_parts import TEXT, Coverage, TextPart, can_be_stored, c
 from annsvc.storage.text_scores import Corpus, Query
 
 PART_WORDS = 2_000_000  # A full part never changes, so this bounds what a save writes.
-_UNSAVED, _UNSAVED_BYTES = 2048, 2 << 20  # So many rows or revisions, or so much metadata, are worth a save.
+UNSAVED, _UNSAVED_BYTES = 2048, 2 << 20  # So many rows or revisions, or so much metadata, are worth a save.
 STEP_ROWS = 1024  # Rows between two checkpoints.
 _NO_TEXT = digest(b"")
 _SAVED = "text.json"  # How far the files go, so that `due` need not load them.
@@ -106,7 +107,7 @@ class TextIndex:
         coverage = self._saved_coverage or self._noted_coverage
         if (behind := len(rows) + len(rows.revised) - sum(coverage)) <= 0:
             return False
-        if behind < _UNSAVED:
+        if behind < UNSAVED:
             unsaved = np.append(np.arange(coverage.rows, len(rows)), rows.revised[coverage.revisions :])
             if rows.metadata_bytes(unsaved).sum() < _UNSAVED_BYTES:
                 return False
@@ -189,7 +190,7 @@ class TextIndex:
             with files.typed_errors("search by keyword"):
                 if not self._parts:
                     self._load(rows)
-                if len(self._texts.array) > 2 * len(self._latest.array) + _UNSAVED:  # Updates left mostly old texts.
+                if len(self._texts.array) > 2 * len(self._latest.array) + UNSAVED:  # Updates left mostly old texts.
                     self._forget()
                     self._parts, self._saved_coverage = [TextPart(self._root, Coverage())], Coverage()
                 self._revised = max(self._revised, rows.revised, key=len)

@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from annsvc import progress
 from annsvc.errors import FailedPrecondition
+from annsvc.runtime import progress
 from annsvc.storage import forks
 from annsvc.storage.growing import Growing
 from annsvc.storage.text_words import Term

@@ -9,7 +9,7 @@ import numpy as np
 
 from annsvc.errors import DataLoss, FailedPrecondition
 from annsvc.storage import files, records
-from annsvc.storage.journal import JOURNAL, OUTLINE, Journal
+from annsvc.storage.journal import HEADER_COPY, JOURNAL, Journal
 from annsvc.storage.records import Change
 
 CATALOGUE = "catalogue.sqlite"
@@ -23,14 +23,14 @@ def migrate(folder: Path, id_type: str) -> None:
         _convert(Journal.create(folder), id_type, lenient=False)
         files.sync_folder(folder)
     except BaseException:
-        for name in (JOURNAL, OUTLINE):
+        for name in (JOURNAL, HEADER_COPY):
             files.remove(folder / name)
         raise
 
 
 def in_memory(folder: Path, id_type: str, *, lenient: bool = False) -> Journal:
     """For a disk that is full or read-only, or must be left as it is."""
-    pair = files.MemoryFile(folder / JOURNAL), files.MemoryFile(folder / OUTLINE)
+    pair = files.MemoryFile(folder / JOURNAL), files.MemoryFile(folder / HEADER_COPY)
     _convert(Journal(*pair), id_type, lenient)
     return Journal(*pair)
 

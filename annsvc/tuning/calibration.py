@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from annsvc import limits
 from annsvc.audit.recall import Z_95, Sample, Searchable, interval
 from annsvc.index.effort import Effort
 from annsvc.kernels.graph import STEEPNESS
+from annsvc.runtime import limits
 from annsvc.tuning import larger_k
 from annsvc.tuning.curve import Measurement, RecallCurve, effort_at, hardness_of, widest
 from annsvc.tuning.larger_k import WidthCurve

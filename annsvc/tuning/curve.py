@@ -7,10 +7,10 @@ from functools import partial
 
 import numpy as np
 
-from annsvc import limits
 from annsvc.audit.recall import Sample, Searchable, interval, recalls
 from annsvc.index.effort import Effort
 from annsvc.kernels.graph import STEEPNESS
+from annsvc.runtime import limits
 
 FEWEST = 500  # Queries that a measurement takes, however wide it is, unless it is told another number.
 _SMALL_COLLECTION = 2000

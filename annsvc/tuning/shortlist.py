@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from annsvc import progress, threads
 from annsvc.audit.recall import Sample, recalls
 from annsvc.index.codes import CodedRows, code_bytes
 from annsvc.index.encoder import Encoder, rotated
@@ -15,10 +14,11 @@ from annsvc.index.linking import NEAR, Linking
 from annsvc.index.scope import Scope
 from annsvc.index.space import Space
 from annsvc.kernels import beam, codes
+from annsvc.runtime import progress, threads
 from annsvc.tuning.synthetic import synthetic_queries
 from annsvc.types import IndexKind, LinearModel
 
-_SCREENED_ROWS, _MOST_AROUND = 100_000, 2000
+SCREENED_ROWS, _MOST_AROUND = 100_000, 2000
 _WEIGHTS = (0.0, 0.3, 0.6, 0.9)
 _DEPTH_STEP = 1.3
 _WIDTH_BY_DEPTH = 0.3  # A coarser code needs a wider walk too, by this power of its depth: 0.2 to 0.4 on five sets.
@@ -68,8 +68,8 @@ class Screening:
             )
         else:
             queries, skip = given[:count], None
-        is_large = scope.count > _SCREENED_ROWS
-        around = scope.search(queries, max(k, min(_SCREENED_ROWS // len(queries), _MOST_AROUND) * is_large), None, skip)
+        is_large = scope.count > SCREENED_ROWS
+        around = scope.search(queries, max(k, min(SCREENED_ROWS // len(queries), _MOST_AROUND) * is_large), None, skip)
         self._rows = np.unique(around.rows).astype(np.int32) if is_large else rows_in(live)
         self._sample = Sample(queries, skip, around.distances[:, :k], k)
         self._queries = space.comparable(self._sample.queries)

@@ -17,7 +17,6 @@ from typing import cast
 
 import numpy as np
 
-from annsvc import progress
 from annsvc.audit.recall import Searchable, interval
 from annsvc.errors import FailedPrecondition, TargetNotMet
 from annsvc.index import graph, ivf
@@ -26,6 +25,7 @@ from annsvc.index.linking import FAR, NEAR, Linking
 from annsvc.index.order import entry_order, last_to_enter
 from annsvc.index.space import RowView, Space
 from annsvc.reduce.fitter import Fitter
+from annsvc.runtime import progress
 from annsvc.tuning.calibration import DEFAULT_TARGET, FEWEST_ROWS, Calibration, calibrate
 from annsvc.tuning.curve import widest
 from annsvc.tuning.shortlist import Candidate, Screening
@@ -44,13 +44,13 @@ _METHODS = ("pca", "diffred", "jl")
 _FIT_ROWS = 100_000
 _RIVALS = 4
 _RIVAL_COST = 1.3  # A candidate is timed only if its estimate is within this factor of the best.
-_HARD_WIDTH = 25  # Times k. A graph that needs more has met data on which scanning lists may win.
-_FEWEST_RACED, _MOST_RACED = 10_000, 50_000  # Rows. On manuals of 17,000, the two ways of linking are still level.
+HARD_WIDTH = 25  # Times k. A graph that needs more has met data on which scanning lists may win.
+FEWEST_RACED, MOST_RACED = 10_000, 50_000  # Rows. On manuals of 17,000, the two ways of linking are still level.
 _WIDTH_GROWTH = 1 / 3  # The power of the number of rows by which a width grows: 0 to 0.43 on source code.
 # Without given queries: how much slower the finer code, and the links for far queries, may be and still win. On a
 # million rows of source code each halves the time of real queries, and synthetic ones show next to none of that. There
 # those links cost synthetic queries a fifth more. On pictures, where they do real queries no good, twice that.
-_FINER_CODE, _FAR_LINKS = 1.15, 1.5
+_FINER_CODE, FAR_LINKS = 1.15, 1.5
 _WORTH_REBUILDING = 1.1
 _FINE_DEPTH = 2  # Times k. A code that needs no deeper rerank gains little from being finer.
 
@@ -115,7 +115,7 @@ class _Tuner:
         if request.kind != "ivf" and (sizes := self._affordable_sizes("graph")):
             with progress.stage("graph", 0.0, 0.8):
                 trial, raced = self._best_graph(sizes)
-            trials, hard = [trial], not trial.met or raced.spent > _HARD_WIDTH * max(request.k, 10)
+            trials, hard = [trial], not trial.met or raced.spent > HARD_WIDTH * max(request.k, 10)
         if "ivf" in self._kinds and hard and (sizes := self._affordable_sizes("ivf")):
             with progress.stage("ivf", 0.8 if trials else 0.0, 0.9):
                 trials.append(self._best_lists(sizes))
@@ -244,12 +244,12 @@ class _Tuner:
 
     def _race_links(self, candidate: Candidate) -> list[Trial]:
         """A timed trial of each way to link, on a sample of the rows if they are many. None if there is no choice."""
-        if len(self._rows) < _FEWEST_RACED or not self._is_free or not self._fits("graph", *candidate.size, FAR):
+        if len(self._rows) < FEWEST_RACED or not self._is_free or not self._fits("graph", *candidate.size, FAR):
             return []
         bench = self._bench
-        if len(self._rows) > 1.5 * _MOST_RACED:
+        if len(self._rows) > 1.5 * MOST_RACED:
             sample = np.zeros_like(self._live)
-            sample[last_to_enter(self._rows, _MOST_RACED)] = True
+            sample[last_to_enter(self._rows, MOST_RACED)] = True
             bench = Bench(self._space, sample, self._request, self._read_seconds)
         with progress.stage("comparing ways to link", 0.1, 0.2):
             indexes = [bench.build(candidate.design("graph", linking)) for linking in (NEAR, FAR)]
@@ -264,13 +264,13 @@ class _Tuner:
         if not (near.met and far.met and near.cautious and far.cautious):
             return best(race)
         slowdown = math.sqrt(far.seconds * far.cautious.seconds / (near.seconds * near.cautious.seconds))
-        return far if slowdown <= _FAR_LINKS else near
+        return far if slowdown <= FAR_LINKS else near
 
     def _full_width(self, raced: Trial) -> float:
         return float(raced.spent * (len(self._rows) / raced.curve.scope.count) ** _WIDTH_GROWTH)
 
     def would_gain(self, index: Index) -> bool:
-        if len(self._rows) < _FEWEST_RACED or not (sizes := self._affordable_sizes("graph")):
+        if len(self._rows) < FEWEST_RACED or not (sizes := self._affordable_sizes("graph")):
             return False
         candidates, encoder = self._ranked("graph", sizes), index.encoder
         if not (race := self._race_links(candidates[0])):

@@ -5,12 +5,12 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 
-from annsvc import extras
 from annsvc.rpc.gate import Gate
+from annsvc.runtime import extras
 
 
 @dataclass(frozen=True)
-class Settings:
+class HttpOptions:
     listen: str
     keep_alive_seconds: int
     hosts: tuple[str, ...] = ()  # More names that a server with no key answers to.
@@ -26,7 +26,7 @@ def require(purpose: str) -> None:
             extras.require(module, "web", purpose)
 
 
-def serving(gate: Gate, grpc_address: str, settings: Settings) -> AbstractContextManager[str]:
+def serving(gate: Gate, grpc_address: str, settings: HttpOptions) -> AbstractContextManager[str]:
     """Serve at the URL that this gives. Leave it once the gate has closed and drained."""
     require("--http-listen")
     from annsvc.web import server

@@ -11,9 +11,10 @@ from time import perf_counter
 from typing import Any, TypeVar
 from urllib.parse import parse_qsl
 
-from annsvc import errors, progress
+from annsvc import errors
 from annsvc.rpc import operations
 from annsvc.rpc.gate import Arguments, Call, Gate, public_error
+from annsvc.runtime import progress
 from annsvc.web import assets, console, lines, refusals, values
 from annsvc.web.clients import Message
 from annsvc.web.exchange import Exchange

@@ -4,8 +4,9 @@ import asyncio
 from collections.abc import Iterable
 from functools import partial
 
-from annsvc import errors, limits
+from annsvc import errors
 from annsvc.rpc.gate import Gate, Lane
+from annsvc.runtime import limits
 from annsvc.web import refusals, values
 from annsvc.web.clients import GRACE_SECONDS, Client, Message, Receive, Send
 

@@ -14,16 +14,16 @@ from typing import TYPE_CHECKING, Any
 import uvicorn
 import uvloop
 
-from annsvc import tested
 from annsvc.errors import FailedPrecondition
 from annsvc.rpc import network
 from annsvc.rpc.gate import Gate
+from annsvc.runtime import tested
 from annsvc.web import refusals
 from annsvc.web.app import App
 from annsvc.web.clients import MAX_HEAD_BYTES, SWEEP_SECONDS, AsgiClient
 
 if TYPE_CHECKING:
-    from annsvc.web import Settings
+    from annsvc.web import HttpOptions
 
 _log = logging.getLogger("annsvc")
 _FLUSH_SECONDS = 1.0  # For the last answers to leave, once the gate has drained.
@@ -86,7 +86,7 @@ def _bind(address: str) -> socket.socket:
 
 
 @contextmanager
-def serving(gate: Gate, grpc_address: str, settings: "Settings") -> Iterator[str]:
+def serving(gate: Gate, grpc_address: str, settings: "HttpOptions") -> Iterator[str]:
     own = "localhost", network.split_address(settings.listen)[0].lower()
     names = frozenset(
         [*own, *(refusals.host_name(host.rpartition("://")[2].rstrip("/").encode()) for host in settings.hosts)]

@@ -16,7 +16,7 @@ import numpy as np
 import orjson
 
 from annsvc.errors import InvalidArgument
-from annsvc.filters import ID
+from annsvc.inputs.filters import ID
 from annsvc.rpc.gate import Arguments
 from annsvc.types import CheckReport, Neighbors, Rows
 from annsvc.web.shapes import Shape

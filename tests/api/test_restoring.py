@@ -3,7 +3,7 @@
 import pytest
 
 import annsvc
-from annsvc.restore_marks import mark_of
+from annsvc.inputs.restore_marks import mark_of
 
 CALLS = (
     lambda items: items.query([0, 0]),

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import annsvc
-from annsvc import limits
+from annsvc.runtime import limits
 from tests.support.oracle import clustered
 
 

@@ -33,7 +33,7 @@ def servers(scratch):
 
 
 def test_generated_rows_are_labelled_and_the_users_settings_stay_out(scratch, monkeypatch):
-    monkeypatch.setattr(demo, "_FASHION", Path("absent"))
+    monkeypatch.setattr(demo, "FASHION", Path("absent"))
     Path("numpy.py").write_text("raise SystemExit('imported from the current folder')")
     monkeypatch.setattr(sys, "path", [entry for entry in sys.path if os.path.isabs(entry)])
     for name in ("DATA", "LISTEN", "API_KEY", "API_KEY_FILE", "TLS_CERT", "METRICS_LISTEN", "LOG_LEVEL"):

@@ -16,7 +16,7 @@ X = np.random.default_rng(0).normal(size=(50, 4)).astype(np.float32)
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(part, "_CHUNK_ROWS", 10)
+    monkeypatch.setattr(part, "CHUNK_ROWS", 10)
     np.save("a.npy", X[:30])
     np.save("b.npy", X[30:])
     return tmp_path
@@ -112,7 +112,7 @@ def test_a_wrong_tuning_option_is_refused_before_the_load(option):
 
 
 def test_the_index_is_tuned_on_the_files_queries_and_keeps_its_target(monkeypatch):
-    monkeypatch.setattr(part, "_CHUNK_ROWS", 1000)
+    monkeypatch.setattr(part, "CHUNK_ROWS", 1000)
     rng = np.random.default_rng(1)
     rows = rng.normal(size=(3400, 4)) @ rng.normal(size=(4, 16))
     with h5py.File("set.hdf5", "w") as file:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import annsvc
-from annsvc import limits
+from annsvc.runtime import limits
 from tests.support.cli import refusal, run, run_json
 
 

@@ -10,7 +10,7 @@ from tests.support.oracle import eventually
 
 @pytest.fixture(autouse=True)
 def places_are_kept(monkeypatch):
-    monkeypatch.setattr(ordering, "_PLACE_SECONDS", 3600)
+    monkeypatch.setattr(ordering, "PLACE_SECONDS", 3600)
 
 
 def sent_back(order, heard, ids, made=list):
@@ -69,7 +69,7 @@ def test_a_write_by_filter_is_sent_back_once_however_many_upserts_follow():
 
 
 def test_a_place_that_is_not_taken_in_time_is_lost(monkeypatch):
-    monkeypatch.setattr(ordering, "_PLACE_SECONDS", 0.01)
+    monkeypatch.setattr(ordering, "PLACE_SECONDS", 0.01)
     order = WriteOrder()
     sent_at = order.position
     sent_back(order, sent_at, [0])

@@ -5,12 +5,12 @@ import threading
 import pytest
 
 import annsvc
-from annsvc import progress
 from annsvc.engine import maintenance
 from annsvc.engine.coordinator import Coordinator
 from annsvc.engine.scheduler import Pool
 from annsvc.engine.shards import Group
 from annsvc.kernels.warmup import compile_in_background
+from annsvc.runtime import progress
 from annsvc.types import CheckRequest, CompactRequest, Schema, Settings
 from tests.support.fake_shard import FakeShard, record
 from tests.support.oracle import eventually

@@ -13,7 +13,7 @@ from tests.support.retrieval import bm25, prose
 
 
 def test_keywords_are_found_in_a_read_only_folder_whose_text_index_is_damaged(tmp_path, monkeypatch):
-    monkeypatch.setattr(text, "_UNSAVED", 50)
+    monkeypatch.setattr(text, "UNSAVED", 50)
     rng = np.random.default_rng(0)
     bodies = {row: prose(rng) for row in range(200)}
     with annsvc.open(tmp_path) as db:

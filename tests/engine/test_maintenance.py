@@ -110,7 +110,7 @@ def test_a_compaction_that_drops_no_row_keeps_the_index_and_its_calibration(impa
 
 
 def test_a_compaction_without_room_is_reported_until_there_is_some(tended, rows, monkeypatch):
-    monkeypatch.setattr(backoff, "_RETRY_SECONDS", 0.1)
+    monkeypatch.setattr(backoff, "RETRY_SECONDS", 0.1)
     items = tended.fill(rows)
     with monkeypatch.context() as patch:
         patch.setattr(files, "free_bytes", lambda _: 100_000)
@@ -132,9 +132,9 @@ def test_a_task_that_keeps_failing_holds_up_no_other(folder, monkeypatch, failin
     done, owners = set(), dict.fromkeys(["compact", "flush", "verify_some", "save_derived"], LocalShard)
     owners["recheck"] = Monitor
     monkeypatch.setattr(State, "is_verifying", True)
-    monkeypatch.setattr(backoff, "_RETRY_SECONDS", 3600)
-    monkeypatch.setattr(compaction, "_SPARE_BYTES", 1000)
-    monkeypatch.setattr(text, "_UNSAVED", 10)
+    monkeypatch.setattr(backoff, "RETRY_SECONDS", 3600)
+    monkeypatch.setattr(compaction, "SPARE_BYTES", 1000)
+    monkeypatch.setattr(text, "UNSAVED", 10)
     monkeypatch.setattr("annsvc.engine.maintenance.PAUSE_SECONDS", 0)
     with without_maintenance():
         items = folder.fill(ROWS[:200], [{"body": "word"}] * 200)

@@ -1,4 +1,4 @@
-"""A sample of the schedules that `loadtest.races` runs, and proof that the interleaver can find a race."""
+"""A sample of the schedules that `loadtest.durability.races` runs, and proof that the interleaver can find a race."""
 
 import subprocess
 import sys
@@ -12,7 +12,7 @@ from tests.support.interleaving import Interleaver
 
 def test_readers_get_the_answer_of_one_moment_whatever_runs_beside_them():
     # In a process of its own, since it replaces the engine's locks under any database that is open.
-    command = [sys.executable, "-m", "loadtest.races", "--schedules", "120"]
+    command = [sys.executable, "-m", "loadtest.durability.races", "--schedules", "120"]
     run = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
     assert run.returncode == 0, run.stdout + run.stderr
 

@@ -139,7 +139,7 @@ def test_queries_that_come_again_in_a_rush_stay_in_the_sample(items):
 def test_an_automatic_index_is_chosen_again_once_for_its_live_queries(tended, monkeypatch):
     reviews, would_gain = [], tuner.would_gain
     monkeypatch.setattr(tuner, "would_gain", lambda *given: reviews.append(would_gain(*given)) or reviews[-1])
-    monkeypatch.setattr(tuner, "_FAR_LINKS", 0)
+    monkeypatch.setattr(tuner, "FAR_LINKS", 0)
     monkeypatch.setattr(tasks, "is_costly", lambda *_: False)
     rows, queries = texts(9000, 0), texts(3000, 1, styled=False) + texts(3000, 2) / 8
     items = tended.fill(rows, metric="cosine")

@@ -135,7 +135,7 @@ class World:
 @pytest.mark.parametrize(("metric", "id_type", "seed"), [("l2", "int", 0), ("cosine", "str", 1), ("ip", "int", 2)])
 def test_options_equal_the_model(tmp_path, monkeypatch, opener, metric, id_type, seed):
     monkeypatch.setattr(annsvc, "open", opener)  # For the commands that back up and restore.
-    monkeypatch.setattr(text, "_UNSAVED", 50)
+    monkeypatch.setattr(text, "UNSAVED", 50)
     world = World(tmp_path / "data", opener, metric, id_type, seed)
     try:
         world.write(500)

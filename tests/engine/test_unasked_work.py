@@ -3,8 +3,8 @@ import threading
 import numpy as np
 import pytest
 
-from annsvc import progress
 from annsvc.engine import indexing
+from annsvc.runtime import progress
 from annsvc.shard import local, segments
 from tests.support.oracle import clustered, eventually, nearest, recall
 
@@ -57,7 +57,7 @@ def test_the_first_index_gives_way_to_an_explicit_one(folder, monkeypatch):
 
 
 def test_fresh_rows_are_folded_and_segments_stay_few(folder, monkeypatch):
-    monkeypatch.setattr(segments, "_LARGE", 1500)
+    monkeypatch.setattr(segments, "LARGE", 1500)
     rows = clustered(9000)
     items = folder.fill(rows[:2000])
     items.reindex("pca", 32)

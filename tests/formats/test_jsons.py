@@ -61,7 +61,7 @@ def test_bare_vectors_and_mappings(save, rows, text, ids, vectors):
 
 
 def test_an_array_is_read_across_blocks(save, rows, monkeypatch):
-    monkeypatch.setattr(jsons, "_BLOCK", 7)
+    monkeypatch.setattr(jsons, "BLOCK", 7)
     records = [{"id": n, "vector": [n + 0.5, -0.125], "text": "é\\" * n, "ok": True} for n in range(40)]
     ids, vectors, metadata = rows(save("a.json", json.dumps(records)))
     assert (ids, vectors) == (list(range(40)), [record["vector"] for record in records])

@@ -82,7 +82,7 @@ def test_the_options_for_columns_reach_the_table(tmp_path, save, rows):
 
 
 def test_rows_stay_matched_across_shards_chunks_and_bad_rows(tmp_path, save, rows, refusal, monkeypatch):
-    monkeypatch.setattr(part, "_CHUNK_ROWS", 7)
+    monkeypatch.setattr(part, "CHUNK_ROWS", 7)
     vectors = np.arange(100.0).reshape(50, 2)
     vectors[11] = np.nan
     np.save(tmp_path / "a.npy", vectors[:20])

@@ -3,11 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from annsvc import threads
 from annsvc.index.effort import Effort
 from annsvc.index.linking import seen_bits
 from annsvc.index.order import entry_order
 from annsvc.index.scope import Scope
+from annsvc.runtime import threads
 from tests.support.indexes import chunks, indexed, recalls_of, topics
 from tests.support.oracle import clustered
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from annsvc import limits
 from annsvc.errors import InvalidArgument
 from annsvc.inputs.rows import check_vectors
+from annsvc.runtime import limits
 from annsvc.types import Schema
 
 LIMITS = np.float32([limits.MAX_MAGNITUDE, limits.MIN_COSINE_LENGTH])

@@ -7,12 +7,12 @@ import resource
 import numpy as np
 import pytest
 
-from annsvc import progress
 from annsvc.errors import DataLoss, DeadlineExceeded
 from annsvc.index.effort import Effort
 from annsvc.index.reads import disk
 from annsvc.index.scope import Scope
 from annsvc.inputs.rows import check_batch
+from annsvc.runtime import progress
 from annsvc.shard.snapshot import Snapshot
 from annsvc.storage import store
 from annsvc.storage.originals import ORIGINALS

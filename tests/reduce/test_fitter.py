@@ -7,10 +7,11 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
-from annsvc import Cancelled, InvalidArgument, progress, reduce
+from annsvc import Cancelled, InvalidArgument, reduce
 from annsvc.reduce import measures
 from annsvc.reduce.fitter import Fitter, check_options
 from annsvc.reduce.moments import Moments
+from annsvc.runtime import progress
 from annsvc.types import SERVED_METHODS
 
 

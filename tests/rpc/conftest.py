@@ -74,7 +74,7 @@ def scripted():
             backend.collection.return_value = collection
             backend.list_aliases.return_value = {}
             life = stack.enter_context(contextlib.ExitStack())
-            settings = server.Settings(**{"listen": "127.0.0.1:0", "drain_seconds": 1, **settings})
+            settings = server.ServerOptions(**{"listen": "127.0.0.1:0", "drain_seconds": 1, **settings})
             gates = []
             fronts = {"gate": lambda gate, _: contextlib.nullcontext(gates.append(gate))}
             address = life.enter_context(server.serving(backend, settings, warm_up, fronts, lambda: opened))

@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 import annsvc
-from annsvc import progress
+from annsvc.runtime import progress
 from annsvc.types import Neighbors, Rows
 
 ROW = Rows(np.arange(1), np.ones((1, 2), np.float32), [{}])

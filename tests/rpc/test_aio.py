@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import annsvc
-from annsvc import progress
 from annsvc.rpc import aio
+from annsvc.runtime import progress
 from annsvc.types import JobStatus
 from tests.rpc.support import Blocker, at_any_pace, echo
 

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import annsvc
-from annsvc import progress
 from annsvc.rpc import batching, direct, operations
 from annsvc.rpc.gate import Gate
 from annsvc.rpc.keys import KeyRing
+from annsvc.runtime import progress
 
 ROWS = np.random.default_rng(0).normal(size=(200, 4)).astype(np.float32)
 

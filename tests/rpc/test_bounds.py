@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import annsvc
-from annsvc import limits
 from annsvc.rpc import answers, codec, framing
 from annsvc.rpc.status import AnswerTooLarge
 from annsvc.rpc.v1 import rows_pb2
+from annsvc.runtime import limits
 
 LIMIT, ROWS = 200_000, 1500
 
@@ -29,7 +29,7 @@ def items(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def small_limits(monkeypatch):
     monkeypatch.setattr(limits, "MAX_MESSAGE_BYTES", LIMIT)
-    monkeypatch.setattr(answers, "_PART_ROWS", 20)
+    monkeypatch.setattr(answers, "PART_ROWS", 20)
 
 
 ONES = np.ones((900, 16), np.float32)

@@ -13,9 +13,10 @@ import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 import annsvc
-from annsvc import errors, limits
+from annsvc import errors
 from annsvc.rpc import gate, network, readiness, transport
 from annsvc.rpc.methods import SERVICE_NAME
+from annsvc.runtime import limits
 from annsvc.types import JobStatus, Rows
 from tests.rpc.support import ROW, Blocker, at_any_pace
 
@@ -24,7 +25,7 @@ ERRORS = [kind for kind in vars(errors).values() if isinstance(kind, type)]
 
 @pytest.fixture(autouse=True)
 def short_pauses(monkeypatch):
-    monkeypatch.setattr(transport, "_BACKOFF_SECONDS", (0.001, 0.001))
+    monkeypatch.setattr(transport, "BACKOFF_SECONDS", (0.001, 0.001))
 
 
 def health(address):
@@ -116,7 +117,7 @@ def test_open_streams_do_not_crowd_out_calls_and_an_abandoned_one_frees_its_slot
         server.remote.scan()
     assert server.remote.count() == 3
     scan.close()
-    monkeypatch.setattr(transport, "_BACKOFF_SECONDS", (0.05,) * 2000)
+    monkeypatch.setattr(transport, "BACKOFF_SECONDS", (0.05,) * 2000)
     assert len(next(server.remote.scan())) == 1
 
 
@@ -242,7 +243,7 @@ def test_a_scan_that_nobody_reads_loses_its_slot(scripted, monkeypatch, stall_se
     server.script.scan.side_effect = scan
     paused = server.remote.scan()
     server.gate.stall_seconds = stall_seconds  # Only now, so that it cannot cut the request short.
-    monkeypatch.setattr(gate, "_CROWDED_PATIENCE", 0.0001)
+    monkeypatch.setattr(gate, "CROWDED_PATIENCE", 0.0001)
     assert ended.wait(120)
     with pytest.raises(annsvc.Unavailable, match="stalled"):
         list(paused)
@@ -259,8 +260,8 @@ def test_a_call_whose_request_never_comes_loses_its_slot(scripted, name):
 
 
 def test_a_command_waits_for_a_server_that_is_starting_and_says_so(scripted, monkeypatch):
-    monkeypatch.setattr(readiness, "_UNBOUND_SECONDS", 120)
-    monkeypatch.setattr(readiness, "_ASK_SECONDS", 120)
+    monkeypatch.setattr(readiness, "UNBOUND_SECONDS", 120)
+    monkeypatch.setattr(readiness, "ASK_SECONDS", 120)
     first = scripted()
     first.stop()
     said = queue.SimpleQueue()

@@ -13,7 +13,7 @@ from prometheus_client.parser import text_string_to_metric_families
 import annsvc
 from annsvc.cli.serve import health, serve
 from annsvc.types import CollectionInfo, JobStatus, RecallPoint
-from loadtest import kill
+from loadtest.durability import kill
 from tests.support.server import running_server
 
 

@@ -108,8 +108,8 @@ def firewall(upstream):
 
 
 def test_a_connection_that_was_dropped_in_silence_is_replaced(database, small_messages, monkeypatch):
-    monkeypatch.setattr(network, "_PING_MS", 1000)
-    monkeypatch.setattr(network, "_PING_TIMEOUT_MS", 1000)
+    monkeypatch.setattr(network, "PING_MS", 1000)
+    monkeypatch.setattr(network, "PING_TIMEOUT_MS", 1000)
     database.create_collection("items", 1)
     with firewall(small_messages.address) as (address, forget), annsvc.connect(address, timeout=40) as connected:
         assert connected.list_collections() == ["items"]

@@ -6,7 +6,7 @@ import pytest
 import annsvc
 from annsvc.rpc import keys, network, transport
 from annsvc.rpc.methods import METHODS
-from annsvc.rpc.server import Settings
+from annsvc.rpc.server import ServerOptions
 from annsvc.types import JobStatus
 from tests.support.cli import run
 from tests.support.server import environment
@@ -18,7 +18,7 @@ WRITES |= {"Reindex", "Rollback", "Compact", "Check", "SetAlias", "DeleteAlias"}
 
 @pytest.fixture(autouse=True)
 def no_retries(monkeypatch):
-    monkeypatch.setattr(transport, "_BACKOFF_SECONDS", ())
+    monkeypatch.setattr(transport, "BACKOFF_SECONDS", ())
 
 
 def test_every_method_needs_a_key_and_every_write_a_read_write_one(scripted, stub, refusal):
@@ -100,10 +100,10 @@ def test_bad_tls_files_are_refused_by_name(pki):
 @pytest.mark.parametrize("listen", ["0.0.0.0:1", "[::]:1", "192.0.2.1:1", "127.0.0.1.example:1"])
 def test_settings_beyond_loopback_need_a_key_or_the_flag(listen):
     with pytest.raises(annsvc.InvalidArgument, match="--allow-unauthenticated"):
-        Settings(listen)
+        ServerOptions(listen)
     with pytest.raises(annsvc.InvalidArgument, match="--allow-unauthenticated"):
-        Settings(http_listen=listen)
-    assert Settings(listen, RING).listen == Settings(listen, allow_unauthenticated=True).listen == listen
+        ServerOptions(http_listen=listen)
+    assert ServerOptions(listen, RING).listen == ServerOptions(listen, allow_unauthenticated=True).listen == listen
 
 
 def test_serve_refuses_to_listen_beyond_loopback_without_a_key(tmp_path):

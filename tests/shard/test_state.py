@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import annsvc
-from annsvc import limits, progress
+from annsvc.runtime import limits, progress
 from annsvc.shard import compaction, state
 from annsvc.storage import files, ids, pages
 from annsvc.types import Batch, Schema
@@ -42,7 +42,7 @@ def contents(rows):
 
 @pytest.mark.parametrize("id_type", ["int", "str", "str with colliding hashes"])
 def test_every_version_of_the_rows_keeps_its_moment(tmp_path, monkeypatch, id_type):
-    monkeypatch.setattr(ids, "_SMALL_RUN", 4)
+    monkeypatch.setattr(ids, "SMALL_RUN", 4)
     if "colliding" in id_type:
         monkeypatch.setattr(ids, "_hashes", lambda keys: np.array([len(key) % 2 + ord(key[-1]) for key in keys], int))
     subject, rng, model, versions = opened(tmp_path, id_type[:3]), np.random.default_rng(0), {}, []
@@ -71,7 +71,7 @@ def test_every_version_of_the_rows_keeps_its_moment(tmp_path, monkeypatch, id_ty
 
 
 def test_updates_make_no_dead_row_and_survive_a_compaction_under_way(tmp_path, monkeypatch):
-    monkeypatch.setattr(compaction, "_SPARE_BYTES", 1000)
+    monkeypatch.setattr(compaction, "SPARE_BYTES", 1000)
     subject = opened(tmp_path)
     subject.append(batch(range(50), 1))
     subject.configure({"text_field": "body"})
@@ -164,8 +164,8 @@ def test_closing_gives_back_every_descriptor(tmp_path):
 
 @pytest.mark.skipif(not hasattr(os, "posix_fadvise"), reason="cannot empty the page cache")
 def test_opening_and_the_sweep_leave_the_originals_on_disk(tmp_path, monkeypatch):
-    monkeypatch.setattr(state, "_SWEEP_DELAY", 0)
-    monkeypatch.setattr(state, "_SWEEP_PAUSE", 0)
+    monkeypatch.setattr(state, "SWEEP_DELAY", 0)
+    monkeypatch.setattr(state, "SWEEP_PAUSE", 0)
     state.create(tmp_path, Schema("items", 256))
     state.State(tmp_path).append(Batch(np.arange(10_000), np.ones((10_000, 256), np.float32)))
     with next(tmp_path.rglob("originals.f32")).open("rb") as file:
@@ -218,7 +218,7 @@ def test_a_full_sync_falls_back_only_where_it_is_not_supported(tmp_path, monkeyp
     def refuse(*_):
         raise OSError(code, os.strerror(code))
 
-    monkeypatch.setattr(files, "_FULL_SYNC", 51)
+    monkeypatch.setattr(files, "FULL_SYNC", 51)
     monkeypatch.setattr(files.fcntl, "fcntl", refuse)
     try:
         files.save_json(tmp_path / "a.json", {})

@@ -8,11 +8,11 @@ import numba
 import numpy as np
 import pytest
 
-from annsvc import progress
 from annsvc.errors import DeadlineExceeded
 from annsvc.inputs.rows import check_batch
 from annsvc.kernels.selection import Program, bind, sample
 from annsvc.kernels.structs import Pointer
+from annsvc.runtime import progress
 from annsvc.shard.snapshot import Snapshot
 from annsvc.storage.fields import column, indexes
 from annsvc.storage.rows import RowSet
@@ -94,7 +94,7 @@ def check(snapshot, model, where, rng):
 def test_every_snapshot_equals_the_model_of_its_moment(tmp_path, monkeypatch, id_type):
     for module, name, value in [(column, "LEAST_RECENT", 8), (indexes, "STEP_ROWS", 40), (indexes, "MAX_FIELDS", 5)]:
         monkeypatch.setattr(module, name, value)
-    monkeypatch.setattr(indexes, "_LEAST_UNSAVED", 10)
+    monkeypatch.setattr(indexes, "LEAST_UNSAVED", 10)
     rng, subject = random.Random(id_type), Subject(tmp_path / "rows", id_type)
     ids, moments = [key if id_type == "int" else f"{key}é" for key in range(-50, 350)], []
     subject.upsert({key: random_metadata(rng) for key in ids[::2]})

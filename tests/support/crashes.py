@@ -58,7 +58,7 @@ def _summary(model: Model) -> str:
     return str({k: v if isinstance(v, str) else (len(v.rows), *astuple(v)[1:]) for k, v in model.items()})
 
 
-@mock.patch.object(indexes, "_LEAST_UNSAVED", 1 << 30)
+@mock.patch.object(indexes, "LEAST_UNSAVED", 1 << 30)
 def _restart(image: Image, folder: Path, allowed: list[Model], *, and_write: bool = False) -> None:
     lay_out(image, folder)
     with annsvc.open(folder) as db:

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from annsvc import filters
+from annsvc.inputs import filters
 from annsvc.storage.fields.column import Base, Column, Extent, Run
 from annsvc.storage.fields.keys import key_of
 from annsvc.storage.fields.selection import Selector

@@ -17,8 +17,8 @@ from unittest import mock
 import numpy as np
 
 import annsvc
-from annsvc import threads
 from annsvc.kernels.warmup import compile_in_background
+from annsvc.runtime import threads
 from annsvc.shard import segments
 from annsvc.storage import files
 from tests.support.interleaving import Deadlock, Interleaver, interleaved
@@ -405,7 +405,7 @@ def schedules(scratch: Path, seeds: Iterable[int]) -> Iterator[str]:
     with ExitStack() as stack:
         stack.enter_context(without_maintenance())
         stack.enter_context(mock.patch.object(segments, "WRITER_FLUSH_ROWS", 8))
-        stack.enter_context(mock.patch.object(threads, "_CORES", 1))
+        stack.enter_context(mock.patch.object(threads, "CORES", 1))
         stack.enter_context(mock.patch.object(files, "_sync", lambda *_, **__: None))
         compile_in_background().result()
         _lay_out(scratch / "first")

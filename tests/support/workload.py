@@ -15,10 +15,10 @@ from unittest import mock
 import numpy as np
 
 import annsvc
-from annsvc import backup
 from annsvc.cli import backup as restoring
 from annsvc.cli import unfinished
 from annsvc.engine import scheduler
+from annsvc.formats import backup
 from annsvc.shard import segments
 from annsvc.storage import text
 from annsvc.storage.fields import indexes
@@ -114,9 +114,9 @@ def without_maintenance() -> Iterator[None]:
     """So that only the steps write, and so that a few rows are enough to merge, and to save derived indexes."""
     with (
         mock.patch.object(scheduler, "TICK_SECONDS", 1e6),
-        mock.patch.object(segments, "_LARGE", 8),
-        mock.patch.object(indexes, "_LEAST_UNSAVED", 20),
-        mock.patch.object(text, "_UNSAVED", 20),
+        mock.patch.object(segments, "LARGE", 8),
+        mock.patch.object(indexes, "LEAST_UNSAVED", 20),
+        mock.patch.object(text, "UNSAVED", 20),
     ):
         yield
 

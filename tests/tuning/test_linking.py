@@ -43,7 +43,7 @@ def test_far_links_suit_any_metric_and_rows_that_lack_some_dimensions(metric, ro
 
 @pytest.mark.parametrize("count", [6000, 10_000], ids=["on all rows", "on a sample"])
 def test_the_queries_decide_how_the_graph_is_linked(monkeypatch, count):
-    monkeypatch.setattr(tuner, "_MOST_RACED", 6000)
+    monkeypatch.setattr(tuner, "MOST_RACED", 6000)
     far, near = (choice(texts(count, 0), queries).index for queries in (QUERIES[:600], texts(600, 2)))
     assert (far.linking, near.linking) == (FAR, NEAR)
     assert [index.segments[0].graph.links.shape for index in (far, near)] == [(count, 48), (count, 32)]
@@ -82,5 +82,5 @@ def test_the_pilot_asks_as_much_of_a_code_as_all_the_rows_would(monkeypatch):
         return shortlist.Screening(space, live, 10, 0.9, queries, 0, 0.0).rate("graph", model, 8).depth
 
     whole, uniform = depth(live), depth(np.arange(len(rows)) < 8000)
-    monkeypatch.setattr(shortlist, "_SCREENED_ROWS", 8000)
+    monkeypatch.setattr(shortlist, "SCREENED_ROWS", 8000)
     assert abs(depth(live) - whole) < (whole - uniform) / 2

@@ -72,7 +72,7 @@ def test_inverted_lists_are_not_tried_because_blends_are_hard(monkeypatch):
     rows, kinds, build = chunks(500, 12, 0.3), set(), Index.build_segment
     monkeypatch.setattr(Index, "build_segment", lambda index, *rest: kinds.add(index.kind) or build(index, *rest))
     monkeypatch.setattr(ivf, "MIN_ROWS", 1000)
-    monkeypatch.setattr(tuner, "_HARD_WIDTH", 2)
+    monkeypatch.setattr(tuner, "HARD_WIDTH", 2)
     tuned, reached = tuned_recall(rows, topics(500, 1), target_recall=0.95)
     assert tuned.calibration.width > 20
     assert (kinds, reached >= 0.94) == ({"graph"}, True)

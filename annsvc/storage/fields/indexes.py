@@ -15,8 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from annsvc import filters, progress
 from annsvc.errors import DataLoss, Error
+from annsvc.inputs import filters
+from annsvc.runtime import progress
 from annsvc.storage import files, forks
 from annsvc.storage.fields.column import Base, Column, Extent, Run
 from annsvc.storage.fields.keys import key_of, keys_at
@@ -29,7 +30,7 @@ _LISTING, _PREFIX = "fields.json", "field-"
 STEP_ROWS = 16_384  # Indexed at once. A query that runs out of time leaves its whole steps to the next one.
 _MOST_BEHIND = 1024  # A write makes up for so many rows besides its own.
 _PARSED_ROWS = 512  # Parsing JSON holds the interpreter, so other threads get a turn after so many.
-_LEAST_UNSAVED, _UNSAVED_SHARE = 1024, 64  # A file is written once it lacks so many rows, and one in so many.
+LEAST_UNSAVED, _UNSAVED_SHARE = 1024, 64  # A file is written once it lacks so many rows, and one in so many.
 
 
 def _extent_of(rows: IndexedRows) -> Extent:
@@ -179,7 +180,7 @@ class Fields:
 
     def _is_unsaved(self, name: str, column: Column) -> bool:
         lacking = column.extent.since(self._saved.get(name, Extent(0, 0)))
-        return lacking >= max(_LEAST_UNSAVED, column.extent.rows // _UNSAVED_SHARE)
+        return lacking >= max(LEAST_UNSAVED, column.extent.rows // _UNSAVED_SHARE)
 
     def due(self, rows: IndexedRows) -> bool:
         return any(column.is_crowded or self._is_unsaved(name, column) for name, column in self._columns.copy().items())

@@ -7,7 +7,7 @@ import struct
 import sys
 from typing import Any
 
-from annsvc import filters
+from annsvc.inputs import filters
 
 ABSENT = b"\0"  # A row without the field has this key, so that a negation can list its rows too.
 _OTHER, _BOOLEAN, _NUMBER, _TEXT = b"\1", b"\2", b"\3", b"\4"  # No comparison matches the first: an object, say.

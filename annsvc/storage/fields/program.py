@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from annsvc import filters
-from annsvc.filters import ID, Shape
+from annsvc.inputs import filters
+from annsvc.inputs.filters import ID, Shape
 from annsvc.kernels.selection import ACCEPT, ALL, ANY, EQUAL, RANGE, REJECT, ROWS
 
 _EVERY_ROW: Shape = (filters.ONE_OF, ID), (filters.NOT, 1)

@@ -6,11 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from annsvc import filters, progress
 from annsvc.errors import InvalidArgument
-from annsvc.filters import ID, Scalar, Shape
+from annsvc.inputs import filters
+from annsvc.inputs.filters import ID, Scalar, Shape
 from annsvc.kernels import selection as kernels
 from annsvc.kernels.selection import EQUAL, RANGE, Program
+from annsvc.runtime import progress
 from annsvc.storage.fields.column import Column
 from annsvc.storage.fields.keys import bounds_of, key_of
 from annsvc.storage.fields.program import compiled

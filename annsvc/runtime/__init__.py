@@ -1,0 +1,1 @@
+"""What the whole process shares: threads, deadlines, limits and optional dependencies."""

@@ -1,0 +1,1 @@
+"""Whether the named recall is reached and held."""

@@ -1,0 +1,174 @@
+"""Keyword, hybrid, grouped and bounded search on the Python manual, and what an update and a plain query cost.
+
+python -m loadtest.search.retrieval [keywords] [shaped] [update] [plain --before CHECKOUT_OF_AN_EARLIER_RELEASE]
+"""
+
+import argparse
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+
+from annsvc.storage import text_words
+from loadtest.support import datasets
+from loadtest.support.measure import check, filled, seconds, verdict
+
+K = 10
+_NAME = re.compile(r"\w+(?:[.-]\w+)*", re.ASCII)
+_CODE_LIKE = re.compile(r"[A-Za-z0-9]_[A-Za-z]|[a-z][A-Z]|[A-Za-z][0-9]|[a-z]{2}\.[a-z]{2}|^[A-Z]{6,}$")
+_RARE = 3  # Chunks that hold an identifier.
+
+
+def keywords(options: argparse.Namespace) -> None:
+    import bm25s
+
+    pages, chunks = datasets.manual_chunks()
+    titles, data = datasets.manual_titles()[: options.queries], datasets.manual()
+    print(f"Keywords: {len(chunks):,} chunks of {len(set(pages))} pages")
+    peer = bm25s.BM25(k1=1.2, b=0.75, method="lucene")
+    peer.index([text_words.words(chunk) for chunk in chunks], show_progress=False)
+    with filled(data.rows, data.metric, [{"body": chunk} for chunk in chunks]) as items:
+        items.configure(text_field="body")
+        print(f"  the first query, which builds the text index: {seconds(lambda: items.query(text='a')):.2f} s")
+        start, hits = time.perf_counter(), items.query(text=titles, k=K)
+        print(f"  a section title as keywords: {1e3 * (time.perf_counter() - start) / len(titles):.2f} ms")
+        shared, plain = [], []
+        for title, ids in zip(titles, hits.ids, strict=True):
+            words = list(dict.fromkeys(text_words.words(title)))
+            scores = peer.get_scores(words) if words else np.zeros(1)
+            best = np.argsort(-scores, kind="stable")[:K]
+            if len(best := best[scores[best] > 0]):
+                shared.append(np.isin(best, ids).mean())
+                plain.append(all(len(term) == 1 for term in text_words.terms(title)))
+        check(f"share of bm25s's ten best that are ours too, on {len(shared):,} titles", np.mean(shared), "≥", 0.9)
+        print(
+            f"  on the {sum(plain):,} without joined words, which bm25s takes apart: {np.mean(shared, where=plain):.4f}"
+        )
+
+        holders = Counter(name for chunk in chunks for name in set(_NAME.findall(chunk)))
+        rare = sorted(name for name, count in holders.items() if count <= _RARE and _CODE_LIKE.search(name))
+        names = np.random.default_rng(0).permutation(rare)[: options.queries].tolist()
+
+        def found(texts: list[str], hybrid: bool) -> float:
+            ids = items.query(datasets.MODELS["wordllama"](texts), K, text=texts if hybrid else None).ids
+            return np.mean([any(name in chunks[at] for at in own) for name, own in zip(names, ids, strict=True)])
+
+        items.reindex()
+        check(f"of {len(names):,} rare identifiers, hybrid search finds", found(names, True), "≥", 0.95)
+        print(f"  vectors alone find: {found(names, False):.3f}")
+        asked = [f"where is {name} explained?" for name in names]
+        print(f"  within a question: hybrid {found(asked, True):.3f}, vectors alone {found(asked, False):.3f}")
+
+
+def shaped(options: argparse.Namespace) -> None:
+    pages, _ = datasets.manual_chunks()
+    for model in options.models:
+        data = datasets.manual(model)
+        queries = data.queries[: options.queries]
+        with filled(data.rows, data.metric, [{"page": page} for page in pages]) as items:
+            target = items.reindex().target_recall
+            print(f"Recall@{K} at the default effort: {data.name}, {len(queries):,} titles")
+            bound = float(np.median(items.query(queries, K, exact=True, monitored=False).distances))
+            for shape in ({}, {"max_distance": bound}, {"group_by": "page"}, {"group_by": "page", "group_size": 3}):
+                truth = items.query(queries, K, exact=True, monitored=False, **shape)
+                start, hits = time.perf_counter(), items.query(queries, K, monitored=False, **shape)
+                label = f"{shape or 'plain'}, {1e3 * (time.perf_counter() - start) / len(queries):.2f} ms"
+                right = (truth.ids[:, :, None] == hits.ids[:, None, :]).any(axis=2) & (truth.ids >= 0)
+                if shape:
+                    check(label, right.sum() / truth.counts.sum(), "≥", target)
+                else:
+                    print(f"  {label}: {right.mean():.4f}")
+
+
+def update(options: argparse.Namespace) -> None:
+    rows, ids = np.array(datasets.generated(options.rows).rows), np.arange(options.rows)
+    print(f"Changing one field of {len(rows):,} rows of {rows.shape[1]} dimensions")
+
+    def metadata(state: int) -> list[dict]:
+        return [{"tenant": f"t{at % 100}", "title": f"item {at}", "state": state + at % 2} for at in range(len(rows))]
+
+    with filled(rows, metadata=metadata(0)) as items:
+        items.reindex()
+        items.count({"state": 0})  # Its index must be kept up too.
+        patches = [{"state": fields["state"]} for fields in metadata(2)]
+        by_id = seconds(lambda: items.update(ids, patches))
+        by_filter = seconds(lambda: items.update(where={"state": {"$gte": 2}}, metadata={"state": 4}))
+        check("rows that the updates missed", len(rows) - items.count({"state": 4}), "≤", 0)
+        check("dead rows after them", items.info().dead_rows, "≤", 0)
+        replaced, start = metadata(6), time.perf_counter()
+        items.upsert(ids, rows, replaced)
+        while items.info().fresh_rows and time.perf_counter() - start < 600:
+            time.sleep(0.01)
+        upserted = time.perf_counter() - start
+    print(f"  update by id {by_id:.2f} s, by filter {by_filter:.2f} s; upsert until indexed {upserted:.2f} s")
+    check("upsert's time over the slower update's", upserted / max(by_id, by_filter), "≥", 3)
+
+
+# Runs under either release. For each width that it reads, it answers with the recall and the seconds of a query.
+_TIMER = """
+import sys, tempfile, time, numpy as np, annsvc
+rows, queries = (np.load(name) for name in sys.argv[1:])
+with tempfile.TemporaryDirectory() as folder, annsvc.open(folder) as db:
+    items = db.create_collection("items", rows.shape[1])
+    items.bulk_upsert([(np.arange(len(rows)), rows)])
+    items.reindex("pca", 64, kind="graph")
+    truth = items.query(queries, exact=True).ids
+    for width in map(int, sys.stdin):
+        start = time.perf_counter()
+        found = [items.query(query, width=width).ids for query in queries]
+        spent = (time.perf_counter() - start) / len(queries)
+        print(np.mean([np.isin(*pair).mean() for pair in zip(truth, found)]), spent, flush=True)
+"""
+
+
+def plain(options: argparse.Namespace) -> None:
+    data = datasets.fashion(options.queries)
+    print(f"One plain query at a time, on Fashion-MNIST at recall 0.95, beside {options.before}")
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
+        np.save(Path(folder, "rows.npy"), data.rows[: options.rows])
+        np.save(Path(folder, "queries.npy"), data.queries)
+
+        def ask(timer: subprocess.Popen, width: int) -> list[float]:
+            print(width, file=timer.stdin, flush=True)
+            return list(map(float, timer.stdout.readline().split()))
+
+        timers = []
+        for checkout in (options.before.resolve(), Path(__file__).parents[2]):
+            command, pipe = [sys.executable, "-c", _TIMER, "rows.npy", "queries.npy"], subprocess.PIPE
+            variables = {**os.environ, "PYTHONPATH": str(checkout)}
+            timer = subprocess.Popen(command, cwd=folder, env=variables, stdin=pipe, stdout=pipe, text=True)
+            stack.enter_context(timer)
+            timers.append((timer, next(width for width in range(K, 400) if ask(timer, width)[0] >= 0.95)))
+        before, now = np.median([[ask(*each) for each in timers] for _ in range(15)], axis=0)
+    print(f"  before: {1e6 * before[1]:.0f} µs at {before[0]:.3f}; now: {1e6 * now[1]:.0f} µs at {now[0]:.3f}")
+    check("time now over time before", now[1] / before[1], "≤", 1)
+
+
+def main() -> int:
+    parts = {part.__name__: part for part in (keywords, shaped, update, plain)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("parts", nargs="*", help="all, unless some are named; plain only with --before")
+    parser.add_argument("--queries", type=int, default=1000)
+    parser.add_argument("--rows", type=int, default=100_000, help="for update and plain")
+    parser.add_argument("--models", nargs="+", default=list(datasets.MODELS), help="for shaped")
+    parser.add_argument("--before", type=Path)
+    options = parser.parse_args()
+    if set(options.parts) - set(parts) or ("plain" in options.parts and not options.before):
+        parser.error(f"the parts are {', '.join(parts)}, and plain needs --before")
+    for name in options.parts or parts:
+        if name == "plain" and not options.before:
+            print("A plain query's speed is not compared: that needs --before.")
+        else:
+            parts[name](options)
+    return verdict()
+
+
+if __name__ == "__main__":
+    sys.exit(main())
