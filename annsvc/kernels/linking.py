@@ -165,7 +165,7 @@ def link_back(
     links: Links,
     waiting: Links,
 ) -> None:
-    """Add a link from each target to its source. Where there is no room it waits, and several are chosen among at once."""
+    """Add a link from each target to its source. Where there is no room it waits, and several compete at once."""
     table, scratch = (codes, dim, squares), _scratch(codes, dim, links.shape[1] + waiting.shape[1])
     for at, node in enumerate(targets):
         ahead = targets[min(at + 8, len(targets) - 1)]
