@@ -219,20 +219,23 @@ class Collection:
     @overload
     def reindex(
         self, method: str | None = ..., reduced_dim: int | None = ..., *, kind: str | None = ...,
-        target_recall: float | None = ..., k: int = ..., max_index_bytes: int | None = ..., queries: Any = ...,
-        model: LinearModel | None = ..., seed: int = ..., wait: Literal[True] = ..., **options: Any,
+        target_recall: float | None = ..., k: int | None = ..., max_index_bytes: int | None = ...,
+        queries: Any = ..., model: LinearModel | None = ..., seed: int = ..., automatic: bool = ...,
+        wait: Literal[True] = ..., **options: Any,
     ) -> IndexInfo: ...
     @overload
     def reindex(
         self, method: str | None = ..., reduced_dim: int | None = ..., *, kind: str | None = ...,
-        target_recall: float | None = ..., k: int = ..., max_index_bytes: int | None = ..., queries: Any = ...,
-        model: LinearModel | None = ..., seed: int = ..., wait: Literal[False], **options: Any,
+        target_recall: float | None = ..., k: int | None = ..., max_index_bytes: int | None = ...,
+        queries: Any = ..., model: LinearModel | None = ..., seed: int = ..., automatic: bool = ...,
+        wait: Literal[False], **options: Any,
     ) -> Job[IndexInfo]: ...
     @overload
     def reindex(
         self, method: str | None = ..., reduced_dim: int | None = ..., *, kind: str | None = ...,
-        target_recall: float | None = ..., k: int = ..., max_index_bytes: int | None = ..., queries: Any = ...,
-        model: LinearModel | None = ..., seed: int = ..., wait: bool, **options: Any,
+        target_recall: float | None = ..., k: int | None = ..., max_index_bytes: int | None = ...,
+        queries: Any = ..., model: LinearModel | None = ..., seed: int = ..., automatic: bool = ...,
+        wait: bool, **options: Any,
     ) -> IndexInfo | Job[IndexInfo]: ...
     # fmt: on
     def reindex(
@@ -242,21 +245,24 @@ class Collection:
         *,
         kind: str | None = None,
         target_recall: float | None = None,
-        k: int = 10,
+        k: int | None = None,
         max_index_bytes: int | None = None,
         queries: Any = None,
         model: LinearModel | None = None,
         seed: int = 0,
+        automatic: bool = False,
         wait: bool = True,
         **options: Any,
     ) -> IndexInfo | Job[IndexInfo]:
         """Build, verify and swap in a new generation while reads and writes go on.
 
-        The tuner chooses whatever is not given. If a given `target_recall` is out of reach, it raises
-        `TargetNotMet` and the old index stays; without one it aims at 0.95 and keeps the best it finds.
+        The tuner chooses whatever is not given. `target_recall`, `k` and `max_index_bytes` become the collection's
+        settings, and those that are not given are taken from there. If a target or bound that is given here is out of
+        reach, it raises `TargetNotMet` and the old index stays. Otherwise it keeps the best index that it finds.
+        With `automatic`, the collection may replace the index unasked, as it does one that it built by itself.
         `model` is a projection fitted elsewhere, and `options` go to the method, as in `annsvc.reduce.fit`.
         """
-        given = method, reduced_dim, kind, target_recall, k, max_index_bytes, queries, model, seed, options
+        given = method, reduced_dim, kind, target_recall, k, max_index_bytes, queries, model, seed, options, automatic
         return self._run(self._checked(requests.check_reindex, *given), wait)
 
     @overload
@@ -353,14 +359,25 @@ class Collection:
     def info(self) -> CollectionInfo: ...
 
     def configure(
-        self, *, auto_retune: bool | None = None, keep_queries: bool | None = None, text_field: str | None = None
+        self,
+        *,
+        auto_retune: bool | None = None,
+        keep_queries: bool | None = None,
+        text_field: str | None = None,
+        target_recall: float | None = None,
+        k: int | None = None,
+        max_index_bytes: int | None = None,
     ) -> None:
         """Change the settings that are given.
 
         `auto_retune`: tune a new index unasked once the target is no longer met. `keep_queries`: whether a sample of
         live queries may be written to disk. `text_field`: the field that `query(text=)` searches, or "" for none.
+        `target_recall` at `k` is the recall to hold, and `max_index_bytes` bounds the memory, or lifts the bound if it
+        is 0. A change to one of these three tunes a new index in the background.
         """
-        self._configure(requests.check_settings(auto_retune, keep_queries, text_field))
+        goal: dict[str, Any] = {"target_recall": target_recall, "k": k, "max_index_bytes": max_index_bytes}
+        given = Settings(auto_retune=auto_retune, keep_queries=keep_queries, text_field=text_field, **goal)
+        self._configure(requests.check_settings(given))
 
     @_reads
     def job(self, job_id: str) -> Job[JobResult]:
@@ -414,21 +431,35 @@ class Database(ABC):
     """Named collections. Use it as a context manager, or call `close`."""
 
     def create_collection(
-        self, name: str, dim: int, metric: str = "l2", id_type: str = "int", *, shards: int = 1, exist_ok: bool = False
+        self,
+        name: str,
+        dim: int,
+        metric: str = "l2",
+        id_type: str = "int",
+        *,
+        shards: int = 1,
+        exist_ok: bool = False,
+        target_recall: float | None = None,
+        k: int | None = None,
+        max_index_bytes: int | None = None,
     ) -> Collection:
         """`metric` is "l2", "cosine" or "ip"; `id_type` is "int" or "str". Several shards need a server on Ray.
 
-        With `exist_ok`, a collection of that name is given as it is, provided that it has the same schema.
+        The last three arguments are settings, as in `Collection.configure`. With `exist_ok`, a collection of that name
+        is given as it is, provided that it has the same schema. It takes the settings only while it has no rows.
         """
         schema = requests.check_schema(name, dim, metric, id_type)
+        goal = requests.check_settings(Settings(target_recall=target_recall, k=k, max_index_bytes=max_index_bytes))
         try:
-            return self._create_collection(schema, requests.check_integer("shards", shards, 1, limits.MAX_SHARDS))
+            collection = self._create_collection(schema, requests.check_integer("shards", shards, 1, limits.MAX_SHARDS))
         except AlreadyExists:
             if not exist_ok:
                 raise
-        existing = self._collection(name)
-        requests.check_same_schema(existing._schema, schema)
-        return existing
+            collection = self._collection(name)
+            requests.check_same_schema(collection._schema, schema)
+        if goal != Settings() and not collection.count():
+            collection._configure(goal)
+        return collection
 
     def collection(self, name: str) -> Collection:
         """The collection of this name or alias. A handle got by an alias follows the alias when it is switched."""

@@ -18,10 +18,12 @@ IdType = Literal["int", "str"]
 IndexKind = Literal["graph", "ivf"]
 JobState = Literal["queued", "running", "done", "failed", "cancelled"]
 QuerySource = Literal["given", "live", "stand-in", "held-out"]
+Verdict = Literal["holds", "unsure", "below", "exact"]
 Metadata = dict[str, Any]
 Filter = Mapping[str, Any]
 Option = bool | int | float | str
 
+DEFAULT_K = 10
 METRICS = ("l2", "cosine", "ip")
 INDEX_KINDS = ("graph", "ivf")
 SERVED_METHODS = ("pca", "diffred", "jl", "jl-sign", "jl-sparse", "jl-sphere", "jl-fast", "sample", "truncate")
@@ -171,6 +173,7 @@ class IndexInfo:
     query_count: int
     curve: tuple[OperatingPoint, ...]
     summary: str
+    automatic: bool = False  # The collection may replace it unasked.
 
 
 @dataclass(frozen=True)
@@ -181,6 +184,7 @@ class JobStatus:
     stage: str = ""
     progress: float = 0.0  # From 0 to 1.
     error: str = ""
+    ended_at: float | None = None  # Seconds since 1970.
 
 
 @dataclass(frozen=True)
@@ -194,6 +198,17 @@ class RecallPoint:
     queries: int
     width: float  # The mean over the queries.
     query_seconds: float  # The median time that the engine took for one.
+
+
+@dataclass(frozen=True)
+class RecallAtK:
+    """The live recall of the queries with one k."""
+
+    k: int
+    recall: float
+    recall_low: float  # The 95% interval.
+    recall_high: float
+    queries: int
 
 
 @dataclass(frozen=True)
@@ -222,6 +237,14 @@ class CollectionInfo:
     advice: str = ""  # What would make it faster or its figures surer, if anything.
     keep_queries: bool = True
     text_field: str | None = None
+    target_recall: float = 0.95  # These three are the settings. `index` says what the live index was tuned for.
+    k: int = 10
+    max_index_bytes: int | None = None
+    verdict: Verdict = "unsure"  # Whether queries reach the target now.
+    verdict_reason: str = ""
+    recall_by_k: tuple[RecallAtK, ...] = ()  # Of recent queries under the live index, the commonest k first.
+    measured_at: float | None = None  # When live recall was last measured, in seconds since 1970.
+    recent_jobs: tuple[JobStatus, ...] = ()  # That have ended, oldest first. `job(id)` gives the outcome of each.
 
 
 @dataclass(frozen=True)
@@ -263,6 +286,9 @@ class AuditReport(_Plotted):
     curve: tuple[OperatingPoint, ...]
     advice: str
     stand_in_recall: float | None = None  # Beside held-out rows, which are easier than real queries.
+    generation: int = 0  # Of the index that was measured; 0 if there was none.
+    target_recall: float | None = None  # Of that index.
+    where: str = ""  # The filter, as JSON.
 
 
 @dataclass(frozen=True)
@@ -352,6 +378,9 @@ class Settings:
     auto_retune: bool | None = None
     keep_queries: bool | None = None
     text_field: str | None = None
+    target_recall: float | None = None  # As stored, these three stay None until they are first named.
+    k: int | None = None
+    max_index_bytes: int | None = None  # 0 is no bound.
 
 
 DEFAULT_SETTINGS = Settings(auto_retune=False, keep_queries=True, text_field="")
@@ -363,12 +392,17 @@ class ReindexRequest:
     reduced_dim: int | None = None
     kind: IndexKind | None = None
     target_recall: float | None = None
-    k: int = 10
+    k: int | None = None
     max_index_bytes: int | None = None
     queries: np.ndarray | None = None
     model: DenseModel | None = None
     seed: int = 0
     options: Mapping[str, Option] = field(default_factory=dict)
+    automatic: bool = False
+
+    @property
+    def tuned_k(self) -> int:
+        return self.k or DEFAULT_K
 
 
 @dataclass(frozen=True, eq=False)

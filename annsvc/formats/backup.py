@@ -23,7 +23,7 @@ from annsvc.errors import DataLoss, FailedPrecondition, InvalidArgument
 from annsvc.inputs import requests
 from annsvc.inputs.rows import check_batch, check_ids, to_json
 from annsvc.runtime import limits
-from annsvc.types import CollectionInfo, IndexKind, Metadata, Rows, Schema
+from annsvc.types import CollectionInfo, IndexKind, Metadata, Rows, Schema, Settings
 
 FORMAT_VERSION = 2
 _FORMAT = "annsvc-backup"
@@ -154,6 +154,6 @@ def _entry(fields: dict[str, Any]) -> Entry:
         bool(fields["auto_retune"]),
         None if fields["index"] is None else IndexSettings(**fields["index"]),
         bool(fields.get("keep_queries", True)),
-        requests.check_settings(None, None, fields.get("text_field")).text_field,
+        requests.check_settings(Settings(text_field=fields.get("text_field"))).text_field,
         tuple(map(requests.check_name, fields.get("aliases", ()))),
     )

@@ -11,6 +11,7 @@ from annsvc.inputs import filters
 from annsvc.inputs.rows import check_ids, check_metadata, check_vectors
 from annsvc.runtime import limits
 from annsvc.types import (
+    DEFAULT_K,
     INDEX_KINDS,
     METRICS,
     SERVED_METHODS,
@@ -89,13 +90,17 @@ def _flag(name: str, value: object) -> bool | None:
     return bool(value)
 
 
-def check_settings(auto_retune: object, keep_queries: object, text_field: object) -> Settings:
+def check_settings(given: Settings) -> Settings:
+    text_field, k, bound = given.text_field, given.k, given.max_index_bytes
     if text_field is not None and text_field != "":
         text_field = check_field("text_field", text_field)
     return Settings(
-        _flag("auto_retune", auto_retune),
-        _flag("keep_queries", keep_queries),
-        None if text_field is None else str(text_field),
+        auto_retune=_flag("auto_retune", given.auto_retune),
+        keep_queries=_flag("keep_queries", given.keep_queries),
+        text_field=None if text_field is None else str(text_field),
+        target_recall=check_target(given.target_recall),
+        k=None if k is None else check_integer("k", k, 1, limits.MAX_K),
+        max_index_bytes=None if bound is None else check_integer("max_index_bytes", bound, 0, 2**63 - 1),
     )
 
 
@@ -206,6 +211,7 @@ def check_reindex(
     model: Any,
     seed: object,
     options: Mapping[str, Any],
+    automatic: object,
 ) -> ReindexRequest:
     if model is not None and (method is not None or reduced_dim is not None or options):
         raise InvalidArgument("a model already fixes the method, its options and reduced_dim: give one or the other")
@@ -215,18 +221,19 @@ def check_reindex(
     for name, value in plain.items():
         if not isinstance(value, bool | int | float | str):
             raise InvalidArgument(f"the option {name} must be a number, string or boolean, not {value!r:.40}")
-    sample, k = _sample(schema, queries, k)
+    sample, checked_k = _sample(schema, queries, DEFAULT_K if k is None else k)
     return ReindexRequest(
         None if method is None else check_choice("method", method, SERVED_METHODS),
         None if reduced_dim is None else check_integer("reduced_dim", reduced_dim, 1, schema.dim),
         None if kind is None else check_choice("kind", kind, INDEX_KINDS),
         check_target(target_recall),
-        k,
-        None if max_index_bytes is None else check_integer("max_index_bytes", max_index_bytes, 1, 2**63 - 1),
+        None if k is None else checked_k,
+        None if max_index_bytes is None else check_integer("max_index_bytes", max_index_bytes, 0, 2**63 - 1),
         sample,
         None if model is None else _model(schema, model),
         check_integer("seed", seed, 0, _MAX_SEED),
         plain,
+        bool(_flag("automatic", automatic)),
     )
 
 

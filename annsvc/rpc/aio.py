@@ -133,20 +133,23 @@ class AsyncCollection(_Wrapper):
     @overload
     async def reindex(
         self, method: str | None = ..., reduced_dim: int | None = ..., *, kind: str | None = ...,
-        target_recall: float | None = ..., k: int = ..., max_index_bytes: int | None = ..., queries: Any = ...,
-        model: LinearModel | None = ..., seed: int = ..., wait: Literal[True] = ..., **options: Any,
+        target_recall: float | None = ..., k: int | None = ..., max_index_bytes: int | None = ...,
+        queries: Any = ..., model: LinearModel | None = ..., seed: int = ..., automatic: bool = ...,
+        wait: Literal[True] = ..., **options: Any,
     ) -> IndexInfo: ...
     @overload
     async def reindex(
         self, method: str | None = ..., reduced_dim: int | None = ..., *, kind: str | None = ...,
-        target_recall: float | None = ..., k: int = ..., max_index_bytes: int | None = ..., queries: Any = ...,
-        model: LinearModel | None = ..., seed: int = ..., wait: Literal[False], **options: Any,
+        target_recall: float | None = ..., k: int | None = ..., max_index_bytes: int | None = ...,
+        queries: Any = ..., model: LinearModel | None = ..., seed: int = ..., automatic: bool = ...,
+        wait: Literal[False], **options: Any,
     ) -> AsyncJob[IndexInfo]: ...
     @overload
     async def reindex(
         self, method: str | None = ..., reduced_dim: int | None = ..., *, kind: str | None = ...,
-        target_recall: float | None = ..., k: int = ..., max_index_bytes: int | None = ..., queries: Any = ...,
-        model: LinearModel | None = ..., seed: int = ..., wait: bool, **options: Any,
+        target_recall: float | None = ..., k: int | None = ..., max_index_bytes: int | None = ...,
+        queries: Any = ..., model: LinearModel | None = ..., seed: int = ..., automatic: bool = ...,
+        wait: bool, **options: Any,
     ) -> IndexInfo | AsyncJob[IndexInfo]: ...
     # fmt: on
     async def reindex(self, *args: Any, wait: bool = True, **options: Any) -> Any:

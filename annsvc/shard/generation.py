@@ -119,6 +119,7 @@ class Generation:
             query_count=calibration.query_count,
             curve=calibration.curve,
             summary=record.summary,
+            automatic=record.automatic,
         )
 
 

@@ -65,7 +65,7 @@ class Bench:
 
     def unseen(self, trial: Trial) -> Sample:
         """Queries that took no part in the choice."""
-        scope, k = trial.curve.scope, self._request.k
+        scope, k = trial.curve.scope, self._request.tuned_k
         if self.given:
             return Sample.of(scope, self.given[1], k, "given")
         return synthetic_sample(
@@ -75,7 +75,7 @@ class Bench:
     def _kinds(self, scope: Searchable) -> list[Sample]:
         """The deciding kind comes last. An index helps to find their truth, so they wait for the first."""
         if not self._samples:
-            k, seed = self._request.k, self._request.seed
+            k, seed = self._request.tuned_k, self._request.seed
             if self.given:
                 self._samples = [Sample.of(scope, self.given[0], k, "given")]
             else:
@@ -86,7 +86,7 @@ class Bench:
     def trial(self, index: Index, start: int) -> Trial:
         """The fastest way for this index to reach the target, trading width against the depth of the rerank."""
         scope = Scope(self._space, index, self._live)
-        samples, k = self._kinds(scope)[-1:], self._request.k
+        samples, k = self._kinds(scope)[-1:], self._request.tuned_k
         hardness, high = hardness_of(scope, samples), widest(scope.count, k)
         trials = [self._narrowest(index, RecallCurve(scope, samples, 1.0, hardness), k, start, high)]
         # A rerank so shallow that it takes much more width has little to spare when verification asks for more.
@@ -101,7 +101,7 @@ class Bench:
 
     def with_caution(self, trial: Trial) -> Trial:
         """Find what the index needs for synthetic queries too: more width, and failing that a full rerank."""
-        scope, k = trial.curve.scope, self._request.k
+        scope, k = trial.curve.scope, self._request.tuned_k
         if len(samples := self._kinds(scope)) == 1 or not trial.met or trial.cautious:
             return trial
         hardness, high = hardness_of(scope, samples), widest(scope.count, k)
@@ -134,7 +134,7 @@ class Bench:
         deep, width = trials[0].curve, trials[0].width
         shallow = RecallCurve(deep.scope, deep.samples, 0.0, deep.hardness)
         whole, least = np.min([[each.seconds(width, _TIMED) for each in (deep, shallow)] for _ in range(2)], axis=0)
-        a_row = max(whole - least, 0) / max(deep.depth(width) - self._request.k, 1)
+        a_row = max(whole - least, 0) / max(deep.depth(width) - self._request.tuned_k, 1)
         a_step = max(whole - a_row * deep.depth(width), 0) / deep.spent(width)
         a_row += self._read_seconds
         return [replace(each, seconds=a_step * each.spent + a_row * each.curve.depth(each.width)) for each in trials]

@@ -90,7 +90,9 @@ def verify(scope: Searchable, choice: Choice, request: ReindexRequest, shards: i
     calibration = judged = calibrate(scope, choice.unseen, *settings)
     if request.target_recall and not calibration.met and calibration.query_source == "stand-in":
         # Synthetic queries may be harder than any real one. That calls for caution, but not for refusing the index.
-        judged = calibrate(scope, held_out_rows(scope, request.k, target, request.seed, for_tuning=False), *settings)
+        judged = calibrate(
+            scope, held_out_rows(scope, request.tuned_k, target, request.seed, for_tuning=False), *settings
+        )
     if request.target_recall and not judged.met:
         raise TargetNotMet(describe(choice.index, judged, request, refused=True))
     return Tuned(choice.index, calibration, describe(choice.index, calibration, request))
@@ -115,7 +117,7 @@ class _Tuner:
         if request.kind != "ivf" and (sizes := self._affordable_sizes("graph")):
             with progress.stage("graph", 0.0, 0.8):
                 trial, raced = self._best_graph(sizes)
-            trials, hard = [trial], not trial.met or raced.spent > HARD_WIDTH * max(request.k, 10)
+            trials, hard = [trial], not trial.met or raced.spent > HARD_WIDTH * max(request.tuned_k, 10)
         if "ivf" in self._kinds and hard and (sizes := self._affordable_sizes("ivf")):
             with progress.stage("ivf", 0.8 if trials else 0.0, 0.9):
                 trials.append(self._best_lists(sizes))
@@ -199,7 +201,9 @@ class _Tuner:
     @cached_property
     def _screening(self) -> Screening:
         request, given = self._request, self._bench.given[0] if self._bench.given else None
-        return Screening(self._space, self._live, request.k, self._target, given, request.seed + 1, self._read_seconds)
+        return Screening(
+            self._space, self._live, request.tuned_k, self._target, given, request.seed + 1, self._read_seconds
+        )
 
     @property
     def _methods(self) -> tuple[str, ...]:
@@ -214,7 +218,7 @@ class _Tuner:
     def _best_lists(self, sizes: list[tuple[int, int]]) -> Trial:
         first = self._ranked("ivf", sizes)[0]
         with progress.stage("building the ivf", 0.1, 0.9):
-            trial = self._bench.trial(self._bench.build(first.design("ivf")), 2 * self._request.k)
+            trial = self._bench.trial(self._bench.build(first.design("ivf")), 2 * self._request.tuned_k)
         return self._or_finest(self._bench.with_caution(trial), first, sizes)
 
     def _best_graph(self, sizes: list[tuple[int, int]]) -> tuple[Trial, Trial]:
@@ -226,7 +230,7 @@ class _Tuner:
         fitting = [each for each in candidates if self._fits("graph", *each.size, linking)]
         cost = {each: self._screening.cost_beside(each, candidates[0], width) for each in fitting}
         rivals = [each for each in sorted(cost, key=cost.__getitem__) if cost[each] < _RIVAL_COST * min(cost.values())]
-        rivals, start = rivals[:_RIVALS], max(2 * self._request.k, round(width))
+        rivals, start = rivals[:_RIVALS], max(2 * self._request.tuned_k, round(width))
         with progress.stage("building the graph", 0.2, 0.75):
             if raced and raced.curve.scope.count == len(self._rows):
                 trials = {candidates[0]: raced}
@@ -253,7 +257,7 @@ class _Tuner:
             bench = Bench(self._space, sample, self._request, self._read_seconds)
         with progress.stage("comparing ways to link", 0.1, 0.2):
             indexes = [bench.build(candidate.design("graph", linking)) for linking in (NEAR, FAR)]
-            trials = bench.timed([bench.with_caution(bench.trial(each, 2 * self._request.k)) for each in indexes])
+            trials = bench.timed([bench.with_caution(bench.trial(each, 2 * self._request.tuned_k)) for each in indexes])
             if all(cautious := [trial.cautious for trial in trials]):
                 timed = bench.timed(cast(list[Trial], cautious))
                 trials = [replace(trial, cautious=wide) for trial, wide in zip(trials, timed, strict=True)]
@@ -290,7 +294,7 @@ class _Tuner:
         if self._request.queries is not None or not fastest.met:
             return fastest
         close = [each for each, trial in trials.items() if trial.met and trial.seconds <= _FINER_CODE * fastest.seconds]
-        fine_enough = _FINE_DEPTH * self._request.k
+        fine_enough = _FINE_DEPTH * self._request.tuned_k
         return trials[min(close, key=lambda each: (max(each.depth, fine_enough), trials[each].seconds))]
 
     def _or_finest(self, trial: Trial, first: Candidate, sizes: list[tuple[int, int]]) -> Trial:
@@ -301,4 +305,4 @@ class _Tuner:
         with progress.stage(f"building the {kind}", 0.9, 1.0):
             finest = self._screening.rate(kind, self._fit(self._methods[0], dim), bits)
             index = self._bench.build(finest.design(kind, linking if self._fits(kind, dim, bits, linking) else NEAR))
-            return best([trial, self._bench.with_caution(self._bench.trial(index, 2 * self._request.k))])
+            return best([trial, self._bench.with_caution(self._bench.trial(index, 2 * self._request.tuned_k))])

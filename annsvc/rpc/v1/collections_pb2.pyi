@@ -20,20 +20,26 @@ class Schema(_message.Message):
     def __init__(self, name: _Optional[str] = ..., dim: _Optional[int] = ..., metric: _Optional[str] = ..., id_type: _Optional[str] = ...) -> None: ...
 
 class CreateCollectionRequest(_message.Message):
-    __slots__ = ("name", "dim", "metric", "id_type", "shards", "exist_ok")
+    __slots__ = ("name", "dim", "metric", "id_type", "shards", "exist_ok", "target_recall", "k", "max_index_bytes")
     NAME_FIELD_NUMBER: _ClassVar[int]
     DIM_FIELD_NUMBER: _ClassVar[int]
     METRIC_FIELD_NUMBER: _ClassVar[int]
     ID_TYPE_FIELD_NUMBER: _ClassVar[int]
     SHARDS_FIELD_NUMBER: _ClassVar[int]
     EXIST_OK_FIELD_NUMBER: _ClassVar[int]
+    TARGET_RECALL_FIELD_NUMBER: _ClassVar[int]
+    K_FIELD_NUMBER: _ClassVar[int]
+    MAX_INDEX_BYTES_FIELD_NUMBER: _ClassVar[int]
     name: str
     dim: int
     metric: str
     id_type: str
     shards: int
     exist_ok: bool
-    def __init__(self, name: _Optional[str] = ..., dim: _Optional[int] = ..., metric: _Optional[str] = ..., id_type: _Optional[str] = ..., shards: _Optional[int] = ..., exist_ok: _Optional[bool] = ...) -> None: ...
+    target_recall: float
+    k: int
+    max_index_bytes: int
+    def __init__(self, name: _Optional[str] = ..., dim: _Optional[int] = ..., metric: _Optional[str] = ..., id_type: _Optional[str] = ..., shards: _Optional[int] = ..., exist_ok: _Optional[bool] = ..., target_recall: _Optional[float] = ..., k: _Optional[int] = ..., max_index_bytes: _Optional[int] = ...) -> None: ...
 
 class CreateCollectionResponse(_message.Message):
     __slots__ = ("schema", "max_message_bytes")
@@ -133,16 +139,22 @@ class InfoResponse(_message.Message):
     def __init__(self, info: _Optional[_Union[_reports_pb2.CollectionInfo, _Mapping]] = ...) -> None: ...
 
 class ConfigureRequest(_message.Message):
-    __slots__ = ("collection", "auto_retune", "keep_queries", "text_field")
+    __slots__ = ("collection", "auto_retune", "keep_queries", "text_field", "target_recall", "k", "max_index_bytes")
     COLLECTION_FIELD_NUMBER: _ClassVar[int]
     AUTO_RETUNE_FIELD_NUMBER: _ClassVar[int]
     KEEP_QUERIES_FIELD_NUMBER: _ClassVar[int]
     TEXT_FIELD_FIELD_NUMBER: _ClassVar[int]
+    TARGET_RECALL_FIELD_NUMBER: _ClassVar[int]
+    K_FIELD_NUMBER: _ClassVar[int]
+    MAX_INDEX_BYTES_FIELD_NUMBER: _ClassVar[int]
     collection: str
     auto_retune: bool
     keep_queries: bool
     text_field: str
-    def __init__(self, collection: _Optional[str] = ..., auto_retune: _Optional[bool] = ..., keep_queries: _Optional[bool] = ..., text_field: _Optional[str] = ...) -> None: ...
+    target_recall: float
+    k: int
+    max_index_bytes: int
+    def __init__(self, collection: _Optional[str] = ..., auto_retune: _Optional[bool] = ..., keep_queries: _Optional[bool] = ..., text_field: _Optional[str] = ..., target_recall: _Optional[float] = ..., k: _Optional[int] = ..., max_index_bytes: _Optional[int] = ...) -> None: ...
 
 class ConfigureResponse(_message.Message):
     __slots__ = ()

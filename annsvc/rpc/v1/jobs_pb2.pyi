@@ -19,7 +19,7 @@ class DenseModel(_message.Message):
     def __init__(self, method: _Optional[str] = ..., mean: _Optional[_Union[_rows_pb2.Vectors, _Mapping]] = ..., matrix: _Optional[_Union[_rows_pb2.Vectors, _Mapping]] = ...) -> None: ...
 
 class ReindexRequest(_message.Message):
-    __slots__ = ("collection", "method", "reduced_dim", "kind", "target_recall", "k", "max_index_bytes", "queries", "model", "seed", "options")
+    __slots__ = ("collection", "method", "reduced_dim", "kind", "target_recall", "k", "max_index_bytes", "queries", "model", "seed", "options", "automatic")
     COLLECTION_FIELD_NUMBER: _ClassVar[int]
     METHOD_FIELD_NUMBER: _ClassVar[int]
     REDUCED_DIM_FIELD_NUMBER: _ClassVar[int]
@@ -31,6 +31,7 @@ class ReindexRequest(_message.Message):
     MODEL_FIELD_NUMBER: _ClassVar[int]
     SEED_FIELD_NUMBER: _ClassVar[int]
     OPTIONS_FIELD_NUMBER: _ClassVar[int]
+    AUTOMATIC_FIELD_NUMBER: _ClassVar[int]
     collection: str
     method: str
     reduced_dim: int
@@ -42,7 +43,8 @@ class ReindexRequest(_message.Message):
     model: DenseModel
     seed: int
     options: str
-    def __init__(self, collection: _Optional[str] = ..., method: _Optional[str] = ..., reduced_dim: _Optional[int] = ..., kind: _Optional[str] = ..., target_recall: _Optional[float] = ..., k: _Optional[int] = ..., max_index_bytes: _Optional[int] = ..., queries: _Optional[_Union[_rows_pb2.Vectors, _Mapping]] = ..., model: _Optional[_Union[DenseModel, _Mapping]] = ..., seed: _Optional[int] = ..., options: _Optional[str] = ...) -> None: ...
+    automatic: bool
+    def __init__(self, collection: _Optional[str] = ..., method: _Optional[str] = ..., reduced_dim: _Optional[int] = ..., kind: _Optional[str] = ..., target_recall: _Optional[float] = ..., k: _Optional[int] = ..., max_index_bytes: _Optional[int] = ..., queries: _Optional[_Union[_rows_pb2.Vectors, _Mapping]] = ..., model: _Optional[_Union[DenseModel, _Mapping]] = ..., seed: _Optional[int] = ..., options: _Optional[str] = ..., automatic: _Optional[bool] = ...) -> None: ...
 
 class ReindexResponse(_message.Message):
     __slots__ = ("job",)

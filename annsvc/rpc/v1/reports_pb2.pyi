@@ -20,7 +20,7 @@ class OperatingPoint(_message.Message):
     def __init__(self, width: _Optional[int] = ..., recall: _Optional[float] = ..., recall_low: _Optional[float] = ..., query_seconds: _Optional[float] = ...) -> None: ...
 
 class IndexInfo(_message.Message):
-    __slots__ = ("generation", "method", "reduced_dim", "kind", "residual_weight", "width", "rerank_depth", "k", "target_recall", "recall", "recall_low", "recall_high", "query_source", "query_count", "curve", "summary", "code_bits")
+    __slots__ = ("generation", "method", "reduced_dim", "kind", "residual_weight", "width", "rerank_depth", "k", "target_recall", "recall", "recall_low", "recall_high", "query_source", "query_count", "curve", "summary", "code_bits", "automatic")
     GENERATION_FIELD_NUMBER: _ClassVar[int]
     METHOD_FIELD_NUMBER: _ClassVar[int]
     REDUCED_DIM_FIELD_NUMBER: _ClassVar[int]
@@ -38,6 +38,7 @@ class IndexInfo(_message.Message):
     CURVE_FIELD_NUMBER: _ClassVar[int]
     SUMMARY_FIELD_NUMBER: _ClassVar[int]
     CODE_BITS_FIELD_NUMBER: _ClassVar[int]
+    AUTOMATIC_FIELD_NUMBER: _ClassVar[int]
     generation: int
     method: str
     reduced_dim: int
@@ -55,23 +56,26 @@ class IndexInfo(_message.Message):
     curve: _containers.RepeatedCompositeFieldContainer[OperatingPoint]
     summary: str
     code_bits: int
-    def __init__(self, generation: _Optional[int] = ..., method: _Optional[str] = ..., reduced_dim: _Optional[int] = ..., kind: _Optional[str] = ..., residual_weight: _Optional[float] = ..., width: _Optional[int] = ..., rerank_depth: _Optional[int] = ..., k: _Optional[int] = ..., target_recall: _Optional[float] = ..., recall: _Optional[float] = ..., recall_low: _Optional[float] = ..., recall_high: _Optional[float] = ..., query_source: _Optional[str] = ..., query_count: _Optional[int] = ..., curve: _Optional[_Iterable[_Union[OperatingPoint, _Mapping]]] = ..., summary: _Optional[str] = ..., code_bits: _Optional[int] = ...) -> None: ...
+    automatic: bool
+    def __init__(self, generation: _Optional[int] = ..., method: _Optional[str] = ..., reduced_dim: _Optional[int] = ..., kind: _Optional[str] = ..., residual_weight: _Optional[float] = ..., width: _Optional[int] = ..., rerank_depth: _Optional[int] = ..., k: _Optional[int] = ..., target_recall: _Optional[float] = ..., recall: _Optional[float] = ..., recall_low: _Optional[float] = ..., recall_high: _Optional[float] = ..., query_source: _Optional[str] = ..., query_count: _Optional[int] = ..., curve: _Optional[_Iterable[_Union[OperatingPoint, _Mapping]]] = ..., summary: _Optional[str] = ..., code_bits: _Optional[int] = ..., automatic: _Optional[bool] = ...) -> None: ...
 
 class JobStatus(_message.Message):
-    __slots__ = ("id", "kind", "state", "stage", "progress", "error")
+    __slots__ = ("id", "kind", "state", "stage", "progress", "error", "ended_at")
     ID_FIELD_NUMBER: _ClassVar[int]
     KIND_FIELD_NUMBER: _ClassVar[int]
     STATE_FIELD_NUMBER: _ClassVar[int]
     STAGE_FIELD_NUMBER: _ClassVar[int]
     PROGRESS_FIELD_NUMBER: _ClassVar[int]
     ERROR_FIELD_NUMBER: _ClassVar[int]
+    ENDED_AT_FIELD_NUMBER: _ClassVar[int]
     id: str
     kind: str
     state: str
     stage: str
     progress: float
     error: str
-    def __init__(self, id: _Optional[str] = ..., kind: _Optional[str] = ..., state: _Optional[str] = ..., stage: _Optional[str] = ..., progress: _Optional[float] = ..., error: _Optional[str] = ...) -> None: ...
+    ended_at: float
+    def __init__(self, id: _Optional[str] = ..., kind: _Optional[str] = ..., state: _Optional[str] = ..., stage: _Optional[str] = ..., progress: _Optional[float] = ..., error: _Optional[str] = ..., ended_at: _Optional[float] = ...) -> None: ...
 
 class RecallPoint(_message.Message):
     __slots__ = ("time", "recall", "recall_low", "recall_high", "queries", "width", "query_seconds")
@@ -92,7 +96,7 @@ class RecallPoint(_message.Message):
     def __init__(self, time: _Optional[float] = ..., recall: _Optional[float] = ..., recall_low: _Optional[float] = ..., recall_high: _Optional[float] = ..., queries: _Optional[int] = ..., width: _Optional[float] = ..., query_seconds: _Optional[float] = ...) -> None: ...
 
 class CollectionInfo(_message.Message):
-    __slots__ = ("name", "dim", "metric", "id_type", "count", "fresh_rows", "dead_rows", "segments", "index_bytes", "disk_bytes", "index", "can_rollback", "live_recall", "live_queries", "drift", "drift_ratio", "auto_retune", "shards", "jobs", "problem", "history", "advice", "keep_queries", "text_field")
+    __slots__ = ("name", "dim", "metric", "id_type", "count", "fresh_rows", "dead_rows", "segments", "index_bytes", "disk_bytes", "index", "can_rollback", "live_recall", "live_queries", "drift", "drift_ratio", "auto_retune", "shards", "jobs", "problem", "history", "advice", "keep_queries", "text_field", "target_recall", "k", "max_index_bytes", "verdict", "verdict_reason", "recall_by_k", "measured_at", "recent_jobs")
     NAME_FIELD_NUMBER: _ClassVar[int]
     DIM_FIELD_NUMBER: _ClassVar[int]
     METRIC_FIELD_NUMBER: _ClassVar[int]
@@ -117,6 +121,14 @@ class CollectionInfo(_message.Message):
     ADVICE_FIELD_NUMBER: _ClassVar[int]
     KEEP_QUERIES_FIELD_NUMBER: _ClassVar[int]
     TEXT_FIELD_FIELD_NUMBER: _ClassVar[int]
+    TARGET_RECALL_FIELD_NUMBER: _ClassVar[int]
+    K_FIELD_NUMBER: _ClassVar[int]
+    MAX_INDEX_BYTES_FIELD_NUMBER: _ClassVar[int]
+    VERDICT_FIELD_NUMBER: _ClassVar[int]
+    VERDICT_REASON_FIELD_NUMBER: _ClassVar[int]
+    RECALL_BY_K_FIELD_NUMBER: _ClassVar[int]
+    MEASURED_AT_FIELD_NUMBER: _ClassVar[int]
+    RECENT_JOBS_FIELD_NUMBER: _ClassVar[int]
     name: str
     dim: int
     metric: str
@@ -141,7 +153,15 @@ class CollectionInfo(_message.Message):
     advice: str
     keep_queries: bool
     text_field: str
-    def __init__(self, name: _Optional[str] = ..., dim: _Optional[int] = ..., metric: _Optional[str] = ..., id_type: _Optional[str] = ..., count: _Optional[int] = ..., fresh_rows: _Optional[int] = ..., dead_rows: _Optional[int] = ..., segments: _Optional[int] = ..., index_bytes: _Optional[int] = ..., disk_bytes: _Optional[int] = ..., index: _Optional[_Union[IndexInfo, _Mapping]] = ..., can_rollback: _Optional[bool] = ..., live_recall: _Optional[float] = ..., live_queries: _Optional[int] = ..., drift: _Optional[bool] = ..., drift_ratio: _Optional[float] = ..., auto_retune: _Optional[bool] = ..., shards: _Optional[int] = ..., jobs: _Optional[_Iterable[_Union[JobStatus, _Mapping]]] = ..., problem: _Optional[str] = ..., history: _Optional[_Iterable[_Union[RecallPoint, _Mapping]]] = ..., advice: _Optional[str] = ..., keep_queries: _Optional[bool] = ..., text_field: _Optional[str] = ...) -> None: ...
+    target_recall: float
+    k: int
+    max_index_bytes: int
+    verdict: str
+    verdict_reason: str
+    recall_by_k: _containers.RepeatedCompositeFieldContainer[RecallAtK]
+    measured_at: float
+    recent_jobs: _containers.RepeatedCompositeFieldContainer[JobStatus]
+    def __init__(self, name: _Optional[str] = ..., dim: _Optional[int] = ..., metric: _Optional[str] = ..., id_type: _Optional[str] = ..., count: _Optional[int] = ..., fresh_rows: _Optional[int] = ..., dead_rows: _Optional[int] = ..., segments: _Optional[int] = ..., index_bytes: _Optional[int] = ..., disk_bytes: _Optional[int] = ..., index: _Optional[_Union[IndexInfo, _Mapping]] = ..., can_rollback: _Optional[bool] = ..., live_recall: _Optional[float] = ..., live_queries: _Optional[int] = ..., drift: _Optional[bool] = ..., drift_ratio: _Optional[float] = ..., auto_retune: _Optional[bool] = ..., shards: _Optional[int] = ..., jobs: _Optional[_Iterable[_Union[JobStatus, _Mapping]]] = ..., problem: _Optional[str] = ..., history: _Optional[_Iterable[_Union[RecallPoint, _Mapping]]] = ..., advice: _Optional[str] = ..., keep_queries: _Optional[bool] = ..., text_field: _Optional[str] = ..., target_recall: _Optional[float] = ..., k: _Optional[int] = ..., max_index_bytes: _Optional[int] = ..., verdict: _Optional[str] = ..., verdict_reason: _Optional[str] = ..., recall_by_k: _Optional[_Iterable[_Union[RecallAtK, _Mapping]]] = ..., measured_at: _Optional[float] = ..., recent_jobs: _Optional[_Iterable[_Union[JobStatus, _Mapping]]] = ...) -> None: ...
 
 class Distortion(_message.Message):
     __slots__ = ("pairs", "levels", "quantiles", "bin_edges", "bin_counts", "jl_epsilon")
@@ -160,7 +180,7 @@ class Distortion(_message.Message):
     def __init__(self, pairs: _Optional[int] = ..., levels: _Optional[_Iterable[float]] = ..., quantiles: _Optional[_Iterable[float]] = ..., bin_edges: _Optional[_Iterable[float]] = ..., bin_counts: _Optional[_Iterable[int]] = ..., jl_epsilon: _Optional[float] = ...) -> None: ...
 
 class AuditReport(_message.Message):
-    __slots__ = ("collection", "rows", "dim", "method", "reduced_dim", "k", "width", "query_source", "query_count", "recall", "recall_low", "recall_high", "worst_decile_recall", "projection_loss", "index_loss", "stress", "m1", "distortion", "explained_variance", "stable_rank", "residual_stable_rank", "spectrum", "curve", "advice", "stand_in_recall")
+    __slots__ = ("collection", "rows", "dim", "method", "reduced_dim", "k", "width", "query_source", "query_count", "recall", "recall_low", "recall_high", "worst_decile_recall", "projection_loss", "index_loss", "stress", "m1", "distortion", "explained_variance", "stable_rank", "residual_stable_rank", "spectrum", "curve", "advice", "stand_in_recall", "generation", "target_recall", "where")
     COLLECTION_FIELD_NUMBER: _ClassVar[int]
     ROWS_FIELD_NUMBER: _ClassVar[int]
     DIM_FIELD_NUMBER: _ClassVar[int]
@@ -186,6 +206,9 @@ class AuditReport(_message.Message):
     CURVE_FIELD_NUMBER: _ClassVar[int]
     ADVICE_FIELD_NUMBER: _ClassVar[int]
     STAND_IN_RECALL_FIELD_NUMBER: _ClassVar[int]
+    GENERATION_FIELD_NUMBER: _ClassVar[int]
+    TARGET_RECALL_FIELD_NUMBER: _ClassVar[int]
+    WHERE_FIELD_NUMBER: _ClassVar[int]
     collection: str
     rows: int
     dim: int
@@ -211,7 +234,10 @@ class AuditReport(_message.Message):
     curve: _containers.RepeatedCompositeFieldContainer[OperatingPoint]
     advice: str
     stand_in_recall: float
-    def __init__(self, collection: _Optional[str] = ..., rows: _Optional[int] = ..., dim: _Optional[int] = ..., method: _Optional[str] = ..., reduced_dim: _Optional[int] = ..., k: _Optional[int] = ..., width: _Optional[int] = ..., query_source: _Optional[str] = ..., query_count: _Optional[int] = ..., recall: _Optional[float] = ..., recall_low: _Optional[float] = ..., recall_high: _Optional[float] = ..., worst_decile_recall: _Optional[float] = ..., projection_loss: _Optional[float] = ..., index_loss: _Optional[float] = ..., stress: _Optional[float] = ..., m1: _Optional[float] = ..., distortion: _Optional[_Union[Distortion, _Mapping]] = ..., explained_variance: _Optional[float] = ..., stable_rank: _Optional[float] = ..., residual_stable_rank: _Optional[float] = ..., spectrum: _Optional[_Iterable[float]] = ..., curve: _Optional[_Iterable[_Union[OperatingPoint, _Mapping]]] = ..., advice: _Optional[str] = ..., stand_in_recall: _Optional[float] = ...) -> None: ...
+    generation: int
+    target_recall: float
+    where: str
+    def __init__(self, collection: _Optional[str] = ..., rows: _Optional[int] = ..., dim: _Optional[int] = ..., method: _Optional[str] = ..., reduced_dim: _Optional[int] = ..., k: _Optional[int] = ..., width: _Optional[int] = ..., query_source: _Optional[str] = ..., query_count: _Optional[int] = ..., recall: _Optional[float] = ..., recall_low: _Optional[float] = ..., recall_high: _Optional[float] = ..., worst_decile_recall: _Optional[float] = ..., projection_loss: _Optional[float] = ..., index_loss: _Optional[float] = ..., stress: _Optional[float] = ..., m1: _Optional[float] = ..., distortion: _Optional[_Union[Distortion, _Mapping]] = ..., explained_variance: _Optional[float] = ..., stable_rank: _Optional[float] = ..., residual_stable_rank: _Optional[float] = ..., spectrum: _Optional[_Iterable[float]] = ..., curve: _Optional[_Iterable[_Union[OperatingPoint, _Mapping]]] = ..., advice: _Optional[str] = ..., stand_in_recall: _Optional[float] = ..., generation: _Optional[int] = ..., target_recall: _Optional[float] = ..., where: _Optional[str] = ...) -> None: ...
 
 class SweepCell(_message.Message):
     __slots__ = ("method", "dim", "recall_before_rerank", "recall", "recall_low", "recall_high", "stress", "m1", "bytes_per_vector", "query_seconds")
@@ -270,3 +296,17 @@ class CheckReport(_message.Message):
     repairs: _containers.RepeatedScalarFieldContainer[str]
     damaged_ids: _rows_pb2.Ids
     def __init__(self, collection: _Optional[str] = ..., rows: _Optional[int] = ..., problems: _Optional[_Iterable[str]] = ..., repairs: _Optional[_Iterable[str]] = ..., damaged_ids: _Optional[_Union[_rows_pb2.Ids, _Mapping]] = ...) -> None: ...
+
+class RecallAtK(_message.Message):
+    __slots__ = ("k", "recall", "recall_low", "recall_high", "queries")
+    K_FIELD_NUMBER: _ClassVar[int]
+    RECALL_FIELD_NUMBER: _ClassVar[int]
+    RECALL_LOW_FIELD_NUMBER: _ClassVar[int]
+    RECALL_HIGH_FIELD_NUMBER: _ClassVar[int]
+    QUERIES_FIELD_NUMBER: _ClassVar[int]
+    k: int
+    recall: float
+    recall_low: float
+    recall_high: float
+    queries: int
+    def __init__(self, k: _Optional[int] = ..., recall: _Optional[float] = ..., recall_low: _Optional[float] = ..., recall_high: _Optional[float] = ..., queries: _Optional[int] = ...) -> None: ...
