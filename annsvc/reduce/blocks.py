@@ -84,6 +84,36 @@ def shifted(block: np.ndarray, shift: np.ndarray, out: np.ndarray | None = None)
     return np.subtract(block, shift.astype(exact, copy=False), out=out, dtype=exact, casting="unsafe")
 
 
+def unit_length(block: np.ndarray) -> np.ndarray:
+    """Checked rows, each scaled to unit length. Squares are summed in float64, where none overflows."""
+    lengths = np.sqrt(np.einsum("ij,ij->i", block, block, dtype=np.float64, casting="unsafe"))
+    return (block / lengths[:, None]).astype(exact_float(block.dtype), copy=False)
+
+
+def check_directions(block: np.ndarray, first_row: int = 0) -> None:
+    if not (sound := (block.astype(np.float32, copy=False) != 0).any(axis=1)).all():
+        raise InvalidArgument(f"row {first_row + np.argmin(sound)} is all zeros, so it has no direction for cosine")
+
+
+@dataclass(frozen=True, eq=False)
+class UnitRows:
+    """The rows of a source, scaled to unit length as they are read."""
+
+    source: RowSource
+
+    def __post_init__(self) -> None:
+        for span in spans(*self.shape):
+            check_values(block := self.source[span], span.start)
+            check_directions(block, span.start)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.source.shape
+
+    def __getitem__(self, rows: Any) -> np.ndarray:
+        return unit_length(self.source[rows])
+
+
 @dataclass(frozen=True, eq=False)
 class Subset:
     """Some rows of a source, read when asked for."""

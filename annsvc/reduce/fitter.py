@@ -9,12 +9,12 @@ import numpy as np
 from annsvc.errors import InvalidArgument
 from annsvc.inputs.requests import check_choice, check_integer
 from annsvc.reduce import bounds, oblivious, principal
-from annsvc.reduce.blocks import Centred, RowSource, Subset, as_rows
+from annsvc.reduce.blocks import Centred, RowSource, Subset, UnitRows, as_rows
 from annsvc.reduce.covariance import EXACT_LIMIT, Covariance, DenseCovariance, GramCovariance, StreamedCovariance
 from annsvc.reduce.moments import Columns, Moments, scatter_of
 from annsvc.reduce.options import Check, check_seed, checked, choice, flag, integer, real
-from annsvc.reduce.projection import Projection
-from annsvc.types import SERVED_METHODS
+from annsvc.reduce.projection import Projection, for_metric
+from annsvc.types import METRICS, SERVED_METHODS, Metric
 
 _FORCED_LIMIT = 8192  # The side of the largest matrix that a solver chosen by name may build: 0.5 GB.
 _ATTEMPTS = 10
@@ -175,8 +175,13 @@ class Fitter:
         return (GramCovariance if solver == "gram" else StreamedCovariance)(data, self.count, trace)
 
 
-def fit(method: str, X: Any, dim: int | None = None, *, seed: int = 0, **options: Any) -> Projection:
+def fit(
+    method: str, X: Any, dim: int | None = None, *, seed: int = 0, metric: Metric | None = None, **options: Any
+) -> Projection:
     """Fit a linear map from the rows of X, an array or memory map, to `dim` dimensions.
+
+    With `metric`, that of X, the model maps rows and queries so that a search under `model.metric` ranks them as
+    annsvc would.
 
     Methods and their options:
 
@@ -186,4 +191,7 @@ def fit(method: str, X: Any, dim: int | None = None, *, seed: int = 0, **options
       the checked squared distances are within 1 ± epsilon, and `dim` defaults to that of the JL bound.
     - sample, truncate.
     """
-    return Fitter(X).fit(method, dim, seed, **options)
+    if metric is None:
+        return Fitter(X).fit(method, dim, seed, **options)
+    rows = UnitRows(as_rows(X)) if check_choice("metric", metric, METRICS) == "cosine" else X
+    return for_metric(Fitter(rows).fit(method, dim, seed, **options), metric)

@@ -13,7 +13,7 @@ import numpy as np
 
 from annsvc.errors import DataLoss, Error, FailedPrecondition, InvalidArgument, NotFound
 
-VERSION = 1
+VERSION = 2  # The newest. Version 2 added projections that first scale to unit length.
 _FORMAT = "annsvc-model"
 _HEADER = "header"
 # What zipfile and NumPy raise for flipped bits in their headers, and a builder for parts that do not fit.
@@ -23,12 +23,15 @@ Arrays = Mapping[str, np.ndarray]
 Model = TypeVar("Model")
 
 
-def write(path: str | os.PathLike[str], header: Mapping[str, Any], arrays: Arrays) -> None:
-    """Replace the file in one step, so that a failed write leaves the old one."""
+def write(path: str | os.PathLike[str], header: Mapping[str, Any], arrays: Arrays, version: int = 1) -> None:
+    """Replace the file in one step, so that a failed write leaves the old one.
+
+    `version` is the oldest whose readers understand this model.
+    """
     target = Path(path)
     if not target.parent.is_dir():
         raise NotFound(f"cannot write {target}: there is no folder {target.parent}")
-    text = json.dumps({"format": _FORMAT, "version": VERSION, **header})
+    text = json.dumps({"format": _FORMAT, "version": version, **header})
     members: dict[str, Any] = {_HEADER: np.frombuffer(text.encode(), np.uint8), **arrays}
     partial = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
