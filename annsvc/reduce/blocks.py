@@ -92,7 +92,11 @@ def unit_length(block: np.ndarray) -> np.ndarray:
 
 def check_directions(block: np.ndarray, first_row: int = 0) -> None:
     if not (sound := (block.astype(np.float32, copy=False) != 0).any(axis=1)).all():
-        raise InvalidArgument(f"row {first_row + np.argmin(sound)} is all zeros, so it has no direction for cosine")
+        raise no_direction(first_row + int(np.argmin(sound)))
+
+
+def no_direction(row: int) -> InvalidArgument:
+    return InvalidArgument(f"row {row} is all zeros, so it has no direction for cosine")
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from annsvc.runtime import progress
 
 # The largest matrix given to a full eigensolver by default: 75 MB, and a few seconds that cannot be interrupted.
 EXACT_LIMIT = 3072
-_POWER_STEPS = 5
+POWER_STEPS = 5
 _LEAST_RANK = 128
 _GRAM_NOISE = 1e-5  # Below this share of the first, dividing by an eigenvalue of a float32 product magnifies rounding.
 
@@ -40,6 +40,12 @@ def subspace_iteration(
     return values, basis @ rotation
 
 
+def randomized_sizes(dim: int, rank: int) -> tuple[int, int]:
+    """The directions that a randomised SVD keeps, and those that it iterates: the last few converge slowly."""
+    rank = min(dim, max(rank, min(_LEAST_RANK, 2 * BLOCK_VALUES // dim)))
+    return rank, min(dim, rank + max(10, rank // 4))
+
+
 class Eigenbasis(ABC):
     """Known eigenvalues of a covariance, largest first, and products with their eigenvectors V."""
 
@@ -61,7 +67,7 @@ class Eigenbasis(ABC):
         return np.pad(self.values[:count], (0, max(0, count - len(self.values))))
 
 
-class _ExplicitBasis(Eigenbasis):
+class ExplicitBasis(Eigenbasis):
     def __init__(self, values: np.ndarray, vectors: np.ndarray) -> None:
         self.values, self._vectors = values, vectors
 
@@ -148,7 +154,7 @@ class DenseCovariance(Covariance):
 
     @cached_property
     def _basis(self) -> Eigenbasis:
-        return _ExplicitBasis(*descending_eigh(self._matrix))
+        return ExplicitBasis(*descending_eigh(self._matrix))
 
 
 class StreamedCovariance(Covariance):
@@ -175,11 +181,10 @@ class StreamedCovariance(Covariance):
 
     def eigenbasis(self, rank: int = 1, seed: int = 0) -> Eigenbasis:
         if seed not in self._bases or len(self._bases[seed].values) < rank:
-            rank = min(self.dim, max(rank, min(_LEAST_RANK, 2 * BLOCK_VALUES // self.dim)))
-            width = min(self.dim, rank + max(10, rank // 4))  # The last few converge slowly, and are let go.
+            rank, width = randomized_sizes(self.dim, rank)
             start = np.random.default_rng(seed).standard_normal((self.dim, width))
-            values, vectors = subspace_iteration(self.times, start, _POWER_STEPS)
-            self._bases = {seed: _ExplicitBasis(values[:rank], np.ascontiguousarray(vectors[:, :rank]))}
+            values, vectors = subspace_iteration(self.times, start, POWER_STEPS)
+            self._bases = {seed: ExplicitBasis(values[:rank], np.ascontiguousarray(vectors[:, :rank]))}
         return self._bases[seed]
 
 

@@ -13,6 +13,7 @@ from annsvc.inputs.requests import check_choice
 from annsvc.reduce import modelfile
 from annsvc.reduce.blocks import as_array, as_rows, check_directions, check_values, shifted, spans, unit_length
 from annsvc.reduce.maps import Dense, Hadamard, LinearMap, Selection, padded
+from annsvc.reduce.sparse import SparseRows, is_sparse, wide_product
 from annsvc.types import METRICS, LinearModel, Metric, Option
 
 
@@ -30,8 +31,7 @@ def map_rows(
         if X.ndim == 1:
             X = X.reshape(0, input_dim)
     rows = as_rows(X)
-    if rows.shape[1] != input_dim:
-        raise InvalidArgument(f"each row has {rows.shape[1]:,} values, but the model takes {input_dim:,}")
+    _check_length(rows.shape[1], input_dim)
     out = np.empty((rows.shape[0], dim), np.float32)
     for span in spans(len(out), max(input_dim, dim, cost)):
         block = rows[span]
@@ -41,6 +41,11 @@ def map_rows(
             block = unit_length(block)
         out[span] = apply(block)
     return out
+
+
+def _check_length(length: int, input_dim: int) -> None:
+    if length != input_dim:
+        raise InvalidArgument(f"each row has {length:,} values, but the model takes {input_dim:,}")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -87,15 +92,29 @@ class Projection:
 
     @property
     def matrix(self) -> np.ndarray:
-        """Float32, input_dim × dim. A structured method builds it on first use, and `transform` never asks."""
+        """Float32, input_dim × dim. A structured method builds it on first use, which only sparse input causes in `transform`."""
         return self._map.matrix
 
     def transform(self, X: Any) -> np.ndarray:
-        """Project one vector or a matrix of rows, to float32."""
+        """Project one vector or a matrix of rows, dense or sparse, to dense float32."""
+        if is_sparse(X):
+            return self._transform_sparse(X.reshape(1, -1))[0] if X.ndim == 1 else self._transform_sparse(X)
         # Centring first: far from the origin, x @ M - mean @ M would cancel most digits.
         return map_rows(
             X, self.input_dim, self.dim, lambda block: self._map.apply(shifted(block, self.mean)), unit=self.normalize
         )
+
+    def _transform_sparse(self, X: Any) -> np.ndarray:
+        rows = SparseRows.of(X)
+        _check_length(rows.shape[1], self.input_dim)
+        out = np.empty((rows.shape[0], self.dim), np.float32)
+        for span, part in (rows.unit_length() if self.normalize else rows).products(self.matrix, self._projected_mean):
+            out[span] = part
+        return out
+
+    @cached_property
+    def _projected_mean(self) -> np.ndarray:
+        return wide_product(self.mean, self.matrix)
 
     def inverse_transform(self, Y: Any) -> np.ndarray:
         """Of the points that project to each row of Y, the nearest to the mean."""
