@@ -11,7 +11,7 @@ import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from typing import Any, Generic, Literal, NamedTuple, Self, TypeVar, cast, overload
+from typing import TYPE_CHECKING, Any, Generic, Literal, NamedTuple, Self, TypeVar, cast, overload
 
 import numpy as np
 
@@ -28,6 +28,7 @@ from annsvc.types import (
     CollectionInfo,
     CompactRequest,
     Filter,
+    FittedModel,
     IdType,
     IndexInfo,
     JobRequest,
@@ -43,6 +44,9 @@ from annsvc.types import (
     SweepTable,
     UpdateRequest,
 )
+
+if TYPE_CHECKING:
+    from annsvc.types import Projection
 
 Result = TypeVar("Result")
 Checked = TypeVar("Checked")
@@ -355,6 +359,10 @@ class Collection:
         """Verify every checksum, and rebuild a damaged index."""
         return self._run(CheckRequest(), wait)
 
+    def projection(self) -> "Projection":
+        """The live index's model, for use elsewhere: transform rows and queries, and search under `model.metric`."""
+        return self._model().projection()
+
     @_reads
     def info(self) -> CollectionInfo: ...
 
@@ -413,6 +421,8 @@ class Collection:
     def _sample(self, where: Filter | None, count: int, seed: int) -> Rows: ...
     @_reads
     def _scan(self, where: Filter | None) -> Iterator[Rows]: ...
+    @_reads
+    def _model(self) -> FittedModel: ...
     @_writes
     def _upsert(self, batch: Batch) -> None: ...
     @_writes

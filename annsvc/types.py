@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     import pandas
     from matplotlib.figure import Figure
 
+    from annsvc.reduce.projection import Projection as Projection
+
 Metric = Literal["l2", "cosine", "ip"]
 IdType = Literal["int", "str"]
 IndexKind = Literal["graph", "ivf"]
@@ -348,6 +350,27 @@ class DenseModel:
     method: str
     mean: np.ndarray
     matrix: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class FittedModel(DenseModel):
+    """A `Projection` as plain values: that of a live index, or of a sweep's cell."""
+
+    input_metric: Metric
+    metric: Metric
+    normalize: bool
+    generation: int = 0  # Of the index; 0 for a cell.
+
+    @classmethod
+    def of(cls, model: "Projection", generation: int = 0) -> "FittedModel":
+        assert model.input_metric and model.metric
+        matrix = np.array(model.matrix, np.float32, order="C")
+        return cls(model.method, model.mean, matrix, model.input_metric, model.metric, model.normalize, generation)
+
+    def projection(self) -> "Projection":
+        from annsvc.reduce.projection import for_metric  # The one import that runs up the layers. It needs only NumPy.
+
+        return for_metric(self, self.input_metric)
 
 
 @dataclass(frozen=True, eq=False)

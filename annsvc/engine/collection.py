@@ -13,14 +13,16 @@ from annsvc.api import Collection, Job
 from annsvc.engine import merging, routing, shaping
 from annsvc.engine.coordinator import Coordination
 from annsvc.engine.shards import Group, answers
-from annsvc.errors import NotFound, Unavailable
+from annsvc.errors import FailedPrecondition, NotFound, Unavailable
 from annsvc.inputs.queries import QueryRequest, narrowed
+from annsvc.reduce.projection import for_metric
 from annsvc.runtime import progress
-from annsvc.shard.protocol import ShardData
+from annsvc.shard.protocol import Shard, ShardData
 from annsvc.types import (
     Batch,
     CollectionInfo,
     Filter,
+    FittedModel,
     JobRequest,
     Neighbors,
     Rows,
@@ -36,7 +38,7 @@ _VALUES_AT_ONCE = 1 << 22  # Queries by id are taken in parts, so that their vec
 
 
 class EngineCollection(Collection):
-    def __init__(self, schema: Schema, shards: Group[ShardData], coordinator: Coordination) -> None:
+    def __init__(self, schema: Schema, shards: Group[Shard], coordinator: Coordination) -> None:
         super().__init__(schema)
         self._shards, self._coordinator = shards, coordinator
         self._only = shards.members[0] if len(shards) == 1 else None  # Nothing to route or merge.
@@ -182,6 +184,13 @@ class EngineCollection(Collection):
                     yield rows
 
         return batches()
+
+    def _model(self) -> FittedModel:
+        if (design := self._shards.first.design()) is None:
+            raise FailedPrecondition(
+                f'collection "{self.name}" has no index, and so no projection; run reindex, or take one from a sweep'
+            )
+        return FittedModel.of(for_metric(design.index.encoder, self.metric), design.info().generation)
 
     def _start(self, request: JobRequest) -> Job[Any]:
         return self._coordinator.start(request)

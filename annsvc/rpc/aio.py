@@ -108,6 +108,7 @@ class AsyncCollection(_Wrapper):
     page = _awaited(RemoteCollection.page)
     sample = _awaited(RemoteCollection.sample)
     query = _awaited(RemoteCollection.query)
+    projection = _awaited(RemoteCollection.projection)
     info = _awaited(RemoteCollection.info)
     configure = _awaited(RemoteCollection.configure)
 

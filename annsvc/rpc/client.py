@@ -21,6 +21,7 @@ from annsvc.runtime import limits
 from annsvc.types import (
     Batch,
     Filter,
+    FittedModel,
     JobRequest,
     JobResult,
     JobStatus,
@@ -152,6 +153,16 @@ class RemoteCollection(Collection):
     def _start(self, request: JobRequest) -> Job[Any]:
         collection = self._itself()
         return RemoteJob(collection._call(operations.JOBS[type(request)], **vars(request)).job.id, collection)
+
+    def _model(self, **cell: Any) -> FittedModel:
+        """The matrix comes in parts if it exceeds a message. If the index is swapped meanwhile, it starts again."""
+        collection, parts = self._itself(), list[FittedModel]()
+        while not parts or sum(len(part.matrix) for part in parts) < len(parts[0].mean):
+            first_row = sum(len(part.matrix) for part in parts)
+            parts.append(codec.decode(collection._call(operations.MODEL, **cell, first_row=first_row).model))
+            if parts[-1].generation != parts[0].generation:
+                parts.clear()
+        return replace(parts[0], matrix=np.vstack([part.matrix for part in parts]))
 
     def _configure(self, settings: Settings) -> None:
         self._call(operations.CONFIGURE, **vars(settings))

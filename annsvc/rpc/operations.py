@@ -12,6 +12,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent import futures
 from contextvars import copy_context
+from dataclasses import replace
 from itertools import chain
 from typing import Any
 
@@ -21,7 +22,8 @@ from annsvc import types
 from annsvc.api import HOOKS, Collection, Database, Job
 from annsvc.errors import DeadlineExceeded, InvalidArgument, PermissionDenied
 from annsvc.inputs.queries import OPTIONS, SHAPING
-from annsvc.rpc import answers, status
+from annsvc.inputs.requests import check_integer
+from annsvc.rpc import answers, splitting, status
 from annsvc.rpc.batching import Done
 from annsvc.rpc.gate import Arguments, Call, Lane, Operation, public_error
 from annsvc.rpc.methods import METHODS
@@ -179,6 +181,14 @@ def _reindex(collection: Collection, arguments: Arguments) -> Job[types.IndexInf
     return collection.reindex(**arguments, **options, wait=False)
 
 
+def _model(collection: Collection, arguments: Arguments) -> types.FittedModel:
+    """With as many rows of the matrix as fit a message."""
+    model = collection._model()
+    first = check_integer("first_row", arguments.get("first_row", 0), 0, len(model.mean) - 1)
+    room = limits.MAX_MESSAGE_BYTES - splitting.ENVELOPE_BYTES - model.mean.nbytes
+    return replace(model, matrix=model.matrix[first : first + max(1, room // model.matrix[0].nbytes)])
+
+
 def _get_job(arguments: Arguments, call: Call) -> Arguments:
     job, seconds = _collection(arguments, call).job(arguments.get("job_id", "")), arguments.get("wait_seconds", 0)
     if not (isinstance(seconds, int | float) and seconds >= 0):
@@ -230,6 +240,7 @@ SAMPLE = _on_collection("Sample", lambda items, given: answers.sample(items, **g
 SCAN = _operation("Scan", _scan, lane="stream")
 QUERY = _operation("Query", _query)
 QUERY_STREAM = _operation("QueryStream", _query, lane="session")
+MODEL = _on_collection("Model", _model)
 
 REINDEX = _job("Reindex", _reindex, writes=True)
 ROLLBACK = _job("Rollback", lambda items, _: items.rollback(wait=False), writes=True)

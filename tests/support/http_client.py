@@ -191,6 +191,12 @@ class _HttpCollection(Collection):
         job.status()
         return job
 
+    def _model(self, **cell):
+        model = self._call("Model", **cell)["model"]
+        while len(model["matrix"]) < len(model["mean"]):
+            model["matrix"] += self._call("Model", **cell, first_row=len(model["matrix"]))["model"]["matrix"]
+        return types.FittedModel(**model | {name: np.array(model[name], np.float32) for name in ("mean", "matrix")})
+
     def _configure(self, settings):
         self._call("Configure", **vars(settings))
 
