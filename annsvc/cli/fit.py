@@ -21,7 +21,7 @@ from annsvc.offline import methods, plot, quality
 from annsvc.reduce import fitter
 from annsvc.reduce.options import check_seed
 from annsvc.storage.files import replacing
-from annsvc.types import SERVED_METHODS
+from annsvc.types import METRICS, SERVED_METHODS, Metric
 
 _SUFFIXES = (".npy", ".npz", ".csv")
 _files_argument = click.argument("files", metavar="FILE...", nargs=-1, required=True)
@@ -41,6 +41,11 @@ _overwrite_option = click.option("--overwrite", is_flag=True, help="Replace outp
     help=f"Served: {', '.join(SERVED_METHODS)}. Offline: {', '.join(offline.METHODS)}. The default is pca.",
 )
 @click.option("--dim", type=int, help="The reduced dimension.")
+@click.option(
+    "--metric",
+    type=click.Choice(METRICS),
+    help="That of the rows. The model then carries what it needs, and recall is measured under it.",
+)
 @arguments.epsilon_option
 @arguments.method_options
 @arguments.seed_option
@@ -58,6 +63,7 @@ def fit(
     files: tuple[str, ...],
     method: str,
     dim: int | None,
+    metric: Metric | None,
     epsilon: float | None,
     options: dict[str, Any],
     seed: int,
@@ -77,6 +83,8 @@ def fit(
     served = method in SERVED_METHODS
     options = (fitter if served else methods).check_options(method, {**_epsilon(epsilon), **options})
     check_seed(seed)
+    if not served:
+        methods.check_metric(method, options, metric)
     if dim is None and "epsilon" not in options:
         raise click.UsageError("give --dim" + (" or --epsilon" if method.startswith("jl") else ""))
     if color and not picture:
@@ -97,27 +105,30 @@ def fit(
         start = time.perf_counter()
         model: reduce.Projection | offline.Model
         if served:
-            model = reduce.fit(method, X, dim, seed=seed, **options)
+            model = reduce.fit(method, X, dim, seed=seed, metric=metric, **options)
             embedding = model.transform(X)
         else:
-            embedding, model = offline.fit(method, X, dim or 0, seed=seed, **options)
+            embedding, model = offline.fit(method, X, dim or 0, seed=seed, metric=metric, **options)
         seconds = time.perf_counter() - start
         _write_embedding(out, table.ids, embedding)
         model.save(model_path)
         stage.report("measuring", 0)
-        kept = quality.measure(X, embedding, k, seed, _given(options))
+        kept = quality.measure(X, embedding, k, seed, _given(options), metric)
     if picture:
         plot.scatter(embedding, picture, f"{method} of {Path(files[0]).name}", color or "", colours)
 
     written = {"embedding": str(out), "model": str(model_path), **({"plot": str(picture)} if picture else {})}
     if as_json:
         shape = {"method": method, "rows": len(X), "input_dim": model.input_dim, "dim": model.dim, "seconds": seconds}
-        output.print_json({**shape, **dataclasses.asdict(kept), "details": _details(model), **written})
+        metrics = {"metric": metric, "search_metric": getattr(model, "metric", None)}
+        output.print_json({**shape, **metrics, **dataclasses.asdict(kept), "details": _details(model), **written})
     else:
         summary = (
             f"{method} on {len(X):,} rows, from {model.input_dim:,} to {model.dim:,} dimensions, in {seconds:.1f} s"
         )
-        output.print_facts([("fitted", summary), *_facts(model, kept), *written.items()])
+        output.print_facts([("fitted", summary), *_facts(model, kept), *_search_with(model), *written.items()])
+        if metric is None and _given(options) == "vectors":
+            output.remark("This recall is under L2. If you search by cosine or inner product, give --metric.")
     if method in offline.LAYOUT_METHODS:
         output.remark(f"{method} cannot map unseen points, so `annsvc transform` will refuse this model")
 
@@ -147,7 +158,7 @@ def transform(
         output.print_json({"method": model.method, "rows": len(table.ids), "dim": model.dim, "embedding": str(out)})
     else:
         summary = f"{len(table.ids):,} rows by {model.method}, to {model.dim:,} dimensions"
-        output.print_facts([("transformed", summary), ("embedding", out)])
+        output.print_facts([("transformed", summary), *_search_with(model), ("embedding", out)])
 
 
 def _epsilon(epsilon: float | None) -> dict[str, float]:
@@ -172,7 +183,13 @@ def _facts(model: reduce.Projection | offline.Model, kept: quality.Quality) -> I
         yield name.replace("_", " "), f"{value:.4g}" if isinstance(value, float) else str(value)
     yield "Stress", f"{kept.stress:.4f} on {kept.pairs:,} pairs"
     yield "M1", f"{kept.m1:.3g}"
-    yield f"recall@{kept.k}", f"{kept.recall:.3f} on {kept.queries:,} rows, before any rerank"
+    under = f" under {model.input_metric}" if isinstance(model, reduce.Projection) and model.input_metric else ""
+    yield f"recall@{kept.k}", f"{kept.recall:.3f}{under} on {kept.queries:,} rows, before any rerank"
+
+
+def _search_with(model: reduce.Projection | offline.Model) -> Iterator[tuple[str, str]]:
+    if isinstance(model, reduce.Projection) and model.metric:
+        yield "search with", f"{model.metric}, after transforming rows and queries alike"
 
 
 def _stem(file: str) -> str:

@@ -7,7 +7,7 @@ into shards and segments, hold dead rows, and lack the newest ones.
 import json
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -40,7 +40,7 @@ class Exported:
     k: int
     target_recall: float
     note: str  # Why it is not of the collection's kind, if it is not.
-    ids_file: str | None
+    ids_file: str | None  # A JSON list of the ids, in which a hit's label is the position.
     bytes: int
     parameters: dict[str, float] = field(default_factory=dict)
     recall: float | None = None  # Of the hardest kind of query that was tried. None if there are no rows.
@@ -50,14 +50,15 @@ class Exported:
     query_count: int = 0
 
 
-def ids_path(path: Path) -> Path:
-    """Where string ids go, as a JSON list in which a hit's label is the position."""
-    return path.with_suffix(".ids.json")
-
-
 def export(
-    collection: Collection, path: Path, queries: Any = None, k: int | None = None, originals: bool = True
+    collection: Collection,
+    path: Path,
+    queries: Any,
+    k: int | None,
+    originals: bool,
+    check_output: Callable[[Path], None],
 ) -> Exported:
+    """Ids that FAISS cannot hold go in a second file, which `check_output` may refuse."""
     info = collection.info()
     k = check_integer("k", info.k if k is None else k, 1, limits.MAX_K)
     if queries is not None:
@@ -69,11 +70,13 @@ def export(
         )
     with progress.stage("reading rows", 0.0, 0.1):
         ids, vectors = _rows(collection, info)
-    labels = np.arange(len(ids)) if info.id_type == "str" else ids
+    labels, beside = ids, None
+    if info.id_type == "str" or (ids == -1).any():  # In FAISS, -1 stands for a missing hit.
+        labels, beside = np.arange(len(ids)), path.with_suffix(".ids.json")
+        check_output(beside)
     judge = Judge(vectors, labels, info.metric, k, info.target_recall)
     with progress.stage("exact search", 0.1, 0.2):
         samples = judge.queries(queries) if len(ids) else Queries([], [])
-    beside = ids_path(path) if info.id_type == "str" else None
     with faiss_calls.limited(), _partial(path) as partial, _partial(path) as partial_ids:
         index, kind, dim, note = _index(collection, info, vectors, labels, judge, samples, originals)
         with progress.stage("writing and measuring", 0.9, 1.0):

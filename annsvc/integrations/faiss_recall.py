@@ -52,8 +52,10 @@ class Judge:
     def recalls(self, index: FaissIndex, sample: Sample) -> np.ndarray:
         progress.checkpoint()
         labels, space = index.search(sample.queries, sample.k, spare=sample.skip is not None), self._scope.space
-        rows = self._by_label[np.searchsorted(self._labels, labels, sorter=self._by_label)]
-        rows[(labels < 0) | (rows == sample.skipped[:, None])] = -1
+        rows = self._by_label[
+            np.searchsorted(self._labels, labels, sorter=self._by_label).clip(max=len(self._labels) - 1)
+        ]
+        rows[(labels == -1) | (rows == sample.skipped[:, None])] = -1
         places = np.broadcast_to(np.arange(rows.shape[1], dtype=np.float32), rows.shape).copy()
         found, hits = np.sort(beam.pack(rows, places)), beam.empty(len(sample), sample.k)
         space.rerank(space.comparable(np.ascontiguousarray(sample.queries)), found, sample.k, sample.k, hits)

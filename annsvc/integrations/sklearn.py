@@ -1,5 +1,7 @@
 """annsvc's linear methods as a scikit-learn transformer."""
 
+# ruff: noqa: E402  The framework is imported after the check that names its extra.
+
 import numbers
 from collections.abc import Mapping
 from typing import Any, Self
@@ -13,11 +15,11 @@ from annsvc.reduce.fitter import check_options
 from annsvc.runtime import extras
 from annsvc.types import Metric
 
-extras.require("sklearn", "sklearn", "annsvc.integrations.sklearn")
+extras.require("sklearn", "sklearn", "The scikit-learn transformer")
 
-from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin  # noqa: E402
-from sklearn.utils import check_array, check_random_state  # noqa: E402
-from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils import check_array, check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 __all__ = ["Reducer"]
 

@@ -11,9 +11,11 @@ from annsvc.errors import InvalidArgument
 from annsvc.inputs.requests import check_choice, check_integer
 from annsvc.offline import autoencoder, linear, mvu, neighbor_embedding, spectral
 from annsvc.offline.model import Layout, Model
-from annsvc.reduce import Projection, modelfile
+from annsvc.reduce import Projection, for_metric, modelfile
 from annsvc.reduce.blocks import as_rows, check_values, spans
+from annsvc.reduce.fitter import comparable
 from annsvc.reduce.options import Check, check_seed, checked, choice, flag, integer, real
+from annsvc.types import Metric
 
 _positive = real(0, math.inf)
 _landmarks = integer(2, spectral.MAX_LANDMARKS)
@@ -56,20 +58,34 @@ def check_options(method: str, options: Mapping[str, Any]) -> dict[str, Any]:
     return checked(method, options, _METHODS[check_choice("method", method, METHODS)][1])
 
 
-def fit(method: str, X: Any, dim: int, *, seed: int = 0, **options: Any) -> tuple[np.ndarray, Projection | Model]:
+def check_metric(method: str, options: Mapping[str, Any], metric: Metric | None) -> None:
+    is_linear = method == "sparse-pca" or (method == "mds" and not options.get("precomputed"))
+    if metric not in (None, "l2") and not is_linear:
+        raise InvalidArgument(
+            f"this {method} model is not a linear map, so it cannot carry the metric {metric!r:.40}; "
+            "use a linear method, or for cosine scale the rows to unit length and give no metric"
+        )
+
+
+def fit(
+    method: str, X: Any, dim: int, *, seed: int = 0, metric: Metric | None = None, **options: Any
+) -> tuple[np.ndarray, Projection | Model]:
     """The float32 embedding of the rows of X, and a model with `transform` and `save`.
 
     The model is a `Projection` where the map is linear: sparse-pca, and mds of vectors. docs/methods.md lists
-    each method's options and limits.
+    each method's options and limits. Only those take a `metric` other than l2, as `annsvc.reduce.fit` does.
     """
     options, seed, rows = check_options(method, options), check_seed(seed), as_rows(X)
+    check_metric(method, options, metric)
     if not rows.shape[0]:
         raise InvalidArgument("there are no rows to fit")
     # A kernel's feature space may have more dimensions than the rows.
     dim = check_integer("dim", dim, 1, rows.shape[0 if method == "kernel-pca" else 1])
     for span in spans(*rows.shape):
         check_values(rows[span], span.start)
-    fitted = _METHODS[method][0](rows, dim, seed, **options)
+    fitted = _METHODS[method][0](comparable(rows, metric), dim, seed, **options)
+    if metric and isinstance(fitted, Projection):
+        fitted = for_metric(fitted, metric)
     return fitted if isinstance(fitted, tuple) else (fitted.transform(rows), fitted)
 
 

@@ -7,6 +7,8 @@ import numpy as np
 
 from annsvc.reduce import measures
 from annsvc.reduce.blocks import RowSource, spans
+from annsvc.reduce.fitter import comparable
+from annsvc.types import Metric
 
 Given = Literal["vectors", "distances", "kernel"]
 _PAIR_VALUES = 1 << 31  # Very long rows get fewer pairs, so that measuring costs no more than fitting.
@@ -38,8 +40,19 @@ class _KernelDistances:
         return np.sqrt(np.maximum(own[rows, None] - 2.0 * self.kernel[rows] + own, 0))
 
 
-def measure(X: np.ndarray, embedding: np.ndarray, k: int = 10, seed: int = 0, given: Given = "vectors") -> Quality:
-    """Stress on sampled pairs, M1 of the centred rows, and neighbour recall. X needs at least two rows."""
+def measure(
+    X: np.ndarray,
+    embedding: np.ndarray,
+    k: int = 10,
+    seed: int = 0,
+    given: Given = "vectors",
+    metric: Metric | None = None,
+) -> Quality:
+    """Stress on sampled pairs, M1 of the centred rows, and neighbour recall. X needs at least two rows.
+
+    Recall is under the metric. Stress and M1 are of Euclidean distances: under cosine, those between unit vectors.
+    """
+    X = comparable(X, metric)
     count, dim = X.shape
     wanted = measures.PAIRS if given != "vectors" else min(measures.PAIRS, max(_LEAST_PAIRS, _PAIR_VALUES // dim))
     pairs = measures.sample_pairs(count, wanted, seed)
@@ -51,7 +64,10 @@ def measure(X: np.ndarray, embedding: np.ndarray, k: int = 10, seed: int = 0, gi
         # Σᵢⱼδᵢⱼ² is 2n times the centred energy.
         m1 = abs(1 - 2 * count * measures.energy(embedding) / total) if total else 0.0
     stress = measures.stress(before, measures.squared_distances(embedding, pairs))
-    recalls = measures.neighbor_recall(source, embedding, k, seed=seed, precomputed=given != "vectors")
+    if metric == "ip":
+        recalls = measures.inner_product_recall(X, embedding, k, seed=seed)
+    else:
+        recalls = measures.neighbor_recall(source, embedding, k, seed=seed, precomputed=given != "vectors")
     return Quality(stress, m1, len(pairs), min(k, count - 1), float(recalls.mean()), len(recalls))
 
 

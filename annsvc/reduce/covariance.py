@@ -13,7 +13,7 @@ from annsvc.runtime import progress
 EXACT_LIMIT = 3072
 POWER_STEPS = 5
 _LEAST_RANK = 128
-_GRAM_NOISE = 1e-5  # Below this share of the first, dividing by an eigenvalue of a float32 product magnifies rounding.
+GRAM_NOISE = 1e-5  # Below this share of the first, dividing by an eigenvalue of a float32 product magnifies rounding.
 
 
 def descending_eigh(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -87,7 +87,7 @@ class _GramBasis(Eigenbasis):
     def __init__(self, data: Centred, count: int) -> None:
         squares, self._left = descending_eigh(data.gram())
         self.values, self._data = squares / count, data
-        sound = squares > _GRAM_NOISE * squares[0]
+        sound = squares > GRAM_NOISE * squares[0]
         self._weights = self._left[:, sound] / np.sqrt(squares[sound])
 
     def leading(self, count: int) -> np.ndarray:

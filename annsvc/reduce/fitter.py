@@ -14,6 +14,8 @@ from annsvc.reduce.covariance import EXACT_LIMIT, Covariance, DenseCovariance, G
 from annsvc.reduce.moments import Columns, Moments, scatter_of
 from annsvc.reduce.options import Check, check_seed, checked, choice, flag, integer, real
 from annsvc.reduce.projection import Projection, for_metric
+from annsvc.reduce.sparse import SparseRows, is_sparse
+from annsvc.reduce.sparse_covariance import SparseCentred, SparseCovariance
 from annsvc.types import METRICS, SERVED_METHODS, Metric
 
 _FORCED_LIMIT = 8192  # The side of the largest matrix that a solver chosen by name may build: 0.5 GB.
@@ -51,7 +53,7 @@ class Fitter:
             self._moments, self._known_columns = X, X.columns
             self.count, self.input_dim = X.count, len(X.columns.mean)
         else:
-            self._rows = as_rows(X)
+            self._rows = SparseRows.of(X) if is_sparse(X) else as_rows(X)
             self.count, self.input_dim = map(int, self._rows.shape)
         if not self.count:
             raise InvalidArgument("there are no rows to fit")
@@ -119,13 +121,18 @@ class Fitter:
 
     def _subsample(self, size: int, seed: int) -> "Fitter":
         if (size, seed) not in self._subsamples:
-            self._subsamples = {(size, seed): Fitter(Subset.random(self._rows_for("subsample"), size, seed))}
+            rows = self._rows_for("subsample")
+            some = rows.random(size, seed) if isinstance(rows, SparseRows) else Subset.random(rows, size, seed)
+            self._subsamples = {(size, seed): Fitter(some)}
         return self._subsamples[size, seed]
 
     @property
     def _columns(self) -> Columns:
         if self._known_columns is None:
-            self._known_columns = Columns.of(self._rows_for("the mean"))
+            rows = self._rows_for("the mean")
+            self._known_columns = (
+                Columns(self.count, *rows.column_moments()) if isinstance(rows, SparseRows) else Columns.of(rows)
+            )
         return self._known_columns
 
     def _solver(self, solver: str) -> str:
@@ -149,7 +156,11 @@ class Fitter:
         return self._covariances[key]
 
     def _dense(self, center: bool, standardize: bool) -> Covariance:
-        if self._moments is None or self._moments.is_factor:
+        if isinstance(self._rows, SparseRows):
+            self._moments = self._moments or Moments(
+                self._columns, SparseCentred(self._rows, self._columns.mean).scatter()
+            )
+        elif self._moments is None or self._moments.is_factor:
             self._moments = Moments(*scatter_of(self._rows_for('solver="covariance"')))
             self._known_columns = self._moments.columns
         columns, matrix = self._columns, self._moments.scatter / self.count
@@ -171,14 +182,23 @@ class Fitter:
             if not center:
                 factor = np.vstack([factor, columns.mean * self.count**0.5], dtype=np.float32)
             return GramCovariance(Centred(factor, np.zeros(self.input_dim), scale), self.count, trace, dropped)
+        if isinstance(self._rows, SparseRows):
+            return SparseCovariance(SparseCentred(self._rows, columns.mean * center, scale), trace, solver == "gram")
         data = Centred(self._rows_for(f'solver="{solver}"'), columns.mean * center, scale)
         return (GramCovariance if solver == "gram" else StreamedCovariance)(data, self.count, trace)
+
+
+def comparable(X: Any, metric: Metric | None) -> Any:
+    """The rows that a model for this metric is fitted to: under cosine, those of X at unit length."""
+    if metric is None or check_choice("metric", metric, METRICS) != "cosine":
+        return X
+    return SparseRows.of(X).unit_length() if is_sparse(X) else UnitRows(as_rows(X))
 
 
 def fit(
     method: str, X: Any, dim: int | None = None, *, seed: int = 0, metric: Metric | None = None, **options: Any
 ) -> Projection:
-    """Fit a linear map from the rows of X, an array or memory map, to `dim` dimensions.
+    """Fit a linear map from the rows of X to `dim` dimensions. X is an array, a memory map or a sparse matrix.
 
     With `metric`, that of X, the model maps rows and queries so that a search under `model.metric` ranks them as
     annsvc would.
@@ -191,7 +211,5 @@ def fit(
       the checked squared distances are within 1 ± epsilon, and `dim` defaults to that of the JL bound.
     - sample, truncate.
     """
-    if metric is None:
-        return Fitter(X).fit(method, dim, seed, **options)
-    rows = UnitRows(as_rows(X)) if check_choice("metric", metric, METRICS) == "cosine" else X
-    return for_metric(Fitter(rows).fit(method, dim, seed, **options), metric)
+    model = Fitter(comparable(X, metric)).fit(method, dim, seed, **options)
+    return model if metric is None else for_metric(model, metric)

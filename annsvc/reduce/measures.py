@@ -144,6 +144,32 @@ def _nearest_others(X: RowSource, queries: np.ndarray, k: int) -> np.ndarray:
     return np.array([np.argpartition(row, k - 1)[:k].copy() for row in distances])
 
 
+def _sampled_rows(X: RowSource, k: int, queries: int, seed: int) -> tuple[np.ndarray, int]:
+    """The rows that serve as queries, and the neighbours that each can have."""
+    k = min(k, X.shape[0] - 1)
+    if k < 1:
+        raise InvalidArgument("neighbour recall needs at least two rows, and k of at least 1")
+    return Subset.random(X, min(queries, max(20, SLAB_VALUES // max(X.shape))), seed).rows, k
+
+
+def _products_with_others(X: RowSource, queries: np.ndarray) -> np.ndarray:
+    points, out = X[queries].astype(np.float64), np.empty((len(queries), X.shape[0]))
+    for span in spans(*X.shape):
+        out[:, span] = points @ X[span].T
+    out[np.arange(len(queries)), queries] = -np.inf
+    return out
+
+
+def inner_product_recall(X: RowSource, Y: RowSource, k: int = 10, queries: int = 500, seed: int = 0) -> np.ndarray:
+    """As `neighbor_recall`, where a row's neighbours are the others with which it has the largest inner product."""
+    X, Y = _matched(X, Y)
+    chosen, k = _sampled_rows(X, k, queries, seed)
+    found = np.array([np.argpartition(row, -k)[-k:].copy() for row in _products_with_others(Y, chosen)])
+    table = _products_with_others(X, chosen)
+    kth = np.array([np.partition(row, -k)[-k] for row in table])[:, None]
+    return (np.take_along_axis(table, found, 1) >= kth - _TIE * np.abs(kth)).mean(axis=1)
+
+
 def neighbor_recall(
     X: RowSource, Y: RowSource, k: int = 10, queries: int = 500, seed: int = 0, *, precomputed: bool = False
 ) -> np.ndarray:
@@ -152,10 +178,7 @@ def neighbor_recall(
     Ties cost nothing. Fewer queries are taken where X is very large. With `precomputed`, X holds distances.
     """
     X, Y = _matched(X, Y)
-    k = min(k, X.shape[0] - 1)
-    if k < 1:
-        raise InvalidArgument("neighbour recall needs at least two rows, and k of at least 1")
-    chosen = Subset.random(X, min(queries, max(20, SLAB_VALUES // max(X.shape))), seed).rows
+    chosen, k = _sampled_rows(X, k, queries, seed)
     found = _nearest_others(Y, chosen, k)
     if precomputed:
         table = np.array(X[chosen], np.float64)

@@ -92,7 +92,7 @@ class Projection:
 
     @property
     def matrix(self) -> np.ndarray:
-        """Float32, input_dim × dim. A structured method builds it on first use, which only sparse input causes in `transform`."""
+        """Float32, input_dim × dim. A structured method builds it on first use, which dense input never causes."""
         return self._map.matrix
 
     def transform(self, X: Any) -> np.ndarray:

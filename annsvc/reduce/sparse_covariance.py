@@ -7,6 +7,7 @@ import numpy as np
 
 from annsvc.reduce.blocks import spans
 from annsvc.reduce.covariance import (
+    GRAM_NOISE,
     POWER_STEPS,
     Covariance,
     Eigenbasis,
@@ -78,10 +79,13 @@ class SparseCentred:
 
 
 class _RowBasis(Eigenbasis):
-    """Eigenvectors V = Aᵀ @ weights. They are far larger than the data, so they are not stored."""
+    """Eigenvectors V = Aᵀ @ weights. They are far larger than the data, so they are not stored.
 
-    def __init__(self, data: SparseCentred, values: np.ndarray, weights: np.ndarray) -> None:
-        self.values, self._data, self._weights = values, data, weights
+    Only the first `known` serve as coordinates, if that is given.
+    """
+
+    def __init__(self, data: SparseCentred, values: np.ndarray, weights: np.ndarray, known: int | None = None) -> None:
+        self.values, self._data, self._weights, self._known = values, data, weights, weights[:, :known]
 
     def leading(self, count: int) -> np.ndarray:
         known = self._data.transposed_times(self._weights[:, :count])
@@ -90,10 +94,10 @@ class _RowBasis(Eigenbasis):
         return fix_signs(known)
 
     def coordinates(self, matrix: np.ndarray) -> np.ndarray:
-        return self._weights.T @ self._data.times(matrix)
+        return self._known.T @ self._data.times(matrix)
 
     def expand(self, coordinates: np.ndarray) -> np.ndarray:
-        return self._data.transposed_times(self._weights @ coordinates)
+        return self._data.transposed_times(self._known @ coordinates)
 
 
 def _whitening(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -124,7 +128,8 @@ class SparseCovariance(Covariance):
 
     def _from_gram(self) -> Eigenbasis:
         squares, weights = _whitening(self._data.gram())
-        return _RowBasis(self._data, squares / self._data.count, weights)
+        # As many coordinates as the dense solver trusts, so that DiffRed makes the same draws.
+        return _RowBasis(self._data, squares / self._data.count, weights, (squares > GRAM_NOISE * squares[0]).sum())
 
     def _randomized(self, rank: int, width: int, seed: int) -> Eigenbasis:
         data, rng = self._data, np.random.default_rng(seed)

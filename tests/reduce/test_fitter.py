@@ -147,7 +147,7 @@ def test_a_bad_value_is_named_with_its_row(method, value, name):
         ([["a", "b"]], 1, "real numbers"),
         (np.eye(3, dtype=complex), 1, "real numbers"),
         (np.ma.masked_equal(np.eye(3), 1), 1, "masked"),
-        (scipy.sparse.eye(3).tocsr(), 1, "toarray"),
+        (scipy.sparse.eye(3, dtype=complex), 1, "real numbers"),
         (np.eye(3), 4, "from 1 to 3"),
         (np.eye(3), 1.5, "must be an integer"),
         (np.eye(3), None, "needs a dimension"),

@@ -56,8 +56,8 @@ def test_a_client_loads_a_model_with_numpy_alone():
 
 def test_a_newer_version_is_refused_by_name(tmp_path):
     header, arrays = reduce.fit("jl", X, 2).to_parts()
-    modelfile.write(tmp_path / "model", {**header, "version": 2}, arrays)
-    with pytest.raises(FailedPrecondition, match="version 2"):
+    modelfile.write(tmp_path / "model", {**header, "version": 3}, arrays)
+    with pytest.raises(FailedPrecondition, match="version 3"):
         reduce.load(tmp_path / "model")
 
 
