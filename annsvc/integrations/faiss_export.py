@@ -98,7 +98,7 @@ def export(
     if not measured:
         return result
     each, sample = min(measured, key=lambda pair: pair[0].mean())
-    low, high = interval(each)
+    low, high = map(float, interval(each))
     result = replace(result, recall=float(each.mean()), recall_low=low, recall_high=high)
     return replace(result, query_source=sample.source, query_count=len(sample))
 

@@ -4,6 +4,7 @@ import math
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -43,10 +44,11 @@ class Judge:
         real = None if given is None else Sample.draw(scope, k, np.unique(given, axis=0), 0, seed)
         if real is not None and len(real) >= 2 * enough:
             return Queries([real[::2]], [real[1::2]])
-        first = synthetic.synthetic_sample(scope, k, 2 * max(enough, 1000, 3000 // k), seed)
-        kinds = [first, *synthetic.other_kinds(scope, first, self._target, seed)]
-        # A small collection has too few rows to hold out, for them to show a high target.
-        kinds = [kind for kind in kinds if kind is first or len(kind) >= 2 * enough]
+        count = 2 * max(enough, 1000, 3000 // k)
+        sums = synthetic.synthetic_sample(scope, k, count, seed)
+        kinds = [sums, *(kind for kind in synthetic.other_kinds(scope, sums, self._target, seed) if kind.skip is None)]
+        if scope.count >= 2 * enough:  # Fewer rows could not show the target to be met.
+            kinds.append(Sample.draw(scope, k, None, count, seed))
         return Queries([kind[::2] for kind in kinds], [kind[1::2] for kind in kinds] if real is None else [real])
 
     def recalls(self, index: FaissIndex, sample: Sample) -> np.ndarray:
@@ -66,6 +68,7 @@ class Judge:
         most = max(self._k, min(self._scope.count, max(_MOST_CANDIDATES, 4 * self._k)))
         depths = _ladder(self._k, most)
 
+        @cache
         def reaches(effort: FaissEffort) -> bool:
             index.set_effort(effort, self._k)
             return all(interval(self.recalls(index, sample))[0] >= self._target for sample in samples)
