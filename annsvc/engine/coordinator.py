@@ -91,10 +91,9 @@ class Coordinator:
             self.monitor.erase()
 
     def info(self) -> CollectionInfo:
-        reports, jobs = self.shards.each(lambda shard: shard.report()), self.jobs.active()
+        reports, (jobs, ended) = self.shards.each(lambda shard: shard.report()), self.jobs.statuses()
         settings, live = self._settings.of(reports[0].status), self.monitor.summary(reports[0].status.current)
-        statuses = [job.status() for job in jobs]
-        return collection_info(self.schema, reports, settings, live, statuses, self.maintenance.backoff.problems)
+        return collection_info(self.schema, reports, settings, live, jobs, ended, self.maintenance.backoff.problems)
 
     def _work_for(self, request: JobRequest) -> tuple[str, Callable[[], object]]:
         match request:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from statistics import fmean
 
 from annsvc.engine import merging
+from annsvc.engine.goal import goal_of
 from annsvc.engine.monitor import LiveRecall
 from annsvc.engine.tasks import is_costly
 from annsvc.shard.generation import Record
@@ -17,11 +18,13 @@ def collection_info(
     settings: Settings,
     live: LiveRecall,
     jobs: Sequence[JobStatus],
+    recent_jobs: Sequence[JobStatus],
     problems: Sequence[str],
 ) -> CollectionInfo:
     statuses, record = [report.status for report in reports], reports[0].status.current
     ratios = [report.drift_ratio for report in reports if report.drift_ratio is not None]
     drifted, latest = any(report.drift for report in reports), live.latest
+    goal = goal_of(settings, record)
     return CollectionInfo(
         schema.name,
         schema.dim,
@@ -47,6 +50,10 @@ def collection_info(
         advice=_advice(record, settings, drifted) if record else "",
         keep_queries=bool(settings.keep_queries),
         text_field=settings.text_field or None,
+        target_recall=goal.target_recall,
+        k=goal.k,
+        max_index_bytes=goal.max_index_bytes,
+        recent_jobs=tuple(recent_jobs),
     )
 
 

@@ -3,6 +3,7 @@
 import logging
 import secrets
 import threading
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -15,7 +16,7 @@ from annsvc.runtime import limits, progress, threads
 from annsvc.types import JobState, JobStatus
 
 log = logging.getLogger("annsvc")
-_REMEMBERED = 32
+_REMEMBERED = 32  # Of the jobs that users asked for, and as many of the others.
 
 
 class LocalJob(Job[Result]):
@@ -63,11 +64,11 @@ class LocalJob(Job[Result]):
             self._status = replace(self._status, state="running")
             with progress.watched_by(self), threads.yielding():
                 self._result = work()
-            self._status = replace(self._status, state="done", stage="", progress=1.0)
+            self._status = replace(self._status, state="done", stage="", progress=1.0, ended_at=time.time())
         except Exception as error:
             self._error = _typed(self._status.kind, error)
             state: JobState = "cancelled" if isinstance(error, Cancelled) else "failed"
-            self._status = replace(self._status, state=state, error=str(self._error))
+            self._status = replace(self._status, state=state, error=str(self._error), ended_at=time.time())
         finally:
             self._ended.set()
 
@@ -100,8 +101,8 @@ class JobQueue:
                 return job
             if len(self.active()) >= limits.MAX_QUEUED_JOBS:
                 raise ResourceExhausted(f"{limits.MAX_QUEUED_JOBS} jobs are waiting already; try again when one ends")
-            active = self.active()
-            self._known = [*[known for known in self._known if known not in active][-_REMEMBERED:], *active, job]
+            forgotten = [known for known in self._ended() if known.automatic == automatic][:-_REMEMBERED]
+            self._known = [*(known for known in self._known if known not in forgotten), job]
             if not self._in_pool:
                 self._in_pool = True
                 self._pool.submit(self._run_next)
@@ -118,6 +119,15 @@ class JobQueue:
 
     def active(self) -> list[LocalJob[Any]]:
         return [job for job in self._known if not job.ended]
+
+    def _ended(self) -> list[LocalJob[Any]]:
+        return [job for job in self._known if job.ended]
+
+    def statuses(self) -> tuple[list[JobStatus], list[JobStatus]]:
+        """Of the jobs that are queued or running, and of those that have ended, oldest first. None is in both."""
+        statuses = [job.status() for job in self._known]
+        ended = sorted((each for each in statuses if each.ended_at), key=lambda each: each.ended_at or 0)
+        return [each for each in statuses if not each.ended_at], ended
 
     def find(self, job_id: str) -> LocalJob[Any]:
         for job in self._known:
