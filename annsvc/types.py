@@ -26,6 +26,7 @@ Option = bool | int | float | str
 DEFAULT_K = 10
 METRICS = ("l2", "cosine", "ip")
 INDEX_KINDS = ("graph", "ivf")
+CHOICES = ("method", "reduced_dim", "kind", "seed", "options")  # Of a reindex, besides its goal and its arrays.
 SERVED_METHODS = ("pca", "diffred", "jl", "jl-sign", "jl-sparse", "jl-sphere", "jl-fast", "sample", "truncate")
 
 
@@ -174,6 +175,7 @@ class IndexInfo:
     curve: tuple[OperatingPoint, ...]
     summary: str
     automatic: bool = False  # The collection may replace it unasked.
+    asked: str = ""  # The choices that `reindex` was given, which a retuning keeps, as a JSON object.
 
 
 @dataclass(frozen=True)

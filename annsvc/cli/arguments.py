@@ -3,10 +3,10 @@
 import dataclasses
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from decimal import Decimal
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import click
 import numpy as np
@@ -14,6 +14,7 @@ import numpy as np
 from annsvc.errors import AlreadyExists, InvalidArgument, NotFound, PermissionDenied
 from annsvc.formats import ReadOptions, read_queries
 
+Command = TypeVar("Command", bound=Callable[..., Any])
 FILE = click.Path(dir_okay=False, path_type=Path)
 
 k_option = click.option("-k", "--k", default=10, show_default=True, help="The neighbours that recall counts.")
@@ -65,6 +66,23 @@ def byte_count(_context: click.Context, _option: click.Parameter, text: str | No
         raise click.BadParameter(f"write a size such as 200MB, 1.5GiB or 4096, not {text!r}")
     number, prefix, binary = match.groups()
     return int(Decimal(number) * (1024 if binary else 1000) ** " kmgt".index(prefix or " "))
+
+
+def goal_options(command: Command) -> Command:
+    """The settings that say what a collection is to hold. Each is None unless it is given."""
+    options = (
+        click.option("--target-recall", type=float, help="The recall to hold.  [default: as before, or 0.95]"),
+        click.option("-k", "--k", type=int, help="The neighbours that recall counts.  [default: as before, or 10]"),
+        click.option(
+            "--max-index-bytes",
+            metavar="SIZE",
+            callback=byte_count,
+            help="A bound on memory, as 200MB, or 0 for none.  [default: as before, or none]",
+        ),
+    )
+    for option in reversed(options):
+        command = option(command)
+    return command
 
 
 def recall_level(_context: click.Context, _option: click.Parameter, value: float | None) -> float | None:

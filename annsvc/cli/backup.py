@@ -90,7 +90,7 @@ def restore(
     no_index: bool,
     as_json: bool,
 ) -> None:
-    """Create the named collections, or all, from the backup in FILE, and build their indexes as they were.
+    """Create the named collections, or all, from the backup in FILE, and build their indexes as they were asked for.
 
     Nothing is created until the backup is verified, and no collection is overwritten. It exits with 1 if the rows
     are restored but an index could not be built.
@@ -172,7 +172,7 @@ def _restore_rows(db: Database, archive: Archive, entry: Entry, name: str, shard
             task = bar.add_task(name, total=entry.rows)
             collection.bulk_upsert(archive.batches(entry), lambda stored: bar.update(task, completed=stored))
         collection.configure(
-            auto_retune=entry.auto_retune, keep_queries=entry.keep_queries, text_field=entry.text_field
+            auto_retune=entry.auto_retune, keep_queries=entry.keep_queries, text_field=entry.text_field, **entry.goal
         )
     except BaseException:
         _discard(db, name)
@@ -205,15 +205,17 @@ def _rebuild(collection: Collection, entry: Entry, no_index: bool) -> _Restored:
     old, restored = entry.index, _Restored(collection.name, entry.rows)
     if old is None or no_index or not entry.rows:
         return restored
-    method = old.method if old.method in SERVED_METHODS else None
-    if method is None:
+    asked = dict(entry.asked)
+    if old.method not in SERVED_METHODS:
         output.remark(
             f'Collection "{collection.name}" used a {old.method} model, which a backup does not hold. '
             f"The tuner picks a method; `annsvc reindex {collection.name} --model FILE` brings the model back."
         )
-    target = old.target_recall if old.target_met else None  # One that was missed was only aimed at.
+    # Any other target is only aimed at, as one of the collection's settings.
+    is_demanded = old.target_met and not entry.automatic and old.target_recall == entry.goal["target_recall"]
+    target, options = old.target_recall if is_demanded else None, asked.pop("options", {})
     try:
-        job = collection.reindex(method, old.reduced_dim, kind=old.kind, target_recall=target, k=old.k, wait=False)
+        job = collection.reindex(target_recall=target, automatic=entry.automatic, wait=False, **asked, **options)
         return dataclasses.replace(restored, index=output.follow(job))
     except Error as error:
         return dataclasses.replace(restored, problem=f"the rows are restored, but no index was built: {error}")

@@ -1,6 +1,7 @@
 """`annsvc info`: the collections, or all about one."""
 
 import dataclasses
+import time
 from collections.abc import Iterator
 
 import click
@@ -23,7 +24,7 @@ class _Unopened:
 @location_options
 @output.json_option
 def info(name: str | None, location: Location, as_json: bool) -> None:
-    """List the collections, or describe the collection NAME: its rows, index, recall, drift and jobs."""
+    """List the collections, or describe the collection NAME: its rows, settings, index, verdict and jobs."""
     with location.open() as db:
         found = list(_describe_all(db)) if name is None else db.collection(name).info()
     if as_json:
@@ -48,16 +49,18 @@ def _print_list(collections: list[CollectionInfo | _Unopened]) -> None:
     if not collections:
         output.echo("There are no collections. `annsvc index NAME FILE` makes one.")
         return
-    headers = ["name", "rows", "dim", "metric", "index", "recall", "memory", "disk", "state"]
-    output.print_table(headers, map(_line, collections), left=(0, 3, 4, 8))
+    headers = ["name", "rows", "dim", "metric", "index", "target", "verdict", "live recall", "memory", "disk", "state"]
+    output.print_table(headers, map(_line, collections), left=(0, 3, 4, 6, 7, 10))
     for each in collections:
+        if isinstance(each, CollectionInfo) and each.verdict in ("unsure", "below") and each.verdict_reason:
+            output.echo(f"{each.name}: {each.verdict_reason}")
         if each.problem:
             output.echo(f"{each.name}: {each.problem}")
 
 
 def _line(found: CollectionInfo | _Unopened) -> list[object]:
     if isinstance(found, _Unopened):
-        return [found.name, *"-" * 7, "problem"]
+        return [found.name, *"-" * 9, "problem"]
     index = found.index
     return [
         found.name,
@@ -65,8 +68,10 @@ def _line(found: CollectionInfo | _Unopened) -> list[object]:
         found.dim,
         found.metric,
         f"{index.method} {index.reduced_dim} {index.kind}" if index else "none",
-        f"{index.recall:.3f}" if index else "exact",
-        output.size(found.index_bytes),
+        f"{found.target_recall:g}@{found.k}",
+        found.verdict,
+        ", ".join([*(f"{each.recall:.3f}@{each.k}" for each in found.recall_by_k), *_age(found)]) or "-",
+        output.size(found.index_bytes) + (f" of {output.size(found.max_index_bytes)}" if found.max_index_bytes else ""),
         output.size(found.disk_bytes),
         "problem" if found.problem else "drift" if found.drift else found.jobs[0].kind if found.jobs else "ok",
     ]
@@ -77,6 +82,16 @@ def _facts(found: CollectionInfo) -> Iterator[tuple[str, object]]:
     yield "collection", f"{found.name}: {found.dim} dimensions, {found.metric}, {found.id_type} ids{shards}"
     yield "rows", f"{found.count:,} ({found.fresh_rows:,} not in the index; {found.dead_rows:,} dead, until compaction)"
     yield "size", f"{output.size(found.index_bytes)} in memory, {output.size(found.disk_bytes)} on disk"
+    bound = f"within {output.size(found.max_index_bytes)}" if found.max_index_bytes else "with no bound on memory"
+    yield "target", f"recall@{found.k} of {found.target_recall:g}, {bound}"
+    yield "verdict", ": ".join(filter(None, (found.verdict, found.verdict_reason)))
+    if found.live_recall is not None:
+        yield "live recall", f"{found.live_recall:.3f} on {found.live_queries:,} recent queries"
+    for each in found.recall_by_k:
+        interval = f"95% interval {each.recall_low:.3f} to {each.recall_high:.3f}"
+        yield f"  at k = {each.k}", f"{each.recall:.3f} ({interval}) on {each.queries:,} queries"
+    for age in _age(found):
+        yield "measured", age
     if found.index:
         yield from output.index_facts(found.index)
         yield "segments", found.segments
@@ -84,8 +99,6 @@ def _facts(found: CollectionInfo) -> Iterator[tuple[str, object]]:
         yield "drift", _drift(found)
     else:
         yield "index", "none, so every query is exact"
-    if found.live_recall is not None:
-        yield "live recall", f"{found.live_recall:.3f} on {found.live_queries:,} recent queries"
     yield "auto retune", "on" if found.auto_retune else "off"
     yield "keep queries", "on" if found.keep_queries else "off"
     if found.text_field:
@@ -98,8 +111,13 @@ def _facts(found: CollectionInfo) -> Iterator[tuple[str, object]]:
         yield "advice", found.advice
 
 
+def _age(found: CollectionInfo) -> list[str]:
+    """Empty if live recall has not been measured."""
+    return [] if found.measured_at is None else [f"{output.duration(time.time() - found.measured_at)} ago"]
+
+
 def _drift(found: CollectionInfo) -> str:
-    verdict = f"yes: run `annsvc audit {found.name}`, and reindex if recall has fallen" if found.drift else "no"
+    answer = f"yes: run `annsvc audit {found.name}`, and reindex if recall has fallen" if found.drift else "no"
     if found.drift_ratio is None:
-        return verdict
-    return f"{verdict} (new rows leave {found.drift_ratio:.2f} times the fit's residual energy)"
+        return answer
+    return f"{answer} (new rows leave {found.drift_ratio:.2f} times the fit's residual energy)"

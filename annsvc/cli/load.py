@@ -12,7 +12,7 @@ import numpy as np
 
 from annsvc.api import Collection, Database
 from annsvc.cli import dry_run, output
-from annsvc.cli.arguments import queries_beside_data
+from annsvc.cli.arguments import goal_options, queries_beside_data
 from annsvc.cli.database import Location, location_options
 from annsvc.cli.files import read_options
 from annsvc.errors import Error, InvalidArgument, NotFound
@@ -31,26 +31,19 @@ class _Tuning:
     reduced_dim: int | None
     target_recall: float | None
     k: int | None
+    max_index_bytes: int | None
     queries: np.ndarray | None
+
+    @property
+    def goal(self) -> dict[str, Any]:
+        return {"target_recall": self.target_recall, "k": self.k, "max_index_bytes": self.max_index_bytes}
 
     def check(self, schema: Schema) -> None:
         """Refuse a wrong option now, not after an hour of loading."""
-        k = 10 if self.k is None else self.k
-        requests.check_reindex(
-            schema, self.method, self.reduced_dim, None, self.target_recall, k, None, self.queries, None, 0, {}
-        )
+        requests.check_reindex(schema, kind=None, model=None, seed=0, options={}, automatic=False, **vars(self))
 
     def run(self, collection: Collection) -> IndexInfo:
-        """What is not given stays as the collection was tuned before."""
-        target, k = self.target_recall, self.k
-        if old := collection.info().index:
-            k = k or old.k
-            # A target that the old index missed was never demanded, only aimed at.
-            target = target or (old.target_recall if old.recall >= old.target_recall else None)
-        job = collection.reindex(
-            self.method, self.reduced_dim, target_recall=target, k=k or 10, queries=self.queries, wait=False
-        )
-        return output.follow(job)
+        return output.follow(collection.reindex(wait=False, **vars(self)))
 
 
 @click.command()
@@ -63,12 +56,11 @@ class _Tuning:
 @read_options
 @click.option("--first-id", type=int, default=0, help="Number rows without ids from here.")
 @click.option("--overwrite", is_flag=True, help="Let rows without ids replace the stored rows of their numbers.")
-@click.option("--target-recall", type=float, help="The recall to reach.  [default: as before, or 0.95]")
-@click.option("-k", "--k", type=int, help="The neighbours that recall counts.  [default: as before, or 10]")
+@goal_options
 @click.option("--method", type=click.Choice(SERVED_METHODS), help="The reduction method.  [default: tuned]")
 @click.option("--reduced-dim", "--dim", type=int, help="The dimension to reduce to.  [default: tuned]")
 @click.option("--queries", type=click.Path(exists=True, path_type=Path), help="Real queries to tune and measure on.")
-@click.option("--no-index", is_flag=True, help="Only load the rows.")
+@click.option("--no-index", is_flag=True, help="Only load the rows, and store the settings.")
 @click.option("--dry-run", "is_dry", is_flag=True, help="Show what would be stored and why, and write nothing.")
 @output.json_option
 def index(
@@ -92,8 +84,8 @@ def index(
     FILES may be folders of shards, gzipped, or - for standard input. A load that was interrupted can be run again.
     """
     requests.check_name(name)
-    if no_index and (queries or any(value is not None for value in settings.values())):
-        raise click.UsageError("--no-index leaves nothing for --target-recall, --k, --method, --dim or --queries to do")
+    if no_index and (queries or settings["method"] or settings["reduced_dim"] is not None):
+        raise click.UsageError("--no-index leaves nothing for --method, --dim or --queries to do")
     source = open_source(files, dataclasses.replace(read, id_type=id_type, first_id=first_id))
     for note in source.notes:
         output.remark(note)
@@ -120,6 +112,8 @@ def index(
         if not collection:
             collection = db.create_collection(name, schema.dim, schema.metric, schema.id_type, shards=shards or 1)
         before = collection.count()
+        if no_index or not before:  # Otherwise they become settings only once an index has met them.
+            collection.configure(**tuning.goal)
         written = _store(collection, chain(first, batches), source)
         for line in source.skip_report():
             output.remark(line)

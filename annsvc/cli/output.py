@@ -77,8 +77,15 @@ def size(count: float) -> str:
     return f"{count:.1f} TB"
 
 
+def duration(seconds: float) -> str:
+    for unit, length in (("days", 86_400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds // length:.0f} {unit}"
+    return f"{max(seconds, 0):.0f} s"
+
+
 def index_facts(index: IndexInfo) -> list[tuple[str, object]]:
-    codes = f"{index.reduced_dim} dimensions of {index.code_bits} bits"
+    codes = f"{index.reduced_dim} dimensions of {index.code_bits} bits" + " (automatic)" * index.automatic
     return [
         ("index", f"generation {index.generation}: {index.kind} on {index.method}, {codes}"),
         ("search", f"width {index.width}, reranking {index.rerank_depth}, residual weight {index.residual_weight:g}"),

@@ -18,12 +18,10 @@ from annsvc.types import INDEX_KINDS, SERVED_METHODS, IndexInfo
 @click.command()
 @click.argument("name")
 @location_options
-@click.option("--target-recall", type=float, help="The recall to reach, or else keep the old index.")
-@arguments.k_option
+@arguments.goal_options
 @click.option("--method", type=click.Choice(SERVED_METHODS), help="The reduction method.  [default: tuned]")
 @click.option("--reduced-dim", "--dim", type=int, help="The dimension to reduce to.  [default: tuned]")
 @click.option("--kind", type=click.Choice(INDEX_KINDS), help="The kind of index.  [default: tuned]")
-@click.option("--max-index-bytes", metavar="SIZE", callback=arguments.byte_count, help="A memory budget, as 200MB.")
 @arguments.queries_option
 @click.option("--model", type=arguments.FILE, help="A linear model from `annsvc fit`, in place of a method.")
 @arguments.epsilon_option
@@ -44,7 +42,8 @@ def reindex(
 ) -> None:
     """Build, verify and swap in a new index for the collection NAME, while reads and writes go on.
 
-    The tuner chooses whatever is not given. Without --target-recall it aims at 0.95, and keeps the best it finds.
+    The tuner chooses whatever is not given. The target, k and the bound become the collection's settings, and those
+    that are not given are taken from there. If a target or bound given here is out of reach, the old index stays.
     """
     if epsilon is not None:
         options["epsilon"] = epsilon

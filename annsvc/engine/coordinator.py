@@ -7,17 +7,20 @@ scheduler guard only their own lists, and nothing is called while they are held.
 
 import threading
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import partial
 from typing import Any, Protocol, assert_never
 
 from annsvc.api import Job
 from annsvc.engine import indexing, measuring, merging, tasks
+from annsvc.engine.goal import Goal, aimed_at, goal_of, named_in
+from annsvc.engine.indexing import Demands
 from annsvc.engine.info import collection_info
 from annsvc.engine.jobs import JobQueue
 from annsvc.engine.maintenance import Maintenance
 from annsvc.engine.monitor import Monitor
 from annsvc.engine.scheduler import Pool
-from annsvc.engine.settings import CollectionSettings
+from annsvc.engine.settings import CollectionSettings, given_in
 from annsvc.engine.shards import Group
 from annsvc.engine.tasks import Situation, Task
 from annsvc.engine.traffic import LiveQuery, Sampler
@@ -86,14 +89,19 @@ class Coordinator:
         return self.jobs.find(job_id)
 
     def configure(self, settings: Settings) -> None:
+        goal = self._goal()
         self._settings.change(settings)
+        if self._goal() != goal:
+            self.jobs.cancel_automatic("reindex")
+            self.maintenance.forget_failures()
         if settings.keep_queries is False:
             self.monitor.erase()
 
     def info(self) -> CollectionInfo:
         reports, (jobs, ended) = self.shards.each(lambda shard: shard.report()), self.jobs.statuses()
         settings, live = self._settings.of(reports[0].status), self.monitor.summary(reports[0].status.current)
-        return collection_info(self.schema, reports, settings, live, jobs, ended, self.maintenance.backoff.problems)
+        problems = self.maintenance.problems([report.status for report in reports])
+        return collection_info(self.schema, reports, settings, live, jobs, ended, problems)
 
     def _work_for(self, request: JobRequest) -> tuple[str, Callable[[], object]]:
         match request:
@@ -116,15 +124,30 @@ class Coordinator:
             case _:
                 assert_never(request)
 
-    def _reindex(self, request: ReindexRequest, automatic: bool = False) -> IndexInfo | None:
-        indexing.reindex(self.schema, self.shards, request, self.maintenance.live_queries(request), automatic)
-        self.maintenance.backoff.forget("reindex")
-        if request.queries is not None:
-            self.monitor.forget()
+    def _goal(self) -> Goal:
+        status = self.shards.first.status()
+        return goal_of(self._settings.of(status), status.record)
+
+    def _reindex(self, request: ReindexRequest) -> IndexInfo | None:
+        status, named = self.shards.first.status(), named_in(request)
+        before = self._settings.of(status)
+        goal = goal_of(replace(before, **given_in(named)), status.record)
+        self._build(aimed_at(request, goal), Demands(bool(request.target_recall), bool(request.max_index_bytes)))
+        self._settings.follow(named, before)
         return self._index()
 
+    def _build(self, request: ReindexRequest, demands: Demands) -> None:
+        indexing.reindex(self.schema, self.shards, request, self.maintenance.live_queries(request), demands)
+        self.maintenance.forget_failures()
+        if request.queries is not None:
+            self.monitor.forget()
+
     def _rollback(self) -> IndexInfo | None:
+        """The goal goes back too, or maintenance would tune for it again."""
+        before = self._settings.current
         indexing.rollback(self.schema, self.shards)
+        if (goal := goal_of(Settings(), self.shards.first.status().current)) != self._goal():
+            self._settings.follow(goal.settings, before)
         return self._index()
 
     def _index(self) -> IndexInfo | None:
@@ -140,7 +163,7 @@ class Coordinator:
         report = merging.check_report(self.shards.each(lambda shard: shard.check()))
         lost = next(filter(None, self.shards.each(lambda shard: shard.status().lost)), None)
         if lost and report.ok and report.rows:
-            self._reindex(lost.request(), lost.automatic)
+            self._build(aimed_at(lost.request(), self._goal()), Demands())
         return report
 
     def tick(self) -> bool:
@@ -160,6 +183,7 @@ class Coordinator:
 
     def _decide(self) -> tuple[Callable[[], None] | None, bool]:
         """Start a job if one is due. Returns what runs the short tasks, if there are any, and whether to come again."""
+        had_job = bool(self.jobs.active())  # One that ends meanwhile may leave the statuses out of date.
         outcomes, backoff = self.shards.outcomes(lambda shard, _: shard.status()), self.maintenance.backoff
         statuses = {number: each for number, each in outcomes.items() if isinstance(each, Status)}
         if 0 not in statuses:  # Its callers are told why it does not open.
@@ -167,7 +191,7 @@ class Coordinator:
             return None, False
         if (sampled := self._sampler.take()) and statuses[0].current:
             self.monitor.offer(sampled)
-        has_job = bool(self.jobs.active())
+        has_job = had_job or bool(self.jobs.active())
         now = self.maintenance.situation(statuses, has_job)
         if not compile_in_background().done():  # Compiling in this process instead would hold up its queries.
             return None, True

@@ -1,50 +1,92 @@
 """Change the generation of every shard while reads and writes go on: draft it, verify it, save it, then swap it in."""
 
 import logging
+import math
 import secrets
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from annsvc.engine.budget import Budget, fixed_dim, sample_of
 from annsvc.engine.measuring import Merged, subject_of
 from annsvc.engine.shards import Group, viewing
 from annsvc.errors import Error, FailedPrecondition, TargetNotMet
-from annsvc.reduce import bounds, oblivious
 from annsvc.runtime import progress
 from annsvc.shard.generation import Record
 from annsvc.shard.protocol import Shard, Status
 from annsvc.shard.view import View
 from annsvc.tuning import tuner
 from annsvc.tuning.values import Choice
-from annsvc.types import ReindexRequest, Schema
+from annsvc.types import CHOICES, ReindexRequest, Schema
 
 log = logging.getLogger("annsvc")
-_TUNING_ROWS = 200_000  # Bounds the part of a reindex that one of several shards does alone.
 _FIT_ROWS = 100_000
 _KEPT_QUERY_VALUES = 1 << 23
-_ASKED = ("method", "reduced_dim", "kind", "target_recall", "k", "max_index_bytes", "seed", "options")
+_ASKED = (*CHOICES, "target_recall", "k", "max_index_bytes")
+_FILLED = 0.8  # Of a bound. The rest lets the rows grow by a quarter before a smaller index is needed.
+
+
+@dataclass(frozen=True)
+class Demands:
+    """What a reindex refuses to miss, with `TargetNotMet`. At the rest of its request it only aims."""
+
+    target: bool = False
+    bound: bool = False
 
 
 def reindex(
-    schema: Schema, shards: Group[Shard], request: ReindexRequest, live: np.ndarray | None, automatic: bool
+    schema: Schema, shards: Group[Shard], request: ReindexRequest, live: np.ndarray | None, demands: Demands
 ) -> None:
     """Tune on the given queries, else on the `live` ones, which are not stored with the index."""
-    given = request.queries
+    build = partial(_build, schema, shards, request, live)
+    if (budget := _budget(schema, shards, request)) is None:
+        return build(request, demands.target)
+    if not budget.has_room:
+        if demands.bound:
+            raise TargetNotMet(budget.refusal)
+        # The smallest index would lose both the bound and the target. Lists keep the target in little memory.
+        return build(replace(request, kind=request.kind or "ivf", max_index_bytes=None), demands.target)
+    if not demands.bound and (smaller := budget.scaled(_FILLED)).has_room:
+        with suppress(TargetNotMet):  # Room to grow is not worth the target.
+            return build(replace(request, max_index_bytes=smaller.bound), True)
+    return build(request, demands.target)
+
+
+def _budget(schema: Schema, shards: Group[Shard], request: ReindexRequest) -> Budget | None:
+    if not request.max_index_bytes:
+        return None
+    with viewing(shards) as views:
+        views.each(lambda view: view.other_bytes())  # This loads the text index, for the statuses to count.
+        statuses = shards.each(lambda shard: shard.status())
+    return Budget.of(schema, request, statuses) if any(status.count for status in statuses) else None
+
+
+def _build(
+    schema: Schema,
+    shards: Group[Shard],
+    asked: ReindexRequest,
+    live: np.ndarray | None,
+    request: ReindexRequest,
+    must_meet: bool,
+) -> None:
+    """The record keeps what was `asked`, and the tuner is given `request`."""
+    given, model = request.queries, asked.model
     on_live = given is None and live is not None
     request = replace(request, queries=live) if on_live else request
+    asked = replace(asked, reduced_dim=model.matrix.shape[1]) if model else asked
 
     def prepare(views: Group[View], statuses: Sequence[Status]) -> None:
         sizes = views.each(lambda view: view.size())
         if not sum(sizes):
             raise FailedPrecondition("the collection has no rows to index")
+        if must_meet:
+            tuner.check_given_queries(request, sample_of(sizes)[0])
         lead, alone = views.members[int(np.argmax(sizes))], len(views) == 1
         with progress.stage("tuning", 0.0, 0.85 if alone else 0.45):
-            if alone:
-                choice = lead.choose(request, sizes[0], lead.other_bytes(), None)
-            else:
-                choice = _choose_for_all(schema, views, sizes, request)
+            choice = _choose(schema, views, sizes, request)
         with progress.stage("building on every shard", 0.85 if alone else 0.45, 0.85):
             views.each(lambda view: view.build(choice.index))
         with progress.stage("verifying", 0.85, 0.95):
@@ -52,7 +94,7 @@ def reindex(
             if isinstance(subject, Merged):
                 unseen = subject.from_largest(unseen)
             unseen = replace(unseen, source="live") if on_live else unseen
-            tuned = tuner.verify(subject, replace(choice, unseen=unseen), request, len(views))
+            tuned = tuner.verify(subject, replace(choice, unseen=unseen), request, len(views), must_meet=must_meet)
         with progress.stage("saving", 0.95, 1.0):
             known = (record for each in statuses for record in (each.current, each.previous, each.lost) if record)
             record = Record(
@@ -64,12 +106,16 @@ def reindex(
                 residual_weight=tuned.index.residual_weight,
                 calibration=tuned.calibration,
                 summary=tuned.summary,
-                asked={name: getattr(request, name) for name in _ASKED},
-                automatic=automatic,
+                asked={name: getattr(asked, name) for name in _ASKED},
+                automatic=asked.automatic,
                 baseline=lead.baseline(),
                 fitted_rows=0,  # Each shard puts in its own.
                 fitted_count=sum(sizes),
                 tuned_width=tuned.calibration.width,
+                has_given_model=model is not None,
+                missed_on=tuned.calibration.query_source
+                if tuned.calibration.recall < tuned.calibration.target
+                else None,
             )
             kept = None if given is None else given[: max(1000, _KEPT_QUERY_VALUES // schema.dim)]
             views.each(lambda view: view.save_draft(record, kept))
@@ -77,32 +123,30 @@ def reindex(
     _swap(schema, shards, prepare)
 
 
-def _choose_for_all(schema: Schema, views: Group[View], sizes: list[int], request: ReindexRequest) -> Choice:
-    """Choose on a sample of the largest shard, with a projection fitted to them all."""
-    total, options, budget = sum(sizes), request.options, request.max_index_bytes
-    if request.method and "epsilon" in options and not request.reduced_dim:  # The bound is for all the rows.
-        epsilon, delta = float(options["epsilon"]), float(options.get("delta", bounds.DELTA))
-        request = replace(request, reduced_dim=oblivious.dim_for(request.method, total, schema.dim, epsilon, delta))
-    # Every shard holds the projection too, so the sample gets no more than one shard's share.
-    share = min(min(max(sizes), _TUNING_ROWS) / total, 1 / len(views))
-    other_bytes = round(sum(views.each(lambda view: view.other_bytes())) * share)
-    request = replace(request, max_index_bytes=budget and max(1, int(budget * share)))
-    moments = Merged(views, schema.metric).tuning_moments(_FIT_ROWS)
+def _choose(schema: Schema, views: Group[View], sizes: list[int], request: ReindexRequest) -> Choice:
+    """Of several shards, choose on a sample of the largest, with a projection fitted to them all."""
+    (rows, share), moments = sample_of(sizes), None
+    if bound := request.max_index_bytes:
+        room = bound - sum(views.each(lambda view: view.other_bytes()))
+        request = replace(request, max_index_bytes=max(1, math.ceil(room * share)))
+    if len(views) > 1:
+        if request.model is None:  # An epsilon is for all the rows.
+            request = replace(request, reduced_dim=fixed_dim(schema, request, sum(sizes)))
+        moments = Merged(views, schema.metric).tuning_moments(_FIT_ROWS)
     try:
-        return views.members[int(np.argmax(sizes))].choose(request, _TUNING_ROWS, other_bytes, moments)
-    except TargetNotMet as error:
-        if budget is None:
-            raise
-        raise TargetNotMet(f"{error} (tuning on one shard, with {share:.2%} of max_index_bytes)") from None
+        return views.members[int(np.argmax(sizes))].choose(request, rows, 0, moments)
+    except TargetNotMet:  # The tuner knows only its share of the bound.
+        raise TargetNotMet(f"the collection has just outgrown a max_index_bytes of {bound:,}") from None
 
 
 def would_gain(shards: Group[Shard], request: ReindexRequest) -> bool:
     """Whether a reindex for the request's queries promises a clearly faster index. The largest shard speaks for all."""
     with viewing(shards) as views:
         sizes = views.each(lambda view: view.size())
-        lead, budget = views.members[int(np.argmax(sizes))], request.max_index_bytes
-        request = replace(request, max_index_bytes=budget and max(1, budget * max(sizes) // max(sum(sizes), 1)))
-        return lead.would_gain(request, lead.other_bytes())
+        lead, bound = views.members[int(np.argmax(sizes))], request.max_index_bytes
+        share = _FILLED * max(sizes) / max(sum(sizes), 1)
+        request = replace(request, max_index_bytes=bound and max(1, int(bound * share)))
+        return lead.would_gain(request, lead.other_bytes() if bound else 0)
 
 
 def rollback(schema: Schema, shards: Group[Shard]) -> None:

@@ -3,7 +3,7 @@
 import logging
 import time
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import assert_never
 
@@ -11,6 +11,8 @@ import numpy as np
 
 from annsvc.engine import indexing, recall_loop, tasks
 from annsvc.engine.backoff import Backoff
+from annsvc.engine.budget import Budget
+from annsvc.engine.goal import aimed_at, goal_of, is_tuned_for
 from annsvc.engine.monitor import Monitor
 from annsvc.engine.settings import CollectionSettings
 from annsvc.engine.shards import Group
@@ -18,7 +20,7 @@ from annsvc.engine.tasks import Drift, Situation, Task
 from annsvc.errors import TargetNotMet
 from annsvc.shard.protocol import Shard, Status
 from annsvc.tuning.calibration import DEFAULT_TARGET
-from annsvc.types import ReindexRequest, Schema
+from annsvc.types import DenseModel, ReindexRequest, Schema
 
 log = logging.getLogger("annsvc")
 
@@ -31,7 +33,27 @@ class Maintenance:
         self._schema, self._shards, self._settings, self._monitor = schema, shards, settings, monitor
         self.backoff, self.drift = Backoff(schema.name), Drift()
         self._sizes: deque[tuple[float, int]] = deque()  # When the shards held how many rows.
-        self._tune_from, self._retune_at = 0, 0.0
+        self._tune_from, self._retune_at, self._shrink_at = 0, 0.0, 0.0
+
+    def forget_failures(self) -> None:
+        """They say nothing of another goal, or of a new index."""
+        self._tune_from, self._retune_at, self._shrink_at = 0, 0.0, 0.0
+        self.backoff.forget("reindex")
+
+    def _budget(self, statuses: Sequence[Status]) -> Budget | None:
+        if len(statuses) < len(self._shards):
+            return None
+        record = statuses[0].record
+        goal = goal_of(self._settings.of(statuses[0]), record)
+        return Budget.of(self._schema, aimed_at(record.request() if record else ReindexRequest(), goal), statuses)
+
+    def problems(self, statuses: Sequence[Status]) -> list[str]:
+        problems, budget = self.backoff.problems, self._budget(statuses)
+        if budget and budget.is_exceeded:
+            problems.append(budget.excess)
+        elif budget and not (statuses[0].current or budget.has_room) and budget.rows >= tasks.FIRST_INDEX_ROWS:
+            problems.append(f"every search is exact, because {budget.refusal}")
+        return problems
 
     def situation(self, statuses: Mapping[int, Status], has_job: bool) -> Situation:
         """The monitor waits while there is a job, which may be about to change what it measures."""
@@ -44,6 +66,8 @@ class Maintenance:
             backing_off=self.backoff.paused(),
             tune_from=self._tune_from,
             may_retune=time.monotonic() >= self._retune_at,
+            budget=self._budget(list(statuses.values())),
+            may_shrink=time.monotonic() >= self._shrink_at,
             drift=self.drift,
             wants_recheck=bool(record and monitor.wants_recheck(record)),
             wants_adjusting=bool(record and monitor.wants_adjusting(record)),
@@ -85,7 +109,7 @@ class Maintenance:
                 self.drift = replace(self.drift, needs_calibration=False)
             case "adjust":
                 self._monitor.adjust(rows_changed=False)
-            case "tune" | "retune" | "review":
+            case "tune" | "retune" | "shrink" | "review":
                 self._tune(task, now)
             case _:
                 assert_never(task.action)
@@ -108,18 +132,41 @@ class Maintenance:
     def _tune(self, task: Task, now: Situation) -> None:
         """A review chooses again an index that was chosen before its queries were known, if that promises to pay."""
         assert task.request
-        first, before = self._shards.first, now.statuses[0]
+        first, before, start = self._shards.first, now.statuses[0], time.monotonic()
+        request = self._with_given_model(task.request)
         if task.action != "review" or indexing.would_gain(
-            self._shards, replace(task.request, queries=self._monitor.queries(1))
+            self._shards, replace(request, queries=self._monitor.queries(1))
         ):
-            live = self.live_queries(task.request)
-            request = replace(task.request, queries=None if live is not None else first.given_queries())
+            live = self.live_queries(request)
+            request = replace(request, queries=None if live is not None else first.given_queries())
             try:
-                indexing.reindex(self._schema, self._shards, request, live, task.automatic)
+                indexing.reindex(self._schema, self._shards, request, live, _demands(task, now))
             except TargetNotMet as error:
                 log.warning('collection "%s" was not tuned: %s', self._schema.name, error)
-                self._tune_from = sum(status.count for status in now.all_shards) * 5 // 4
+                self._tune_from = now.count * 5 // 4
+                if task.action == "shrink" or (before.current and not is_tuned_for(before.current, now.goal)):
+                    raise  # Only a write meanwhile refuses these, so they back off and are tried again.
         if (after := first.status().current) and task.action == "review":
             self._monitor.note_reviewed(after)
         elif after and task.action == "retune" and (after.token == before.token or after.calibration.is_exact):
             self._retune_at = time.monotonic() + _FUTILE_SECONDS
+        elif task.action == "shrink":
+            statuses, end = self._shards.each(lambda shard: shard.status()), time.monotonic()
+            budget = self._budget(statuses)
+            is_futile = budget and budget.is_exceeded and not tasks.new_rows(statuses)
+            self._shrink_at = end + (_FUTILE_SECONDS if is_futile else end - start)
+
+    def _with_given_model(self, request: ReindexRequest) -> ReindexRequest:
+        design = self._shards.first.design()
+        if not (design and design.record.has_given_model):
+            return request
+        encoder = design.index.encoder
+        return replace(request, reduced_dim=None, model=DenseModel(encoder.method, encoder.mean, encoder.matrix))
+
+
+def _demands(task: Task, now: Situation) -> indexing.Demands:
+    """An index that serves the goal is not given up for one that misses it."""
+    record = now.statuses[0].current
+    serves = record and is_tuned_for(record, now.goal) and not record.calibration.is_exact
+    is_optional = task.action != "shrink" and len({status.token for status in now.all_shards}) == 1
+    return indexing.Demands(target=bool(serves and is_optional and task.request and task.request.target_recall))

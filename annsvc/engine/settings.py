@@ -5,6 +5,7 @@ import threading
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import asdict, replace
+from typing import Any
 
 from annsvc.engine.shards import Group
 from annsvc.errors import Error
@@ -13,9 +14,13 @@ from annsvc.shard.protocol import Shard, Status
 from annsvc.types import DEFAULT_SETTINGS, Settings
 
 
+def given_in(settings: Settings) -> dict[str, Any]:
+    return {name: value for name, value in asdict(settings).items() if value is not None}
+
+
 class CollectionSettings:
     def __init__(self, shards: Group[Shard]) -> None:
-        self._shards, self._lock = shards, threading.Lock()
+        self._shards, self._lock = shards, threading.RLock()
 
     @staticmethod
     def of(status: Status) -> Settings:
@@ -28,7 +33,7 @@ class CollectionSettings:
 
     def change(self, settings: Settings) -> None:
         """Shard 0 changes last, so until then the others can be taken back."""
-        if not (changes := {name: value for name, value in asdict(settings).items() if value is not None}):
+        if not (changes := given_in(settings)):
             return
         others = range(1, len(self._shards))
         with self._lock:
@@ -39,6 +44,16 @@ class CollectionSettings:
                 with suppress(Error), progress.watched_by(None):  # Those that cannot go back now do so in `align`.
                     self._impose(others)
                 raise
+
+    def follow(self, settings: Settings, before: Settings) -> None:
+        """Make the change of a job that has swapped its index in, and so can no longer be cancelled.
+
+        A setting that someone has changed since it was as `before` stays as they left it.
+        """
+        with self._lock, progress.watched_by(None):
+            now = asdict(self.current)
+            changed: dict[str, Any] = {name: None for name, value in asdict(before).items() if value != now[name]}
+            self.change(replace(settings, **changed))
 
     def align(self, numbers: Iterable[int]) -> None:
         """Bring back the shards that a failed or interrupted change left with other settings."""

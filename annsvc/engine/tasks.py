@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+from annsvc.engine.budget import Budget
+from annsvc.engine.goal import Goal, aimed_at, goal_of, is_tuned_for
 from annsvc.shard.generation import Record
 from annsvc.shard.protocol import Status
 from annsvc.shard.segments import LONG_FLUSH_ROWS
@@ -13,18 +15,20 @@ from annsvc.types import ReindexRequest, Settings
 FIRST_INDEX_ROWS = 4096
 _FLUSH_ROWS, _PAUSED_FLUSH_ROWS = 256, 32
 _DEAD_SHARE, _PAUSED_DEAD_SHARE, _DEAD_ROWS = 0.5, 0.3, 1024
+_DEAD_SHARE_OVER_BOUND = 0.1
 _RECALIBRATE_GROWTH, _REFIT_GROWTH = 1.5, 4
 _COSTLY, _COSTLY_AFTER_DRIFT = 1.5, 1.1  # Times the tuned width.
 
 Action = Literal[
     "align settings", "flush", "verify", "recheck", "measure drift",
-    "compact", "align generations", "tune", "retune", "review", "merge", "recalibrate", "adjust", "save",
+    "compact", "align generations", "tune", "retune", "shrink", "review", "merge", "recalibrate", "adjust", "save",
 ]  # fmt: skip
 # The names under which users see these actions as jobs. Actions of one kind also back off together.
 _KINDS: dict[Action, str] = {"align generations": "rollback", "flush": "fold", "align settings": "configure"}
 _KINDS |= {
     "tune": "reindex",
     "retune": "reindex",
+    "shrink": "reindex",
     "review": "reindex",
     "recalibrate": "calibrate",
     "adjust": "calibrate",
@@ -35,8 +39,7 @@ _KINDS |= {
 class Task:
     action: Action
     shards: tuple[int, ...] = ()  # For work that each shard does alone.
-    request: ReindexRequest | None = None  # For a new index,
-    automatic: bool = False  # which is the collection's own choice, and not one that a user asked for.
+    request: ReindexRequest | None = None  # For a new index.
 
     @property
     def kind(self) -> str:
@@ -64,6 +67,8 @@ class Situation:
     backing_off: frozenset[str] = frozenset()  # Kinds of task that failed lately.
     tune_from: int = 0  # After a tuning that missed its target, the number of rows at which to try again.
     may_retune: bool = True  # Not for a while after a retuning that did not help.
+    budget: Budget | None = None  # If the memory has a bound, and every shard is up.
+    may_shrink: bool = True  # Not straight after the last time.
     drift: Drift = Drift()
     # What the monitor of live recall asks for.
     wants_recheck: bool = False
@@ -74,6 +79,18 @@ class Situation:
     def all_shards(self) -> list[Status]:
         """Empty while one is down, since what concerns every shard must wait for them all."""
         return list(self.statuses.values()) if len(self.statuses) == self.shard_count else []
+
+    @property
+    def count(self) -> int:
+        return sum(status.count for status in self.statuses.values())
+
+    @property
+    def goal(self) -> Goal:
+        return goal_of(self.settings, self.statuses[0].record)
+
+    @property
+    def lacks_room(self) -> bool:
+        return bool(self.budget and not self.budget.has_room)
 
     @property
     def is_blocked(self) -> bool:
@@ -107,6 +124,7 @@ def next_task(now: Situation) -> Task | None:
 
 def _by_urgency(now: Situation) -> Iterator[Task | None]:
     yield now.on_shards("compact", lambda each: each.bloated or _is_crowded(now, each))
+    yield _for_the_goal(now)
     if now.all_shards and now.writes_paused:
         yield Task("align generations") if _can_align(now.all_shards) else _tuning(now)
     yield now.on_shards("flush", lambda each: each.current and each.unindexed >= LONG_FLUSH_ROWS)
@@ -131,6 +149,8 @@ def new_rows(statuses: Sequence[Status]) -> int:
 
 def _is_crowded(now: Situation, status: Status) -> bool:
     dead, share = status.stored - status.count, _PAUSED_DEAD_SHARE if now.writes_paused else _DEAD_SHARE
+    if now.budget and now.budget.is_exceeded:
+        share = _DEAD_SHARE_OVER_BOUND
     return dead * now.shard_count >= _DEAD_ROWS and dead >= status.stored * share
 
 
@@ -144,26 +164,48 @@ def _can_align(statuses: Sequence[Status]) -> bool:
     return bool(strays) and all(stray.current and stray.previous_token == statuses[0].token for stray in strays)
 
 
+def _task(action: Action, like: Record | None, now: Situation) -> Task:
+    """A new index for the goal, with the choices that were asked of this one."""
+    request = like.request() if like else ReindexRequest(target_recall=DEFAULT_TARGET, automatic=True)
+    return Task(action, request=aimed_at(request, now.goal))
+
+
+def _for_the_goal(now: Situation) -> Task | None:
+    """What cannot wait for writes to pause. A record keeps the goal that it aimed at, so each is tried only once."""
+    statuses, budget = now.all_shards, now.budget
+    if not statuses or not (record := statuses[0].current) or _strays(statuses) or not now.count:
+        return None
+    if not is_tuned_for(record, now.goal):
+        return _task("tune", record, now)
+    is_shrinkable = budget and budget.is_exceeded and budget.has_room
+    return _task("shrink", record, now) if is_shrinkable and now.may_shrink else None
+
+
 def _tuning(now: Situation) -> Task | None:
-    statuses = now.all_shards
-    count, record = sum(status.count for status in statuses), statuses[0].current
+    statuses, count = now.all_shards, now.count
     if count < max(now.tune_from, 1):
         return None
     lost = next((status.lost for status in statuses if status.lost), None)
     if like := lost or next((each.current for each in statuses if each.current and _strays(statuses)), None):
-        return Task("tune", request=like.request(), automatic=like.automatic)
-    first = Task("tune", request=ReindexRequest(target_recall=DEFAULT_TARGET), automatic=True)
-    if record is None:
-        return first if count >= FIRST_INDEX_ROWS else None
+        return _task("tune", like, now)
+    if (record := statuses[0].current) is None:
+        return _task("tune", None, now) if count >= FIRST_INDEX_ROWS and not now.lacks_room else None
     if record.automatic and count >= _REFIT_GROWTH * max(record.fitted_count, 1):
-        return first
-    if not (record.automatic or now.settings.auto_retune):
+        return _task("tune", record, now)
+    if not (record.automatic or now.settings.auto_retune) or _was_futile(record, statuses):
         return None
     if is_costly(record, now.drift.found and now.drift.token == record.token):
-        return Task("retune", request=record.request(), automatic=record.automatic) if now.may_retune else None
+        return _task("retune", record, now) if now.may_retune else None
     if record.calibration.query_source == "live" and now.wants_review:
-        return Task("review", request=record.request(), automatic=record.automatic)
+        return _task("review", record, now)
     return None
+
+
+def _was_futile(record: Record, statuses: Sequence[Status]) -> bool:
+    """Whether the tuner has already missed the target on much the same rows and the same kind of queries."""
+    calibration, count = record.calibration, sum(status.count for status in statuses)
+    changed = max(new_rows(statuses), abs(count - record.fitted_count))
+    return calibration.is_exact and record.missed_on == calibration.query_source and 4 * changed < record.fitted_count
 
 
 def _is_measurable(statuses: Sequence[Status]) -> bool:

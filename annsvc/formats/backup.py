@@ -5,7 +5,8 @@
     NAME/0.json        its ids and metadata
 
 ZIP gives each member a CRC-32, and ends in a directory that a file cut short has lost.
-Version 1 had no aliases, `keep_queries` or `text_field`, and reads as their defaults.
+Version 1 had no aliases, `keep_queries` or `text_field`, and reads as their defaults. The keys `goal`, `automatic` and
+`asked` are optional in version 2, and a reader that does not know them passes over them.
 """
 
 import dataclasses
@@ -23,11 +24,13 @@ from annsvc.errors import DataLoss, FailedPrecondition, InvalidArgument
 from annsvc.inputs import requests
 from annsvc.inputs.rows import check_batch, check_ids, to_json
 from annsvc.runtime import limits
-from annsvc.types import CollectionInfo, IndexKind, Metadata, Rows, Schema, Settings
+from annsvc.types import CHOICES, SERVED_METHODS, CollectionInfo, IndexKind, Metadata, Rows, Schema, Settings
 
 FORMAT_VERSION = 2
 _FORMAT = "annsvc-backup"
 _MANIFEST = "manifest.json"
+_GOAL = ("target_recall", "k", "max_index_bytes")
+_NOT_OPTIONS = {*CHOICES, *_GOAL, "self", "queries", "model", "automatic", "wait"}  # The other arguments of `reindex`.
 # What zipfile, json and NumPy raise on bytes that are not what was written.
 _DAMAGE = (zipfile.BadZipFile, struct.error, EOFError, OSError, RuntimeError, LookupError, TypeError, ValueError)
 
@@ -55,6 +58,9 @@ class Entry:
     keep_queries: bool
     text_field: str | None
     aliases: tuple[str, ...]
+    goal: Mapping[str, Any]  # The settings `target_recall`, `k` and `max_index_bytes`, as far as they are known.
+    automatic: bool  # Of the index.
+    asked: Mapping[str, Any]  # The choices of its reindex, which are not the tuner's to make again.
 
 
 def write(
@@ -85,8 +91,29 @@ def _write_collection(
     schema = Schema(info.name, info.dim, info.metric, info.id_type)
     own = tuple(sorted(alias for alias, name in aliases.items() if name == info.name))
     return Entry(
-        schema, count, written, info.shards, info.auto_retune, settings, info.keep_queries, info.text_field, own
+        schema,
+        count,
+        written,
+        info.shards,
+        info.auto_retune,
+        settings,
+        info.keep_queries,
+        info.text_field,
+        own,
+        goal={name: getattr(info, name) for name in _GOAL},
+        automatic=bool(index and index.automatic),
+        asked=_asked(settings, index.asked if index else ""),
     )
+
+
+def _asked(index: IndexSettings | None, text: str) -> dict[str, Any]:
+    """An earlier release does not say what was asked for, so all that it chose is kept."""
+    if text:
+        return dict(json.loads(text))
+    if index is None:
+        return {}
+    method = index.method if index.method in SERVED_METHODS else None
+    return {"method": method, "reduced_dim": index.reduced_dim, "kind": index.kind}
 
 
 class Archive:
@@ -146,14 +173,23 @@ class Archive:
 
 def _entry(fields: dict[str, Any]) -> Entry:
     rows, blocks = (requests.check_integer(name, fields[name], 0, 2**63 - 1) for name in ("rows", "blocks"))
+    index = None if fields["index"] is None else IndexSettings(**fields["index"])
+    goal = fields.get("goal", {"target_recall": index.target_recall, "k": index.k} if index else {})
+    checked = requests.check_settings(Settings(**goal))
+    asked = dict(fields["asked"]) if "asked" in fields else _asked(index, "")
+    if not asked.keys() <= set(CHOICES) or dict(asked.get("options", {})).keys() & _NOT_OPTIONS:
+        raise ValueError(f"an index cannot be asked for {asked}")
     return Entry(
         requests.check_schema(**fields["schema"]),
         rows,
         blocks,
         requests.check_integer("shards", fields["shards"], 1, limits.MAX_SHARDS),
         bool(fields["auto_retune"]),
-        None if fields["index"] is None else IndexSettings(**fields["index"]),
+        index,
         bool(fields.get("keep_queries", True)),
         requests.check_settings(Settings(text_field=fields.get("text_field"))).text_field,
         tuple(map(requests.check_name, fields.get("aliases", ()))),
+        goal={name: getattr(checked, name) for name in _GOAL},
+        automatic=bool(fields.get("automatic")),
+        asked=asked,
     )

@@ -1,6 +1,7 @@
 """A generation: an index with the evidence for it, and the files that keep it."""
 
 import dataclasses
+import json
 import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -20,7 +21,7 @@ from annsvc.storage import files
 from annsvc.tuning.calibration import Calibration
 from annsvc.tuning.query_classes import learned_effort
 from annsvc.tuning.values import Residual
-from annsvc.types import DenseModel, IndexInfo, IndexKind, Metric, ReindexRequest
+from annsvc.types import CHOICES, DenseModel, IndexInfo, IndexKind, Metric, QuerySource, ReindexRequest
 
 log = logging.getLogger("annsvc")
 _PREFIX = "index-"
@@ -48,6 +49,8 @@ class Record:
     segments: tuple[str, ...] = ()
     factors: Mapping[str, float] = field(default_factory=dict)  # The effort that each class of query was found to need.
     unmeasured: bool = False  # Its first and largest segment was built again since it was calibrated.
+    has_given_model: bool = False  # Its projection was fitted elsewhere, so a retuning keeps it.
+    missed_on: QuerySource | None = None  # The queries on which the tuner could not reach the target, if it could not.
 
     @property
     def projection_file(self) -> str:
@@ -70,8 +73,9 @@ class Record:
             effort = self.calibration.effort_for(k, target)
         return effort.scaled(_UNMEASURED_MARGIN) if effort and self.unmeasured else effort
 
-    def request(self, queries: np.ndarray | None = None) -> ReindexRequest:
-        return ReindexRequest(**self.asked, queries=queries)
+    def request(self) -> ReindexRequest:
+        """That made it, without its arrays. A model leaves only its dimension."""
+        return ReindexRequest(**self.asked, automatic=self.automatic)
 
     def to_json(self) -> dict[str, Any]:
         return dataclasses.asdict(self) | {"calibration": self.calibration.to_json()}
@@ -120,6 +124,7 @@ class Generation:
             curve=calibration.curve,
             summary=record.summary,
             automatic=record.automatic,
+            asked=json.dumps({name: value for name in CHOICES if (value := record.asked.get(name))}),
         )
 
 

@@ -21,6 +21,7 @@ from annsvc.shard import checking, compaction, keywords, segments
 from annsvc.shard import generation as generations
 from annsvc.shard.generation import Generation
 from annsvc.shard.local_view import LocalView, previous_generation
+from annsvc.shard.memory import Memory
 from annsvc.shard.opener import Opener
 from annsvc.shard.protocol import Report, Status
 from annsvc.shard.snapshot import Snapshot
@@ -176,6 +177,7 @@ class LocalShard:
             damaged=bool(snapshot.rows.damaged),
             bloated=compaction.is_bloated(snapshot) and os.access(self.folder, os.W_OK),
             settings=_settings(snapshot.rows),
+            memory=Memory.of(state.store, snapshot),
         )
 
     def report(self) -> Report:
@@ -310,7 +312,7 @@ def _settings(rows: RowSet) -> dict[str, str]:
 
 
 def _memory_bytes(state: State, snapshot: Snapshot) -> int:
-    return state.store.nbytes + sum(part.nbytes for part in (snapshot.index, snapshot.rows.text) if part)
+    return Memory.of(state.store, snapshot).total
 
 
 def _vectors(snapshot: Snapshot, rows: np.ndarray) -> np.ndarray:

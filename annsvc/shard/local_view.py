@@ -18,6 +18,7 @@ from annsvc.reduce.moments import Moments
 from annsvc.runtime import progress, threads
 from annsvc.shard import generation as generations
 from annsvc.shard.generation import Generation, Record
+from annsvc.shard.memory import Memory
 from annsvc.shard.opener import Opener
 from annsvc.shard.segments import caught_up
 from annsvc.shard.snapshot import Snapshot
@@ -70,7 +71,9 @@ class LocalView(ScopeSubject):
         return self.moments(most, last_to_enter(rows_in(self.scope.allowed), tuner.unfitted_count(self.count)))
 
     def other_bytes(self) -> int:
-        return self._state.store.nbytes
+        if text := self._snapshot.rows.text:  # The first keyword query would load it, so it needs its room.
+            text.prepare(self._snapshot.rows)
+        return Memory.of(self._state.store, self._snapshot).besides_index
 
     def choose(self, request: ReindexRequest, most_rows: int, other_bytes: int, moments: Moments | None) -> Choice:
         rows = self.scope.allowed

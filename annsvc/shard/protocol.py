@@ -8,6 +8,7 @@ import numpy as np
 
 from annsvc.inputs.queries import QueryRequest
 from annsvc.shard.generation import Generation, Record
+from annsvc.shard.memory import Memory
 from annsvc.shard.view import View
 from annsvc.types import Batch, CheckReport, Filter, IndexInfo, Neighbors, Rows, UpdateRequest
 
@@ -38,6 +39,12 @@ class Status:
     damaged: bool = False
     bloated: bool = False  # Its history costs far more than its live rows do.
     settings: Mapping[str, str] = field(default_factory=dict)  # As JSON, but for those that have their default.
+    memory: Memory = field(default_factory=Memory)
+
+    @property
+    def record(self) -> Record | None:
+        """The one that says what was last asked for."""
+        return self.current or self.lost
 
     @property
     def token(self) -> str | None:

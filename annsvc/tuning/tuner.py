@@ -19,7 +19,7 @@ import numpy as np
 
 from annsvc.audit.recall import Searchable, interval
 from annsvc.errors import FailedPrecondition, TargetNotMet
-from annsvc.index import graph, ivf
+from annsvc.index import graph
 from annsvc.index.layout import Index
 from annsvc.index.linking import FAR, NEAR, Linking
 from annsvc.index.order import entry_order, last_to_enter
@@ -29,17 +29,13 @@ from annsvc.runtime import progress
 from annsvc.tuning.calibration import DEFAULT_TARGET, FEWEST_ROWS, Calibration, calibrate
 from annsvc.tuning.curve import widest
 from annsvc.tuning.shortlist import Candidate, Screening
+from annsvc.tuning.sizes import Sizes
 from annsvc.tuning.summary import describe
 from annsvc.tuning.synthetic import held_out_rows, tuning_count
 from annsvc.tuning.trials import READ_SECONDS, Bench, Trial, best
 from annsvc.tuning.values import Choice
 from annsvc.types import DenseModel, IndexKind, LinearModel, ReindexRequest
 
-_DIMS = {
-    "graph": (64, 128, 192, 256, 320, 384, 512, 768, 1024, 1536, 2048, 3072),  # Codes fill whole cache lines.
-    "ivf": (8, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024),
-}
-_MAX_WHOLE_DIM = 4096
 _METHODS = ("pca", "diffred", "jl")
 _FIT_ROWS = 100_000
 _RIVALS = 4
@@ -84,16 +80,32 @@ def would_gain(space: Space, live: np.ndarray, request: ReindexRequest, other_by
     return index.kind == "graph" and _Tuner(space, live, request, other_bytes, None).would_gain(index)
 
 
-def verify(scope: Searchable, choice: Choice, request: ReindexRequest, shards: int = 1) -> Tuned:
+def check_given_queries(request: ReindexRequest, rows: int) -> None:
+    """Refuse before any work if even a flawless index could not show the target on so few queries."""
+    given, target = request.queries, request.target_recall
+    if given is None or not target or widest(rows, 1) >= rows:
+        return
+    most = interval(np.ones(len(given) - tuning_count(len(given))))[0]
+    if most < target:
+        raise TargetNotMet(
+            f"{len(given):,} queries can show a recall of at most {most:.4f}, not {target:g}: "
+            "give more, or none to measure on synthetic ones"
+        )
+
+
+def verify(
+    scope: Searchable, choice: Choice, request: ReindexRequest, shards: int = 1, *, must_meet: bool = True
+) -> Tuned:
+    """Without `must_meet`, an index that misses the target is given too. Its calibration says to search exactly."""
     target = request.target_recall or DEFAULT_TARGET
     settings = target, choice.rerank_share, choice.width, request.seed, shards
     calibration = judged = calibrate(scope, choice.unseen, *settings)
-    if request.target_recall and not calibration.met and calibration.query_source == "stand-in":
+    if must_meet and not calibration.met and calibration.query_source == "stand-in":
         # Synthetic queries may be harder than any real one. That calls for caution, but not for refusing the index.
         judged = calibrate(
             scope, held_out_rows(scope, request.tuned_k, target, request.seed, for_tuning=False), *settings
         )
-    if request.target_recall and not judged.met:
+    if must_meet and not judged.met:
         raise TargetNotMet(describe(choice.index, judged, request, refused=True))
     return Tuned(choice.index, calibration, describe(choice.index, calibration, request))
 
@@ -113,41 +125,21 @@ class _Tuner:
 
     def run(self) -> Choice:
         request, trials, hard = self._request, [], True
-        self._check_given_queries()
         if request.kind != "ivf" and (sizes := self._affordable_sizes("graph")):
             with progress.stage("graph", 0.0, 0.8):
                 trial, raced = self._best_graph(sizes)
             trials, hard = [trial], not trial.met or raced.spent > HARD_WIDTH * max(request.tuned_k, 10)
-        if "ivf" in self._kinds and hard and (sizes := self._affordable_sizes("ivf")):
+        if "ivf" in self._sizes.kinds and hard and (sizes := self._affordable_sizes("ivf")):
             with progress.stage("ivf", 0.8 if trials else 0.0, 0.9):
                 trials.append(self._best_lists(sizes))
         if not trials:
-            least = min(self._bytes(kind, *size) for kind in self._kinds for size in self._sizes(kind))
             raise TargetNotMet(
                 f"no index of {len(self._rows):,} rows fits in {request.max_index_bytes:,} bytes; "
-                f"the smallest takes about {least:,}"
+                f"the smallest takes about {self._other_bytes + self._sizes.least_bytes:,}"
             )
         winner = best(self._bench.timed(trials))
         effort = winner.cautious or winner
         return Choice(winner.index, effort.curve.rerank_share, effort.width, self._bench.unseen(effort))
-
-    @property
-    def _kinds(self) -> list[IndexKind]:
-        if self._request.kind:
-            return [self._request.kind]
-        return ["graph", "ivf"] if len(self._rows) >= ivf.MIN_ROWS else ["graph"]
-
-    def _check_given_queries(self) -> None:
-        """Refuse before any work if even a flawless index could not show the target on so few queries."""
-        given = self._request.queries
-        if given is None or not self._request.target_recall or widest(len(self._rows), 1) >= len(self._rows):
-            return
-        most = interval(np.ones(len(given) - tuning_count(len(given))))[0]
-        if most < self._target:
-            raise TargetNotMet(
-                f"{len(given):,} queries can show a recall of at most {most:.4f}, not {self._target:g}: "
-                "give more, or none to measure on synthetic ones"
-            )
 
     @cached_property
     def _fitter(self) -> Fitter:
@@ -166,35 +158,17 @@ class _Tuner:
     def _fit(self, method: str, dim: int) -> LinearModel:
         return self._fixed_model or self._fitter.fit(method, dim, self._request.seed, **self._request.options)
 
-    def _dims(self, kind: IndexKind) -> list[int]:
-        if fixed := self._fixed_model.matrix.shape[1] if self._fixed_model else self._request.reduced_dim:
-            return [fixed]
-        whole, least = self._space.dim, int(self._request.options.get("k1", 0))
-        return [dim for dim in _DIMS[kind] if least <= dim < whole] + [whole] * (whole <= _MAX_WHOLE_DIM)
-
-    @property
-    def _is_free(self) -> bool:
-        """A request for one projection, with no target or budget, gets the plain index of that projection."""
-        return bool(len(self._dims("graph")) > 1 or self._request.target_recall or self._request.max_index_bytes)
-
-    def _sizes(self, kind: IndexKind) -> list[tuple[int, int]]:
-        """The dimensions and bits to choose from. Four bits halve a code of more than one line."""
-        dims = self._dims(kind)
-        if kind == "ivf" or self._space.metric == "ip" or not self._is_free:
-            return [(dim, 8) for dim in dims]
-        return [(dim, 8) for dim in dims] + [(d, 4) for d in dims if d > 64 and (d % 128 == 0 or d == dims[-1])]
-
-    def _bytes(self, kind: IndexKind, dim: int, bits: int, linking: Linking = NEAR) -> int:
-        count = len(self._rows)
-        listed = kind == "ivf" and count >= ivf.MIN_ROWS
-        segment = ivf.estimated_bytes(count, dim) if listed else graph.estimated_bytes(count, dim, bits, linking.degree)
-        return self._other_bytes + segment + 4 * self._space.dim * (dim + 16)
+    @cached_property
+    def _sizes(self) -> Sizes:
+        fixed = self._fixed_model.matrix.shape[1] if self._fixed_model else self._request.reduced_dim
+        return Sizes(self._request, len(self._rows), self._space.dim, self._space.metric, fixed)
 
     def _fits(self, kind: IndexKind, dim: int, bits: int, linking: Linking = NEAR) -> bool:
-        return self._bytes(kind, dim, bits, linking) <= (self._request.max_index_bytes or math.inf)
+        needed = self._other_bytes + self._sizes.nbytes(kind, dim, bits, linking)
+        return needed <= (self._request.max_index_bytes or math.inf)
 
     def _affordable_sizes(self, kind: IndexKind) -> list[tuple[int, int]]:
-        sizes = [size for size in self._sizes(kind) if self._fits(kind, *size)]
+        sizes = [size for size in self._sizes.of(kind) if self._fits(kind, *size)]
         # Any projection suits very few rows, and may not suit the next.
         return sorted(sizes)[-1:] if len(self._rows) < FEWEST_ROWS else sizes
 
@@ -248,7 +222,7 @@ class _Tuner:
 
     def _race_links(self, candidate: Candidate) -> list[Trial]:
         """A timed trial of each way to link, on a sample of the rows if they are many. None if there is no choice."""
-        if len(self._rows) < FEWEST_RACED or not self._is_free or not self._fits("graph", *candidate.size, FAR):
+        if len(self._rows) < FEWEST_RACED or not self._sizes.is_free or not self._fits("graph", *candidate.size, FAR):
             return []
         bench = self._bench
         if len(self._rows) > 1.5 * MOST_RACED:

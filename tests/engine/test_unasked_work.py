@@ -42,7 +42,7 @@ def test_the_first_index_waits_for_a_bulk_load_and_then_aims_at_95(folder):
 
 def test_the_first_index_gives_way_to_an_explicit_one(folder, monkeypatch):
     def tune_until_cancelled(*given):
-        if not given[-1]:
+        if not given[2].automatic:
             return reindex(*given)
         begun.set()
         eventually(progress.checkpoint)

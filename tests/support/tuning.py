@@ -5,5 +5,6 @@ from annsvc.tuning import tuner
 
 
 def tune(space, live, request, other_bytes=0):
+    tuner.check_given_queries(request, int(live.sum()))
     choice = tuner.choose(space, live, request, other_bytes)
-    return tuner.verify(Scope(space, choice.index, live), choice, request)
+    return tuner.verify(Scope(space, choice.index, live), choice, request, must_meet=bool(request.target_recall))

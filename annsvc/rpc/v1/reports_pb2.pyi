@@ -20,7 +20,7 @@ class OperatingPoint(_message.Message):
     def __init__(self, width: _Optional[int] = ..., recall: _Optional[float] = ..., recall_low: _Optional[float] = ..., query_seconds: _Optional[float] = ...) -> None: ...
 
 class IndexInfo(_message.Message):
-    __slots__ = ("generation", "method", "reduced_dim", "kind", "residual_weight", "width", "rerank_depth", "k", "target_recall", "recall", "recall_low", "recall_high", "query_source", "query_count", "curve", "summary", "code_bits", "automatic")
+    __slots__ = ("generation", "method", "reduced_dim", "kind", "residual_weight", "width", "rerank_depth", "k", "target_recall", "recall", "recall_low", "recall_high", "query_source", "query_count", "curve", "summary", "code_bits", "automatic", "asked")
     GENERATION_FIELD_NUMBER: _ClassVar[int]
     METHOD_FIELD_NUMBER: _ClassVar[int]
     REDUCED_DIM_FIELD_NUMBER: _ClassVar[int]
@@ -39,6 +39,7 @@ class IndexInfo(_message.Message):
     SUMMARY_FIELD_NUMBER: _ClassVar[int]
     CODE_BITS_FIELD_NUMBER: _ClassVar[int]
     AUTOMATIC_FIELD_NUMBER: _ClassVar[int]
+    ASKED_FIELD_NUMBER: _ClassVar[int]
     generation: int
     method: str
     reduced_dim: int
@@ -57,7 +58,8 @@ class IndexInfo(_message.Message):
     summary: str
     code_bits: int
     automatic: bool
-    def __init__(self, generation: _Optional[int] = ..., method: _Optional[str] = ..., reduced_dim: _Optional[int] = ..., kind: _Optional[str] = ..., residual_weight: _Optional[float] = ..., width: _Optional[int] = ..., rerank_depth: _Optional[int] = ..., k: _Optional[int] = ..., target_recall: _Optional[float] = ..., recall: _Optional[float] = ..., recall_low: _Optional[float] = ..., recall_high: _Optional[float] = ..., query_source: _Optional[str] = ..., query_count: _Optional[int] = ..., curve: _Optional[_Iterable[_Union[OperatingPoint, _Mapping]]] = ..., summary: _Optional[str] = ..., code_bits: _Optional[int] = ..., automatic: _Optional[bool] = ...) -> None: ...
+    asked: str
+    def __init__(self, generation: _Optional[int] = ..., method: _Optional[str] = ..., reduced_dim: _Optional[int] = ..., kind: _Optional[str] = ..., residual_weight: _Optional[float] = ..., width: _Optional[int] = ..., rerank_depth: _Optional[int] = ..., k: _Optional[int] = ..., target_recall: _Optional[float] = ..., recall: _Optional[float] = ..., recall_low: _Optional[float] = ..., recall_high: _Optional[float] = ..., query_source: _Optional[str] = ..., query_count: _Optional[int] = ..., curve: _Optional[_Iterable[_Union[OperatingPoint, _Mapping]]] = ..., summary: _Optional[str] = ..., code_bits: _Optional[int] = ..., automatic: _Optional[bool] = ..., asked: _Optional[str] = ...) -> None: ...
 
 class JobStatus(_message.Message):
     __slots__ = ("id", "kind", "state", "stage", "progress", "error", "ended_at")
