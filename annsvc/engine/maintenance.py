@@ -20,6 +20,7 @@ from annsvc.engine.tasks import Drift, Situation, Task
 from annsvc.errors import TargetNotMet
 from annsvc.shard.protocol import Shard, Status
 from annsvc.tuning.calibration import DEFAULT_TARGET
+from annsvc.tuning.tuner import TRIED_METHODS
 from annsvc.types import DenseModel, ReindexRequest, Schema
 
 log = logging.getLogger("annsvc")
@@ -158,7 +159,10 @@ class Maintenance:
 
     def _with_given_model(self, request: ReindexRequest) -> ReindexRequest:
         design = self._shards.first.design()
-        if not (design and design.record.has_given_model):
+        if design is None:
+            return request
+        # Earlier releases did not note a model. But the tuner cannot have chosen a method that it never tries.
+        if not (design.record.has_given_model or design.record.method not in (request.method, *TRIED_METHODS)):
             return request
         encoder = design.index.encoder
         return replace(request, reduced_dim=None, model=DenseModel(encoder.method, encoder.mean, encoder.matrix))

@@ -108,12 +108,10 @@ def _write_collection(
 
 def _asked(index: IndexSettings | None, text: str) -> dict[str, Any]:
     """An earlier release does not say what was asked for, so all that it chose is kept."""
-    if text:
-        return dict(json.loads(text))
     if index is None:
         return {}
-    method = index.method if index.method in SERVED_METHODS else None
-    return {"method": method, "reduced_dim": index.reduced_dim, "kind": index.kind}
+    asked = json.loads(text) if text else {"method": index.method, "reduced_dim": index.reduced_dim, "kind": index.kind}
+    return {name: value for name, value in asked.items() if name != "method" or value in SERVED_METHODS}
 
 
 class Archive:

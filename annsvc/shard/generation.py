@@ -105,6 +105,7 @@ class Generation:
 
     def info(self) -> IndexInfo:
         record, calibration = self.record, self.record.calibration
+        asked = {**record.asked, "method": record.method} if record.has_given_model else record.asked
         return IndexInfo(
             generation=record.number,
             method=record.method,
@@ -124,7 +125,7 @@ class Generation:
             curve=calibration.curve,
             summary=record.summary,
             automatic=record.automatic,
-            asked=json.dumps({name: value for name in CHOICES if (value := record.asked.get(name))}),
+            asked=json.dumps({name: value for name in CHOICES if (value := asked.get(name))}),
         )
 
 

@@ -36,7 +36,7 @@ from annsvc.tuning.trials import READ_SECONDS, Bench, Trial, best
 from annsvc.tuning.values import Choice
 from annsvc.types import DenseModel, IndexKind, LinearModel, ReindexRequest
 
-_METHODS = ("pca", "diffred", "jl")
+TRIED_METHODS = ("pca", "diffred", "jl")
 _FIT_ROWS = 100_000
 _RIVALS = 4
 _RIVAL_COST = 1.3  # A candidate is timed only if its estimate is within this factor of the best.
@@ -182,7 +182,7 @@ class _Tuner:
     @property
     def _methods(self) -> tuple[str, ...]:
         request = self._request
-        return _METHODS if request.method is None and request.model is None else (request.method or "",)
+        return TRIED_METHODS if request.method is None and request.model is None else (request.method or "",)
 
     def _ranked(self, kind: IndexKind, sizes: list[tuple[int, int]]) -> list[Candidate]:
         dims = {bits: [dim for dim, each in sizes if each == bits] for _, bits in sizes}

@@ -55,6 +55,21 @@ def test_rows_and_settings_move_from_a_folder_to_a_server(data, served):
     assert info["auto_retune"] and info["index"].items() >= settings.items()
 
 
+@pytest.mark.parametrize("choices", [{"automatic": True}, {"method": "diffred", "seed": 3, "k1": 4}])
+def test_the_goal_and_what_was_asked_of_the_index_are_restored(data, choices):
+    with annsvc.open("db") as db:
+        db.create_collection("empty", 3, k=7)
+        db.collection("items").reindex(target_recall=0.8, k=4, max_index_bytes=10**7, **choices)
+    run("backup", "b.annsvc", *data)
+    run("restore", "b.annsvc", *COPY)
+    original, copy = (run_json("info", "items", *where) for where in (data, COPY))
+    assert (copy["target_recall"], copy["k"], copy["max_index_bytes"]) == (0.8, 4, 10**7)
+    assert copy["index"]["automatic"] is ("automatic" in choices)
+    assert copy["index"]["asked"] == original["index"]["asked"]
+    assert ('"k1": 4' in copy["index"]["asked"]) is ("k1" in choices)
+    assert run_json("info", "empty", *COPY)["k"] == 7
+
+
 def test_keywords_privacy_and_aliases_are_restored(data):
     with annsvc.open("db") as db:
         notes = db.create_collection("notes", 2)
@@ -80,6 +95,7 @@ def test_a_backup_of_version_1_restores(data):
     with annsvc.open("copy") as db:
         info = db.collection("items").info()
     assert (info.count, info.auto_retune, info.keep_queries, info.text_field) == (3, True, True, None)
+    assert (info.target_recall, info.k) == (0.9, 2)
 
 
 def test_a_backup_under_live_writes_is_of_one_moment(data, served):

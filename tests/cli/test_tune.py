@@ -1,8 +1,12 @@
+import time
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import annsvc
 from annsvc.cli.arguments import byte_count
+from annsvc.engine.collection import EngineCollection
 from annsvc.reduce.bounds import jl_dim
 from tests.support.cli import refusal, run, run_json
 
@@ -17,6 +21,26 @@ def test_reindex_builds_what_is_asked_and_rollback_undoes_it(data):
         "ivf on pca, 16 dimensions" in run("reindex", "items", "--method=pca", "--dim=16", "--kind=ivf", *data).stdout
     )
     assert run_json("rollback", "items", *data).items() >= expected.items()
+
+
+def test_the_goal_is_configured_shown_and_kept_by_a_reindex_and_a_salvage(data):
+    run("configure", "items", "--target-recall", 0.8, "-k", 5, "--max-index-bytes", "20MB", *data)
+    index = run_json("reindex", "items", *data)
+    assert (index["target_recall"], index["k"]) == (0.8, 5)
+    assert "recall@5 of 0.8, within 20.0 MB" in run("info", "items", *data).stdout
+    assert "0.8@5" in run("info", *data).stdout
+    assert "annsvc reindex items" in run("configure", "items", "--max-index-bytes", 0, *data).stderr
+    run("salvage", "items", "--into", "saved", *data)
+    saved = run_json("info", "items", "--data", "saved")
+    assert (saved["target_recall"], saved["k"], saved["max_index_bytes"]) == (0.8, 5, None)
+
+
+def test_info_shows_the_verdict_with_its_evidence(data, monkeypatch):
+    evidence = {"recall_by_k": (annsvc.RecallAtK(20, 0.5, 0.4, 0.6, 90),), "measured_at": time.time() - 3.5 * 3600}
+    found = annsvc.CollectionInfo("items", 2, "l2", "int", 9, 0, 0, 1, 64, 99, verdict="below", **evidence)
+    monkeypatch.setattr(EngineCollection, "info", lambda _: replace(found, verdict_reason="Half are missed."))
+    for shown in (run("info", *data).stdout, run("info", "items", *data).stdout):
+        assert all(part in shown for part in ("below", "Half are missed.", "0.500", "20", "3 h ago"))
 
 
 def test_a_model_fitted_offline_is_served(data, vectors):

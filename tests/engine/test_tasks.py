@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import pytest
 
+from annsvc.engine.budget import Budget
 from annsvc.engine.tasks import Drift, Situation, Task, next_task, short_tasks
+from annsvc.shard.memory import Memory
 from annsvc.shard.protocol import Status
 from annsvc.types import DEFAULT_SETTINGS
 from tests.support.fake_shard import record
@@ -32,7 +34,7 @@ def test_a_collection_at_rest_needs_nothing():
 def test_the_first_index_waits_for_enough_rows_on_all_shards_together_and_for_a_pause():
     half = Status(count=2048, stored=2048, unindexed=2048)
     task = next_task(situation(half, half))
-    assert (task.kind, task.automatic, task.request.target_recall) == ("reindex", True, 0.95)
+    assert (task.kind, task.request.automatic, task.request.target_recall) == ("reindex", True, 0.95)
     assert action(half) is action(half, half, writes_paused=False) is action(half, half, shard_count=3) is None
     assert action(half, half, tune_from=5000) is None
 
@@ -100,3 +102,36 @@ def test_drift_is_measured_when_a_fifth_of_the_rows_are_new_and_calls_for_a_cali
 def test_writes_that_never_pause_do_not_put_off_a_calibration_for_ever():
     assert action(replace(INDEXED, count=19_000, stored=19_000), writes_paused=False) is None
     assert action(replace(INDEXED, count=21_000, stored=21_000), writes_paused=False) == "recalibrate"
+
+
+@pytest.mark.parametrize("change", [{"target_recall": 0.99}, {"k": 20}, {"max_index_bytes": 10**9}])
+def test_a_new_goal_is_tuned_for_at_once_with_the_choices_that_were_asked_for(change):
+    asked, settings = {"method": "jl", "reduced_dim": 8, "kind": "ivf"}, replace(DEFAULT_SETTINGS, **change)
+    before = replace(INDEXED, current=record(10_000, asked=asked))
+    request = next_task(situation(before, settings=settings, writes_paused=False, tune_from=10**6)).request
+    assert vars(request).items() >= (asked | change | {"automatic": False}).items()
+    assert action(replace(INDEXED, current=record(10_000, asked=asked | change)), settings=settings) is None
+
+
+def test_the_first_index_and_each_refit_are_for_the_goal():
+    settings, asked = replace(DEFAULT_SETTINGS, target_recall=0.99, k=20), {"target_recall": 0.99, "k": 20}
+    for current in (None, record(2000, automatic=True, asked=asked)):
+        request = next_task(situation(replace(INDEXED, current=current), settings=settings)).request
+        assert (request.target_recall, request.k, request.automatic) == (0.99, 20, True)
+
+
+def test_a_target_that_the_tuner_missed_is_tried_again_only_on_other_rows_or_queries():
+    missed = record(10_000, automatic=True, missed_on="given")
+    missed = replace(missed, calibration=replace(missed.calibration, recall=0.5))
+    assert action(replace(INDEXED, current=missed)) is None
+    assert action(replace(INDEXED, current=replace(missed, missed_on="stand-in"))) == "retune"
+    assert action(Status(13_000, 13_000, current=missed)) == "retune"
+
+
+def test_an_index_is_made_smaller_only_if_the_bound_is_exceeded_and_a_smaller_one_fits():
+    over = Budget(1000, Memory(index=900, text=200), least=500)
+    assert action(INDEXED, budget=over, writes_paused=False) == "shrink"
+    assert action(INDEXED, budget=over, may_shrink=False) is None
+    assert action(INDEXED, budget=replace(over, bound=1100)) is None
+    assert action(INDEXED, budget=replace(over, least=1001)) is None
+    assert action(replace(INDEXED, stored=12_000), budget=over) == "compact"

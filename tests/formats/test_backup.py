@@ -38,6 +38,7 @@ def test_version_1_stays_readable():
     (items, numbered), (words, named) = read(V1)
     assert (items.schema, items.auto_retune) == (Schema("items", 2, "l2", "int"), True)
     assert items.index == IndexSettings("pca", 1, "graph", 2, 0.9, True)
+    assert (items.automatic, items.asked) == (False, {"method": "pca", "reduced_dim": 1, "kind": "graph"})
     assert numbered == [([-5, 2**63 - 1, 7], [[0.5, 1], [2, 3], [4, -5]], [{"n": 1}, {}, {"tags": ["a"]}])]
     assert (words.schema, words.index) == (Schema("words", 1, "cosine", "str"), None)
     assert named == [(["ü"], [[1]], [{}])]
@@ -82,6 +83,8 @@ def test_a_newer_version_is_refused_by_name():
         lambda manifest, _: manifest["collections"][0]["schema"].update(name="../out"),
         lambda manifest, _: manifest["collections"][0].update(aliases=["../out"]),
         lambda manifest, _: manifest["collections"][0].update(text_field=7),
+        lambda manifest, _: manifest["collections"][0].update(goal={"k": 0}),
+        lambda manifest, _: manifest["collections"][0].update(asked={"options": {"wait": True}}),
     ],
 )
 def test_parts_that_disagree_are_damage(change):

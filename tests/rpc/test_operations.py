@@ -1,4 +1,5 @@
 import signal
+import time
 import urllib.request
 from dataclasses import replace
 from functools import partial
@@ -46,7 +47,9 @@ def test_a_damaged_collection_does_not_hide_the_metrics_of_others(scripted, capl
     caplog.set_level("INFO", "annsvc")
     job, history = JobStatus("1", "reindex", "running"), (RecallPoint(0, 0.5, 0.4, 0.6, 90, 31.5, 0.001),)
     info = CollectionInfo("c", 2, "l2", "int", 9, 0, 0, 1, 64, 99, live_recall=0.5, drift=True, jobs=(job,))
-    infos = {"fine": replace(info, history=history), "hurt": replace(info, problem="torn", live_recall=None)}
+    evidence = {"verdict": "below", "recall_by_k": (annsvc.RecallAtK(20, 0.5, 0.4, 0.6, 90),), "measured_at": 1000}
+    fine = replace(info, history=history, max_index_bytes=80, **evidence)
+    infos = {"fine": fine, "hurt": replace(info, problem="torn", live_recall=None)}
     opened = [SimpleNamespace(name=name, info=partial(infos.get, name)) for name in infos]
     server = scripted(metrics_listen="127.0.0.1:0", opened=opened)
     address = caplog.records[-1].metrics
@@ -59,6 +62,10 @@ def test_a_damaged_collection_does_not_hide_the_metrics_of_others(scripted, capl
     gauges = ("live_recall", "live_recall_low", "live_recall_high", "live_width", "drift", "index_bytes")
     assert [samples[f"annsvc_{name}", "fine"] for name in gauges] == [0.5, 0.4, 0.6, 31.5, 1, 64]
     assert samples["annsvc_jobs", "fine", "running"] == 1
+    verdicts = [samples["annsvc_verdict", "fine", each] for each in ("holds", "unsure", "below", "exact")]
+    assert verdicts == [0, 0, 1, 0]
+    assert (samples["annsvc_recall_at_k", "fine", "20"], samples["annsvc_max_index_bytes", "fine"]) == (0.5, 80)
+    assert samples["annsvc_live_recall_age_seconds", "fine"] == pytest.approx(time.time() - 1000, abs=600)
     assert ("annsvc_live_recall", "hurt") not in samples
     assert samples["annsvc_collections",] == 4
     assert mock.call("closed") not in server.backend.collection.call_args_list
