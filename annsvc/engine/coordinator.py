@@ -203,6 +203,7 @@ class Coordinator:
         if not is_due:
             backoff.forget_lapsed()
         is_busy = is_due or any(each.loading for each in statuses.values()) or self.monitor.is_waiting
+        is_busy = is_busy or now.needs_shrinking  # Its turn comes with time, whether or not anyone calls.
         return partial(self._run_steps, steps, now) if steps else None, is_busy
 
     def _run_steps(self, steps: list[Task], now: Situation) -> None:

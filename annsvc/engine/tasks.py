@@ -93,6 +93,10 @@ class Situation:
         return bool(self.budget and not self.budget.has_room)
 
     @property
+    def needs_shrinking(self) -> bool:
+        return bool(self.budget and self.budget.is_exceeded and self.budget.has_room)
+
+    @property
     def is_blocked(self) -> bool:
         """Damaged rows must not be indexed, and a bulk load should have the machine to itself."""
         return any(status.damaged or status.loading for status in self.statuses.values())
@@ -172,13 +176,12 @@ def _task(action: Action, like: Record | None, now: Situation) -> Task:
 
 def _for_the_goal(now: Situation) -> Task | None:
     """What cannot wait for writes to pause. A record keeps the goal that it aimed at, so each is tried only once."""
-    statuses, budget = now.all_shards, now.budget
+    statuses = now.all_shards
     if not statuses or not (record := statuses[0].current) or _strays(statuses) or not now.count:
         return None
     if not is_tuned_for(record, now.goal):
         return _task("tune", record, now)
-    is_shrinkable = budget and budget.is_exceeded and budget.has_room
-    return _task("shrink", record, now) if is_shrinkable and now.may_shrink else None
+    return _task("shrink", record, now) if now.needs_shrinking and now.may_shrink else None
 
 
 def _tuning(now: Situation) -> Task | None:

@@ -45,7 +45,7 @@ HISTORIES = {
 
 @pytest.fixture
 def impatient(monkeypatch):
-    for name, value in {"_SPARE_BYTES": 10_000, "_SPARE_COMMITS": 30, "_SPARE_REVISIONS": 100}.items():
+    for name, value in {"SPARE_BYTES": 10_000, "_SPARE_COMMITS": 30, "_SPARE_REVISIONS": 100}.items():
         monkeypatch.setattr(compaction, name, value)
     monkeypatch.setattr(files, "_sync", lambda *_, **__: None)
     with without_maintenance():

@@ -18,8 +18,8 @@ from tests.support.tuning import tune
 def tuned_recall(rows, unseen, **request):
     space, live, request = Space(rows, "l2"), np.ones(len(rows), bool), ReindexRequest(**request)
     tuned = tune(space, live, request)
-    hits = Scope(space, tuned.index, live).search(unseen, request.k, tuned.calibration.effort(request.k))
-    return tuned, recall(hits.rows, nearest(unseen, rows, request.k))
+    hits = Scope(space, tuned.index, live).search(unseen, request.tuned_k, tuned.calibration.effort(request.tuned_k))
+    return tuned, recall(hits.rows, nearest(unseen, rows, request.tuned_k))
 
 
 def test_it_reduces_where_that_pays():
