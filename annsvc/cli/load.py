@@ -37,7 +37,7 @@ class _Tuning:
         """Refuse a wrong option now, not after an hour of loading."""
         k = 10 if self.k is None else self.k
         requests.check_reindex(
-            schema, self.method, self.reduced_dim, None, self.target_recall, k, None, self.queries, None, 0, {}
+            schema, self.method, self.reduced_dim, None, self.target_recall, k, None, self.queries, None, 0, {}, False
         )
 
     def run(self, collection: Collection) -> IndexInfo:

@@ -66,7 +66,8 @@ class Merged:
         distances = np.sort(np.hstack([part.distances for part in parts]))[:, :kept]
         widths = [part.widths for part in parts if part.widths is not None]
         mean = np.rint(np.mean(widths, axis=0)).astype(np.int64) if widths else None
-        return replace(parts[0], rows=np.full(distances.shape, -1), distances=distances, widths=mean)
+        signs = [part.signs for part in parts if part.signs is not None]
+        return Hits(np.full(distances.shape, -1), distances, mean, np.concatenate(signs) if signs else None)
 
     def is_exhaustive(self, effort: Effort) -> bool:
         return all(self._views.each(lambda view: view.is_exhaustive(effort)))

@@ -10,6 +10,7 @@ from annsvc.kernels import beam
 from annsvc.kernels.candidates import admit
 from annsvc.kernels.plan import COMPARE, WALK, Plan, explain
 from annsvc.kernels.selection import ACCEPT, REJECT
+from annsvc.kernels.signs import FIRST_CANDIDATES, read_signs
 from annsvc.storage.fields import Selection
 
 
@@ -23,23 +24,27 @@ def search(
     effort: Effort,
     hits: np.ndarray,
     widths: np.ndarray,
+    signs: np.ndarray,
 ) -> None:
     """Merge their best rows into `hits`. Like the kernel, this reranks deeper where the last candidates still count."""
     asked = index.packed.address, selection.program.address, selection.operands, k
     first: Plan = explain(*asked, effort.width, effort.depth)
     numbers = [at for at, each in enumerate(index.segments) if each.kind == "ivf" and first.methods[at] != COMPARE]
     numbers.sort(key=lambda number: -first.counts[number])
-    pending, reduced, best = np.arange(len(queries)), index.encoder.queries(queries).vectors, beam.empty(len(hits), k)
+    pending, reduced, best = np.arange(len(queries)), index.encoder.queries(queries), beam.empty(len(hits), k)
     width, depth, plan = max(effort.width, k), first.depth, first
     while numbers and len(pending):
         found = beam.empty(len(pending), max(width, depth))
         displaced = [
-            _gather(index, number, selection, plan, reduced[pending], skip[pending], k, width, found)
+            _gather(index, number, selection, plan, reduced.vectors[pending], skip[pending], k, width, found)
             for number in numbers
         ]
-        again = beam.empty(len(pending), k)
-        last = space.rerank(queries[pending], found, depth, k, again)
+        again, true = beam.empty(len(pending), k), np.empty((len(pending), min(depth, FIRST_CANDIDATES)), np.float32)
+        last = space.rerank(queries[pending], found, depth, k, again, true)
         best[pending], widths[pending] = again, width
+        if plan is first:
+            setting = width, space.kernel_metric, selection.program.is_filtered
+            read_signs(reduced.vectors, reduced.energy, found, true, widths, *setting, signs)
         late = displaced[0][last[displaced[0]] >= (k + depth) // 2]
         pending = pending[late if index.costs.deepening and k < depth < plan.counts.sum() else late[:0]]
         width = depth = index.costs.deepening * depth

@@ -21,6 +21,7 @@ class Hits:
     rows: np.ndarray
     distances: np.ndarray
     widths: np.ndarray | None = None  # What each query spent. None if the search was exact.
+    signs: np.ndarray | None = None  # Likewise. See `kernels/signs.py`.
 
 
 class Scope:
@@ -46,8 +47,8 @@ class Scope:
         return self.space.metric
 
     def search(self, queries: np.ndarray, k: int, effort: Effort | None, skip: np.ndarray | None = None) -> Hits:
-        rows, distances, widths = search(self.space, self.index, self.selection, queries, k, effort, skip)
-        return Hits(rows, distances, widths if widths.any() else None)
+        rows, distances, widths, signs, _ = search(self.space, self.index, self.selection, queries, k, effort, skip)
+        return Hits(rows, distances, widths, signs) if widths.any() else Hits(rows, distances)
 
     def plan(self, k: int, effort: Effort) -> Plan:
         assert self.index

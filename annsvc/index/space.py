@@ -83,13 +83,21 @@ class Space:
             return np.sqrt(separations)
         return separations / 2 if self.metric == "cosine" else separations
 
-    def rerank(self, queries: np.ndarray, found: np.ndarray, depth: int, k: int, hits: np.ndarray) -> np.ndarray:
-        """Merge each query's first candidates into its hits. Returns the place of the last one that got in."""
-        last = np.zeros(len(queries), np.int32)
+    def rerank(
+        self,
+        queries: np.ndarray,
+        found: np.ndarray,
+        depth: int,
+        k: int,
+        hits: np.ndarray,
+        true: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Merge each query's first candidates into its hits. `kernels/rerank.py` says what else this gives."""
+        last, true = np.zeros(len(queries), np.int32), np.empty((len(queries), 0), np.float32) if true is None else true
         for first in range(0, len(queries), QUERIES_A_READ):
             part, started = slice(first, first + QUERIES_A_READ), perf_counter()
             self._prepare(beam.first_rows(found[part], depth))
-            asked = queries[part], found[part], depth, k, hits[part]
+            asked = queries[part], found[part], depth, k, hits[part], true[part]
             last[part] = rerank.rerank(self.originals, self.kernel_metric, *asked)
             disk.note(started)
         return last

@@ -216,7 +216,7 @@ def _explore(
 
 
 @subroutine
-def _project(index: PackedIndex, vectors: Vectors) -> Projected:
+def project_queries(index: PackedIndex, vectors: Vectors) -> Projected:
     reduced, energy, hashes = project(vectors, index.mean, index.panels)
     return Projected(reduced, energy, hashes)
 
@@ -246,7 +246,7 @@ def _walk(
     while len(pending) and walk_cost(costs, segment, count, pace[0]) < scan_cost(costs, segment, count):
         if len(pending) < len(found):
             some = some_of(queries, pending)
-            theirs = _project(index, some.vectors)
+            theirs = project_queries(index, some.vectors)
         cutoffs = np.empty(len(pending))  # What other segments have given already cuts this walk short.
         for at, i in enumerate(pending):
             cutoffs[at] = found[i, widths[i] - 1] if widths[i] and costs.cutoffs else EMPTY
@@ -279,6 +279,7 @@ def gather(
     plan: Plan,
     listed: np.ndarray,
     queries: Queries,
+    projected: Projected,
     goal: Goal,
     seen: np.ndarray,
     widths: Widths,
@@ -289,7 +290,7 @@ def gather(
     `listed` holds at least the matches that no walk will find. Returns those of them that are left to compare, and
     the queries that had to look past rows that do not match, in the segment with the most matches.
     """
-    projected, everyone = _project(index, queries.vectors), counting(len(found))
+    everyone = counting(len(found))
     done, displaced, most = np.zeros(len(index.segments), np.int64), everyone[:0], 0.0
     for _ in range(len(done)):
         largest = _next_largest(plan, done)

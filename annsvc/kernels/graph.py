@@ -45,7 +45,7 @@ _SEEDS = 4  # The entry points that a walk starts from.
 _PATIENCE = 6  # The best nodes that a walk expands even when they lie beyond its cutoff.
 _FEWEST_RANKS = 4  # Fewer say nothing about hardness.
 
-LiveQuery = Annotated[np.ndarray, jit._array(numba.uint64, 2, written=True)]
+Seen = Annotated[np.ndarray, jit._array(numba.uint64, 2, written=True)]
 # What a walker holds: its query, how many nodes it expands next and has so far, the stretch of its trail that is still
 # to be scored, the entries that its beam keeps, and how many of those it may expand.
 _QUERY, _CHOSEN, _STEPS, _SCORED, _MET, _SIZE, _LIMIT = range(7)
@@ -262,7 +262,7 @@ def walk(
     rows: RowList,
     links: RowTable,
     entries: RowList,
-    seen: LiveQuery,
+    seen: Seen,
     queries: Vectors,
     offsets: Floats,
     skip: RowList,

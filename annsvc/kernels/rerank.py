@@ -128,9 +128,12 @@ def unit_length(vectors: Vectors) -> np.ndarray:
 
 @typed_kernel
 def rerank(
-    originals: Vectors, metric: int, queries: Vectors, found: Beams, depth: int, k: int, hits: Beams
+    originals: Vectors, metric: int, queries: Vectors, found: Beams, depth: int, k: int, hits: Beams, true: Distances
 ) -> np.ndarray:
-    """Merge the first `depth` candidates of each query into its `k` hits. Returns the place of the last that got in."""
+    """Merge the first `depth` candidates of each query into its `k` hits. Returns the place of the last that got in.
+
+    `true` gets the separations of as many of the first candidates as it has room for.
+    """
     last, stride = np.zeros(len(queries), np.int32), originals.shape[1] * 4
     for i in range(len(queries)):
         count = 0
@@ -148,7 +151,10 @@ def rerank(
             else:
                 ahead = found[min(i + 1, len(queries) - 1), (at + _AHEAD) % count]
             row, due = beam.row_of(found[i, at]), _address(originals) + stride * beam.row_of(ahead)
-            if offer(hits[i], k, separation(queries[i], originals[row], metric, due), row, -1):
+            value = separation(queries[i], originals[row], metric, due)
+            if at < true.shape[1]:
+                true[i, at] = value
+            if offer(hits[i], k, value, row, -1):
                 last[i] = at
     return last
 
@@ -229,10 +235,17 @@ def finish(hits: Beams, metric: int, rows: HitRows, distances: Distances) -> int
 
 @typed_kernel
 def rerank_to_depth(
-    originals: Vectors, metric: int, queries: Vectors, found: Beams, k: int, displaced: RowList, hits: Beams
+    originals: Vectors,
+    metric: int,
+    queries: Vectors,
+    found: Beams,
+    k: int,
+    displaced: RowList,
+    hits: Beams,
+    true: Distances,
 ) -> np.ndarray:
     """Rerank all that was found. Returns the `displaced` queries that got a hit from the latter half of the spares."""
-    last = rerank(originals, metric, queries, found, found.shape[1], k, hits)
+    last = rerank(originals, metric, queries, found, found.shape[1], k, hits, true)
     late, count = np.empty(len(displaced), np.int32), 0
     for i in displaced:
         depth = 0

@@ -8,9 +8,9 @@ noticed.
 import numpy as np
 
 from annsvc.kernels import beam, system
-from annsvc.kernels.candidates import Goal, Queries, Widths, counting, gather, some_of, widest
+from annsvc.kernels.candidates import Goal, Queries, Widths, counting, gather, project_queries, some_of, widest
 from annsvc.kernels.checksum import failing
-from annsvc.kernels.graph import LiveQuery
+from annsvc.kernels.graph import Seen
 from annsvc.kernels.jit import (
     Beams,
     Distances,
@@ -25,6 +25,7 @@ from annsvc.kernels.packed import PackedIndex, PackedOriginals
 from annsvc.kernels.plan import COMPARE, WALK, Plan, make_plan
 from annsvc.kernels.rerank import COSINE, compare_all, compare_one, finish, rerank_to_depth, unit_length
 from annsvc.kernels.selection import Filter, Program, between, bind, is_long, keep_between
+from annsvc.kernels.signs import FIRST_CANDIDATES, Watch, note, read_signs
 
 _MOST_COMPARED, _MOST_VALUES = 2048, 1 << 26  # In one call. Beyond so many rows, codes can rule most of them out.
 
@@ -73,21 +74,27 @@ def _search_once(
     queries: Queries,
     goal: Goal,
     is_cold: bool,
-    seen: LiveQuery,
+    seen: Seen,
     widths: Widths,
     hits: Beams,
+    signs: Distances,
 ) -> tuple[np.ndarray, int]:
     """Follow a plan. Returns the queries that need a deeper rerank, and a row that is damaged, or -1."""
     vectors, metric, k, count = originals.vectors, originals.metric, goal.k, len(hits)
     loose, displaced = _listed(index, selection, plan, stop), np.empty(0, np.int32)
     found = beam.new(count, max(widest(goal), goal.depth) if plan.depth else 1)
+    projected = project_queries(index, queries.vectors if plan.depth else queries.vectors[:0])
     if plan.depth:
-        loose, displaced = gather(index, selection, plan, loose, queries, goal, seen, widths, found)
+        loose, displaced = gather(index, selection, plan, loose, queries, projected, goal, seen, widths, found)
         beam.cut(found, widths, k, goal.width, goal.depth)
     read = loose[:0] if originals.all_verified[0] and not is_cold else _rows_to_read(found, loose)
     if is_cold:
         system.read_ahead(vectors, read)
-    late = rerank_to_depth(vectors, metric, queries.vectors, found, k, displaced, hits)
+    true = np.empty((count, FIRST_CANDIDATES), np.float32)
+    late = rerank_to_depth(vectors, metric, queries.vectors, found, k, displaced, hits, true)
+    if plan.depth and len(signs):
+        is_filtered = selection.program.is_filtered
+        read_signs(projected.vectors, projected.energy, found, true, widths, goal.width, metric, is_filtered, signs)
     if count == 1:
         compare_one(vectors, metric, loose, queries.vectors, queries.skip, k, hits)
     elif len(loose):
@@ -107,17 +114,19 @@ def search(
     width: int,
     depth: int,
     hardness: float,
+    watch: Watch,
     is_cold: bool,
-    seen: LiveQuery,
+    seen: Seen,
     hits: Beams,
     widths: Widths,
+    signs: Distances,
     rows: HitRows,
     distances: Distances,
-) -> tuple[int, int, int]:
-    """Fill the last four arrays with each query's nearest matches, and the width that it spent, or 0 if it was exact.
+) -> tuple[int, int, int, int]:
+    """Fill the last five arrays with each query's nearest matches, its signs, and its width, which is 0 if exact.
 
-    Returns the row from which on it has not searched, the fewest hits of any query, and a damaged row or -1.
-    `is_cold` says that the originals come from the disk.
+    Returns the row from which on it has not searched, the fewest hits of any query, a damaged row or -1, and how
+    many queries the `watch` doubts. `is_cold` says that the originals come from the disk.
 
     Beyond rows that do not match, many lie at nearly the same distance, and codes rank them poorly. That shows when
     the last of a query's candidates still get into its hits. Such a query is searched again, deeper.
@@ -126,6 +135,7 @@ def search(
     selection, k, pending, damaged = bind(program, operands), rows.shape[1], counting(len(vectors)), -1
     comparable = unit_length(vectors) if originals.metric == COSINE else vectors.copy()
     queries, stop = Queries(comparable, skip[: len(vectors)].copy(), originals.metric), -1
+    unread, signs[:] = signs, np.nan
     hits[:], width = beam.EMPTY, width and max(width, k)
     while damaged < 0 and not is_long(selection):
         plan = make_plan(index, selection, k, width, depth)
@@ -134,7 +144,10 @@ def search(
             break
         goal = Goal(k, width, plan.depth, hardness)
         best, spent = beam.new(len(pending), k), np.zeros(len(pending), np.int32)
-        late, damaged = _search_once(originals, index, selection, plan, stop, queries, goal, is_cold, seen, spent, best)
+        late, damaged = _search_once(
+            originals, index, selection, plan, stop, queries, goal, is_cold, seen, spent, best, unread
+        )
+        unread = signs[:0]  # Those of a deeper search would not compare with the usual.
         for at, i in enumerate(pending):
             widths[i] = spent[at] or widths[i]
             for place in range(k):
@@ -146,6 +159,6 @@ def search(
         for at in range(len(late)):
             late[at] = pending[late[at]]
         pending = late
-    fewest = finish(hits, originals.metric, rows, distances)
+    fewest, doubted = finish(hits, originals.metric, rows, distances), note(watch, signs)
     system.await_gil(originals.gil_taken_at)
-    return max(stop, 0), fewest, damaged
+    return max(stop, 0), fewest, damaged, doubted

@@ -9,17 +9,19 @@ from contextlib import suppress
 from dataclasses import asdict, replace
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from annsvc.errors import DataLoss, Error, FailedPrecondition, NotFound
+from annsvc.index.effort import Effort
+from annsvc.index.guard import NO_WATCH, Guard
 from annsvc.index.search import search
 from annsvc.inputs.queries import QueryRequest
 from annsvc.runtime import progress, threads
 from annsvc.shard import checking, compaction, keywords, segments
 from annsvc.shard import generation as generations
-from annsvc.shard.generation import Generation
+from annsvc.shard.generation import Generation, Record
 from annsvc.shard.local_view import LocalView, previous_generation
 from annsvc.shard.opener import Opener
 from annsvc.shard.protocol import Report, Status
@@ -45,6 +47,7 @@ class LocalShard:
         self.folder, self.opener = folder, Opener(folder)
         self._loads: dict[str, float] = {}  # When each last sent rows.
         self._reshaping = threading.Lock()
+        self._guard, self._guarded = Guard((), 1.0), cast(Record | None, None)  # And the record that it is for.
         self._when_closed: Status | None = None
 
     def open(self) -> Schema:
@@ -68,7 +71,18 @@ class LocalShard:
         if snapshot.generation and not request.exact:
             effort = snapshot.generation.effort(request.k, bool(request.where), request.width, request.target_recall)
         selection, rows = snapshot.selection(request.where), snapshot.rows
-        found, distances, _ = search(snapshot.space, snapshot.index, selection, request.vectors, request.k, effort)
+        guard = self._guard if self._guarded is snapshot.record else self._follow(snapshot.record)
+        watch = guard.watch if effort and not (request.width or request.target_recall) else NO_WATCH
+        queries = request.vectors
+        found, distances, widths, signs, doubted = search(
+            snapshot.space, snapshot.index, selection, queries, request.k, effort, None, watch
+        )
+        if doubted and effort:
+
+            def again(some: np.ndarray, wider: Effort | None) -> tuple[np.ndarray, np.ndarray]:
+                return search(snapshot.space, snapshot.index, selection, queries[some], request.k, wider)[:2]
+
+            guard.check(again, effort, found, distances, widths, signs)
         return Neighbors(
             rows.ids[found],
             distances,
@@ -76,6 +90,18 @@ class LocalShard:
             False,
             _vectors(snapshot, found) if request.include_vectors else None,
         )
+
+    def _follow(self, record: Record | None) -> Guard:
+        """A new calibration gets a new guard. A standing alarm carries over, until queries show that it can end."""
+        before, guard = self._guarded, self._guard
+        if record and not (before and before.calibration == record.calibration):
+            is_alarmed = bool(before and guard.is_alarmed and not before.calibration.is_exact)
+            guard = Guard(record.calibration.usual, record.calibration.target, is_alarmed)
+        self._guard, self._guarded = guard, record
+        return guard
+
+    def raise_alarm(self) -> None:
+        self._guard.alarm()
 
     def text_statistics(self, texts: Sequence[str]) -> np.ndarray:
         with self.opener as state:
@@ -190,6 +216,7 @@ class LocalShard:
                 files.folder_bytes(self.folder),
                 *snapshot.drift,
                 str(rows.damage(rows.damaged)) if rows.damaged else "",
+                is_alarmed=bool(self._guarded) and self._guard.is_alarmed,
             )
 
     def design(self) -> Generation | None:

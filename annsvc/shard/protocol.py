@@ -60,6 +60,7 @@ class Report:
     drift_ratio: float | None = None
     drift: bool = False
     problem: str = ""
+    is_alarmed: bool = False  # Queries are unlike those of the calibration, so each is being checked.
 
 
 class ShardData(Protocol):
@@ -125,6 +126,9 @@ class ShardMeasurement(Protocol):
 
     def given_queries(self) -> np.ndarray | None:
         """Those that the current generation was tuned on."""
+
+    def raise_alarm(self) -> None:
+        """Check every query until they prove that the calibrated effort serves them."""
 
     def load_live_queries(self) -> Mapping[str, np.ndarray] | None: ...
 

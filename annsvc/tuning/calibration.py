@@ -10,6 +10,7 @@ import numpy as np
 
 from annsvc.audit.recall import Z_95, Sample, Searchable, interval
 from annsvc.index.effort import Effort
+from annsvc.index.guard import Usual, usual_of
 from annsvc.kernels.graph import STEEPNESS
 from annsvc.runtime import limits
 from annsvc.tuning import larger_k
@@ -50,6 +51,7 @@ class Calibration:
     hardness: float = 0.0  # The first format has none of these three.
     ladders: tuple[WidthCurve, ...] = ()  # For larger k. The name is stored.
     shards: int = 1  # A width applies to each.
+    usual: Usual = ()  # The signs of the queries that it was measured on. Earlier releases have none.
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
@@ -60,7 +62,8 @@ class Calibration:
         ladders = (
             WidthCurve(one["k"], tuple(one["widths"]), tuple(one["recalls"])) for one in fields.get("ladders", ())
         )
-        return cls(**{**fields, "curve": curve, "ladders": tuple(ladders)})
+        usual = tuple(map(tuple, fields.get("usual", ())))
+        return cls(**{**fields, "curve": curve, "ladders": tuple(ladders), "usual": usual})
 
     @property
     def met(self) -> bool:
@@ -165,6 +168,7 @@ def _at_one_k(
         curve = RecallCurve(scope, samples, share, float(curve.hardness * (spent / width) ** (1 / STEEPNESS)), fewest)
         width = curve.narrowest(serves, target, low, round(spent), high)
     least, most, recall, count = _worst(curve, width)
+    usual = usual_of([each.signs for each in curve.measurements(width) if each.signs is not None])
     chosen = OperatingPoint(width, recall, least, curve.seconds(width, _TIMED))
     if width == high:  # These widths are slow to measure, and the curve will hardly be used.
         curve = RecallCurve(scope, [sample[-_TIMED:] for sample in samples], share, curve.hardness)
@@ -172,7 +176,7 @@ def _at_one_k(
         curve = RecallCurve(scope, samples, share, curve.hardness, enough_for(target))
     points = [chosen, *(_point(curve, each) for each in _around(curve, width, high) if each != width)]
     evidence = recall, least, most, samples[0].source, count, tuple(sorted(points, key=lambda point: point.width))
-    return Calibration(k, target, share, width, *evidence, scope.count, curve.hardness, shards=shards)
+    return Calibration(k, target, share, width, *evidence, scope.count, curve.hardness, shards=shards, usual=usual)
 
 
 def _worst(curve: RecallCurve, width: int) -> tuple[float, float, float, int]:

@@ -70,16 +70,17 @@ def hardness_of(scope: Searchable, samples: Sequence[Sample]) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """The recall of each query of a sample, and the width that it spent."""
+    """The recall of each query of a sample, the width that it spent, and its signs."""
 
     recalls: np.ndarray
     widths: np.ndarray
+    signs: np.ndarray | None
 
     @classmethod
     def of(cls, scope: Searchable, sample: Sample, effort: Effort) -> "Measurement":
         hits = scope.search(sample.queries, sample.k, effort, sample.skip)
         widths = np.full(len(sample), effort.width) if hits.widths is None else hits.widths.clip(1)
-        return cls(recalls(hits.distances, sample.truth), widths)
+        return cls(recalls(hits.distances, sample.truth), widths, hits.signs)
 
 
 class RecallCurve:

@@ -58,6 +58,9 @@ class FakeShard:
     def verify_some(self):
         self._called("verify_some", verifying=False)
 
+    def raise_alarm(self):
+        self._called("raise_alarm")
+
     def load_live_queries(self):
         return self.saved
 

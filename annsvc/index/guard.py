@@ -1,0 +1,135 @@
+"""Hold the recall of queries that the calibration did not foresee, from the first of them.
+
+A doubtful query is searched again with more effort, until that finds nothing new, or else exactly. The second search
+also shows what the first one missed. So under an alarm every query is checked, until enough of them prove that the
+calibrated effort serves. Their signs then count as usual.
+"""
+
+import threading
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from annsvc.index.effort import Effort
+from annsvc.kernels.signs import CENTRE, LIMIT, OUTLIER, SCALE, SIGNS, Watch
+from annsvc.runtime import limits, progress
+
+Usual = tuple[tuple[float, float, float], ...]  # For each sign its centre, its scale, and the limit for an outlier.
+Search = Callable[
+    [np.ndarray, Effort | None], tuple[np.ndarray, np.ndarray]
+]  # Some of the queries' rows and distances.
+
+# A shift of two scales raises the alarm after 7 queries, and one of a single scale after 30. Without a shift, normally
+# distributed signs would raise it once in 400,000.
+_SLACK, _ALARM = 0.7, 9.0
+_LEAST_SCALES = (0.1, 0.02, 0.1, 0.1)  # A sign that never varied in the calibration may still vary by rounding.
+_OUTLYING_SCALES = 4.0
+_WIDENING = 4
+_HOPELESS = 0.3  # Where a search misses so much, a wider one often agrees with it by missing the same.
+_BLOCK, _FEWEST_TO_TRUST, _ENOUGH_TO_TRUST = 20, 40, 100
+_MEMORY = 0.7  # Of the running share of misses, at each query.
+
+
+def usual_of(kinds: Sequence[np.ndarray]) -> Usual:
+    """From the signs of some kinds of query that the effort serves. The riskiest kind sets each sign's range."""
+    usual = []
+    for sign in range(SIGNS):
+        ranges = [(0.0, 1.0, np.inf)] * (not any(np.isfinite(kind[:, sign]).any() for kind in kinds))
+        for kind in kinds:
+            if len(values := kind[:, sign][np.isfinite(kind[:, sign])]):
+                centre, high, highest = np.quantile(values, [0.5, 0.975, 0.999]).tolist()
+                scale = max((high - centre) / 2, _LEAST_SCALES[sign] * (1 if sign != 1 else min(abs(centre), 1) or 1))
+                ranges.append((centre, scale, max(highest, centre + _OUTLYING_SCALES * scale)))
+        centre, scale, _ = max(ranges, key=lambda each: each[CENTRE] + each[SCALE])
+        usual.append((centre, scale, min(max(each[LIMIT] for each in ranges), 1e30)))
+    return tuple(usual)
+
+
+def new_watch(usual: Usual, is_alarmed: bool = False) -> Watch:
+    return Watch(
+        usual=np.array(usual, np.float32).reshape(-1, 3),
+        slack=_SLACK,
+        alarm=_ALARM,
+        sums=np.zeros(SIGNS, np.float32),
+        is_alarmed=np.array([is_alarmed]),
+    )
+
+
+NO_WATCH = new_watch(())
+
+
+class Guard:
+    """One shard's queries under one calibration. If that says nothing of what is usual, they are checked at first."""
+
+    def __init__(self, usual: Usual, target: float, is_alarmed: bool = False) -> None:
+        self._usual, self._allowed = usual, 1 - target
+        self.watch, self._lock = new_watch(usual, is_alarmed or not usual), threading.Lock()
+        self._misses: list[float] = []  # Of the first searches of the queries that were checked under this alarm,
+        self._signs: list[np.ndarray] = []  # and their signs.
+        self._missing = 0.0  # The share that the latest first searches missed.
+
+    @property
+    def is_alarmed(self) -> bool:
+        return bool(self.watch.is_alarmed[0])
+
+    def alarm(self) -> None:
+        self.watch.is_alarmed[0] = True
+
+    def check(
+        self,
+        search: Search,
+        effort: Effort,
+        rows: np.ndarray,
+        distances: np.ndarray,
+        widths: np.ndarray,
+        signs: np.ndarray,
+    ) -> None:
+        """Replace the hits of the doubtful queries with surer ones."""
+        pending = np.flatnonzero(widths)  # The others were exact.
+        while len(pending) and self.is_alarmed:
+            block, pending = pending[:_BLOCK], pending[_BLOCK:]
+            self._note(self._improve(search, effort, block, rows, distances), signs[block])
+        if len(outliers := pending[signs[pending, OUTLIER] > 0]):
+            self._improve(search, effort, outliers, rows, distances)
+
+    def _improve(
+        self, search: Search, effort: Effort, which: np.ndarray, rows: np.ndarray, distances: np.ndarray
+    ) -> np.ndarray:
+        """Returns the share of each query's final hits that its first search had missed."""
+        first, pending, width = distances[which], which, max(effort.width, effort.depth)
+        is_hopeless = self.is_alarmed and self._missing > _HOPELESS
+        while len(pending):
+            progress.checkpoint()
+            width *= _WIDENING
+            wider = None if is_hopeless or width > limits.MAX_WIDTH else Effort(width, width, effort.hardness)
+            before, (rows[pending], distances[pending]) = distances[pending], search(pending, wider)
+            missed = _missed(before, distances[pending])
+            is_hopeless = bool(missed.mean() > _HOPELESS)
+            pending = pending[missed > 2 * self._allowed + 1e-6] if wider else pending[:0]
+        return _missed(first, distances[which])
+
+    def _note(self, misses: np.ndarray, signs: np.ndarray) -> None:
+        with self._lock:
+            for missed in misses.tolist():
+                self._missing = _MEMORY * self._missing + (1 - _MEMORY) * missed
+            self._misses += misses.tolist()
+            self._signs.append(signs)
+            count, share = len(self._misses), sum(self._misses) / len(self._misses)
+            is_clear = count >= _FEWEST_TO_TRUST and share <= self._allowed / 2
+            if is_clear or (count >= _ENOUGH_TO_TRUST and share <= self._allowed):
+                seen = usual_of([np.concatenate(self._signs)])
+                self._usual = tuple(map(tuple, np.maximum(self._usual or seen, _known(seen, self._usual)).tolist()))
+                self.watch, self._missing = new_watch(self._usual), 0.0
+            if is_clear or count >= _ENOUGH_TO_TRUST:
+                self._misses, self._signs = [], []
+
+
+def _known(seen: Usual, before: Usual) -> Usual:
+    """`seen`, but with the earlier range of any sign that could not be read."""
+    return tuple(old if new[LIMIT] >= 1e30 else new for new, old in zip(seen, before or seen, strict=True))
+
+
+def _missed(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """For each query, the share of the earlier hits that lie beyond the last of the later ones."""
+    last = after[:, -1:]
+    return (before > last + 1e-6 * np.abs(last)).mean(axis=1)
