@@ -92,7 +92,7 @@ class Coordinator:
 
     def info(self) -> CollectionInfo:
         reports, (jobs, ended) = self.shards.each(lambda shard: shard.report()), self.jobs.statuses()
-        settings, live = self._settings.of(reports[0].status), self.monitor.summary(reports[0].status.current)
+        settings, live = self._settings.of(reports[0].status), self.monitor.summary([each.status for each in reports])
         return collection_info(self.schema, reports, settings, live, jobs, ended, self.maintenance.backoff.problems)
 
     def _work_for(self, request: JobRequest) -> tuple[str, Callable[[], object]]:

@@ -7,6 +7,7 @@ from annsvc.engine import merging
 from annsvc.engine.goal import goal_of
 from annsvc.engine.monitor import LiveRecall
 from annsvc.engine.tasks import is_costly
+from annsvc.engine.verdict import verdict_of
 from annsvc.shard.generation import Record
 from annsvc.shard.protocol import Report
 from annsvc.types import CollectionInfo, JobStatus, Schema, Settings
@@ -25,6 +26,7 @@ def collection_info(
     ratios = [report.drift_ratio for report in reports if report.drift_ratio is not None]
     drifted, latest = any(report.drift for report in reports), live.latest
     goal = goal_of(settings, record)
+    verdict, reason = verdict_of(goal, reports, live)
     return CollectionInfo(
         schema.name,
         schema.dim,
@@ -50,6 +52,10 @@ def collection_info(
         advice=_advice(record, settings, drifted) if record else "",
         keep_queries=bool(settings.keep_queries),
         text_field=settings.text_field or None,
+        verdict=verdict,
+        verdict_reason=reason,
+        recall_by_k=live.by_k,
+        measured_at=latest.time if latest else None,
         target_recall=goal.target_recall,
         k=goal.k,
         max_index_bytes=goal.max_index_bytes,

@@ -36,6 +36,8 @@ class Maintenance:
     def situation(self, statuses: Mapping[int, Status], has_job: bool) -> Situation:
         """The monitor waits while there is a job, which may be about to change what it measures."""
         record, monitor = None if has_job else statuses[0].current, self._monitor
+        if record and len(statuses) == len(self._shards):
+            monitor.note_changes(list(statuses.values()))
         return Situation(
             statuses,
             len(self._shards),
@@ -100,10 +102,11 @@ class Maintenance:
         found = any(self._shards.each(lambda shard: shard.report().drift))
         # At the first look since a restart, the drift may be one that live queries have already been fitted to.
         fitted = record.calibration.query_source == "live" and 0.8 * count < record.calibration.rows
-        is_news = found and (self.drift.token == record.token or record.unmeasured or not fitted)
-        if is_news:
-            self._monitor.forget()
-        self.drift = Drift(record.token, tasks.new_rows(now.all_shards), found, is_news)
+        new_rows, may_be_news = tasks.new_rows(now.all_shards), self.drift.token == record.token or not fitted
+        is_news = (
+            found and (may_be_news or record.unmeasured) and self._monitor.note_drift(record.token, new_rows, count)
+        )
+        self.drift = Drift(record.token, new_rows, found, is_news)
 
     def _tune(self, task: Task, now: Situation) -> None:
         """A review chooses again an index that was chosen before its queries were known, if that promises to pay."""

@@ -3,9 +3,10 @@
 import threading
 import time
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -19,26 +20,32 @@ from annsvc.engine.traffic import LiveQuery, Traffic
 from annsvc.errors import Error
 from annsvc.runtime import progress
 from annsvc.shard.generation import Record
-from annsvc.shard.protocol import Shard
+from annsvc.shard.protocol import Shard, Status
 from annsvc.storage.forks import Owner, reader_lock
 from annsvc.tuning.calibration import Calibration, recalibrate
 from annsvc.tuning.summary import describe
 from annsvc.tuning.synthetic import sample_size, synthetic_sample
-from annsvc.types import RecallPoint, Schema
+from annsvc.types import RecallAtK, RecallPoint, Schema
 
 DUTY, LEARNING_DUTY = 0.03, 0.25  # The share of one core that all this may take, once the sample is full and before.
 _WINDOW, _WINDOW_VALUES = 2000, 1 << 22
 _REPORTED = 1000
 _TO_TUNE_ON = 1000  # The tuner chooses on a quarter of its queries, and fewer than 250 tell no rivals apart.
 _POINT_SECONDS, _POINTS = 5, 120
-_SAVE_SECONDS = 60
+_SAVE_SECONDS = 60  # Or sooner, once the sample has doubled.
+STALE_SHARE = 0.05  # A result is no evidence once so many of the rows have changed.
+_RENEWED = 2 * traffic.AT_ONCE  # The latest queries are then rechecked, until so many results are fresh.
+_MOST_KS = 16
 
 
 @dataclass(frozen=True)
 class LiveRecall:
-    latest: RecallPoint | None  # Under the present generation.
-    history: tuple[RecallPoint, ...]
-    falls_short: bool
+    """What is known of the present index."""
+
+    history: tuple[RecallPoint, ...] = ()  # This alone goes back to earlier ones.
+    latest: RecallPoint | None = None
+    by_k: tuple[RecallAtK, ...] = ()  # Of the results that are still evidence about the rows.
+    falls_short: bool = False
 
 
 class Monitor:
@@ -51,6 +58,8 @@ class Monitor:
         self._loaded: Traffic | None = None
         self._measuring, self._saving, self._loading = threading.Lock(), threading.Lock(), reader_lock()  # In order.
         self._recheck_at = self._adjust_at = self._save_at = 0.0
+        self._saved_size = 0
+        self._renewed_at = self._adjusted_at = -1  # In changes to the rows.
         self._is_unsaved = self._is_unjudged = self._wants_adjusting = False
 
     @property
@@ -67,11 +76,30 @@ class Monitor:
     def offer(self, queries: Iterable[LiveQuery]) -> None:
         self._pending.extend(queries)
 
-    def summary(self, record: Record | None) -> LiveRecall:
-        known = self.known
+    def summary(self, statuses: Sequence[Status]) -> LiveRecall:
+        known, record = self.known, statuses[0].current
         if record is None or record.token != known.token:
-            return LiveRecall(None, tuple(known.history), False)
-        return LiveRecall(_latest(known), tuple(known.history), recall_loop.any_falls_short(known.sample, record))
+            return LiveRecall(tuple(known.history))
+        results = known.results
+        fresh = results[_is_fresh(results["changes"], statuses)]
+        falls_short = recall_loop.any_falls_short(fresh, record)
+        return LiveRecall(tuple(known.history), _latest(known, results), _by_k(fresh[-_REPORTED:]), falls_short)
+
+    def note_changes(self, statuses: Sequence[Status]) -> None:
+        """Have the latest queries rechecked if their results are stale, so that evidence needs no new traffic."""
+        known, changes = self._loaded, sum(status.changes for status in statuses)
+        if known and statuses and changes != self._renewed_at and not self._pending:
+            latest, self._renewed_at = known.sample[-_RENEWED:], changes
+            if latest and not _is_fresh(latest[-1].changes, statuses):
+                self._pending.extend(latest)
+
+    def note_drift(self, token: str, new_rows: int, count: int) -> bool:
+        """Returns whether this drift is news. Then the queries so far are no evidence for those to come."""
+        known = self.known
+        if is_news := token != known.drift[0] or abs(new_rows - known.drift[1]) > count // 5:
+            known.drift = token, new_rows
+            self.forget()
+        return is_news
 
     def queries(self, fewest: int) -> np.ndarray | None:
         """The vectors of the sample, if there are so many."""
@@ -113,21 +141,22 @@ class Monitor:
                 return
             known = self.known
             if record.token != known.token:
-                known.token, known.unmeasured, known.sample = record.token, [*known.unmeasured, *known.sample], []
-                known.learned_from, known.new, self._wants_adjusting = 0, 0, False
+                known.token, known.unmeasured = record.token, [*known.unmeasured, *known.sample]
+                known.clear()
+                self._wants_adjusting = False
             if time.monotonic() >= self._recheck_at and (self._pending or known.unmeasured):
                 self._measure_some(known, record)
             if self._is_unjudged and time.monotonic() >= self._adjust_at:
                 self._is_unjudged, self._wants_adjusting = False, self._is_adjustment_due(known, record)
         finally:
             self._measuring.release()
-        if time.monotonic() >= self._save_at:
+        if time.monotonic() >= self._save_at or len(known.sample) >= 2 * self._saved_size:
             self.save()
 
     def _measure_some(self, known: Traffic, record: Record) -> None:
         start, cpu, before = time.monotonic(), time.thread_time(), {query.key for query in known.sample}
         arrived = {query.key: query for query in (self._pending.popleft() for _ in range(len(self._pending)))}
-        fresh = list(arrived.values())[-traffic.AT_ONCE :]
+        fresh = list(arrived.values())[-_RENEWED if arrived.keys() <= before else -traffic.AT_ONCE :]
         earlier, known.unmeasured = known.unmeasured[-traffic.AT_ONCE :], known.unmeasured[: -traffic.AT_ONCE]
         with viewing(self._shards) as views:
             truth = recall_loop.truth_of(views, earlier + fresh)
@@ -136,6 +165,7 @@ class Monitor:
         spent, again = min(time.thread_time() - cpu, time.monotonic() - start), {query.key for query in fresh}
         kept = {query.key: query for query in (*asked[: len(earlier)], *known.sample) if query.key not in again}
         known.sample = [*kept.values(), *asked[len(earlier) :]][-self._window :]
+        known.forgotten = known.forgotten[max(0, len(known.forgotten) + len(known.sample) - self._window) :]
         known.new += (news := len({query.key for query in asked} - before))
         self._is_unsaved = self._is_unjudged = True
         is_learning = len(known.sample) < self._window and news > len(asked) // 2
@@ -144,8 +174,12 @@ class Monitor:
 
     def _is_adjustment_due(self, known: Traffic, record: Record) -> bool:
         """At once for a shortfall. Otherwise as the sample doubles, and after that only if effort is being wasted."""
-        sample, target = known.sample, record.calibration.target
-        if known.new >= min(recall_loop.FEWEST, len(sample)) and recall_loop.any_falls_short(sample, record):
+        if not (sample := known.sample):
+            return False
+        target = record.calibration.target
+        has_news = known.new >= min(recall_loop.FEWEST, len(sample)) or sample[-1].changes != self._adjusted_at
+        if has_news and recall_loop.any_falls_short(traffic.results_of(sample), record):
+            self._shards.each(lambda shard: shard.raise_alarm())
             return True
         is_renewed = known.new >= max(recall_loop.queries_to_show(target), min(known.learned_from, self._window))
         return is_renewed and (2 * known.learned_from <= self._window or recall_loop.has_surplus(sample, target))
@@ -171,7 +205,9 @@ class Monitor:
                 progress.checkpoint()
                 with progress.watched_by(None):
                     views.each(lambda view: view.adopt(record))
-            known.sample, known.learned_from, known.new, self._is_unsaved = sample, len(sample), 0, True
+            known.clear()
+            known.sample, known.learned_from, self._is_unsaved = sample, len(sample), True
+            self._adjusted_at = sample[-1].changes if sample else -1
             self._adjust_at = time.monotonic() + (time.thread_time() - start) * (1 / LEARNING_DUTY - 1)
             _note_point(known, 0)
         self.save()
@@ -200,26 +236,40 @@ class Monitor:
         """The queries so far are no evidence for those to come."""
         with self._measuring:
             known = self.known
-            known.sample, known.unmeasured, known.learned_from, known.new, self._is_unsaved = [], [], 0, 0, True
+            known.clear()
+            known.unmeasured, self._is_unsaved = [], True
 
     def save(self) -> None:
         """The file is only a head start, so a full or read-only disk is no failure."""
         with self._saving, suppress(Error):
             if self._is_unsaved and (known := self._loaded):
                 self._is_unsaved, self._save_at = False, time.monotonic() + _SAVE_SECONDS
-                kept = known if self._settings.current.keep_queries else replace(known, sample=[])
+                self._saved_size, keeps = len(known.sample), self._settings.current.keep_queries
+                kept = known if keeps else replace(known, sample=[], forgotten=known.results)
                 self._shards.first.save_live_queries(traffic.to_arrays(kept))
 
     def erase(self) -> None:
-        """Take the queries off the disk. Their history stays."""
+        """Take the queries off the disk. What was measured on them stays."""
         has_history = bool(self.known.history)
         with self._saving:
             self._shards.first.save_live_queries(None)
             self._is_unsaved = has_history
 
 
-def _latest(known: Traffic) -> RecallPoint | None:
-    if not len(recent := recall_loop.table_of(known.sample[-_REPORTED:])):
+def _is_fresh(changes: Any, statuses: Sequence[Status]) -> Any:
+    """For one or many results, by the changes to the rows when they were measured."""
+    now, count = sum(status.changes for status in statuses), sum(status.count for status in statuses)
+    return (changes >= 0) & (abs(changes - now) <= STALE_SHARE * count)
+
+
+def _by_k(results: np.ndarray) -> tuple[RecallAtK, ...]:
+    ks, counts = np.unique(results["k"], return_counts=True)
+    each = {k: results["recall"][results["k"] == k] for k in ks[np.argsort(-counts, kind="stable")][:_MOST_KS].tolist()}
+    return tuple(RecallAtK(k, float(own.mean()), *interval(own), len(own)) for k, own in each.items())
+
+
+def _latest(known: Traffic, results: np.ndarray) -> RecallPoint | None:
+    if not len(recent := results[-_REPORTED:]):
         return None
     each, widths = recent["recall"], recent["width"][recent["width"] > 0]
     width, seconds = float(widths.mean()) if len(widths) else 0.0, float(np.median(recent["seconds"]))
@@ -228,7 +278,9 @@ def _latest(known: Traffic) -> RecallPoint | None:
 
 def _note_point(known: Traffic, least_seconds: float) -> None:
     history, known.checked_at = known.history, time.time()
-    if (not history or known.checked_at >= history[-1].time + least_seconds) and (point := _latest(known)):
+    if (not history or known.checked_at >= history[-1].time + least_seconds) and (
+        point := _latest(known, known.results)
+    ):
         # The older half is thinned, so that the history reaches far back and stays short.
         older = history[: _POINTS // 2 : 2] + history[_POINTS // 2 :] if len(history) >= _POINTS else history
         known.history = [*older, point]

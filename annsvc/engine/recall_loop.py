@@ -7,7 +7,7 @@ import numpy as np
 
 from annsvc.audit.recall import interval, recalls
 from annsvc.engine.shards import Group
-from annsvc.engine.traffic import LiveQuery
+from annsvc.engine.traffic import LiveQuery, results_of
 from annsvc.index.effort import Effort
 from annsvc.runtime import limits, threads
 from annsvc.shard.generation import Record
@@ -23,28 +23,11 @@ _APART = 0.8  # The share of the variance that lies between two clusters. Any cu
 _Z_ALARM, _Z_ACCEPT = 3.0, 2.0  # Between the two lies the slack that keeps the effort from oscillating.
 _LEAST_FACTOR = 0.25
 _A_CLASS = 1000  # The most queries of one class that its factor is fitted to.
-_COLUMNS = np.dtype(
-    [
-        ("k", "i8"),
-        ("shape", "i8"),
-        ("width", "i8"),
-        *((name, "f8") for name in ("recall", "nearest", "farthest", "seconds")),
-    ]
-)
 
 
 def queries_to_show(target: float) -> int:
     """The live queries that it takes to show that less effort would do."""
     return max(300, round(6 / max(1 - target, 1e-6)))
-
-
-def table_of(sample: Sequence[LiveQuery]) -> np.ndarray:
-    """What was measured of each query, in columns."""
-    rows = (
-        (each.probe.k, each.shape, each.width, each.recall, each.nearest, each.farthest, each.seconds)
-        for each in threads.giving_way(sample)
-    )
-    return np.fromiter(rows, _COLUMNS, len(sample))
 
 
 def _ask(views: Group[View], probes: Sequence[Probe], efforts: Sequence[Effort | None]) -> list[ProbeResult]:
@@ -74,13 +57,14 @@ def measure(
     effort_of = cache(lambda k, filtered: learned_effort(calibration, factors, k, filtered))
     probes = [query.probe for query in sample]
     found = _ask(views, probes, [effort_of(probe.k, bool(probe.where)) for probe in probes])
+    changes = sum(views.each(lambda view: view.changes()))
     each, sizes = np.ones(len(sample)), np.array([len(true) for true in truth])
     for size in set(sizes.tolist()):
         alike = np.flatnonzero(sizes == size).tolist()
         each[alike] = recalls(np.array([found[at].distances for at in alike]), np.array([truth[at] for at in alike]))
     ends = ((true.item(0), true.item(-1)) if len(true) else (0.0, 0.0) for true in truth)
     return [
-        LiveQuery(query.key, query.probe, query.seconds, recall, hits.width, nearest, farthest, query.shape)
+        LiveQuery(query.key, query.probe, query.seconds, recall, hits.width, nearest, farthest, query.shape, changes)
         for query, recall, hits, (nearest, farthest) in threads.giving_way(
             zip(sample, each.tolist(), found, ends, strict=True)
         )
@@ -150,8 +134,8 @@ def falls_short(table: np.ndarray, target: float) -> bool:
     return interval(table["recall"], _Z_ACCEPT)[1] < target or not _no_group_is_short(table, target, accepting=False)
 
 
-def any_falls_short(sample: Sequence[LiveQuery], record: Record) -> bool:
-    classes = by_class(table := table_of(sample), record.calibration, record.factors).values()
+def any_falls_short(table: np.ndarray, record: Record) -> bool:
+    classes = by_class(table, record.calibration, record.factors).values()
     return any(falls_short(table[places], record.calibration.target) for places in classes)
 
 
@@ -172,7 +156,7 @@ def fit_factors(
 ) -> tuple[Factors, list[LiveQuery]]:
     """What each class of query needs on top of the calibration, and the sample as measured with that."""
     factors, measured = {}, measure(views, sample, truth, calibration, {})
-    for name, places in by_class(table_of(measured), calibration, {}).items():
+    for name, places in by_class(results_of(measured), calibration, {}).items():
         some, true = [measured[at] for at in places[-_A_CLASS:]], [truth[at] for at in places[-_A_CLASS:]]
         if len(some) >= FEWEST and (factor := _factor_for(views, name, some, true, calibration)) != 1:
             factors[name] = factor
@@ -183,11 +167,11 @@ def _factor_for(
     views: Group[View], name: str, sample: Sequence[LiveQuery], truth: Sequence[np.ndarray], calibration: Calibration
 ) -> float:
     """The least multiple of the calibrated effort that serves these queries of one class."""
-    target, table = calibration.target, table_of(sample)
+    target, table = calibration.target, results_of(sample)
 
     @cache
     def holds_at(percent: int) -> bool:
-        return _holds(table_of(measure(views, sample, truth, calibration, {name: percent / 100})), target)
+        return _holds(results_of(measure(views, sample, truth, calibration, {name: percent / 100})), target)
 
     # The tuned k has a calibration of its own, and filters that have not been seen need the margin.
     may_fall = len(sample) >= queries_to_show(target) and not sample[0].shape and name != class_of(1, 1, False)

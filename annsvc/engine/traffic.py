@@ -3,7 +3,7 @@
 import json
 import random
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import astuple, dataclass, field
 from typing import NamedTuple
@@ -33,6 +33,22 @@ class LiveQuery(NamedTuple):
     nearest: float = 0.0  # The true distances of its first and last neighbour.
     farthest: float = 0.0
     shape: int = 0  # A hash of its filter's fields and operators, or 0 if it has no filter.
+    changes: int = -1  # The sum of the shards' `Status.changes` when it was rechecked.
+
+
+# What is measured of a query. It tells nothing of the query itself.
+RESULT = np.dtype(
+    [(name, "i8") for name in ("k", "shape", "width", "changes")]
+    + [(name, "f8") for name in ("recall", "nearest", "farthest", "seconds")]
+)
+
+
+def results_of(sample: Sequence[LiveQuery]) -> np.ndarray:
+    rows = (
+        (each.probe.k, each.shape, each.width, each.changes, each.recall, each.nearest, each.farthest, each.seconds)
+        for each in threads.giving_way(sample)
+    )
+    return np.fromiter(rows, RESULT, len(sample))
 
 
 @dataclass
@@ -47,9 +63,18 @@ class Traffic:
     learned_from: int = 0  # The sample's size at the last adjustment,
     new: int = 0  # and its arrivals since.
     checked_at: float = 0.0
+    drift: tuple[str, int] = ("", 0)  # The generation, and its new rows, when drift last emptied the sample.
+    forgotten: np.ndarray = field(default_factory=lambda: np.empty(0, RESULT))  # Results whose queries were not kept.
+
+    @property
+    def results(self) -> np.ndarray:
+        return np.concatenate([self.forgotten, results_of(self.sample)])
+
+    def clear(self) -> None:
+        self.sample, self.forgotten, self.learned_from, self.new = [], self.forgotten[:0], 0, 0
 
 
-_NOTES = ("token", "reviewed", "learned_from", "new")
+_NOTES = ("token", "reviewed", "learned_from", "new", "checked_at", "drift")
 
 
 class Sampler:
@@ -120,19 +145,23 @@ def to_arrays(known: Traffic) -> dict[str, np.ndarray]:
     )
     facts = f'{{"queries":[{queries}],{rest[1:]}'.encode(errors="surrogatepass")
     vectors = np.array([query.probe.vector for query in known.sample], np.float32)
-    return {"vectors": vectors, "facts": np.frombuffer(facts, np.uint8)}
+    changes = np.array([query.changes for query in known.sample], np.int64)
+    forgotten = known.forgotten.view(np.uint8)
+    return {"vectors": vectors, "facts": np.frombuffer(facts, np.uint8), "changes": changes, "forgotten": forgotten}
 
 
 def from_arrays(arrays: Mapping[str, np.ndarray] | None) -> Traffic:
     if arrays is None:
         return Traffic()
     stored = json.loads(arrays["facts"].tobytes())
+    changes = arrays["changes"].tolist() if "changes" in arrays else [-1] * len(stored["queries"])
+    queries = zip(arrays["vectors"], changes, stored["queries"], strict=True)
     sample = [
-        LiveQuery(key, Probe(vector, k, where), *measured)._replace(shape=_shape(where))
-        for vector, (key, k, where, *measured) in threads.giving_way(
-            zip(arrays["vectors"], stored["queries"], strict=True)
-        )
+        LiveQuery(key, Probe(vector, k, where), *measured)._replace(shape=_shape(where), changes=changed)
+        for vector, changed, (key, k, where, *measured) in threads.giving_way(queries)
         if not where or len(to_json(where)) <= _MAX_FILTER_BYTES  # Earlier releases let long arrays through.
     ]
     history = [RecallPoint(*point) for point in stored["history"]]
-    return Traffic(sample, history=history, checked_at=history[-1].time if history else 0.0, **stored["notes"])
+    notes = {"checked_at": history[-1].time if history else 0.0} | stored["notes"]
+    forgotten = arrays.get("forgotten", np.empty(0, np.uint8)).view(RESULT)
+    return Traffic(sample, history=history, forgotten=forgotten, **notes)

@@ -14,7 +14,8 @@ from annsvc.index.effort import Effort
 from annsvc.kernels.signs import CENTRE, LIMIT, OUTLIER, SCALE, SIGNS, Watch
 from annsvc.runtime import limits, progress
 
-Usual = tuple[tuple[float, float, float], ...]  # For each sign its centre, its scale, and the limit for an outlier.
+# For each sign its centre, its scale, and the limit for an outlier; or nothing, if it could not be read.
+Usual = tuple[tuple[float, ...], ...]
 Search = Callable[
     [np.ndarray, Effort | None], tuple[np.ndarray, np.ndarray]
 ]  # Some of the queries' rows and distances.
@@ -22,32 +23,36 @@ Search = Callable[
 # A shift of two scales raises the alarm after 7 queries, and one of a single scale after 30. Without a shift, normally
 # distributed signs would raise it once in 400,000.
 _SLACK, _ALARM = 0.7, 9.0
-_LEAST_SCALES = (0.1, 0.02, 0.1, 0.1)  # A sign that never varied in the calibration may still vary by rounding.
+_LEAST_SCALE = 0.02  # A sign that never varied in the calibration may still vary by rounding.
+_UNWATCHED = 1e30, 1.0, 1e30
 _OUTLYING_SCALES = 4.0
 _WIDENING = 4
 _HOPELESS = 0.3  # Where a search misses so much, a wider one often agrees with it by missing the same.
-_BLOCK, _FEWEST_TO_TRUST, _ENOUGH_TO_TRUST = 20, 40, 100
+_FIRST_BLOCK, _BLOCK = 4, 48  # The queries of a batch that are checked before the alarm is thought over.
+_FEWEST_TO_TRUST, _ENOUGH_TO_TRUST = 40, 100
 _MEMORY = 0.7  # Of the running share of misses, at each query.
 
 
 def usual_of(kinds: Sequence[np.ndarray]) -> Usual:
     """From the signs of some kinds of query that the effort serves. The riskiest kind sets each sign's range."""
-    usual = []
+    usual: list[tuple[float, ...]] = []
     for sign in range(SIGNS):
-        ranges = [(0.0, 1.0, np.inf)] * (not any(np.isfinite(kind[:, sign]).any() for kind in kinds))
-        for kind in kinds:
-            if len(values := kind[:, sign][np.isfinite(kind[:, sign])]):
-                centre, high, highest = np.quantile(values, [0.5, 0.975, 0.999]).tolist()
-                scale = max((high - centre) / 2, _LEAST_SCALES[sign] * (1 if sign != 1 else min(abs(centre), 1) or 1))
-                ranges.append((centre, scale, max(highest, centre + _OUTLYING_SCALES * scale)))
-        centre, scale, _ = max(ranges, key=lambda each: each[CENTRE] + each[SCALE])
-        usual.append((centre, scale, min(max(each[LIMIT] for each in ranges), 1e30)))
-    return tuple(usual)
+        ranges = [_range_of(values) for kind in kinds if len(values := kind[np.isfinite(kind[:, sign]), sign])]
+        riskiest = max(ranges, key=lambda each: each[CENTRE] + each[SCALE], default=None)
+        usual.append((*riskiest[:LIMIT], max(each[LIMIT] for each in ranges)) if riskiest else ())
+    return tuple(usual) if any(usual) else ()
+
+
+def _range_of(values: np.ndarray) -> tuple[float, float, float]:
+    """The scale is that of the upper side, where the risk lies."""
+    centre, high, highest = np.quantile(values, [0.5, 0.975, 0.999]).tolist()
+    scale = max((high - centre) / 2, _LEAST_SCALE)
+    return centre, scale, max(highest, centre + _OUTLYING_SCALES * scale)
 
 
 def new_watch(usual: Usual, is_alarmed: bool = False) -> Watch:
     return Watch(
-        usual=np.array(usual, np.float32).reshape(-1, 3),
+        usual=np.array([each or _UNWATCHED for each in usual], np.float32).reshape(-1, 3),
         slack=_SLACK,
         alarm=_ALARM,
         sums=np.zeros(SIGNS, np.float32),
@@ -66,7 +71,8 @@ class Guard:
         self.watch, self._lock = new_watch(usual, is_alarmed or not usual), threading.Lock()
         self._misses: list[float] = []  # Of the first searches of the queries that were checked under this alarm,
         self._signs: list[np.ndarray] = []  # and their signs.
-        self._missing = 0.0  # The share that the latest first searches missed.
+        # The share that the latest first searches missed. It starts high, so that an alarm's first checks are exact.
+        self._missing = 1.0
 
     @property
     def is_alarmed(self) -> bool:
@@ -87,7 +93,7 @@ class Guard:
         """Replace the hits of the doubtful queries with surer ones."""
         pending = np.flatnonzero(widths)  # The others were exact.
         while len(pending) and self.is_alarmed:
-            block, pending = pending[:_BLOCK], pending[_BLOCK:]
+            block, pending = np.split(pending, [_BLOCK if self._misses else _FIRST_BLOCK])
             self._note(self._improve(search, effort, block, rows, distances), signs[block])
         if len(outliers := pending[signs[pending, OUTLIER] > 0]):
             self._improve(search, effort, outliers, rows, distances)
@@ -117,16 +123,15 @@ class Guard:
             count, share = len(self._misses), sum(self._misses) / len(self._misses)
             is_clear = count >= _FEWEST_TO_TRUST and share <= self._allowed / 2
             if is_clear or (count >= _ENOUGH_TO_TRUST and share <= self._allowed):
-                seen = usual_of([np.concatenate(self._signs)])
-                self._usual = tuple(map(tuple, np.maximum(self._usual or seen, _known(seen, self._usual)).tolist()))
-                self.watch, self._missing = new_watch(self._usual), 0.0
+                if seen := usual_of([np.concatenate(self._signs)]):
+                    self._usual = tuple(map(_covering, seen, self._usual or seen))
+                self.watch, self._missing = new_watch(self._usual), 1.0
             if is_clear or count >= _ENOUGH_TO_TRUST:
                 self._misses, self._signs = [], []
 
 
-def _known(seen: Usual, before: Usual) -> Usual:
-    """`seen`, but with the earlier range of any sign that could not be read."""
-    return tuple(old if new[LIMIT] >= 1e30 else new for new, old in zip(seen, before or seen, strict=True))
+def _covering(one: tuple[float, ...], other: tuple[float, ...]) -> tuple[float, ...]:
+    return tuple(map(max, one, other)) if one and other else one or other
 
 
 def _missed(before: np.ndarray, after: np.ndarray) -> np.ndarray:

@@ -50,6 +50,9 @@ class LocalView(ScopeSubject):
     def size(self) -> int:
         return self.count
 
+    def changes(self) -> int:
+        return len(self._snapshot.rows) + self._snapshot.rows.version
+
     def probe(self, probes: Sequence[Probe], efforts: Sequence[Effort | None]) -> list[ProbeResult]:
         alike: dict[tuple[int, str], list[int]] = {}
         for at, probe in threads.giving_way(enumerate(probes)):

@@ -40,6 +40,11 @@ class Status:
     settings: Mapping[str, str] = field(default_factory=dict)  # As JSON, but for those that have their default.
 
     @property
+    def changes(self) -> int:
+        """It rises by one with each row that is written, and with each that dies. A compaction lowers it."""
+        return 2 * self.stored - self.count
+
+    @property
     def token(self) -> str | None:
         return self.current.token if self.current else None
 
