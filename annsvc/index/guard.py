@@ -30,6 +30,7 @@ _WIDENING = 4
 _HOPELESS = 0.3  # Where a search misses so much, a wider one often agrees with it by missing the same.
 _FIRST_BLOCK, _BLOCK = 4, 48  # The queries of a batch that are checked before the alarm is thought over.
 _FEWEST_TO_TRUST, _ENOUGH_TO_TRUST = 40, 100
+_SEEN = 0.9  # The share of a search's misses that a wider one finds.
 _MEMORY = 0.7  # Of the running share of misses, at each query.
 
 
@@ -122,7 +123,7 @@ class Guard:
             self._signs.append(signs)
             count, share = len(self._misses), sum(self._misses) / len(self._misses)
             is_clear = count >= _FEWEST_TO_TRUST and share <= self._allowed / 2
-            if is_clear or (count >= _ENOUGH_TO_TRUST and share <= self._allowed):
+            if is_clear or (count >= _ENOUGH_TO_TRUST and share <= _SEEN * self._allowed):
                 if seen := usual_of([np.concatenate(self._signs)]):
                     self._usual = tuple(map(_covering, seen, self._usual or seen))
                 self.watch, self._missing = new_watch(self._usual), 1.0

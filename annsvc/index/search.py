@@ -73,7 +73,7 @@ def search(
         hits.fill(beam.EMPTY)
     if searched < len(program.died) or has_lists:
         _go_on(space, index, selection, queries, skip, k, effort, searched, hits, widths, signs)
-        doubted = note(watch, signs) if has_lists else doubted
+        doubted = note(watch.address, signs) if has_lists else doubted
         fewest = finish(hits, space.kernel_metric, rows, distances)
     if fewest == k:
         return rows, distances, widths, signs, doubted

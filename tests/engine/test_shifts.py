@@ -43,12 +43,13 @@ def test_queries_near_rows_that_the_projection_does_not_suit(tmp_path, opener, k
 
 
 def test_harder_queries_are_checked_for_as_long_as_they_need_it_and_usual_ones_are_left_alone(tmp_path, monkeypatch):
-    checked, check, hard = [], guard.Guard.check, draw(300, 4, -0.3) / 2
+    checked, check, hard = [], guard.Guard.check, draw(300, 4, 1.0) / 40
     monkeypatch.setattr(guard.Guard, "check", lambda *given: checked.append(None) or check(*given))
     with without_maintenance(), annsvc.open(tmp_path) as db:
         items = tuned(db)
         singly(items, USUAL[1200:])
         assert (len(checked) <= 8, items.info().verdict) == (True, "holds")
+        assert recall(items.query(hard, target_recall=0.9).ids, nearest(hard, ROWS, 10)) < 0.8
         assert recall(singly(items, hard), nearest(hard, ROWS, 10)) >= 0.9
         assert (len(checked) >= 295, "unlike" in items.info().verdict_reason) == (True, True)
         eventually(lambda: items.query(USUAL[:400]) and items.info().verdict == "holds")
