@@ -67,8 +67,8 @@ NO_WATCH = new_watch(())
 class Guard:
     """One shard's queries under one calibration. If that says nothing of what is usual, they are checked at first."""
 
-    def __init__(self, usual: Usual, target: float, is_alarmed: bool = False) -> None:
-        self._usual, self._allowed = usual, 1 - target
+    def __init__(self, usual: Usual, target: float, shards: int = 1, is_alarmed: bool = False) -> None:
+        self._usual, self._allowed, self._shards = usual, 1 - target, shards
         self.watch, self._lock = new_watch(usual, is_alarmed or not usual), threading.Lock()
         self._misses: list[float] = []  # Of the first searches of the queries that were checked under this alarm,
         self._signs: list[np.ndarray] = []  # and their signs.
@@ -104,16 +104,17 @@ class Guard:
     ) -> np.ndarray:
         """Returns the share of each query's final hits that its first search had missed."""
         first, pending, width = distances[which], which, max(effort.width, effort.depth)
+        counted = slice(-(-distances.shape[1] // self._shards))  # About so many of a shard's hits survive the merge.
         is_hopeless = self.is_alarmed and self._missing > _HOPELESS
         while len(pending):
             progress.checkpoint()
             width *= _WIDENING
             wider = None if is_hopeless or width > limits.MAX_WIDTH else Effort(width, width, effort.hardness)
             before, (rows[pending], distances[pending]) = distances[pending], search(pending, wider)
-            missed = _missed(before, distances[pending])
+            missed = _missed(before[:, counted], distances[pending, counted])
             is_hopeless = bool(missed.mean() > _HOPELESS)
             pending = pending[missed > 2 * self._allowed + 1e-6] if wider else pending[:0]
-        return _missed(first, distances[which])
+        return _missed(first[:, counted], distances[which, counted])
 
     def _note(self, misses: np.ndarray, signs: np.ndarray) -> None:
         with self._lock:

@@ -96,7 +96,7 @@ class LocalShard:
         before, guard = self._guarded, self._guard
         if record and not (before and before.calibration == record.calibration):
             is_alarmed = bool(before and guard.is_alarmed and not before.calibration.is_exact)
-            guard = Guard(record.calibration.usual, record.calibration.target, is_alarmed)
+            guard = Guard(record.calibration.usual, record.calibration.target, record.calibration.shards, is_alarmed)
         self._guard, self._guarded = guard, record
         return guard
 

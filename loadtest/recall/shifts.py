@@ -116,7 +116,9 @@ def serve(shift: Shift, items: annsvc.Collection) -> None:
 def judge(name: str, shift: Shift, items: annsvc.Collection) -> None:
     stretches = np.convolve(shift.recalls, np.ones(STRETCH) / STRETCH, "valid")
     info, places = items.info(), np.clip(np.array(shift.holds, int) - STRETCH // 2, 0, len(stretches) - 1)
-    print(f"{name}: mean {np.mean(shift.recalls):.3f}, generation {info.index.generation}, {info.verdict}")
+    print(
+        f"{name}: mean {np.mean(shift.recalls):.3f}, generation {info.index.generation}, {info.verdict}. {info.verdict_reason}"
+    )
     check(f"{name}: the worst {STRETCH} queries", stretches.min(), "≥", TARGET - 0.02)
     false = int((stretches[places] <= TARGET - 0.03).sum())
     check(f'{name}: false among {len(places)} verdicts of "holds"', false, "≤", 0)
