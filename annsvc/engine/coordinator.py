@@ -99,8 +99,9 @@ class Coordinator:
 
     def info(self) -> CollectionInfo:
         reports, (jobs, ended) = self.shards.each(lambda shard: shard.report()), self.jobs.statuses()
-        settings, live = self._settings.of(reports[0].status), self.monitor.summary(reports[0].status.current)
-        problems = self.maintenance.problems([report.status for report in reports])
+        statuses = [report.status for report in reports]
+        settings, live = self._settings.of(statuses[0]), self.monitor.summary(statuses)
+        problems = self.maintenance.problems(statuses)
         return collection_info(self.schema, reports, settings, live, jobs, ended, problems)
 
     def _work_for(self, request: JobRequest) -> tuple[str, Callable[[], object]]:

@@ -47,6 +47,11 @@ class Status:
         return self.current or self.lost
 
     @property
+    def changes(self) -> int:
+        """It rises by one with each row that is written, and with each that dies. A compaction lowers it."""
+        return 2 * self.stored - self.count
+
+    @property
     def token(self) -> str | None:
         return self.current.token if self.current else None
 
@@ -67,6 +72,7 @@ class Report:
     drift_ratio: float | None = None
     drift: bool = False
     problem: str = ""
+    is_alarmed: bool = False  # Queries are unlike those of the calibration, so each is being checked.
 
 
 class ShardData(Protocol):
@@ -132,6 +138,9 @@ class ShardMeasurement(Protocol):
 
     def given_queries(self) -> np.ndarray | None:
         """Those that the current generation was tuned on."""
+
+    def raise_alarm(self) -> None:
+        """Check every query until they prove that the calibrated effort serves them."""
 
     def load_live_queries(self) -> Mapping[str, np.ndarray] | None: ...
 
