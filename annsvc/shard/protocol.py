@@ -8,6 +8,7 @@ import numpy as np
 
 from annsvc.inputs.queries import QueryRequest
 from annsvc.shard.generation import Generation, Record
+from annsvc.shard.memory import Memory
 from annsvc.shard.view import View
 from annsvc.types import Batch, CheckReport, Filter, IndexInfo, Neighbors, Rows, UpdateRequest
 
@@ -38,6 +39,17 @@ class Status:
     damaged: bool = False
     bloated: bool = False  # Its history costs far more than its live rows do.
     settings: Mapping[str, str] = field(default_factory=dict)  # As JSON, but for those that have their default.
+    memory: Memory = field(default_factory=Memory)
+
+    @property
+    def record(self) -> Record | None:
+        """The one that says what was last asked for."""
+        return self.current or self.lost
+
+    @property
+    def changes(self) -> int:
+        """It rises by one with each row that is written, and with each that dies. A compaction lowers it."""
+        return 2 * self.stored - self.count
 
     @property
     def token(self) -> str | None:
@@ -60,6 +72,7 @@ class Report:
     drift_ratio: float | None = None
     drift: bool = False
     problem: str = ""
+    is_alarmed: bool = False  # Queries are unlike those of the calibration, so each is being checked.
 
 
 class ShardData(Protocol):
@@ -125,6 +138,9 @@ class ShardMeasurement(Protocol):
 
     def given_queries(self) -> np.ndarray | None:
         """Those that the current generation was tuned on."""
+
+    def raise_alarm(self) -> None:
+        """Check every query until they prove that the calibrated effort serves them."""
 
     def load_live_queries(self) -> Mapping[str, np.ndarray] | None: ...
 
