@@ -20,6 +20,9 @@ from annsvc.types import Metric
 
 _MOST_CANDIDATES = 8192  # Or four times k. A search this wide takes milliseconds, and calibrating it minutes.
 _STEP = 2**0.25  # Between one effort and the next.
+# The share of the misses that the target allows, for queries that are not real. Nothing will adjust the effort later,
+# and with them all, inverted lists set for 0.95 gave the Python manual's titles 0.939.
+_CAUTION = 0.5
 _PLATEAU = 0.002  # Without a rerank, the width stops doubling once that gains less recall than this.
 
 
@@ -71,7 +74,7 @@ class Judge:
         @cache
         def reaches(effort: FaissEffort) -> bool:
             index.set_effort(effort, self._k)
-            return all(interval(self.recalls(index, sample))[0] >= self._target for sample in samples)
+            return all(self._suffices(self.recalls(index, sample), sample) for sample in samples)
 
         depth = _least(depths, lambda depth: reaches(self._effort(index, depth)))
         if depth is None:
@@ -93,9 +96,12 @@ class Judge:
             index.set_effort(self._effort(index, max(self._k, 16) << doublings), self._k)
             each = [self.recalls(index, sample) for sample in samples]
             means = np.array([sample.mean() for sample in each])
-            if min(interval(sample)[0] for sample in each) >= self._target or (means - before).max() < _PLATEAU:
+            if all(map(self._suffices, each, samples)) or (means - before).max() < _PLATEAU:
                 return
             before = means
+
+    def _suffices(self, each: np.ndarray, sample: Sample) -> bool:
+        return 1 - interval(each)[0] <= (1 - self._target) * (1 if sample.source == "given" else _CAUTION)
 
     @staticmethod
     def _effort(index: FaissIndex, depth: int) -> FaissEffort:
