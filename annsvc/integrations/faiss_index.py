@@ -29,7 +29,8 @@ class FaissIndex:
 
     def __init__(self, whole: Any) -> None:
         faiss = faiss_calls.library()
-        self.whole, self.rerank, part = whole, None, whole
+        self.whole = part = whole
+        self.rerank: Any = None
         while isinstance(part, faiss.IndexIDMap | faiss.IndexPreTransform | faiss.IndexRefine):
             if isinstance(part, faiss.IndexRefine):
                 self.rerank = part
