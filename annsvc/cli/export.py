@@ -117,6 +117,8 @@ def _export_faiss(
         output.print_facts(list(_faiss_facts(result, file)))
     if result.recall is not None and result.recall < result.target_recall:
         output.remark(f"This is below the target of {result.target_recall:g}. {_advice(result)}")
+    elif result.parameters and result.query_source != "given":
+        output.remark("Real queries can be harder than these. Give --queries to measure on your own.")
 
 
 def _faiss_facts(result: "Exported", file: str) -> Iterator[tuple[str, str]]:
