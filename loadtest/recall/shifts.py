@@ -117,7 +117,8 @@ def judge(name: str, shift: Shift, items: annsvc.Collection) -> None:
     stretches = np.convolve(shift.recalls, np.ones(STRETCH) / STRETCH, "valid")
     info, places = items.info(), np.clip(np.array(shift.holds, int) - STRETCH // 2, 0, len(stretches) - 1)
     print(
-        f"{name}: mean {np.mean(shift.recalls):.3f}, generation {info.index.generation}, {info.verdict}. {info.verdict_reason}"
+        f"{name}: mean {np.mean(shift.recalls):.3f}, generation {info.index.generation}, "
+        f"{info.verdict}. {info.verdict_reason}"
     )
     check(f"{name}: the worst {STRETCH} queries", stretches.min(), "≥", TARGET - 0.02)
     false = int((stretches[places] <= TARGET - 0.03).sum())

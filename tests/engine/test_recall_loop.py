@@ -57,7 +57,7 @@ def is_calibrated_live(info):
 
 
 def test_the_effort_rises_for_hard_queries_and_falls_again_for_easy_ones(items, hard):
-    assert reached(items, hard) < 0.93
+    assert reached(items, hard, width=items.info().index.width) < 0.93  # Unguarded.
     raised = serve(items, hard, lambda info: is_calibrated_live(info) and info.live_queries >= 600)
     assert reached(items, hard) >= 0.94
     assert raised.live_recall == pytest.approx(reached(items, hard), abs=0.02)
