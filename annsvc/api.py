@@ -313,17 +313,20 @@ class Collection:
     @overload
     def sweep(
         self, methods: Sequence[str] | None = ..., dims: Sequence[int] | None = ..., *, k: int = ...,
-        queries: Any = ..., seed: int = ..., wait: Literal[True] = ...,
+        queries: Any = ..., rerank: int | None = ..., bits: Sequence[int] | None = ..., relevant: Any = ...,
+        seed: int = ..., wait: Literal[True] = ...,
     ) -> SweepTable: ...
     @overload
     def sweep(
         self, methods: Sequence[str] | None = ..., dims: Sequence[int] | None = ..., *, k: int = ...,
-        queries: Any = ..., seed: int = ..., wait: Literal[False],
+        queries: Any = ..., rerank: int | None = ..., bits: Sequence[int] | None = ..., relevant: Any = ...,
+        seed: int = ..., wait: Literal[False],
     ) -> Job[SweepTable]: ...
     @overload
     def sweep(
         self, methods: Sequence[str] | None = ..., dims: Sequence[int] | None = ..., *, k: int = ...,
-        queries: Any = ..., seed: int = ..., wait: bool,
+        queries: Any = ..., rerank: int | None = ..., bits: Sequence[int] | None = ..., relevant: Any = ...,
+        seed: int = ..., wait: bool,
     ) -> SweepTable | Job[SweepTable]: ...
     # fmt: on
     def sweep(
@@ -333,11 +336,20 @@ class Collection:
         *,
         k: int = 10,
         queries: Any = None,
+        rerank: int | None = None,
+        bits: Sequence[int] | None = None,
+        relevant: Any = None,
         seed: int = 0,
         wait: bool = True,
     ) -> SweepTable | Job[SweepTable]:
-        """Compare methods × dimensions, leaving the live index alone."""
-        return self._run(self._checked(requests.check_sweep, methods, dims, k, queries, seed), wait)
+        """Compare methods × dimensions × bits, with the originals kept and without, leaving the live index alone.
+
+        `rerank` is how many candidates are measured on the originals for each cell's `recall`: 10 × k unless given,
+        or 0 for a store that holds only the reduced vectors. `bits` are among 32, 16, 8 and 1, for each coordinate.
+        `relevant` has an item for each query: the ids that answer it, or a dict from id to grade.
+        """
+        given = methods, dims, k, queries, seed, rerank, bits, relevant
+        return self._run(self._checked(requests.check_sweep, *given), wait)
 
     @overload
     def compact(self, *, wait: Literal[True] = ...) -> CollectionInfo: ...

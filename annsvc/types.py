@@ -1,12 +1,13 @@
 """The values that cross layers: results, and requests once they are checked."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
+from annsvc.errors import FailedPrecondition, InvalidArgument
 from annsvc.runtime import display
 
 if TYPE_CHECKING:
@@ -23,11 +24,13 @@ QuerySource = Literal["given", "live", "stand-in", "held-out"]
 Verdict = Literal["holds", "unsure", "below", "exact"]
 Metadata = dict[str, Any]
 Filter = Mapping[str, Any]
+Grades = dict[int | str, float]  # Of one query: how relevant each labelled id is. Above 0 is relevant.
 Option = bool | int | float | str
 
 DEFAULT_K = 10
 METRICS = ("l2", "cosine", "ip")
 INDEX_KINDS = ("graph", "ivf")
+BITS = (32, 16, 8, 1)  # For each coordinate, in the stores that a sweep compares.
 SERVED_METHODS = ("pca", "diffred", "jl", "jl-sign", "jl-sparse", "jl-sphere", "jl-fast", "sample", "truncate")
 
 
@@ -294,29 +297,106 @@ class AuditReport(_Plotted):
 
 
 @dataclass(frozen=True)
+class Score:
+    """A measure of relevance at k, beside that of the full vectors."""
+
+    value: float
+    change: float  # The value less that of the full vectors.
+    change_low: float  # The 95% interval of the change.
+    change_high: float
+
+
+@dataclass(frozen=True)
+class Quality:
+    """How well a cell of a sweep serves one use. The scores need labels."""
+
+    recall: float
+    recall_low: float  # The 95% interval.
+    recall_high: float
+    hit_rate: Score | None = None
+    mrr: Score | None = None
+    ndcg: Score | None = None
+
+
+@dataclass(frozen=True)
+class Labels:
+    """What a sweep made of its labels, and the relevance that exact search of the full vectors gets."""
+
+    queries: int  # Those that have labels, which alone count for relevance.
+    unlabelled_queries: int
+    unknown_ids: int  # Labelled ids that no row has.
+    hit_rate: float
+    mrr: float
+    ndcg: float
+
+
+@dataclass(frozen=True)
 class SweepCell:
     method: str
     dim: int
     recall_before_rerank: float
-    recall: float  # After reranking the table's `rerank_depth` candidates.
+    recall: float  # After reranking the table's `rerank_depth` candidates, if any.
     recall_low: float
     recall_high: float
-    stress: float
+    stress: float  # These two are of the projection, before any rounding.
     m1: float
-    bytes_per_vector: int
-    query_seconds: float  # Projection, a scan of the reduced rows and the rerank, on one thread.
+    bytes_per_vector: int  # Of the reduced vector alone: no id, links or original.
+    query_seconds: float  # Projection, a float32 scan of the reduced rows and the rerank, on one thread.
+    bits: int = 32
+    hit_rate: float | None = None  # These three are at the table's rerank too, and need labels.
+    mrr: float | None = None
+    ndcg: float | None = None
+    without_originals: Quality | None = None  # Only the reduced vectors are searched.
+    with_originals: Quality | None = None  # The table's `depth_with_originals` candidates are reranked.
+
+
+class _WithModels(_Plotted):
+    """The models stay where the sweep ran. The way to them is no field, so it is not compared, sent or pickled."""
+
+    __slots__ = ("_source",)
+    if TYPE_CHECKING:  # Else it would pass for a field with whatever reads the annotations.
+        _source: Callable[[str, int], "FittedModel"]
+
+    def _attach(self, source: Callable[[str, int], "FittedModel"]) -> None:
+        object.__setattr__(self, "_source", source)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self)
 
 
 @dataclass(frozen=True, repr=False)
-class SweepTable(_Plotted):
+class SweepTable(_WithModels):
     rows: int
     dim: int
     k: int
-    rerank_depth: int
+    rerank_depth: int  # 0 is no rerank.
     query_source: QuerySource
     query_count: int
     spectrum: tuple[float, ...]
     cells: tuple[SweepCell, ...]
+    depth_with_originals: int = 0  # The `rerank_depth`, or the default one if that is 0.
+    labels: Labels | None = None
+
+    def model(self, method: str, dim: int) -> "Projection":
+        """The very projection that was measured: transform rows and queries, and search under `model.metric`.
+
+        A server gives it for as long as it remembers the sweep's job. The call blocks, under asyncio too.
+        """
+        return self._fitted(method, dim).projection()
+
+    def _fitted(self, method: str, dim: int) -> "FittedModel":
+        cell = next((cell for cell in self.cells if (cell.method, cell.dim) == (method, dim)), None)
+        if cell is None:
+            methods = ", ".join(dict.fromkeys(cell.method for cell in self.cells))
+            dims = ", ".join(dict.fromkeys(str(cell.dim) for cell in self.cells))
+            raise InvalidArgument(
+                f"the sweep has no cell for {method!r:.40} at {dim!r:.40}: it has {methods} at {dims}"
+            )
+        if method not in SERVED_METHODS:
+            raise InvalidArgument(f"a sweep keeps no model of {method}, an offline method; make one with `annsvc fit`")
+        if not hasattr(self, "_source"):
+            raise FailedPrecondition("a copy of a table has no models; ask the table that the sweep returned")
+        return self._source(cell.method, cell.dim)
 
 
 @dataclass(frozen=True)
@@ -444,6 +524,9 @@ class SweepRequest:
     k: int = 10
     queries: np.ndarray | None = None
     seed: int = 0
+    rerank: int | None = None
+    bits: tuple[int, ...] = (32,)
+    relevant: tuple[Grades, ...] | None = None  # One for each query.
 
 
 @dataclass(frozen=True)

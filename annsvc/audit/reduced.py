@@ -10,7 +10,7 @@ from annsvc.index.space import RowView, Space
 from annsvc.kernels import beam
 from annsvc.reduce import bounds, measures
 from annsvc.runtime import progress, threads
-from annsvc.types import Distortion
+from annsvc.types import Distortion, Metric
 
 Transform = Callable[[np.ndarray], np.ndarray]
 
@@ -20,19 +20,45 @@ _BINS = 50
 _PAIR_VALUES = 1 << 24
 
 
-def nearest_reduced(view: RowView, of_rows: Transform, queries: np.ndarray, skip: np.ndarray, depth: int) -> np.ndarray:
-    """A beam of each reduced query's `depth` nearest rows in the reduced space, by brute force in bounded memory."""
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    """Each query's nearest reduced rows, in no order. Where there are too few, scores and distances are infinite."""
+
+    places: np.ndarray  # Of the rows, among all the rows in the order of their ids.
+    scores: np.ndarray  # In the reduced space; less is nearer.
+    distances: np.ndarray  # The true ones.
+
+    def nearest(self, by: np.ndarray, count: int) -> "Candidates":
+        """The first so many, in the order of `scores` or `distances`. Ties go by id."""
+        order = np.lexsort((self.places, by))[:, :count]
+        return Candidates(*(np.take_along_axis(each, order, 1) for each in (self.places, self.scores, self.distances)))
+
+
+def nearest_reduced(
+    view: RowView, of_rows: Transform, metric: Metric, queries: np.ndarray, skip: np.ndarray, depth: int
+) -> np.ndarray:
+    """A beam of each reduced query's `depth` nearest rows in the reduced space, by brute force in bounded memory.
+
+    Of rows at one distance, those that come first in the view are kept.
+    """
     found, step = beam.empty(len(queries), depth), max(1, _BLOCK_VALUES // view.space.dim)
+    skipped = positions_in(view, skip)
     for first in range(0, len(view), step):
         progress.checkpoint()
-        rows = view.rows[first : first + step]
-        block = Space(of_rows(view[first : first + step]), "ip" if view.space.metric == "ip" else "l2")
-        at = np.searchsorted(rows, skip).clip(max=len(rows) - 1)
-        local = _compare(block, queries, np.where(rows[at] == skip, at, -1).astype(np.int32), depth, found)
-        positions, scores = beam.unpack(local, depth)
-        merged = np.hstack([found, beam.pack(np.where(positions < 0, -1, rows[positions]), scores)])
+        block = Space(of_rows(view[first : first + step]), "ip" if metric == "ip" else "l2")
+        own = np.where((first <= skipped) & (skipped < first + step), skipped - first, -1).astype(np.int32)
+        positions, scores = beam.unpack(_compare(block, queries, own, depth, found), depth)
+        merged = np.hstack([found, beam.pack(np.where(positions < 0, -1, first + positions), scores)])
         found = np.sort(merged)[:, : found.shape[1]].copy()
-    return found
+    positions, scores = beam.unpack(found, found.shape[1])
+    return beam.pack(np.where(positions < 0, -1, view.rows[positions]), scores)
+
+
+def positions_in(view: RowView, rows: np.ndarray) -> np.ndarray:
+    """Where the view has each of these rows, or -1."""
+    positions = np.full(len(view.space.originals) + 1, -1, np.int32)  # The last is for the row -1.
+    positions[view.rows] = np.arange(len(view))
+    return positions[rows]
 
 
 def _compare(block: Space, queries: np.ndarray, skip: np.ndarray, depth: int, earlier: np.ndarray) -> np.ndarray:

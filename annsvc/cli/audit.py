@@ -15,11 +15,14 @@ from annsvc.cli import arguments, output
 from annsvc.cli.database import Location, location_options
 from annsvc.cli.files import read_options
 from annsvc.cli.selecting import json_object
+from annsvc.cli.sweep_inputs import check_saved, read_labelled
 from annsvc.errors import Error, NotFound
 from annsvc.formats import ReadOptions, read_queries
+from annsvc.inputs.requests import check_sweep
 from annsvc.report import page, plots, sheets, wording
+from annsvc.report.decision import uses
 from annsvc.storage.files import replacing, typed_errors
-from annsvc.types import METRICS, SERVED_METHODS, AuditReport, Metric, SweepTable
+from annsvc.types import METRICS, SERVED_METHODS, AuditReport, Metric, Schema, SweepTable
 
 _FIT_ROWS = 2000
 _SMALL_SWEEP_QUERIES = 500
@@ -44,6 +47,19 @@ def _integers(context: click.Context, option: click.Parameter, given: Sequence[s
         return None if words is None else [int(word) for word in words]
     except ValueError:
         raise click.BadParameter(f"write integers with commas between them, not {','.join(given)!r}") from None
+
+
+def _saves(_context: click.Context, _option: click.Parameter, given: Sequence[str]) -> dict[Path, tuple[str, int]]:
+    cells = {}
+    for text in given:
+        if not (found := re.fullmatch(r"([\w-]+):([0-9]{1,9})=(.+)", text)):
+            raise click.BadParameter(f"write METHOD:DIM=FILE, such as pca:128=pca.model, not {text!r}")
+        if found[1] not in SERVED_METHODS:
+            raise click.BadParameter(f"a sweep has models of {', '.join(SERVED_METHODS)}, not of {found[1]!r}")
+        if Path(found[3]) in cells:
+            raise click.BadParameter(f"two models cannot both go to {found[3]}")
+        cells[Path(found[3])] = found[1], int(found[2])
+    return cells
 
 
 _html_option = click.option("--html", type=arguments.FILE, callback=_page_path, help="Also write a page with plots.")
@@ -111,6 +127,7 @@ def _small_sweep(
 
 
 def _print_audit(report: AuditReport) -> None:
+    output.echo(f"{report.advice}\n")
     output.print_facts([*wording.recall_facts(report), *wording.geometry_facts(report)])
     output.echo(f"\n{wording.distortion_caption(report)}")
     headers, [ratios] = wording.distortion_table(report.distortion)
@@ -118,7 +135,6 @@ def _print_audit(report: AuditReport) -> None:
     if report.curve:
         output.echo("\nRecall against speed, on one thread.")
         output.print_table(*wording.curve_table(report), left=())
-    output.echo(f"\n{report.advice}")
 
 
 def _write_page(path: Path, sheet: sheets.Sheet) -> None:
@@ -133,13 +149,20 @@ def _write_page(path: Path, sheet: sheets.Sheet) -> None:
 @location_options
 @click.option("--methods", multiple=True, callback=_words, metavar="A,B,...", help="[default: jl,pca,diffred]")
 @click.option("--dims", multiple=True, callback=_integers, metavar="N,N,...", help="[default: 8,16,32,64,128,256]")
+@click.option("--bits", multiple=True, callback=_integers, metavar="N,N,...", help="Of 32, 16, 8 and 1.  [default: 32]")
+@click.option("--rerank", type=int, help="The candidates to measure on the originals; 0 for none.  [default: 10 × k]")
 @arguments.queries_option
+@click.option("--relevant", metavar="FILE", help="The queries' labels, as TREC or BEIR qrels.")
+@click.option(
+    "--save", multiple=True, callback=_saves, metavar="METHOD:DIM=FILE", help="Write a cell's model; may repeat."
+)
+@click.option("--overwrite", is_flag=True, help="Let --save replace a file.")
 @arguments.k_option
 @click.option(
     "--target-recall",
     type=float,
     callback=arguments.recall_level,
-    help=f"Point out the fewest dimensions for this recall.  [default: the index's, or {wording.DEFAULT_TARGET}]",
+    help=f"Point out the smallest cell for this recall.  [default: the index's, or {wording.DEFAULT_TARGET}]",
 )
 @_html_option
 @arguments.seed_option
@@ -159,6 +182,9 @@ def sweep(
     subjects: tuple[str, ...],
     location: Location,
     queries: str | None,
+    relevant: str | None,
+    save: dict[Path, tuple[str, int]],
+    overwrite: bool,
     target_recall: float | None,
     html: Path | None,
     metric: Metric | None,
@@ -168,11 +194,13 @@ def sweep(
     as_json: bool,
     **settings: Any,
 ) -> None:
-    """Compare methods × dimensions by recall, distortion, size and speed.
+    """Compare methods × dimensions × bits by recall, relevance, size and speed, with the originals and without.
 
     With --data or --server it sweeps the collection NAME, and leaves its index alone. With neither it sweeps the rows
     in FILE, and offline methods such as isomap and umap can join.
     """
+    for path in save:
+        arguments.check_output(path, overwrite)
     if location.given:
         if len(subjects) > 1 or metric or fit_rows or options:
             raise click.UsageError("several names, --metric, --fit-rows and --option are for files, not a collection")
@@ -181,10 +209,12 @@ def sweep(
                 f"a collection takes {', '.join(SERVED_METHODS)}, not {method!r}; "
                 "offline methods join only a sweep of a file"
             )
-        given, notes = None if queries is None else read_queries(queries, read), list[str]()
+        given, labels, notes = read_labelled(queries, relevant, read)
         with location.open() as db:
             collection = db.collection(subjects[0])
-            table = output.follow(collection.sweep(queries=given, wait=False, **settings))
+            schema = Schema(collection.name, collection.dim, collection.metric, collection.id_type)
+            check_saved(save.values(), check_sweep(schema, queries=None, **settings))
+            table = output.follow(collection.sweep(queries=given, relevant=labels, wait=False, **settings))
             index = collection.info().index
     else:
         for missing in (each for each in subjects if each != "-" and not Path(each).exists()):
@@ -192,21 +222,38 @@ def sweep(
         from annsvc.cli.file_sweep import OfflineFit, sweep_files  # It loads the kernels, which a client must not.
 
         fit_other = OfflineFit.checked(settings["methods"] or (), fit_rows or _FIT_ROWS, options)
-        table, notes = sweep_files(subjects, read, metric, queries, fit_other, settings)
+        table, notes = sweep_files(subjects, read, metric, queries, relevant, fit_other, settings, save.values())
         index = None
     target = target_recall or (index.target_recall if index else wording.DEFAULT_TARGET)
+    more = f" and {len(subjects) - 1} more" if subjects[1:] else ""
+    sheet = sheets.sweep(Path(subjects[0]).absolute().name + more, table, target, index, notes)
     if as_json:
-        verdict = {"target_recall": target, "cheapest": wording.cheapest(table, target), "notes": notes}
+        verdict: dict[str, Any] = {"target_recall": target, "cheapest": wording.cheapest(table, target), "notes": notes}
+        verdict["decision"] = {
+            f"with{'out' * (not use.originals)}_originals": {
+                "by_recall": use.smallest(target),
+                "by_labels": use.smallest_relevant(target),
+            }
+            for use in uses(table)
+        }
         output.print_json(dataclasses.asdict(table) | verdict)
     else:
-        output.print_facts(
-            [*wording.sweep_facts(table), *wording.sweep_key(table), *(("note", note) for note in notes)]
-        )
-        output.echo()
-        output.print_table(*wording.sweep_table(table))
-        output.echo(
-            f"\n{wording.sweep_advice(table, target)} {wording.beside_the_tuner(table, target, index)}".rstrip()
-        )
+        _print_sweep(sheet)
+    for path, cell in save.items():
+        with typed_errors(f"write {path}"):
+            (model := table.model(*cell)).save(path)
+        output.remark(f"wrote {path}: search the rows and queries that it transforms under {model.metric}")
     if html:
-        more = f" and {len(subjects) - 1} more" if subjects[1:] else ""
-        _write_page(html, sheets.sweep(Path(subjects[0]).absolute().name + more, table, target, index, notes))
+        _write_page(html, sheet)
+
+
+def _print_sweep(sheet: sheets.Sheet) -> None:
+    output.echo(sheet.advice.replace("\n", "\n\n") + "\n")
+    output.print_facts(sheet.facts[0])
+    for listing in sheet.listings:
+        output.echo(f"\n{listing.title}")
+        output.print_table(listing.headers, listing.rows)
+    output.echo()
+    output.print_facts(dict.fromkeys(fact for listing in sheet.listings for fact in listing.key))
+    if sheet.remark:
+        output.echo(f"\n{sheet.remark}")

@@ -201,5 +201,5 @@ def _print_recalls(table: SweepTable, index: IndexInfo) -> None:
         lines.setdefault(cell.dim, []).append(f"{cell.recall_before_rerank:.3f} → {cell.recall:.3f}")
     output.print_table(["dimension", *_METHODS], ([dim, *recalls] for dim, recalls in lines.items()), left=())
     target = index.target_recall
-    output.echo(f"\n{wording.sweep_advice(table, target)} {wording.beside_the_tuner(table, target, index)}".rstrip())
+    output.echo(f"\n{wording.sweep_advice(table, target)}\n{wording.beside_the_tuner(table, target, index)}".rstrip())
     output.echo("Next: `annsvc index NAME FILE --data DIR` loads and tunes vectors of your own.")

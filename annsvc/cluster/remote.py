@@ -19,7 +19,7 @@ from annsvc.inputs.queries import QueryRequest
 from annsvc.runtime import progress
 from annsvc.shard.protocol import WRITES
 from annsvc.shard.view import View
-from annsvc.types import Filter, JobRequest, JobStatus, Neighbors, Rows
+from annsvc.types import Filter, JobRequest, JobStatus, Neighbors, Rows, SweepTable
 
 _OFFER_SECONDS = 0.25
 _WAIT_SECONDS = 0.2
@@ -121,4 +121,7 @@ class _RemoteJob(Job[Result]):
         while (status := self.status(min(deadline - time.monotonic(), _WAIT_SECONDS))).state in ("queued", "running"):
             if time.monotonic() >= deadline:
                 raise DeadlineExceeded(f"the {status.kind} job is still {status.state} after {timeout:g} s")
-        return self._link.call(HOLDINGS, "job_result", self.id)
+        result = self._link.call(HOLDINGS, "job_result", self.id)
+        if isinstance(table := result, SweepTable):
+            table._attach(partial(self._link.call, HOLDINGS, "job_model", self.id))
+        return result

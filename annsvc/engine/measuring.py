@@ -1,14 +1,14 @@
 """Measure a whole collection. Whatever depends on every row, recall above all, is measured on merged results."""
 
 from dataclasses import replace
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 
 import numpy as np
 
 from annsvc.audit import auditor
 from annsvc.audit import sweep as sweeps
 from annsvc.audit.recall import Sample, held_out_count
-from annsvc.audit.reduced import Pairs
+from annsvc.audit.reduced import Candidates, Pairs
 from annsvc.audit.subject import Reducer, ScopeSubject, Subject
 from annsvc.engine.shards import Group, viewing
 from annsvc.errors import FailedPrecondition
@@ -101,12 +101,30 @@ class Merged:
 
         return np.minimum(np.sum(self._views.some(flawless, self._holding), axis=0), 1)
 
-    def candidates(self, reducer: Reducer, sample: Sample, depth: int) -> tuple[np.ndarray, np.ndarray]:
-        def candidates(view: View, number: int) -> tuple[np.ndarray, np.ndarray]:
+    @cached_property
+    def _id_order(self) -> tuple[np.ndarray, list[np.ndarray]]:
+        """All the ids, sorted, and where among them each shard's sorted ids are."""
+        parts = self._views.some(lambda view, _: view.sorted_ids(), self._holding)
+        ids, places = np.unique(np.concatenate(parts), return_inverse=True)
+        return ids, np.split(places, np.cumsum(list(map(len, parts[:-1])), dtype=int))
+
+    def sorted_ids(self) -> np.ndarray:
+        return self._id_order[0]
+
+    def extremes(self, reducer: Reducer) -> tuple[np.ndarray, np.ndarray]:
+        lows, highs = zip(*self._views.some(lambda view, _: view.extremes(reducer), self._holding), strict=True)
+        return np.min(lows, axis=0), np.max(highs, axis=0)
+
+    def candidates(self, reducer: Reducer, sample: Sample, depth: int) -> Candidates:
+        def candidates(view: View, number: int) -> Candidates:
             return view.candidates(reducer, self._own_sample(sample, number), depth)
 
-        scores, distances = zip(*self._views.some(candidates, self._holding), strict=True)
-        return np.hstack(scores), np.hstack(distances)
+        parts = self._views.some(candidates, self._holding)
+        return Candidates(
+            np.hstack([places[part.places] for places, part in zip(self._id_order[1], parts, strict=True)]),
+            np.hstack([part.scores for part in parts]),
+            np.hstack([part.distances for part in parts]),
+        )
 
     def scan_seconds(self, reducer: Reducer, sample: Sample, depth: int) -> float:
         return self._views.members[self._largest].scan_seconds(reducer, self._own_sample(sample, self._largest), depth)

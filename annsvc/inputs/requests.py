@@ -1,16 +1,18 @@
 """The arguments of each call, checked against the schema and the limits."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from annsvc.errors import AlreadyExists, InvalidArgument, ResourceExhausted
 from annsvc.inputs import filters
+from annsvc.inputs.labels import check_relevant
 from annsvc.inputs.rows import check_ids, check_metadata, check_vectors
 from annsvc.runtime import limits
 from annsvc.types import (
+    BITS,
     DEFAULT_K,
     INDEX_KINDS,
     METRICS,
@@ -27,6 +29,7 @@ from annsvc.types import (
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,127}")
 _MAX_SEED = 2**63 - 1
+_WIDEST_DEFAULT = 4096  # Of a sweep's dimensions. A square matrix of this side takes 64 MB.
 
 
 def check_name(name: object) -> str:
@@ -252,12 +255,18 @@ def check_sweep(
     k: object,
     queries: Any,
     seed: object,
+    rerank: object = None,
+    bits: Any = None,
+    relevant: Any = None,
     known_methods: Sequence[str] = SERVED_METHODS,
 ) -> SweepRequest:
+    # Whoever compares bits also wants to know what rounding alone does, which is `truncate` at the full dimension.
     if methods is None:
-        methods = ("jl", "pca", "diffred")
+        methods = ("jl", "pca", "diffred") if bits is None else ("jl", "pca", "diffred", "truncate")
     if dims is None:
         dims = [dim for dim in (8, 16, 32, 64, 128, 256) if dim < schema.dim] or [schema.dim]
+        if bits is not None:
+            dims += [dim for dim in (512, 1024, schema.dim) if dim <= min(schema.dim, _WIDEST_DEFAULT)]
     methods, dims = ([each] if np.ndim(each) == 0 else list(each) for each in (methods, dims))
     if not methods or not dims:
         raise InvalidArgument("a sweep needs at least one method and one dimension")
@@ -266,10 +275,29 @@ def check_sweep(
             f"{len(methods)} methods × {len(dims)} dimensions is more than the limit of {limits.MAX_SWEEP_CELLS} cells"
         )
     sample, k = _sample(schema, queries, k)
+    depth = None if rerank is None else check_integer("rerank", rerank, 0, 2 * limits.MAX_K)
+    if depth and depth < k:
+        raise InvalidArgument(f"rerank must be 0, for none, or at least k, which is {k:,}, not {depth:,}")
+    if depth and sample is not None and len(sample) * depth > 10 * limits.MAX_RESULTS:  # The default's most.
+        raise ResourceExhausted(
+            f"{len(sample):,} queries × a rerank of {depth:,} is more than the limit of {10 * limits.MAX_RESULTS:,}"
+        )
     return SweepRequest(
         tuple(dict.fromkeys(check_choice("method", method, known_methods) for method in methods)),
         tuple(sorted({check_integer("each dimension", dim, 1, schema.dim) for dim in dims})),
         k,
         sample,
         check_integer("seed", seed, 0, _MAX_SEED),
+        depth,
+        _bits(32 if bits is None else bits),
+        check_relevant(schema, relevant, sample),
     )
+
+
+def _bits(given: Any) -> tuple[int, ...]:
+    listed = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if not listed or any(
+        type(each) is bool or not isinstance(each, int | np.integer) or each not in BITS for each in listed
+    ):
+        raise InvalidArgument(f"bits must be one or more of {', '.join(map(str, BITS))}, not {given!r:.40}")
+    return tuple(each for each in BITS if each in listed)

@@ -1,39 +1,100 @@
 """The charts of an audit, a sweep and live recall."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from itertools import accumulate, cycle
 from typing import Any
 
 from annsvc.report import wording
+from annsvc.report.decision import Use, uses
 from annsvc.report.drawing import COLOURS, Axis, Chart, Rule, Scale, Series, Style, from_zero, log_axis, recall_axis
 from annsvc.types import AuditReport, RecallPoint, SweepCell, SweepTable
 
 
-def recall_by_dimension(table: SweepTable, target: float | None) -> Chart:
-    cells = table.cells
-    y, up = recall_axis(
-        table.k, [end for cell in cells for end in (cell.recall_before_rerank, cell.recall_high)], target
+def quality_by_size(use: Use, target: float, by_labels: bool = False) -> Chart:
+    """Every cell, with a line through the best at each size."""
+    table, measure = use.table, use.ndcg if by_labels else use.recall
+    sizes = [cell.bytes_per_vector for cell in table.cells]
+    x, across = log_axis(f"bytes a row, of {4 * table.dim:,}", sizes, [2**power for power in range(19)])
+    up: Scale = float
+    if by_labels and table.labels:
+        y, chosen = (
+            from_zero(f"nDCG@{table.k}", [table.labels.ndcg, *map(measure, table.cells)]),
+            use.smallest_relevant(target),
+        )
+        rules = [Rule(f"full vectors: {table.labels.ndcg:.3f}", "y", table.labels.ndcg)]
+    else:
+        y, up = recall_axis(table.k, map(measure, table.cells), target)
+        chosen, rules = use.smallest(target), _target(target, up)
+
+    def series(name: str, cells: Sequence[SweepCell], colour: str, style: Style, **more: Any) -> Series:
+        places, heights = [across(cell.bytes_per_vector) for cell in cells], [up(measure(cell)) for cell in cells]
+        return Series(name, places, heights, colour, style, **_pickable(cells, measure), **more)
+
+    bits = sorted({cell.bits for cell in table.cells}, reverse=True)
+    groups = [(own[0].method, own) for own, _ in _by_method(table)]
+    if len(bits) > 1:
+        groups = [(wording.FORMS[each], [cell for cell in table.cells if cell.bits == each]) for each in bits]
+    best = use.frontier(by_labels)
+    drawn = [
+        series("the best at each size", best, "ink", "curve", labels=_spaced_labels(best, x, across)),
+        *(series(name, own, colour, "dots") for (name, own), colour in zip(groups, cycle(COLOURS))),
+    ]
+    if chosen:
+        drawn.append(series(_smallest(chosen), [chosen], "ink", "ring"))
+    caption = (
+        f"A rerank of {use.depth:,} candidates on the full vectors, which must be kept somewhere too."
+        if use.originals
+        else "What a store gets that holds only the reduced vectors."
     )
+    title = f"{'Relevance' if by_labels else 'Recall'} against size, with{'' if use.originals else 'out'} the originals"
+    return Chart(title, f"{caption} Up and to the left is better.", x, y, drawn, rules)
+
+
+def _spaced_labels(cells: Sequence[SweepCell], x: Axis, across: Scale) -> list[str]:
+    """The method and dimension of as many cells as have room, from left to right."""
+    low, high = x.limits or (0, 0)
+    labels, free = [], low
+    for cell in cells:
+        fits = across(cell.bytes_per_vector) >= free
+        labels.append(f"{cell.method} {cell.dim}" * fits)
+        free = across(cell.bytes_per_vector) + (high - low) / 6 if fits else free
+    return labels
+
+
+def recall_by_dimension(table: SweepTable, target: float | None) -> Chart:
+    table = _most_bits(table)
+    alone, reranked = uses(table)
+    ends = [end for cell in table.cells for end in (alone.recall(cell), reranked.quality(cell).recall_high)]
+    y, up = recall_axis(table.k, ends, target)
     x, across = _dimension_axis(table)
     series = []
     for own, colour in _by_method(table):
-        places = [across(cell.dim) for cell in own]
-        band = [up(cell.recall_low) for cell in own], [up(cell.recall_high) for cell in own]
+        places, after = [across(cell.dim) for cell in own], list(map(reranked.quality, own))
+        band = [up(each.recall_low) for each in after], [up(each.recall_high) for each in after]
         series += [
-            Series("", places, [up(cell.recall_before_rerank) for cell in own], colour, "dashed"),
-            Series(own[0].method, places, [up(cell.recall) for cell in own], colour, band=band, **_pickable(own)),
+            Series("", places, [up(alone.recall(cell)) for cell in own], colour, "dashed"),
+            Series(
+                own[0].method,
+                places,
+                [up(each.recall) for each in after],
+                colour,
+                band=band,
+                **_pickable(own, reranked.recall),
+            ),
         ]
     series.append(Series("before the rerank", (), (), "muted", "dashed"))
-    if target is not None and (best := wording.cheapest(table, target)):
-        series.append(Series(_fewest(best), [across(best.dim)], [up(best.recall)], "ink", "ring"))
+    if target is not None and (best := reranked.smallest(target)):
+        series.append(Series(_fewest(best), [across(best.dim)], [up(reranked.recall(best))], "ink", "ring"))
     caption = (
-        f"What each projection allows after a rerank of {table.rerank_depth:,}, with 95% intervals. "
-        "The scale stretches towards 1."
+        f"What each projection allows in {wording.FORMS[table.cells[0].bits]} after a rerank of {reranked.depth:,}, "
+        "with 95% intervals. The scale stretches towards 1."
     )
     return Chart("Recall against dimension", caption, x, y, series, _target(target, up))
 
 
 def recall_by_speed(table: SweepTable, target: float) -> Chart:
+    table = _most_bits(table)
     speed = {cell: wording.per_second(cell.query_seconds) for cell in table.cells}
     y, up = recall_axis(table.k, [cell.recall for cell in table.cells], target)
     x, across = log_axis("queries a second, scanning on one thread", speed.values())
@@ -44,7 +105,7 @@ def recall_by_speed(table: SweepTable, target: float) -> Chart:
             [up(cell.recall) for cell in own],
             colour,
             labels=[str(own[0].dim)],  # The others crowd together near a recall of 1.
-            **_pickable(own),
+            **_pickable(own, lambda cell: cell.recall),
         )
         for own, colour in _by_method(table)
     ]
@@ -55,6 +116,7 @@ def recall_by_speed(table: SweepTable, target: float) -> Chart:
 
 
 def stress_by_dimension(table: SweepTable) -> Chart:
+    table = _most_bits(table)
     x, across = _dimension_axis(table)
     series = [
         Series(own[0].method, [across(cell.dim) for cell in own], [cell.stress for cell in own], colour)
@@ -150,6 +212,12 @@ def live(history: Sequence[RecallPoint], k: int, target: float | None) -> list[C
     ]
 
 
+def _most_bits(table: SweepTable) -> SweepTable:
+    """With one cell for each method and dimension."""
+    most = max(cell.bits for cell in table.cells)
+    return replace(table, cells=tuple(cell for cell in table.cells if cell.bits == most))
+
+
 def _by_method(table: SweepTable) -> Iterator[tuple[list[SweepCell], str]]:
     methods: dict[str, list[SweepCell]] = {}
     for cell in table.cells:
@@ -157,9 +225,9 @@ def _by_method(table: SweepTable) -> Iterator[tuple[list[SweepCell], str]]:
     return zip(methods.values(), cycle(COLOURS))
 
 
-def _pickable(cells: Sequence[SweepCell]) -> dict[str, Any]:
+def _pickable(cells: Sequence[SweepCell], measure: Callable[[SweepCell], float]) -> dict[str, Any]:
     return {
-        "hints": [f"{cell.method} at {cell.dim:,}: {cell.recall:.3f}" for cell in cells],
+        "hints": [f"{wording.cell_name(cell)}: {measure(cell):.3f}" for cell in cells],
         "picks": [pick(cell) for cell in cells],
     }
 
@@ -167,6 +235,10 @@ def _pickable(cells: Sequence[SweepCell]) -> dict[str, Any]:
 def pick(cell: SweepCell) -> dict[str, object]:
     """The arguments of a reindex that builds this cell."""
     return {"method": cell.method, "reduced_dim": cell.dim}
+
+
+def _smallest(cell: SweepCell) -> str:
+    return f"the smallest for the target: {wording.cell_name(cell)}"
 
 
 def _fewest(cell: SweepCell) -> str:

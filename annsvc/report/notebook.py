@@ -5,13 +5,14 @@ import functools
 import io
 import json
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from html import escape
 from typing import Any
 
 import numpy as np
 
 from annsvc.report import plots, sheets, wording
+from annsvc.report.decision import uses
 from annsvc.report.drawing import Chart
 from annsvc.runtime import extras
 from annsvc.runtime.notices import inert
@@ -31,26 +32,25 @@ class Display:
     facts: Sequence[tuple[str, str]] = ()
     closing: str = ""
     charts: Callable[[], Sequence[Chart]] = tuple
+    decision: str = ""  # It comes first.
+    listings: Sequence[sheets.Listing] = ()  # Further tables.
 
     def text(self) -> str:
-        indent = max((len(name) for name, _ in self.facts), default=0) + 2
-        lines = [self.title, *(f"{name:{indent}}{value}" for name, value in self.facts)]
-        headers, rows = self.table
-        if rows:
-            widths = [max(map(len, column)) for column in zip(headers, *rows, strict=True)]
-            lines += ["  ".join(map(str.rjust, row, widths)).rstrip() for row in (headers, *rows)]
+        lines = [self.title, self.decision, *_text_facts(self.facts), *_text_table(*self.table)]
+        for each in self.listings:
+            lines += [each.title, *_text_table(each.headers, each.rows), *_text_facts(each.key)]
         return inert("\n".join(filter(None, [*lines, self.closing])))
 
     def html(self) -> str:
-        headers, rows = self.table
-        facts = "".join(_html_row("td", fact, ' style="text-align: left"') for fact in self.facts)
-        table = f"<thead>{_html_row('th', headers)}</thead>" + "".join(_html_row("td", row) for row in rows)
         parts = [
             f"<p><strong>{escape(self.title)}</strong></p>",
-            facts and f"<table>{facts}</table>",
-            f"<table>{table}</table>" if rows else "",
-            self.closing and f"<p>{escape(self.closing)}</p>",
+            *(f"<p>{escape(line)}</p>" for line in self.decision.splitlines()),
+            _html_facts(self.facts),
+            _html_table(*self.table),
         ]
+        for each in self.listings:
+            parts += [f"<p>{escape(each.title)}</p>", _html_table(each.headers, each.rows), _html_facts(each.key)]
+        parts.append(self.closing and f"<p>{escape(self.closing)}</p>")
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'  # Two $ signs are no formula.
 
     def frame(self) -> Any:
@@ -133,19 +133,35 @@ def _of_audit(report: AuditReport) -> Display:
 
     facts = [*wording.recall_facts(report), *wording.geometry_facts(report)]
     return Display(
-        "Audit", wording.curve_table(report), columns, facts, report.advice, lambda: sheets.audit(report, None).charts
+        "Audit", wording.curve_table(report), columns, facts, "", lambda: sheets.audit(report).charts, report.advice
     )
 
 
 @display.register
 def _of_sweep(table: SweepTable, target: float = wording.DEFAULT_TARGET) -> Display:
     def columns() -> Columns:
-        return {name: [getattr(cell, name) for cell in table.cells] for name in vars(table.cells[0])}
+        cells = [_flat(vars(cell)) for cell in table.cells]
+        return {name: [cell.get(name) for cell in cells] for name in cells[0]}
 
-    facts, advice = [*wording.sweep_facts(table), *wording.sweep_key(table)], wording.sweep_advice(table, target)
+    best = [sheets.best_at_each_size(use, target) for use in uses(table)]
     return Display(
-        "Sweep", wording.sweep_table(table), columns, facts, advice, lambda: sheets.sweep("", table, target).charts
+        "Sweep",
+        wording.sweep_table(table),
+        columns,
+        [*wording.sweep_facts(table), *wording.sweep_key(table)],
+        wording.how_to_act(table, target, in_python=True),
+        lambda: sheets.sweep("", table, target).charts,
+        wording.sweep_advice(table, target),
+        best if table.labels else (),
     )
+
+
+def _flat(fields: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """The fields of nested values get names such as "with_originals.ndcg.change"."""
+    flat: dict[str, Any] = {}
+    for name, value in fields.items():
+        flat |= _flat(vars(value), f"{prefix}{name}.") if dataclasses.is_dataclass(value) else {prefix + name: value}
+    return flat
 
 
 def _with_fields(columns: Columns, metadata: Sequence[Metadata], limit: int | None) -> Columns:
@@ -186,6 +202,26 @@ def _cell(value: Any) -> str:
     )
     text = inert(re.sub(r"\s", " ", text[: _CELL + 1]))
     return text if len(text) <= _CELL else text[: _CELL - 1] + "…"
+
+
+def _text_facts(facts: Sequence[tuple[str, str]]) -> list[str]:
+    indent = max((len(name) for name, _ in facts), default=0) + 2
+    return [f"{name:{indent}}{value}" for name, value in facts]
+
+
+def _text_table(headers: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(headers, *rows, strict=True)]
+    return ["  ".join(map(str.rjust, row, widths)).rstrip() for row in (headers, *rows)] if rows else []
+
+
+def _html_facts(facts: Sequence[tuple[str, str]]) -> str:
+    lines = "".join(_html_row("td", fact, ' style="text-align: left"') for fact in facts)
+    return lines and f"<table>{lines}</table>"
+
+
+def _html_table(headers: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    lines = "".join(_html_row("td", row) for row in rows)
+    return lines and f"<table><thead>{_html_row('th', headers)}</thead>{lines}</table>"
 
 
 def _html_row(tag: str, cells: Sequence[str], attributes: str = "") -> str:

@@ -22,7 +22,7 @@ def render(sheet: Sheet) -> str:
 <body>
 <main>
 <h1>{escape(sheet.title)}</h1>
-<div class="advice"><p>{escape(sheet.advice)}</p>{remark}</div>
+<div class="advice">{"".join(f"<p>{escape(line)}</p>" for line in sheet.advice.splitlines())}{remark}</div>
 <div class="grid">{"".join(f'<div class="card">{_facts(facts)}</div>' for facts in sheet.facts)}</div>
 <div class="grid">{"".join(map(_figure, sheet.charts))}</div>
 {"".join(map(_listing, sheet.listings))}

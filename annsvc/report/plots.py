@@ -76,12 +76,13 @@ def _series(axes: Any, series: Series, colours: Mapping[str, str]) -> None:
             "line": {"marker": _MARKERS.get(series.colour, "o")},
             "curve": {},
             "dashed": {"linestyle": "--", "linewidth": 1, "marker": "." if len(x) == 1 else ""},
-            "dots": {"linestyle": "", "marker": "."},
+            "dots": {"linestyle": "", "marker": _MARKERS.get(series.colour, "o")},
             "ring": {"marker": "o", "markersize": 12, "markerfacecolor": "none", "markeredgewidth": 1.4},
         }
         axes.plot(x, y, color=colour, label=series.name, **looks[series.style])
     for label, *place in zip(series.labels, x, y, strict=False):
-        axes.annotate(label, place, (6, 6), textcoords="offset points", fontsize=9, color=colours["muted"])
+        offset, side = ((-3, 5), "right") if series.style == "curve" else ((6, 6), "left")  # Clear of a rising line.
+        axes.annotate(label, place, offset, textcoords="offset points", ha=side, fontsize=9, color=colours["muted"])
 
 
 def _axis(drawn: Any, set_limits: Any, axis: Axis) -> None:

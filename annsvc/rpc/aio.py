@@ -12,7 +12,7 @@ from typing import Any, Concatenate, Generic, Literal, ParamSpec, Self, TypeVar,
 from annsvc.api import Collection, Job, Result
 from annsvc.errors import Error
 from annsvc.rpc import looping, network
-from annsvc.rpc.client import RemoteCollection, RemoteDatabase, RemoteJob
+from annsvc.rpc.client import RemoteCollection, RemoteDatabase, RemoteJob, blocking_database
 from annsvc.rpc.network import File
 from annsvc.rpc.transport import Transport
 from annsvc.types import (
@@ -189,17 +189,20 @@ class AsyncCollection(_Wrapper):
     @overload
     async def sweep(
         self, methods: Sequence[str] | None = ..., dims: Sequence[int] | None = ..., *, k: int = ...,
-        queries: Any = ..., seed: int = ..., wait: Literal[True] = ...,
+        queries: Any = ..., rerank: int | None = ..., bits: Sequence[int] | None = ..., relevant: Any = ...,
+        seed: int = ..., wait: Literal[True] = ...,
     ) -> SweepTable: ...
     @overload
     async def sweep(
         self, methods: Sequence[str] | None = ..., dims: Sequence[int] | None = ..., *, k: int = ...,
-        queries: Any = ..., seed: int = ..., wait: Literal[False],
+        queries: Any = ..., rerank: int | None = ..., bits: Sequence[int] | None = ..., relevant: Any = ...,
+        seed: int = ..., wait: Literal[False],
     ) -> AsyncJob[SweepTable]: ...
     @overload
     async def sweep(
         self, methods: Sequence[str] | None = ..., dims: Sequence[int] | None = ..., *, k: int = ...,
-        queries: Any = ..., seed: int = ..., wait: bool,
+        queries: Any = ..., rerank: int | None = ..., bits: Sequence[int] | None = ..., relevant: Any = ...,
+        seed: int = ..., wait: bool,
     ) -> SweepTable | AsyncJob[SweepTable]: ...
     # fmt: on
     async def sweep(self, *args: Any, wait: bool = True, **options: Any) -> Any:
@@ -282,5 +285,6 @@ def connect_async(
     timeout: float | None = None,
 ) -> AsyncDatabase:
     """As `annsvc.connect`, for asyncio. Use the result with `async with`, or await it."""
-    link = looping.LoopLink(network.target(address, tls, tls_ca, tls_cert, tls_key), timeout)
-    return AsyncDatabase(RemoteDatabase(Transport(link, api_key)), link)
+    target = network.target(address, tls, tls_ca, tls_cert, tls_key)
+    link, blocking = looping.LoopLink(target, timeout), functools.partial(blocking_database, target, timeout, api_key)
+    return AsyncDatabase(RemoteDatabase(Transport(link, api_key), blocking), link)

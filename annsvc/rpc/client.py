@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -29,6 +30,7 @@ from annsvc.types import (
     Rows,
     Schema,
     Settings,
+    SweepTable,
     UpdateRequest,
     joined,
     stacked,
@@ -54,13 +56,17 @@ def connect(
     `tls` trusts the system's authorities and `tls_ca` the one in that PEM file; `tls_cert` and `tls_key` are for
     mutual TLS. `timeout` is the seconds allowed for each call, or each step of a stream. It does not limit a job.
     """
-    link = BlockingLink(network.target(address, tls, tls_ca, tls_cert, tls_key), timeout)
-    return RemoteDatabase(Transport(link, api_key))
+    return blocking_database(network.target(address, tls, tls_ca, tls_cert, tls_key), timeout, api_key)
+
+
+def blocking_database(target: network.Target, timeout: float | None, api_key: str | None) -> "RemoteDatabase":
+    again = partial(blocking_database, target, timeout, api_key)
+    return RemoteDatabase(Transport(BlockingLink(target, timeout), api_key), again)
 
 
 class RemoteDatabase(Database):
-    def __init__(self, transport: Transport) -> None:
-        self._transport = transport
+    def __init__(self, transport: Transport, connect_again: Callable[[], "RemoteDatabase"]) -> None:
+        self._transport, self._connect_again = transport, connect_again
 
     def list_collections(self) -> list[str]:
         return list(self._transport.call(operations.LIST_COLLECTIONS, {}).names)
@@ -285,6 +291,7 @@ class RemoteCollection(Collection):
 class RemoteJob(Job[Result]):
     def __init__(self, job_id: str, collection: RemoteCollection) -> None:
         self.id, self._call = job_id, collection._call
+        self._models = partial(_swept_model, collection._database._connect_again, collection.name, job_id)
         self._ended: Any = None  # Kept, because the server forgets old jobs.
 
     def _poll(self, seconds: float) -> Any:
@@ -308,9 +315,18 @@ class RemoteJob(Job[Result]):
             if outcome == "failure":
                 raise status.named(response.failure.error, response.failure.message)
             if outcome:
-                return codec.decode(getattr(response, outcome))
+                result: Any = codec.decode(getattr(response, outcome))
+                if isinstance(table := result, SweepTable):
+                    table._attach(self._models)
+                return result
             if time.monotonic() >= deadline:
                 raise DeadlineExceeded(f"job {self.id} is still {response.job.state} after {timeout:g} seconds")
+
+
+def _swept_model(connect: Callable[[], RemoteDatabase], name: str, job_id: str, method: str, dim: int) -> FittedModel:
+    """On a connection of its own, since a table may outlive the one that it came by, or have come under asyncio."""
+    with connect() as database:
+        return database._collection(name)._model(job_id=job_id, method=method, dim=dim)
 
 
 def _halving(ask: Callable[[slice], Answer], run: slice) -> list[Answer]:

@@ -71,7 +71,10 @@ def decode(message: Any) -> Any:
         return decode_vectors(message)
     if isinstance(message, rows_pb2.Ids):
         return tuple(message.ints or message.strings)
-    return getattr(types, message.DESCRIPTOR.name)(**decode_fields(message))
+    fields = decode_fields(message)
+    if message.DESCRIPTOR.name == "SweepCell":
+        fields["bits"] = fields["bits"] or 32  # An earlier server sends none.
+    return getattr(types, message.DESCRIPTOR.name)(**fields)
 
 
 def decode_fields(message: Any) -> dict[str, Any]:
@@ -241,12 +244,27 @@ def decode_neighbors(message: rows_pb2.QueryResponse, schema: Schema, request: Q
     return Neighbors(ids, distances, metadata, message.partial, vectors, scores)
 
 
+def _encode_grades(grades: types.Grades) -> dict[str, Any]:
+    return {
+        "ids": {"strings" if isinstance(next(iter(grades), 0), str) else "ints": list(grades)},
+        "grades": list(grades.values()),
+    }
+
+
+def _decode_grades(message: Any) -> Any:
+    ids = decode_ids(message.ids).tolist()
+    if message.grades and len(message.grades) != len(ids):
+        raise InvalidArgument(f"a query's labels have {len(ids):,} ids but {len(message.grades):,} grades")
+    return dict(zip(ids, message.grades, strict=True)) if message.grades else ids
+
+
 # A field's name means the same in every request. These are the ones that are not sent as they are.
 _ENCODERS: dict[str, Callable[[Any], Any]] = {
     "ids": encode_ids,
     "after": encode_ids,
     "where": encode_object,
     "options": encode_object,
+    "relevant": lambda labels: list(map(_encode_grades, labels)),
 }
 _DECODERS: dict[str, Callable[[Any], Any]] = {
     "vectors": decode_vectors,
@@ -257,6 +275,8 @@ _DECODERS: dict[str, Callable[[Any], Any]] = {
     "model": decode,
     "methods": lambda names: list(_few_enough(names)),
     "dims": lambda dims: list(_few_enough(dims)),
+    "bits": lambda bits: list(_few_enough(bits)),
+    "relevant": lambda labels: list(map(_decode_grades, _few_enough(labels))),
     "text": lambda texts: list(_few_enough(texts)),
     "where": lambda text: _decode_object(text, "the filter"),
     "options": lambda text: _decode_object(text, "options"),

@@ -14,13 +14,13 @@ from concurrent import futures
 from contextvars import copy_context
 from dataclasses import replace
 from itertools import chain
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from annsvc import types
 from annsvc.api import HOOKS, Collection, Database, Job
-from annsvc.errors import DeadlineExceeded, InvalidArgument, PermissionDenied
+from annsvc.errors import DeadlineExceeded, FailedPrecondition, InvalidArgument, PermissionDenied
 from annsvc.inputs.queries import OPTIONS, SHAPING
 from annsvc.inputs.requests import check_integer
 from annsvc.rpc import answers, splitting, status
@@ -183,7 +183,15 @@ def _reindex(collection: Collection, arguments: Arguments) -> Job[types.IndexInf
 
 def _model(collection: Collection, arguments: Arguments) -> types.FittedModel:
     """With as many rows of the matrix as fit a message."""
-    model = collection._model()
+    if "job_id" in arguments:
+        job = collection.job(arguments["job_id"])
+        if (now := job.status()).kind != "sweep" or now.state != "done":
+            raise FailedPrecondition(f"only a finished sweep has models, but this {now.kind} job is {now.state}")
+        model = cast(types.SweepTable, job.wait())._fitted(arguments.get("method", ""), arguments.get("dim", 0))
+    elif arguments.keys() & {"method", "dim"}:
+        raise InvalidArgument("method and dim name a cell of a sweep, so give its job_id as well")
+    else:
+        model = collection._model()
     first = check_integer("first_row", arguments.get("first_row", 0), 0, len(model.mean) - 1)
     room = limits.MAX_MESSAGE_BYTES - splitting.ENVELOPE_BYTES - model.mean.nbytes
     return replace(model, matrix=model.matrix[first : first + max(1, room // model.matrix[0].nbytes)])

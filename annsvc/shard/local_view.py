@@ -42,7 +42,7 @@ class LocalView(ScopeSubject):
         with ExitStack() as stack:
             self._state = stack.enter_context(opener)
             self._snapshot = self._state.snapshot
-            super().__init__(self._snapshot.scope(where))
+            super().__init__(self._snapshot.scope(where), self._snapshot.rows.ids)
             self._at_close = stack.pop_all()
         self._drafted = False
         self._saved: tuple[Generation, np.ndarray | None] | None = None

@@ -34,6 +34,7 @@ _PLAINER: dict[str, tuple[Any, str | None]] = {
     "options": (Object, "The method's options."),
     "metadata": (Object | list[Object | None], "An object for each row. An update may give one for all the rows."),
     "Rows.metadata": (list[Object], "The metadata of each row."),
+    "relevant": (list[list[Id] | dict[str, float]], "For each query, its relevant ids, or an object from id to grade."),
     "after": (Id, None),
     "mean": (Vector, None),
     "text": (str | list[str], None),

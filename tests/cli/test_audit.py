@@ -21,14 +21,14 @@ def headings(path):
     return re.findall("<figcaption><h2>(.*?)</h2>", Path(path).read_text())
 
 
-def test_an_audit_prints_its_evidence_and_ends_with_advice(indexed):
+def test_an_audit_leads_with_advice_and_prints_its_evidence(indexed):
     arguments = "audit", "items", "--queries", "queries.npy", "-k", 5, "--width", 7, *indexed
     report, text = run_json(*arguments), run(*arguments).stdout
     assert (report["k"], report["width"], report["query_count"]) == (5, 7, 200)
     figures = report["recall"], report["recall_low"], report["worst_decile_recall"], *report["distortion"]["quantiles"]
     for expected in ("200 given queries", "JL bound", *(f"{figure:.3f}" for figure in figures)):
         assert expected in text
-    assert text.splitlines()[-1] == report["advice"]
+    assert text.splitlines()[0] == report["advice"]
     assert "held-out rows" in run("audit", "items", *indexed).stdout
 
 
@@ -68,8 +68,10 @@ def test_a_file_and_a_collection_of_its_rows_sweep_alike(data):
     assert stored == filed
     assert [cell[:2] for cell in stored] == [("pca", 4), ("pca", 16), ("jl", 4), ("jl", 16)]
     assert tables[0]["cheapest"]["recall_low"] >= 0.95
-    assert "The fewest dimensions" in run("sweep", "rows.npy", *grid, "--html", "s.html").stdout.splitlines()[-1]
-    assert len(headings("s.html")) == 4
+    without, _, kept, *_ = run("sweep", "rows.npy", *grid, "--html", "s.html").stdout.splitlines()
+    assert without.startswith("Without the originals, nothing here is sure")
+    assert kept.startswith("With the originals, reranking 100, the smallest that reaches")
+    assert len(headings("s.html")) == 6
 
 
 def test_an_ann_benchmarks_file_brings_its_metric_and_queries(data, vectors):

@@ -57,9 +57,9 @@ def test_pages_are_self_contained_and_users_text_stays_text(measured):
     with matplotlib.rc_context({"text.usetex": True}):
         both = sheets.audit(report, 0.95, table), sheets.sweep(HOSTILE, table, 0.5, None, [HOSTILE])
         pages = list(map(page.render, both))
-    for html in pages:
+    for html, plots_count in zip(pages, (4, 6), strict=True):
         parsed = Parsed(html)
-        assert parsed.tags.count("svg") == 4
+        assert parsed.tags.count("svg") == plots_count
         assert not {"script", "img", "link", "image"} & set(parsed.tags)
         assert all(value.startswith("#") for name, value in parsed.attributes if name.endswith(("href", "src")))
         assert HOSTILE in Parsed(re.search(r"<figure.*</figure>", html, re.DOTALL)[0]).texts
@@ -94,7 +94,7 @@ def test_a_sweep_says_why_it_differs_from_the_tuner(measured):
     _, table, index = measured
     best = wording.cheapest(table, index.target_recall)
     same = replace(index, method=best.method, reduced_dim=best.dim)
-    assert not sheets.sweep("items", table, index.target_recall, same).remark
+    assert "tuner" not in sheets.sweep("items", table, index.target_recall, same).remark
     other = replace(same, reduced_dim=23, rerank_depth=17, query_source="live")
     remark = sheets.sweep("items", table, index.target_recall, other).remark
     for reason in (f"{best.method} at 23", "reranks 17 candidates, not 100", "not among these cells", "live queries"):
@@ -118,4 +118,4 @@ def test_the_cheapest_cell_is_sure_of_the_target_and_a_tie_goes_to_recall(measur
 def test_the_smallest_collections_get_pages(tmp_path, rows, indexed):
     report, table, _ = measure(tmp_path, rows, indexed)
     assert report.advice in Parsed(page.render(sheets.audit(report, 0.95 if indexed else None, table))).texts
-    assert Parsed(page.render(sheets.sweep("items", table, 0.95))).tags.count("svg") == 3 + bool(table.spectrum)
+    assert Parsed(page.render(sheets.sweep("items", table, 0.95))).tags.count("svg") == 5 + bool(table.spectrum)

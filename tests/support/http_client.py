@@ -187,7 +187,7 @@ class _HttpCollection(Collection):
         return _value(types.CollectionInfo, self._call("Info")["info"])
 
     def job(self, job_id):
-        job = _HttpJob(job_id, self._call)
+        job = _HttpJob(job_id, self)
         job.status()
         return job
 
@@ -265,7 +265,7 @@ class _HttpCollection(Collection):
 
     def _start(self, request):
         name = type(request).__name__.removesuffix("Request")
-        return _HttpJob(self._call(name, **vars(request))["job"]["id"], self._call)
+        return _HttpJob(self._call(name, **vars(request))["job"]["id"], self)
 
 
 def _objects(batch):
@@ -273,8 +273,8 @@ def _objects(batch):
 
 
 class _HttpJob(Job):
-    def __init__(self, job_id, call):
-        self.id, self._call = job_id, call
+    def __init__(self, job_id, collection):
+        self.id, self._call, self._model = job_id, collection._call, collection._model
 
     def status(self):
         return types.JobStatus(**self._call("GetJob", job_id=self.id)["job"])
@@ -289,6 +289,9 @@ class _HttpJob(Job):
             if "failure" in reply:
                 raise _error(reply["failure"])
             for name in reply.keys() & _OUTCOMES.keys():
-                return _value(_OUTCOMES[name], reply[name])
+                result = _value(_OUTCOMES[name], reply[name])
+                if name == "sweep":
+                    result._attach(lambda method, dim: self._model(job_id=self.id, method=method, dim=dim))
+                return result
             if time.monotonic() >= deadline:
                 raise errors.DeadlineExceeded(f"job {self.id} is still {reply['job']['state']}")

@@ -26,7 +26,7 @@ from annsvc.rpc.v1 import reports_pb2 as annsvc_dot_v1_dot_reports__pb2
 from annsvc.rpc.v1 import rows_pb2 as annsvc_dot_v1_dot_rows__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x14\x61nnsvc/v1/jobs.proto\x12\tannsvc.v1\x1a\x17\x61nnsvc/v1/reports.proto\x1a\x14\x61nnsvc/v1/rows.proto\"b\n\nDenseModel\x12\x0e\n\x06method\x18\x01 \x01(\t\x12 \n\x04mean\x18\x02 \x01(\x0b\x32\x12.annsvc.v1.Vectors\x12\"\n\x06matrix\x18\x03 \x01(\x0b\x32\x12.annsvc.v1.Vectors\"\x8e\x03\n\x0eReindexRequest\x12\x12\n\ncollection\x18\x01 \x01(\t\x12\x13\n\x06method\x18\x02 \x01(\tH\x00\x88\x01\x01\x12\x18\n\x0breduced_dim\x18\x03 \x01(\x03H\x01\x88\x01\x01\x12\x11\n\x04kind\x18\x04 \x01(\tH\x02\x88\x01\x01\x12\x1a\n\rtarget_recall\x18\x05 \x01(\x01H\x03\x88\x01\x01\x12\x0e\n\x01k\x18\x06 \x01(\x03H\x04\x88\x01\x01\x12\x1c\n\x0fmax_index_bytes\x18\x07 \x01(\x03H\x05\x88\x01\x01\x12#\n\x07queries\x18\x08 \x01(\x0b\x32\x12.annsvc.v1.Vectors\x12$\n\x05model\x18\t \x01(\x0b\x32\x15.annsvc.v1.DenseModel\x12\x0c\n\x04seed\x18\n \x01(\x03\x12\x14\n\x07options\x18\x0b \x01(\tH\x06\x88\x01\x01\x12\x11\n\tautomatic\x18\x0c \x01(\x08\x42\t\n\x07_methodB\x0e\n\x0c_reduced_dimB\x07\n\x05_kindB\x10\n\x0e_target_recallB\x04\n\x02_kB\x12\n\x10_max_index_bytesB\n\n\x08_options\"4\n\x0fReindexResponse\x12!\n\x03job\x18\x01 \x01(\x0b\x32\x14.annsvc.v1.JobStatus\"%\n\x0fRollbackRequest\x12\x12\n\ncollection\x18\x01 \x01(\t\"5\n\x10RollbackResponse\x12!\n\x03job\x18\x01 \x01(\x0b\x32\x14.annsvc.v1.JobStatus\"\xa7\x01\n\x0c\x41uditRequest\x12\x12\n\ncollection\x18\x01 \x01(\t\x12\x0e\n\x01k\x18\x02 \x01(\x03H\x00\x88\x01\x01\x12#\n\x07queries\x18\x03 \x01(\x0b\x32\x12.annsvc.v1.Vectors\x12\x12\n\x05width\x18\x04 \x01(\x03H\x01\x88\x01\x01\x12\x0c\n\x04seed\x18\x05 \x01(\x03\x12\x12\n\x05where\x18\x06 \x01(\tH\x02\x88\x01\x01\x42\x04\n\x02_kB\x08\n\x06_widthB\x08\n\x06_where\"2\n\rAuditResponse\x12!\n\x03job\x18\x01 \x01(\x0b\x32\x14.annsvc.v1.JobStatus\"\x8a\x01\n\x0cSweepRequest\x12\x12\n\ncollection\x18\x01 \x01(\t\x12\x0f\n\x07methods\x18\x02 \x03(\t\x12\x0c\n\x04\x64ims\x18\x03 \x03(\x03\x12\x0e\n\x01k\x18\x04 \x01(\x03H\x00\x88\x01\x01\x12#\n\x07queries\x18\x05 \x01(\x0b\x32\x12.annsvc.v1.Vectors\x12\x0c\n\x04seed\x18\x06 \x01(\x03\x42\x04\n\x02_k\"2\n\rSweepResponse\x12!\n\x03job\x18\x01 \x01(\x0b\x32\x14.annsvc.v1.JobStatus\"$\n\x0e\x43ompactRequest\x12\x12\n\ncollection\x18\x01 \x01(\t\"4\n\x0f\x43ompactResponse\x12!\n\x03job\x18\x01 \x01(\x0b\x32\x14.annsvc.v1.JobStatus\"\"\n\x0c\x43heckRequest\x12\x12\n\ncollection\x18\x01 \x01(\t\"2\n\rCheckResponse\x12!\n\x03job\x18\x01 \x01(\x0b\x32\x14.annsvc.v1.JobStatus\"I\n\rGetJobRequest\x12\x12\n\ncollection\x18\x01 \x01(\t\x12\x0e\n\x06job_id\x18\x02 \x01(\t\x12\x14\n\x0cwait_seconds\x18\x03 \x01(\x01\")\n\x07\x46\x61ilure\x12\r\n\x05\x65rror\x18\x01 \x01(\t\x12\x0f\n\x07message\x18\x02 \x01(\t\"\xb1\x02\n\x0eGetJobResponse\x12!\n\x03job\x18\x01 \x01(\x0b\x32\x14.annsvc.v1.JobStatus\x12%\n\x07\x66\x61ilure\x18\x02 \x01(\x0b\x32\x12.annsvc.v1.FailureH\x00\x12%\n\x05index\x18\x03 \x01(\x0b\x32\x14.annsvc.v1.IndexInfoH\x00\x12\'\n\x05\x61udit\x18\x04 \x01(\x0b\x32\x16.annsvc.v1.AuditReportH\x00\x12&\n\x05sweep\x18\x05 \x01(\x0b\x32\x15.annsvc.v1.SweepTableH\x00\x12)\n\x04info\x18\x06 \x01(\x0b\x32\x19.annsvc.v1.CollectionInfoH\x00\x12\'\n\x05\x63heck\x18\x07 \x01(\x0b\x32\x16.annsvc.v1.CheckReportH\x00\x42\t\n\x07outcome\"6\n\x10\x43\x61ncelJobRequest\x12\x12\n\ncollection\x18\x01 \x01(\t\x12\x0e\n\x06job_id\x18\x02 \x01(\t\"\x13\n\x11\x43\x61ncelJobResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x14\x61nnsvc/v1/jobs.proto\x12\tannsvc.v1\x1a\x17\x61nnsvc/v1/reports.proto\x1a\x14\x61nnsvc/v1/rows.proto\"b\n\nDenseModel\x12\x0e\n\x06method\x18\x01 \x01(\t\x12 \n\x04mean\x18\x02 \x01(\x0b\x32\x12.annsvc.v1.Vectors\x12\"\n\x06matrix\x18\x03 \x01(\x0b\x32\x12.annsvc.v1.Vectors\"\x8e\x03\n\x0eReindexRequest\x12\x12\n\ncollection\x18\x01 \x01(\t\x12\x13\n\x06method\x18\x02 \x01(\tH\x00\x88\x01\x01\x12\x18\n\x0breduced_dim\x18\x03 \x01(\x03H\x01\x88\x01\x01\x12\x11\n\x04kind\x18\x04 \x01(\tH\x02\x88\x01\x01\x12\x1a\n\rtarget_recall\x18\x05 \x01(\x01H\x03\x88\x01\x01\x12\x0e\n\x01k\x18\x06 \x01(\x03H\x04\x88\x01\x01\x12\x1c\n\x0fmax_index_bytes\x18\x07 \x01(\x03H\x05\x88\x01\x01\x12#\n\x07queries\x18\x08 \x01(\x0b\x32\x12.annsvc.v1.Vectors\x12$\n\x05model\x18\t \x01(\x0b\x32\x15.annsvc.v1.DenseModel\x12\x0c\n\x04seed\x18\n \x01(\x03\x12\x14\n\x07options\x18\x0b \x01(\tH\x06\x88\x01\x01\x12\x11\n\tautomatic\x18\x0c \x01(\x08\x42\t\n\x07_methodB\x0e\n\x0c_reduced_dimB\x07\n\x05_kindB\x10\n\x0e_target_recallB\x04\n\x02_kB\x12\n\x10_max_index_bytesB\n\n\x08_options\"4\n\x0fReindexResponse\x12!\n\x03job\x18\x01 \x01(\x0b\x32\x14.annsvc.v1.JobStatus\"%\n\x0fRollbackRequest\x12\x12\n\ncollection\x18\x01 \x01(\t\"5\n\x10RollbackResponse\x12!\n\x03job\x18\x01 \x01(\x0b\x32\x14.annsvc.v1.JobStatus\"\xa7\x01\n\x0c\x41uditRequest\x12\x12\n\ncollection\x18\x01 \x01(\t\x12\x0e\n\x01k\x18\x02 \x01(\x03H\x00\x88\x01\x01\x12#\n\x07queries\x18\x03 \x01(\x0b\x32\x12.annsvc.v1.Vectors\x12\x12\n\x05width\x18\x04 \x01(\x03H\x01\x88\x01\x01\x12\x0c\n\x04seed\x18\x05 \x01(\x03\x12\x12\n\x05where\x18\x06 \x01(\tH\x02\x88\x01\x01\x42\x04\n\x02_kB\x08\n\x06_widthB\x08\n\x06_where\"2\n\rAuditResponse\x12!\n\x03job\x18\x01 \x01(\x0b\x32\x14.annsvc.v1.JobStatus\"\xdd\x01\n\x0cSweepRequest\x12\x12\n\ncollection\x18\x01 \x01(\t\x12\x0f\n\x07methods\x18\x02 \x03(\t\x12\x0c\n\x04\x64ims\x18\x03 \x03(\x03\x12\x0e\n\x01k\x18\x04 \x01(\x03H\x00\x88\x01\x01\x12#\n\x07queries\x18\x05 \x01(\x0b\x32\x12.annsvc.v1.Vectors\x12\x0c\n\x04seed\x18\x06 \x01(\x03\x12\x13\n\x06rerank\x18\x07 \x01(\x03H\x01\x88\x01\x01\x12\x0c\n\x04\x62its\x18\x08 \x03(\x03\x12#\n\x08relevant\x18\t \x03(\x0b\x32\x11.annsvc.v1.GradesB\x04\n\x02_kB\t\n\x07_rerank\"5\n\x06Grades\x12\x1b\n\x03ids\x18\x01 \x01(\x0b\x32\x0e.annsvc.v1.Ids\x12\x0e\n\x06grades\x18\x02 \x03(\x01\"2\n\rSweepResponse\x12!\n\x03job\x18\x01 \x01(\x0b\x32\x14.annsvc.v1.JobStatus\"$\n\x0e\x43ompactRequest\x12\x12\n\ncollection\x18\x01 \x01(\t\"4\n\x0f\x43ompactResponse\x12!\n\x03job\x18\x01 \x01(\x0b\x32\x14.annsvc.v1.JobStatus\"\"\n\x0c\x43heckRequest\x12\x12\n\ncollection\x18\x01 \x01(\t\"2\n\rCheckResponse\x12!\n\x03job\x18\x01 \x01(\x0b\x32\x14.annsvc.v1.JobStatus\"I\n\rGetJobRequest\x12\x12\n\ncollection\x18\x01 \x01(\t\x12\x0e\n\x06job_id\x18\x02 \x01(\t\x12\x14\n\x0cwait_seconds\x18\x03 \x01(\x01\")\n\x07\x46\x61ilure\x12\r\n\x05\x65rror\x18\x01 \x01(\t\x12\x0f\n\x07message\x18\x02 \x01(\t\"\xb1\x02\n\x0eGetJobResponse\x12!\n\x03job\x18\x01 \x01(\x0b\x32\x14.annsvc.v1.JobStatus\x12%\n\x07\x66\x61ilure\x18\x02 \x01(\x0b\x32\x12.annsvc.v1.FailureH\x00\x12%\n\x05index\x18\x03 \x01(\x0b\x32\x14.annsvc.v1.IndexInfoH\x00\x12\'\n\x05\x61udit\x18\x04 \x01(\x0b\x32\x16.annsvc.v1.AuditReportH\x00\x12&\n\x05sweep\x18\x05 \x01(\x0b\x32\x15.annsvc.v1.SweepTableH\x00\x12)\n\x04info\x18\x06 \x01(\x0b\x32\x19.annsvc.v1.CollectionInfoH\x00\x12\'\n\x05\x63heck\x18\x07 \x01(\x0b\x32\x16.annsvc.v1.CheckReportH\x00\x42\t\n\x07outcome\"6\n\x10\x43\x61ncelJobRequest\x12\x12\n\ncollection\x18\x01 \x01(\t\x12\x0e\n\x06job_id\x18\x02 \x01(\t\"\x13\n\x11\x43\x61ncelJobResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -48,25 +48,27 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_AUDITRESPONSE']._serialized_start=901
   _globals['_AUDITRESPONSE']._serialized_end=951
   _globals['_SWEEPREQUEST']._serialized_start=954
-  _globals['_SWEEPREQUEST']._serialized_end=1092
-  _globals['_SWEEPRESPONSE']._serialized_start=1094
-  _globals['_SWEEPRESPONSE']._serialized_end=1144
-  _globals['_COMPACTREQUEST']._serialized_start=1146
-  _globals['_COMPACTREQUEST']._serialized_end=1182
-  _globals['_COMPACTRESPONSE']._serialized_start=1184
-  _globals['_COMPACTRESPONSE']._serialized_end=1236
-  _globals['_CHECKREQUEST']._serialized_start=1238
-  _globals['_CHECKREQUEST']._serialized_end=1272
-  _globals['_CHECKRESPONSE']._serialized_start=1274
-  _globals['_CHECKRESPONSE']._serialized_end=1324
-  _globals['_GETJOBREQUEST']._serialized_start=1326
-  _globals['_GETJOBREQUEST']._serialized_end=1399
-  _globals['_FAILURE']._serialized_start=1401
-  _globals['_FAILURE']._serialized_end=1442
-  _globals['_GETJOBRESPONSE']._serialized_start=1445
-  _globals['_GETJOBRESPONSE']._serialized_end=1750
-  _globals['_CANCELJOBREQUEST']._serialized_start=1752
-  _globals['_CANCELJOBREQUEST']._serialized_end=1806
-  _globals['_CANCELJOBRESPONSE']._serialized_start=1808
-  _globals['_CANCELJOBRESPONSE']._serialized_end=1827
+  _globals['_SWEEPREQUEST']._serialized_end=1175
+  _globals['_GRADES']._serialized_start=1177
+  _globals['_GRADES']._serialized_end=1230
+  _globals['_SWEEPRESPONSE']._serialized_start=1232
+  _globals['_SWEEPRESPONSE']._serialized_end=1282
+  _globals['_COMPACTREQUEST']._serialized_start=1284
+  _globals['_COMPACTREQUEST']._serialized_end=1320
+  _globals['_COMPACTRESPONSE']._serialized_start=1322
+  _globals['_COMPACTRESPONSE']._serialized_end=1374
+  _globals['_CHECKREQUEST']._serialized_start=1376
+  _globals['_CHECKREQUEST']._serialized_end=1410
+  _globals['_CHECKRESPONSE']._serialized_start=1412
+  _globals['_CHECKRESPONSE']._serialized_end=1462
+  _globals['_GETJOBREQUEST']._serialized_start=1464
+  _globals['_GETJOBREQUEST']._serialized_end=1537
+  _globals['_FAILURE']._serialized_start=1539
+  _globals['_FAILURE']._serialized_end=1580
+  _globals['_GETJOBRESPONSE']._serialized_start=1583
+  _globals['_GETJOBRESPONSE']._serialized_end=1888
+  _globals['_CANCELJOBREQUEST']._serialized_start=1890
+  _globals['_CANCELJOBREQUEST']._serialized_end=1944
+  _globals['_CANCELJOBRESPONSE']._serialized_start=1946
+  _globals['_CANCELJOBRESPONSE']._serialized_end=1965
 # @@protoc_insertion_point(module_scope)

@@ -87,20 +87,34 @@ class AuditResponse(_message.Message):
     def __init__(self, job: _Optional[_Union[_reports_pb2.JobStatus, _Mapping]] = ...) -> None: ...
 
 class SweepRequest(_message.Message):
-    __slots__ = ("collection", "methods", "dims", "k", "queries", "seed")
+    __slots__ = ("collection", "methods", "dims", "k", "queries", "seed", "rerank", "bits", "relevant")
     COLLECTION_FIELD_NUMBER: _ClassVar[int]
     METHODS_FIELD_NUMBER: _ClassVar[int]
     DIMS_FIELD_NUMBER: _ClassVar[int]
     K_FIELD_NUMBER: _ClassVar[int]
     QUERIES_FIELD_NUMBER: _ClassVar[int]
     SEED_FIELD_NUMBER: _ClassVar[int]
+    RERANK_FIELD_NUMBER: _ClassVar[int]
+    BITS_FIELD_NUMBER: _ClassVar[int]
+    RELEVANT_FIELD_NUMBER: _ClassVar[int]
     collection: str
     methods: _containers.RepeatedScalarFieldContainer[str]
     dims: _containers.RepeatedScalarFieldContainer[int]
     k: int
     queries: _rows_pb2.Vectors
     seed: int
-    def __init__(self, collection: _Optional[str] = ..., methods: _Optional[_Iterable[str]] = ..., dims: _Optional[_Iterable[int]] = ..., k: _Optional[int] = ..., queries: _Optional[_Union[_rows_pb2.Vectors, _Mapping]] = ..., seed: _Optional[int] = ...) -> None: ...
+    rerank: int
+    bits: _containers.RepeatedScalarFieldContainer[int]
+    relevant: _containers.RepeatedCompositeFieldContainer[Grades]
+    def __init__(self, collection: _Optional[str] = ..., methods: _Optional[_Iterable[str]] = ..., dims: _Optional[_Iterable[int]] = ..., k: _Optional[int] = ..., queries: _Optional[_Union[_rows_pb2.Vectors, _Mapping]] = ..., seed: _Optional[int] = ..., rerank: _Optional[int] = ..., bits: _Optional[_Iterable[int]] = ..., relevant: _Optional[_Iterable[_Union[Grades, _Mapping]]] = ...) -> None: ...
+
+class Grades(_message.Message):
+    __slots__ = ("ids", "grades")
+    IDS_FIELD_NUMBER: _ClassVar[int]
+    GRADES_FIELD_NUMBER: _ClassVar[int]
+    ids: _rows_pb2.Ids
+    grades: _containers.RepeatedScalarFieldContainer[float]
+    def __init__(self, ids: _Optional[_Union[_rows_pb2.Ids, _Mapping]] = ..., grades: _Optional[_Iterable[float]] = ...) -> None: ...
 
 class SweepResponse(_message.Message):
     __slots__ = ("job",)

@@ -239,8 +239,52 @@ class AuditReport(_message.Message):
     where: str
     def __init__(self, collection: _Optional[str] = ..., rows: _Optional[int] = ..., dim: _Optional[int] = ..., method: _Optional[str] = ..., reduced_dim: _Optional[int] = ..., k: _Optional[int] = ..., width: _Optional[int] = ..., query_source: _Optional[str] = ..., query_count: _Optional[int] = ..., recall: _Optional[float] = ..., recall_low: _Optional[float] = ..., recall_high: _Optional[float] = ..., worst_decile_recall: _Optional[float] = ..., projection_loss: _Optional[float] = ..., index_loss: _Optional[float] = ..., stress: _Optional[float] = ..., m1: _Optional[float] = ..., distortion: _Optional[_Union[Distortion, _Mapping]] = ..., explained_variance: _Optional[float] = ..., stable_rank: _Optional[float] = ..., residual_stable_rank: _Optional[float] = ..., spectrum: _Optional[_Iterable[float]] = ..., curve: _Optional[_Iterable[_Union[OperatingPoint, _Mapping]]] = ..., advice: _Optional[str] = ..., stand_in_recall: _Optional[float] = ..., generation: _Optional[int] = ..., target_recall: _Optional[float] = ..., where: _Optional[str] = ...) -> None: ...
 
+class Score(_message.Message):
+    __slots__ = ("value", "change", "change_low", "change_high")
+    VALUE_FIELD_NUMBER: _ClassVar[int]
+    CHANGE_FIELD_NUMBER: _ClassVar[int]
+    CHANGE_LOW_FIELD_NUMBER: _ClassVar[int]
+    CHANGE_HIGH_FIELD_NUMBER: _ClassVar[int]
+    value: float
+    change: float
+    change_low: float
+    change_high: float
+    def __init__(self, value: _Optional[float] = ..., change: _Optional[float] = ..., change_low: _Optional[float] = ..., change_high: _Optional[float] = ...) -> None: ...
+
+class Quality(_message.Message):
+    __slots__ = ("recall", "recall_low", "recall_high", "hit_rate", "mrr", "ndcg")
+    RECALL_FIELD_NUMBER: _ClassVar[int]
+    RECALL_LOW_FIELD_NUMBER: _ClassVar[int]
+    RECALL_HIGH_FIELD_NUMBER: _ClassVar[int]
+    HIT_RATE_FIELD_NUMBER: _ClassVar[int]
+    MRR_FIELD_NUMBER: _ClassVar[int]
+    NDCG_FIELD_NUMBER: _ClassVar[int]
+    recall: float
+    recall_low: float
+    recall_high: float
+    hit_rate: Score
+    mrr: Score
+    ndcg: Score
+    def __init__(self, recall: _Optional[float] = ..., recall_low: _Optional[float] = ..., recall_high: _Optional[float] = ..., hit_rate: _Optional[_Union[Score, _Mapping]] = ..., mrr: _Optional[_Union[Score, _Mapping]] = ..., ndcg: _Optional[_Union[Score, _Mapping]] = ...) -> None: ...
+
+class Labels(_message.Message):
+    __slots__ = ("queries", "unlabelled_queries", "unknown_ids", "hit_rate", "mrr", "ndcg")
+    QUERIES_FIELD_NUMBER: _ClassVar[int]
+    UNLABELLED_QUERIES_FIELD_NUMBER: _ClassVar[int]
+    UNKNOWN_IDS_FIELD_NUMBER: _ClassVar[int]
+    HIT_RATE_FIELD_NUMBER: _ClassVar[int]
+    MRR_FIELD_NUMBER: _ClassVar[int]
+    NDCG_FIELD_NUMBER: _ClassVar[int]
+    queries: int
+    unlabelled_queries: int
+    unknown_ids: int
+    hit_rate: float
+    mrr: float
+    ndcg: float
+    def __init__(self, queries: _Optional[int] = ..., unlabelled_queries: _Optional[int] = ..., unknown_ids: _Optional[int] = ..., hit_rate: _Optional[float] = ..., mrr: _Optional[float] = ..., ndcg: _Optional[float] = ...) -> None: ...
+
 class SweepCell(_message.Message):
-    __slots__ = ("method", "dim", "recall_before_rerank", "recall", "recall_low", "recall_high", "stress", "m1", "bytes_per_vector", "query_seconds")
+    __slots__ = ("method", "dim", "recall_before_rerank", "recall", "recall_low", "recall_high", "stress", "m1", "bytes_per_vector", "query_seconds", "bits", "hit_rate", "mrr", "ndcg", "without_originals", "with_originals")
     METHOD_FIELD_NUMBER: _ClassVar[int]
     DIM_FIELD_NUMBER: _ClassVar[int]
     RECALL_BEFORE_RERANK_FIELD_NUMBER: _ClassVar[int]
@@ -251,6 +295,12 @@ class SweepCell(_message.Message):
     M1_FIELD_NUMBER: _ClassVar[int]
     BYTES_PER_VECTOR_FIELD_NUMBER: _ClassVar[int]
     QUERY_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    BITS_FIELD_NUMBER: _ClassVar[int]
+    HIT_RATE_FIELD_NUMBER: _ClassVar[int]
+    MRR_FIELD_NUMBER: _ClassVar[int]
+    NDCG_FIELD_NUMBER: _ClassVar[int]
+    WITHOUT_ORIGINALS_FIELD_NUMBER: _ClassVar[int]
+    WITH_ORIGINALS_FIELD_NUMBER: _ClassVar[int]
     method: str
     dim: int
     recall_before_rerank: float
@@ -261,10 +311,16 @@ class SweepCell(_message.Message):
     m1: float
     bytes_per_vector: int
     query_seconds: float
-    def __init__(self, method: _Optional[str] = ..., dim: _Optional[int] = ..., recall_before_rerank: _Optional[float] = ..., recall: _Optional[float] = ..., recall_low: _Optional[float] = ..., recall_high: _Optional[float] = ..., stress: _Optional[float] = ..., m1: _Optional[float] = ..., bytes_per_vector: _Optional[int] = ..., query_seconds: _Optional[float] = ...) -> None: ...
+    bits: int
+    hit_rate: float
+    mrr: float
+    ndcg: float
+    without_originals: Quality
+    with_originals: Quality
+    def __init__(self, method: _Optional[str] = ..., dim: _Optional[int] = ..., recall_before_rerank: _Optional[float] = ..., recall: _Optional[float] = ..., recall_low: _Optional[float] = ..., recall_high: _Optional[float] = ..., stress: _Optional[float] = ..., m1: _Optional[float] = ..., bytes_per_vector: _Optional[int] = ..., query_seconds: _Optional[float] = ..., bits: _Optional[int] = ..., hit_rate: _Optional[float] = ..., mrr: _Optional[float] = ..., ndcg: _Optional[float] = ..., without_originals: _Optional[_Union[Quality, _Mapping]] = ..., with_originals: _Optional[_Union[Quality, _Mapping]] = ...) -> None: ...
 
 class SweepTable(_message.Message):
-    __slots__ = ("rows", "dim", "k", "rerank_depth", "query_source", "query_count", "spectrum", "cells")
+    __slots__ = ("rows", "dim", "k", "rerank_depth", "query_source", "query_count", "spectrum", "cells", "depth_with_originals", "labels")
     ROWS_FIELD_NUMBER: _ClassVar[int]
     DIM_FIELD_NUMBER: _ClassVar[int]
     K_FIELD_NUMBER: _ClassVar[int]
@@ -273,6 +329,8 @@ class SweepTable(_message.Message):
     QUERY_COUNT_FIELD_NUMBER: _ClassVar[int]
     SPECTRUM_FIELD_NUMBER: _ClassVar[int]
     CELLS_FIELD_NUMBER: _ClassVar[int]
+    DEPTH_WITH_ORIGINALS_FIELD_NUMBER: _ClassVar[int]
+    LABELS_FIELD_NUMBER: _ClassVar[int]
     rows: int
     dim: int
     k: int
@@ -281,7 +339,9 @@ class SweepTable(_message.Message):
     query_count: int
     spectrum: _containers.RepeatedScalarFieldContainer[float]
     cells: _containers.RepeatedCompositeFieldContainer[SweepCell]
-    def __init__(self, rows: _Optional[int] = ..., dim: _Optional[int] = ..., k: _Optional[int] = ..., rerank_depth: _Optional[int] = ..., query_source: _Optional[str] = ..., query_count: _Optional[int] = ..., spectrum: _Optional[_Iterable[float]] = ..., cells: _Optional[_Iterable[_Union[SweepCell, _Mapping]]] = ...) -> None: ...
+    depth_with_originals: int
+    labels: Labels
+    def __init__(self, rows: _Optional[int] = ..., dim: _Optional[int] = ..., k: _Optional[int] = ..., rerank_depth: _Optional[int] = ..., query_source: _Optional[str] = ..., query_count: _Optional[int] = ..., spectrum: _Optional[_Iterable[float]] = ..., cells: _Optional[_Iterable[_Union[SweepCell, _Mapping]]] = ..., depth_with_originals: _Optional[int] = ..., labels: _Optional[_Union[Labels, _Mapping]] = ...) -> None: ...
 
 class CheckReport(_message.Message):
     __slots__ = ("collection", "rows", "problems", "repairs", "damaged_ids")
