@@ -54,8 +54,9 @@ class Judge:
 def compared(each: np.ndarray, full: np.ndarray) -> Score:
     """The mean, and its difference from that of the full vectors, paired by query.
 
-    Two imagined queries that differ by ±½ keep a few queries that happen to agree from claiming certainty.
+    Two imagined queries, one wholly better and one wholly worse, keep the interval from being too narrow when few
+    queries differ.
     """
     changes = each - full
-    change, half = float(changes.mean()), Z_95 * np.append(changes, [-0.5, 0.5]).std(ddof=1) / math.sqrt(len(each))
+    change, half = float(changes.mean()), Z_95 * np.append(changes, [-1, 1]).std(ddof=1) / math.sqrt(len(each))
     return Score(float(each.mean()), change, max(-1.0, change - float(half)), min(1.0, change + float(half)))

@@ -143,7 +143,8 @@ def sweep_key(table: SweepTable) -> Facts:
             f"{Use(table, True).depth:,} candidates on the originals. A store without them gets the first",
         ),
         ("interval", f"95%, of the recall {'after' if table.rerank_depth else 'before'}"),
-        *[("nDCG", f"relevance to the labels, {asked(table).name}; 1 is the ideal order")] * bool(table.labels),
+        *[("nDCG", f"among all the cells, it is that {asked(table).name}; 1 is the labels' ideal order")]
+        * bool(table.labels),
         ("Stress", f"of the projection: {_STRESS}"),
         ("M1", _M1),
         ("q/s", "queries a second on one thread, by a full scan in float32; an index is faster"),
@@ -249,8 +250,8 @@ def how_to_act(table: SweepTable, target: float, *, in_python: bool = False) -> 
     if cell.method not in SERVED_METHODS:
         return ""
     call = f'table.model("{cell.method}", {cell.dim}).save(FILE)'
-    command = f"annsvc sweep with --save {cell.method}:{cell.dim}=FILE, or {call} in Python,"
-    return f"For another store, {call if in_python else command} writes that cell's model."
+    command = f"annsvc sweep with --save {cell.method}:{cell.dim}=FILE, or {call} in Python"
+    return f"To get the model of {cell.method} at {cell.dim:,} for another store, run {call if in_python else command}."
 
 
 def beside_the_tuner(table: SweepTable, target: float, index: IndexInfo | None) -> str:

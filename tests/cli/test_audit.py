@@ -8,7 +8,9 @@ import pytest
 
 from annsvc import offline
 from annsvc.engine.collection import EngineCollection
+from tests.support import elsewhere
 from tests.support.cli import refusal, run, run_json
+from tests.support.oracle import nearest, recall
 
 
 @pytest.fixture
@@ -113,6 +115,11 @@ def test_offline_methods_join_on_a_stated_sample(data, monkeypatch):
         (("rows.npy", "--dims", "4,x"), "write integers"),
         (("rows.npy", "--dims", "25"), "from 1 to 24"),
         (("rows.npy", "--queries", "narrow.npy"), "vectors of 3 dimensions"),
+        (("rows.npy", "--relevant", "qrels"), "give --queries as well"),
+        (("rows.npy", "--save", "pca=a.model"), "write METHOD:DIM=FILE"),
+        (("rows.npy", "--save", "pca:8=rows.npy"), "pass --overwrite"),
+        (("rows.npy", "--save", "pca:5=a.model"), "no cell of this sweep"),
+        (("items", "--data", "db", "--save", "sample:8=a.model"), "no cell of this sweep"),
         (("items",), "give --data or --server"),
         (("items", "--data", "db", "--metric", "ip"), "are for files"),
         (("items", "--data", "db", "--methods", "mds"), "only a sweep of a file"),
@@ -121,3 +128,21 @@ def test_offline_methods_join_on_a_stated_sample(data, monkeypatch):
 def test_a_sweep_that_cannot_work_is_refused(data, arguments, message):
     np.save("narrow.npy", np.ones((2, 3)))
     assert message in refusal("sweep", *arguments)
+
+
+def test_labels_bits_and_saved_models_work_alike_for_a_collection_and_a_file(data, vectors):
+    rows, queries = vectors
+    lines = [f"{query} 0 {row} 1" for query, [row] in enumerate(nearest(queries[:150], rows, 1))]
+    Path("qrels").write_text("\n".join([*lines, "0 0 7000 0", "900 0 1 1"]))
+    grid = "--methods=pca", "--dims=4,24", "--bits=32,8", "--rerank=0", "--queries=queries.npy", "--relevant=qrels"
+    stored = run_json("sweep", "items", *grid, "--save=pca:4=stored.model", *data)
+    text = run("sweep", "rows.npy", *grid, "--save=pca:4=filed.model", "--html=s.html").stdout
+    assert list(stored["labels"].values()) == [150, 50, 1, 1, 1, 1]
+    assert stored["decision"]["without_originals"]["by_labels"]["bytes_per_vector"] == 24
+    assert "is pca at 24 in 8 bits: 24 bytes a row, 4 times smaller" in text.splitlines()[0]
+    for expected in ("50 without labels", "no row has: 1", "also labels 1 queries", f"{stored['cells'][0]['mrr']:.3f}"):
+        assert expected in text
+    assert "Relevance against size, without the originals" in headings("s.html")
+    for path in ("stored.model", "filed.model"):
+        hits = elsewhere.ranking(path, "l2", rows, queries, 32)[:, :10]
+        assert stored["cells"][0]["recall"] == pytest.approx(recall(hits, nearest(queries, rows, 10)), abs=0.005)

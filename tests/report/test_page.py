@@ -8,7 +8,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import annsvc
-from annsvc.report import charts, drawing, page, plots, sheets, wording
+from annsvc.report import charts, decision, drawing, page, plots, sheets, wording
 from annsvc.types import SweepCell
 
 HOSTILE = r'</title><script>alert("x")</script> & $\frac{1}{$ <img src=x>'
@@ -119,3 +119,23 @@ def test_the_smallest_collections_get_pages(tmp_path, rows, indexed):
     report, table, _ = measure(tmp_path, rows, indexed)
     assert report.advice in Parsed(page.render(sheets.audit(report, 0.95 if indexed else None, table))).texts
     assert Parsed(page.render(sheets.sweep("items", table, 0.95))).tags.count("svg") == 5 + bool(table.spectrum)
+
+
+def test_an_audit_names_its_filter_and_generation_and_explains_its_terms(measured):
+    text = repr(replace(measured[0], where='{"shop": 3}', generation=7))
+    assert text.splitlines()[1] == measured[0].advice
+    for expected in ('{"shop": 3}', "generation 7", "only the reduced vectors loses more", "share the variance"):
+        assert expected in text
+
+
+def test_the_best_at_each_size_beats_every_cell_that_is_no_larger(measured):
+    rng = np.random.default_rng(0)
+    figures = zip(rng.random(40).tolist(), rng.integers(1, 12, 40).tolist(), strict=True)
+    cells = tuple(SweepCell("pca", size, value, 1, 1, 1, 0, 0, size, 1) for value, size in figures)
+    chart = charts.quality_by_size(decision.Use(replace(measured[1], cells=cells), originals=False), 0.95)
+    unbeaten = [
+        cell.dim
+        for cell in cells
+        if all(other.dim > cell.dim or other.recall_before_rerank <= cell.recall_before_rerank for other in cells)
+    ]
+    assert 10 ** drawn(chart)[0]["the best at each size"][:, 0] == pytest.approx(sorted(unbeaten))
