@@ -15,8 +15,8 @@ def quality_by_size(use: Use, target: float, by_labels: bool = False) -> Chart:
     """Every cell, with a line through the best at each size."""
     table, measure = use.table, use.ndcg if by_labels else use.recall
     sizes = [cell.bytes_per_vector for cell in table.cells]
-    x, across = log_axis(f"bytes a row, of {4 * table.dim:,}", sizes, [2**power for power in range(19)])
-    up: Scale = float
+    ends = min(sizes) / 1.8, max(sizes)  # With room on the left for a label.
+    x, across = log_axis(f"bytes a row, of {4 * table.dim:,}", ends, [2**power for power in range(19)])
     if by_labels and table.labels:
         y, chosen = (
             from_zero(f"nDCG@{table.k}", [table.labels.ndcg, *map(measure, table.cells)]),
@@ -24,20 +24,23 @@ def quality_by_size(use: Use, target: float, by_labels: bool = False) -> Chart:
         )
         rules = [Rule(f"full vectors: {table.labels.ndcg:.3f}", "y", table.labels.ndcg)]
     else:
-        y, up = recall_axis(table.k, map(measure, table.cells), target)
-        chosen, rules = use.smallest(target), _target(target, up)
+        y, chosen, rules = Axis(f"recall@{table.k}", (0, 1.08)), use.smallest(target), _target(target, float)
 
-    def series(name: str, cells: Sequence[SweepCell], colour: str, style: Style, **more: Any) -> Series:
-        places, heights = [across(cell.bytes_per_vector) for cell in cells], [up(measure(cell)) for cell in cells]
-        return Series(name, places, heights, colour, style, **_pickable(cells, measure), **more)
+    def series(name: str, cells: Sequence[SweepCell], colour: str, style: Style) -> Series:
+        places, heights = [across(cell.bytes_per_vector) for cell in cells], [measure(cell) for cell in cells]
+        return Series(name, places, heights, colour, style, **_pickable(cells, measure))
 
     bits = sorted({cell.bits for cell in table.cells}, reverse=True)
     groups = [(own[0].method, own) for own, _ in _by_method(table)]
     if len(bits) > 1:
         groups = [(wording.FORMS[each], [cell for cell in table.cells if cell.bits == each]) for each in bits]
     best = use.frontier(by_labels)
+    # In steps, since nothing between two sizes was measured.
+    corners = [across(cell.bytes_per_vector) for cell in best for _ in range(2)][1:]
+    levels = [measure(cell) for cell in best for _ in range(2)][:-1]
+    labels = [each for label in _spaced_labels(best, x, across) for each in (label, "")][:-1]
     drawn = [
-        series("the best at each size", best, "ink", "curve", labels=_spaced_labels(best, x, across)),
+        Series("the best at each size", corners, levels, "ink", "curve", labels=labels),
         *(series(name, own, colour, "dots") for (name, own), colour in zip(groups, cycle(COLOURS))),
     ]
     if chosen:

@@ -140,7 +140,7 @@ def test_labels_bits_and_saved_models_work_alike_for_a_collection_and_a_file(dat
     assert list(stored["labels"].values()) == [150, 50, 1, 1, 1, 1]
     assert stored["decision"]["without_originals"]["by_labels"]["bytes_per_vector"] == 24
     assert "is pca at 24 in 8 bits: 24 bytes a row, 4 times smaller" in text.splitlines()[0]
-    for expected in ("50 without labels", "no row has: 1", "also labels 1 queries", f"{stored['cells'][0]['mrr']:.3f}"):
+    for expected in ("50 without labels", "no row has: 1", "also labels 1 queries", f"{stored['cells'][1]['mrr']:.3f}"):
         assert expected in text
     assert "Relevance against size, without the originals" in headings("s.html")
     for path in ("stored.model", "filed.model"):

@@ -138,4 +138,4 @@ def test_the_best_at_each_size_beats_every_cell_that_is_no_larger(measured):
         for cell in cells
         if all(other.dim > cell.dim or other.recall_before_rerank <= cell.recall_before_rerank for other in cells)
     ]
-    assert 10 ** drawn(chart)[0]["the best at each size"][:, 0] == pytest.approx(sorted(unbeaten))
+    assert 10 ** drawn(chart)[0]["the best at each size"][::2, 0] == pytest.approx(sorted(unbeaten))
