@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -41,13 +41,13 @@ def _grades(schema: Schema, query: int, labels: Any) -> Grades:
         return {}
     labels = labels.tolist() if isinstance(labels, np.ndarray) else labels
     ids = list(labels) if isinstance(labels, Iterable) and not isinstance(labels, str | bytes) else [labels]
-    grades = list(labels.values()) if isinstance(labels, Mapping) else [1] * len(ids)
+    grades: list[Any] = list(labels.values()) if isinstance(labels, Mapping) else [1] * len(ids)
     if schema.id_type == "int":  # In a qrels file, and as a key in JSON, an integer is text.
         ids = [int(each) if isinstance(each, str) and _DIGITS.fullmatch(each) else each for each in ids]
     for grade in grades:
         if (
             not isinstance(grade, int | float | np.integer | np.floating | np.bool_)
-            or not abs(grade) <= limits.MAX_MAGNITUDE
+            or not abs(cast(float, grade)) <= limits.MAX_MAGNITUDE
         ):
             raise InvalidArgument(f"in the labels of query {query}, a grade must be a number, not {grade!r:.40}")
     try:
