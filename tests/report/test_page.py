@@ -8,7 +8,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import annsvc
-from annsvc.report import charts, drawing, page, plots, sheets, wording
+from annsvc.report import charts, decision, drawing, page, plots, sheets, wording
 from annsvc.types import SweepCell
 
 HOSTILE = r'</title><script>alert("x")</script> & $\frac{1}{$ <img src=x>'
@@ -57,9 +57,9 @@ def test_pages_are_self_contained_and_users_text_stays_text(measured):
     with matplotlib.rc_context({"text.usetex": True}):
         both = sheets.audit(report, 0.95, table), sheets.sweep(HOSTILE, table, 0.5, None, [HOSTILE])
         pages = list(map(page.render, both))
-    for html in pages:
+    for html, plots_count in zip(pages, (4, 6), strict=True):
         parsed = Parsed(html)
-        assert parsed.tags.count("svg") == 4
+        assert parsed.tags.count("svg") == plots_count
         assert not {"script", "img", "link", "image"} & set(parsed.tags)
         assert all(value.startswith("#") for name, value in parsed.attributes if name.endswith(("href", "src")))
         assert HOSTILE in Parsed(re.search(r"<figure.*</figure>", html, re.DOTALL)[0]).texts
@@ -94,7 +94,7 @@ def test_a_sweep_says_why_it_differs_from_the_tuner(measured):
     _, table, index = measured
     best = wording.cheapest(table, index.target_recall)
     same = replace(index, method=best.method, reduced_dim=best.dim)
-    assert not sheets.sweep("items", table, index.target_recall, same).remark
+    assert "tuner" not in sheets.sweep("items", table, index.target_recall, same).remark
     other = replace(same, reduced_dim=23, rerank_depth=17, query_source="live")
     remark = sheets.sweep("items", table, index.target_recall, other).remark
     for reason in (f"{best.method} at 23", "reranks 17 candidates, not 100", "not among these cells", "live queries"):
@@ -118,4 +118,24 @@ def test_the_cheapest_cell_is_sure_of_the_target_and_a_tie_goes_to_recall(measur
 def test_the_smallest_collections_get_pages(tmp_path, rows, indexed):
     report, table, _ = measure(tmp_path, rows, indexed)
     assert report.advice in Parsed(page.render(sheets.audit(report, 0.95 if indexed else None, table))).texts
-    assert Parsed(page.render(sheets.sweep("items", table, 0.95))).tags.count("svg") == 3 + bool(table.spectrum)
+    assert Parsed(page.render(sheets.sweep("items", table, 0.95))).tags.count("svg") == 5 + bool(table.spectrum)
+
+
+def test_an_audit_names_its_filter_and_generation_and_explains_its_terms(measured):
+    text = repr(replace(measured[0], where='{"shop": 3}', generation=7))
+    assert text.splitlines()[1] == measured[0].advice
+    for expected in ('{"shop": 3}', "generation 7", "only the reduced vectors loses more", "share the variance"):
+        assert expected in text
+
+
+def test_the_best_at_each_size_beats_every_cell_that_is_no_larger(measured):
+    rng = np.random.default_rng(0)
+    figures = zip(rng.random(40).tolist(), rng.integers(1, 12, 40).tolist(), strict=True)
+    cells = tuple(SweepCell("pca", size, value, 1, 1, 1, 0, 0, size, 1) for value, size in figures)
+    chart = charts.quality_by_size(decision.Use(replace(measured[1], cells=cells), originals=False), 0.95)
+    unbeaten = [
+        cell.dim
+        for cell in cells
+        if all(other.dim > cell.dim or other.recall_before_rerank <= cell.recall_before_rerank for other in cells)
+    ]
+    assert 10 ** drawn(chart)[0]["the best at each size"][::2, 0] == pytest.approx(sorted(unbeaten))
