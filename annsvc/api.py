@@ -11,7 +11,7 @@ import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any, Generic, Literal, NamedTuple, Self, TypeVar, cast, overload
+from typing import Any, Generic, Literal, NamedTuple, Self, TypeVar, cast, overload
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from annsvc.errors import AlreadyExists, DataLoss, InvalidArgument, NotFound
 from annsvc.inputs import requests, restore_marks
 from annsvc.inputs.queries import QueryRequest, check_query
 from annsvc.inputs.rows import check_batch, check_ids
+from annsvc.reduce.projection import Projection, for_metric
 from annsvc.runtime import limits, notices
 from annsvc.types import (
     AuditReport,
@@ -44,9 +45,6 @@ from annsvc.types import (
     SweepTable,
     UpdateRequest,
 )
-
-if TYPE_CHECKING:
-    from annsvc.types import Projection
 
 Result = TypeVar("Result")
 Checked = TypeVar("Checked")
@@ -371,9 +369,9 @@ class Collection:
         """Verify every checksum, and rebuild a damaged index."""
         return self._run(CheckRequest(), wait)
 
-    def projection(self) -> "Projection":
+    def projection(self) -> Projection:
         """The live index's model, for use elsewhere: transform rows and queries, and search under `model.metric`."""
-        return self._model().projection()
+        return for_metric(self._model(), self.metric)
 
     @_reads
     def info(self) -> CollectionInfo: ...

@@ -1,5 +1,6 @@
 """The values that cross layers: results, and requests once they are checked."""
 
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal, Protocol
@@ -13,8 +14,6 @@ from annsvc.runtime import display
 if TYPE_CHECKING:
     import pandas
     from matplotlib.figure import Figure
-
-    from annsvc.reduce.projection import Projection as Projection
 
 Metric = Literal["l2", "cosine", "ip"]
 IdType = Literal["int", "str"]
@@ -357,9 +356,9 @@ class _WithModels(_Plotted):
 
     __slots__ = ("_source",)
     if TYPE_CHECKING:  # Else it would pass for a field with whatever reads the annotations.
-        _source: Callable[[str, int], "FittedModel"]
+        _source: Callable[[str, int], "PortableModel"]
 
-    def _attach(self, source: Callable[[str, int], "FittedModel"]) -> None:
+    def _attach(self, source: Callable[[str, int], "PortableModel"]) -> None:
         object.__setattr__(self, "_source", source)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -379,14 +378,11 @@ class SweepTable(_WithModels):
     depth_with_originals: int = 0  # The `rerank_depth`, or the default one if that is 0.
     labels: Labels | None = None
 
-    def model(self, method: str, dim: int) -> "Projection":
+    def model(self, method: str, dim: int) -> "PortableModel":
         """The very projection that was measured: transform rows and queries, and search under `model.metric`.
 
         A server gives it for as long as it remembers the sweep's job. The call blocks, under asyncio too.
         """
-        return self._fitted(method, dim).projection()
-
-    def _fitted(self, method: str, dim: int) -> "FittedModel":
         cell = next((cell for cell in self.cells if (cell.method, cell.dim) == (method, dim)), None)
         if cell is None:
             methods = ", ".join(dict.fromkeys(cell.method for cell in self.cells))
@@ -425,6 +421,19 @@ class LinearModel(Protocol):
     def matrix(self) -> np.ndarray: ...
 
 
+class PortableModel(LinearModel, Protocol):
+    """A `Projection` that was made for a metric, as this layer knows it."""
+
+    @property
+    def input_metric(self) -> Metric | None: ...
+    @property
+    def metric(self) -> Metric | None: ...
+    @property
+    def normalize(self) -> bool: ...
+    def transform(self, X: Any) -> np.ndarray: ...
+    def save(self, path: str | os.PathLike[str]) -> None: ...
+
+
 @dataclass(frozen=True, eq=False)
 class DenseModel:
     """A `LinearModel` as plain float32 arrays."""
@@ -444,15 +453,10 @@ class FittedModel(DenseModel):
     generation: int = 0  # Of the index; 0 for a cell.
 
     @classmethod
-    def of(cls, model: "Projection", generation: int = 0) -> "FittedModel":
+    def of(cls, model: PortableModel, generation: int = 0) -> "FittedModel":
         assert model.input_metric and model.metric
         matrix = np.array(model.matrix, np.float32, order="C")
         return cls(model.method, model.mean, matrix, model.input_metric, model.metric, model.normalize, generation)
-
-    def projection(self) -> "Projection":
-        from annsvc.reduce.projection import for_metric  # The one import that runs up the layers. It needs only NumPy.
-
-        return for_metric(self, self.input_metric)
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ from typing import IO
 
 import numpy as np
 
+from annsvc.reduce.projection import Projection, for_metric
 from annsvc.storage.files import typed_errors
 from annsvc.types import FittedModel
 
@@ -34,9 +35,9 @@ class SweptModels:
             self._file.flush()
             self._places[model.method, model.matrix.shape[1]] = replace(model, matrix=np.empty(0)), place
 
-    def get(self, method: str, dim: int) -> FittedModel:
+    def get(self, method: str, dim: int) -> Projection:
         model, place = self._places[method, dim]
         with self._lock, typed_errors("read the sweep's models from the temporary folder"):
             self._file.seek(place)
             values = bytearray(self._file.read(4 * len(model.mean) * dim))
-        return replace(model, matrix=np.frombuffer(values, np.float32).reshape(-1, dim))
+        return for_metric(replace(model, matrix=np.frombuffer(values, np.float32).reshape(-1, dim)), model.input_metric)

@@ -5,6 +5,7 @@ import gzip
 import itertools
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -117,7 +118,8 @@ def _tour(db: Database, data: _Data, say: Callable[[str], None]) -> tuple[IndexI
 
 
 def _stay(server: Server, collection: Collection, queries: np.ndarray, as_json: bool) -> None:
-    with contextlib.suppress(KeyboardInterrupt):
+    # The queries go by another thread, because an interrupt within gRPC can leave its locks broken.
+    with contextlib.suppress(KeyboardInterrupt), ThreadPoolExecutor(1) as asker:
         output.echo(
             f"\nThe console is at {server.console}/ and its key is {server.key}\n"
             "The demo's queries keep coming, so that there is live recall to see. Ctrl-C ends it.",
@@ -125,7 +127,7 @@ def _stay(server: Server, collection: Collection, queries: np.ndarray, as_json: 
         )
         for query in itertools.cycle(queries):
             with contextlib.suppress(NotFound):  # Whoever explores may drop the collection.
-                collection.query(query, _K)
+                asker.submit(collection.query, query, _K).result()
             time.sleep(_TRICKLE_SECONDS)
 
 

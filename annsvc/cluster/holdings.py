@@ -13,7 +13,7 @@ from annsvc.errors import Error, InvalidArgument, Unavailable
 from annsvc.shard.local import LocalShard
 from annsvc.shard.protocol import WRITES, Shard
 from annsvc.shard.view import View
-from annsvc.types import Filter, FittedModel, JobRequest, JobStatus, Rows
+from annsvc.types import Filter, JobRequest, JobStatus, PortableModel, Rows
 
 HOLDINGS, SHARD, COORDINATOR, VIEW = "holdings", "shard", "coordinator", "view"
 _SCAN_SECONDS = 900  # A scan that is not read for so long has lost its front.
@@ -100,8 +100,8 @@ class Holdings:
         assert self._coordinator
         return self._coordinator.job(job_id).wait()
 
-    def job_model(self, job_id: str, method: str, dim: int) -> FittedModel:
-        return self.job_result(job_id)._fitted(method, dim)
+    def job_model(self, job_id: str, method: str, dim: int) -> PortableModel:
+        return self.job_result(job_id).model(method, dim)
 
     def cancel_job(self, job_id: str) -> None:
         assert self._coordinator

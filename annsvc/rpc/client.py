@@ -12,6 +12,7 @@ import numpy as np
 from annsvc.api import Checked, Collection, Database, Hook, Job, Result
 from annsvc.errors import DeadlineExceeded, Error, InvalidArgument, NotFound, ResourceExhausted
 from annsvc.inputs.queries import SHAPING, QueryRequest, is_ragged
+from annsvc.reduce.projection import Projection, for_metric
 from annsvc.rpc import codec, framing, network, operations, splitting, status
 from annsvc.rpc.blocking import BlockingLink
 from annsvc.rpc.gate import Operation
@@ -323,10 +324,11 @@ class RemoteJob(Job[Result]):
                 raise DeadlineExceeded(f"job {self.id} is still {response.job.state} after {timeout:g} seconds")
 
 
-def _swept_model(connect: Callable[[], RemoteDatabase], name: str, job_id: str, method: str, dim: int) -> FittedModel:
+def _swept_model(connect: Callable[[], RemoteDatabase], name: str, job_id: str, method: str, dim: int) -> Projection:
     """On a connection of its own, since a table may outlive the one that it came by, or have come under asyncio."""
     with connect() as database:
-        return database._collection(name)._model(job_id=job_id, method=method, dim=dim)
+        model = database._collection(name)._model(job_id=job_id, method=method, dim=dim)
+    return for_metric(model, model.input_metric)
 
 
 def _halving(ask: Callable[[slice], Answer], run: slice) -> list[Answer]:

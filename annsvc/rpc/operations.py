@@ -187,7 +187,8 @@ def _model(collection: Collection, arguments: Arguments) -> types.FittedModel:
         job = collection.job(arguments["job_id"])
         if (now := job.status()).kind != "sweep" or now.state != "done":
             raise FailedPrecondition(f"only a finished sweep has models, but this {now.kind} job is {now.state}")
-        model = cast(types.SweepTable, job.wait())._fitted(arguments.get("method", ""), arguments.get("dim", 0))
+        table = cast(types.SweepTable, job.wait())
+        model = types.FittedModel.of(table.model(arguments.get("method", ""), arguments.get("dim", 0)))
     elif arguments.keys() & {"method", "dim"}:
         raise InvalidArgument("method and dim name a cell of a sweep, so give its job_id as well")
     else:

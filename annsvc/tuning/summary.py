@@ -6,6 +6,7 @@ from annsvc.tuning.calibration import FEWEST_ROWS, Calibration
 from annsvc.types import ReindexRequest
 
 _CAVEATS = {
+    "given": " Any others that you gave chose the index, so they cannot vouch for it.",
     "stand-in": " They are made from the rows, to be as hard as real queries; yours have not been seen yet.",
     "held-out": " Those are rows, and real queries are often harder.",
 }

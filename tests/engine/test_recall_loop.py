@@ -102,7 +102,7 @@ def test_what_was_learned_survives_a_restart_and_queries_stay_off_the_disk_on_re
     assert on_disk() == 0
     serve(items, hard, lambda info: info.live_queries >= 600)
     items = tended.reopen()
-    assert (items.info().live_queries, on_disk(), reached(items, hard) >= 0.94) == (0, 0, True)
+    assert (items.info().live_queries >= 600, on_disk(), reached(items, hard) >= 0.94) == (True, 0, True)
     assert items.info().history
 
 

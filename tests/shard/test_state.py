@@ -85,7 +85,7 @@ def test_updates_make_no_dead_row_and_survive_a_compaction_under_way(tmp_path, m
         compaction.compact(subject)
     subject = state.State(tmp_path)
     assert contents(subject.snapshot.rows) == {n: (1, {"v": 1 + (n == 3), "turn": 9}) for n in range(50) if n != 4}
-    assert (compaction.is_bloated(subject.snapshot), subject.setting("text_field")) == (False, "body")
+    assert (compaction.is_bloated(subject.snapshot), subject.store.setting("text_field")) == (False, "body")
 
 
 def test_an_update_that_makes_one_row_too_large_changes_none(tmp_path):
@@ -175,8 +175,8 @@ def test_opening_and_the_sweep_leave_the_originals_on_disk(tmp_path, monkeypatch
         pytest.skip("this file system keeps its files in memory")
     rows.verify(np.array([5000, 7000]))
     assert (rows.cached(np.array([5000, 7000])), rows.soundness.all_verified[0]) == (1, False)
-    while subject.sweep_some():
-        pass
+    while subject.is_verifying:
+        subject.verify_some()
     assert (rows.cached() < 0.02, rows.soundness.all_verified[0]) == (True, True)
 
 
@@ -209,7 +209,7 @@ def test_vectors_that_are_cached_are_verified_before_the_sweep_is_due(tmp_path):
         os.pwrite(file.fileno(), b"\1", 64 + 4500 * 1024)
     subject = state.State(tmp_path)
     assert subject.snapshot.rows.damaged == ()
-    subject.sweep_some()
+    subject.verify_some()
     assert subject.snapshot.rows.damaged == (4500,)
 
 

@@ -51,7 +51,7 @@ class Texts:
 
 @pytest.fixture
 def texts(tmp_path, monkeypatch):
-    for name, value in {"PART_WORDS": 500, "STEP_ROWS": 32, "_UNSAVED": 100}.items():
+    for name, value in {"PART_WORDS": 500, "STEP_ROWS": 32, "UNSAVED": 100}.items():
         monkeypatch.setattr(text, name, value)
     return Texts(tmp_path / "rows")
 

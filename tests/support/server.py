@@ -53,7 +53,9 @@ def environment(extra=None):
 
 def untested(library, folder):
     """The variables under which a new process takes the installed release of `library` for one that is not tested."""
-    Path(folder, "sitecustomize.py").write_text(f"from annsvc import tested; tested.RELEASES[{library!r}] = ('0.0',)")
+    Path(folder, "sitecustomize.py").write_text(
+        f"from annsvc.runtime import tested; tested.RELEASES[{library!r}] = ('0.0',)"
+    )
     return {"PYTHONPATH": os.pathsep.join([str(folder), *filter(None, sys.path)])}
 
 
