@@ -107,7 +107,7 @@ def results(hits: Neighbors, rows: Rows, audit: AuditReport, sweep: SweepTable, 
     assert_type(hits.counts.dtype, np.dtype[np.int64])
     assert_type(hits.distances.dtype, np.dtype[np.float32])
     assert_type(rows.vectors.dtype, np.dtype[np.float32])
-    assert_type(sweep.model("pca", 2), annsvc.reduce.Projection)
+    assert_type(sweep.model("pca", 2).transform([[0.0]]), np.ndarray)
     assert_type(check.ok, bool)
     for result in (hits, rows, audit, sweep):
         assert_type(result.to_pandas(), pandas.DataFrame)
