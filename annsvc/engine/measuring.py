@@ -14,6 +14,7 @@ from annsvc.engine.shards import Group, viewing
 from annsvc.errors import FailedPrecondition
 from annsvc.index.effort import Effort
 from annsvc.index.scope import Hits
+from annsvc.inputs.rows import to_json
 from annsvc.reduce.fitter import Fitter
 from annsvc.reduce.moments import Moments
 from annsvc.runtime import progress
@@ -124,7 +125,9 @@ def audit(schema: Schema, shards: Group[Shard], request: AuditRequest, live: np.
         calibration, factors = generation.record.calibration, generation.record.factors
         at_width = partial(calibration.fixed, k)
         effort = at_width(request.width) if request.width else learned_effort(calibration, factors, k, filtered)
-        index = auditor.Audited(generation.index.encoder, calibration.target, effort, at_width)
+        index = auditor.Audited(
+            generation.record.number, generation.index.encoder, calibration.target, calibration.width, effort, at_width
+        )
     with viewing(shards, request.where) as views:
         subject, others = subject_of(views, schema.metric), None
         if not subject.count:
@@ -138,7 +141,8 @@ def audit(schema: Schema, shards: Group[Shard], request: AuditRequest, live: np.
             if index and sample.source == "held-out":
                 others = synthetic_sample(subject, k, count // 2, seed)
         with progress.stage("measuring", 0.4, 1.0):
-            return auditor.audit(schema.name, subject, index, sample, others, seed)
+            where = to_json(request.where) if filtered else ""
+            return auditor.audit(schema.name, where, subject, index, sample, others, seed)
 
 
 def sweep(schema: Schema, shards: Group[Shard], request: SweepRequest) -> SweepTable:

@@ -8,6 +8,7 @@ import { call, hasKey, setKey } from "./server.js";
 const main = document.querySelector("main");
 let leaving = new AbortController();
 let session = null;
+let keyRefused = false;
 
 // Addresses are #/ and #/NAME/TAB/ID.
 async function show() {
@@ -15,7 +16,11 @@ async function show() {
   const { signal } = (leaving = new AbortController());
   let page;
   try {
-    session ??= await call("console/session").catch((error) => (error.status === 401 ? call("console/session") : Promise.reject(error)));
+    session ??= await call("console/session").catch((error) => {
+      if (error.status !== 401) throw error;
+      keyRefused = true;
+      return { access: "none" };
+    });
     const [name, tab, id] = location.hash.slice(2).split("/").map(decodeURIComponent);
     if (session.access === "none") page = keyPage();
     else page = await (name ? collectionPage({ name, tab, id, session, signal }) : listPage(session, signal));
@@ -28,7 +33,7 @@ async function show() {
   fill(main, page);
   fill(document.getElementById("access"), [
     session?.access === "read" && h("span.chip.plain", "Read-only"),
-    hasKey() && h("button.quiet", { onclick: () => changeKey(null) }, "Forget key"),
+    hasKey() && h("button.quiet", { onclick: () => forgetKey(false) }, "Forget key"),
   ]);
   const heading = main.querySelector("h1");
   document.title = `${heading.textContent} · annsvc`;
@@ -37,14 +42,17 @@ async function show() {
   (main.querySelector(wasOnTab ? "[aria-current]" : "[type=password]") ?? heading).focus({ preventScroll: true });
 }
 
-function changeKey(key) {
-  setKey(key);
+function forgetKey(wasRefused) {
+  setKey(null);
+  keyRefused = wasRefused;
   session = null;
   return show();
 }
 
 function keyPage() {
+  const reason = h("div", keyRefused && problem(new Error("The server no longer accepts your key. It may have been revoked.")));
   async function enter({ key }) {
+    fill(reason);
     if (!/^[!-~]+$/.test(key.trim())) throw new Error("A key has printable ASCII characters only, and no spaces.");
     setKey(key.trim());
     session = await call("console/session");
@@ -55,10 +63,11 @@ function keyPage() {
     "section.card.narrow",
     h("h1", "This server needs a key"),
     h("p.note", "It is kept until you close this tab."),
+    reason,
     form(enter, field("API key", input), h("button", "Open")),
   );
 }
 
 addEventListener("hashchange", show);
-addEventListener("keylost", () => changeKey(null));
+addEventListener("keylost", () => forgetKey(true));
 show();

@@ -51,6 +51,12 @@ export const facts = (pairs) => h("dl", pairs.map(([name, value]) => [h("dt", na
 
 export const field = (label, control) => h("label", h("span", label), control);
 
+export const integer = (name, attributes) => h("input.short", { name, type: "number", min: 1, ...attributes });
+
+export const fraction = (name, attributes) => h("input.short", { name, type: "number", min: 0, max: 1, step: "any", ...attributes });
+
+export const numeric = (text) => (text ? Number(text) : undefined);
+
 export const select = (attributes, choices, chosen) =>
   h("select", attributes, choices.map(([value, text]) => h("option", { value, selected: value === chosen }, text)));
 
@@ -59,6 +65,17 @@ export const blank = (title, ...rest) => h("section.card.blank", h("h2", title),
 export function table(description, label, headers, rows) {
   const head = h("thead", h("tr", headers.map((header) => h("th", { scope: "col" }, header))));
   return h("div.scroll", { tabindex: 0, role: "group", "aria-label": label }, h(description, head, h("tbody", rows)));
+}
+
+// Gives a function that puts the server's values in a form. It sets only those that have changed, so polling spares what was typed.
+export function prefiller(form) {
+  const known = new Map();
+  return (values) => {
+    for (const [name, value] of Object.entries(values)) {
+      if (known.get(name) !== value) form.elements[name].value = value;
+      known.set(name, value);
+    }
+  };
 }
 
 // `submit` gets the values by name. It is not called again while it runs, and its error is shown below the controls.

@@ -5,6 +5,7 @@ import { call, hasKey, poll } from "./server.js";
 
 const PAGE = 20;
 const AT_ONCE = 3;
+const PROBLEM = { level: "bad", label: "Problem" };
 const HEADERS = ["Collection", "Target", "Rows", "Memory", "Index"];
 
 export async function listPage(session, signal) {
@@ -23,8 +24,10 @@ export async function listPage(session, signal) {
     return rows.get(name);
   }
 
+  const aliasesOf = (name) => Object.keys(aliases).filter((alias) => aliases[alias] === name);
+
   function nameCell(name) {
-    const others = Object.keys(aliases).filter((alias) => aliases[alias] === name);
+    const others = aliasesOf(name);
     return h("td.name", h("a", { href: link(name) }, name), others.length > 0 && h("p.note", `alias ${others.join(", ")}`));
   }
 
@@ -34,7 +37,9 @@ export async function listPage(session, signal) {
   }
 
   async function turn(start) {
-    const found = names.filter((name) => name.toLowerCase().includes(search.value.trim().toLowerCase()));
+    const matches = (name) => name.toLowerCase().includes(search.value.trim().toLowerCase());
+    const aliased = new Set(Object.keys(aliases).filter(matches).map((alias) => aliases[alias]));
+    const found = names.filter((name) => matches(name) || aliased.has(name));
     first = start < found.length ? start : 0;
     const visible = found.slice(first, first + PAGE), mine = ++round;
     refill(body, [visible, first, found.length, names.length], () => {
@@ -63,10 +68,12 @@ export async function listPage(session, signal) {
   return [h("div.title", h("h1", "Collections"), search), body];
 }
 
+export const chips = (verdict, { drift, problem }) => [chip(verdict), drift && chip({ level: "warn", label: "Drift" }), problem && chip(PROBLEM)];
+
 function cells({ failure, verdict, index, info }) {
-  if (failure) return [h("td", chip({ level: "bad", label: "Problem" })), h("td.wide", { colspan: 3 }, failure)];
+  if (failure) return [h("td", chip(PROBLEM)), h("td.wide", { colspan: 3 }, failure)];
   return [
-    h("td", chip(verdict), info.drift && chip({ level: "warn", label: "Drift" }), h("p.note", verdict.figures)),
+    h("td", chips(verdict, info), h("p.note", info.verdict_reason)),
     h("td.amount", { "data-unit": info.count === 1 ? "row" : "rows" }, number(info.count)),
     h("td.amount", { "data-unit": "in memory" }, size(info.index_bytes)),
     h("td.wide", index),
