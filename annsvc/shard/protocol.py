@@ -40,6 +40,11 @@ class Status:
     settings: Mapping[str, str] = field(default_factory=dict)  # As JSON, but for those that have their default.
 
     @property
+    def changes(self) -> int:
+        """It rises by one with each row that is written, and with each that dies. A compaction lowers it."""
+        return 2 * self.stored - self.count
+
+    @property
     def token(self) -> str | None:
         return self.current.token if self.current else None
 
@@ -60,6 +65,7 @@ class Report:
     drift_ratio: float | None = None
     drift: bool = False
     problem: str = ""
+    is_alarmed: bool = False  # Queries are unlike those of the calibration, so each is being checked.
 
 
 class ShardData(Protocol):
@@ -125,6 +131,9 @@ class ShardMeasurement(Protocol):
 
     def given_queries(self) -> np.ndarray | None:
         """Those that the current generation was tuned on."""
+
+    def raise_alarm(self) -> None:
+        """Check every query until they prove that the calibrated effort serves them."""
 
     def load_live_queries(self) -> Mapping[str, np.ndarray] | None: ...
 
