@@ -1,6 +1,5 @@
 """The console in a real browser."""
 
-import os
 import re
 import time
 from contextlib import ExitStack
@@ -10,19 +9,15 @@ import pytest
 from playwright.sync_api import expect
 
 import annsvc
-from tests.support.browser import chromium, find_chromium
+from tests.support.browser import PATIENCE, chromium, enter, needs_chromium, watched_tab
 from tests.support.http_client import with_http
 from tests.support.oracle import clustered, nearest
 from tests.support.ray_cluster import ray_cluster
 from tests.support.server import running_server
 
-pytestmark = pytest.mark.skipif(
-    not find_chromium() and not os.environ.get("CI"), reason="the console's tests need chromium on the PATH"
-)
-PATIENCE = 120_000  # Milliseconds.
+pytestmark = needs_chromium
 ROWS = clustered(4500, 32)
 MARKUP = """<img src=x onerror="alert(1)"><a href="//other.example">a/b</a> &amp; %{x}"""
-expect.set_options(timeout=PATIENCE)
 
 
 @pytest.fixture(scope="module")
@@ -51,31 +46,15 @@ def db(server):
 
 @pytest.fixture(scope="module")
 def window():
-    assert find_chromium(), "in CI the console's tests are not skipped: install chromium"
     with chromium() as browser:
         yield browser.new_context()
 
 
 @pytest.fixture
 def page(window, server, db):
-    """A tab that must see no error, no dialog and no request to another host. It closes before `db` is emptied."""
-    tab = window.new_page()
-    tab.set_default_timeout(PATIENCE)
-    tab.errors, tab.urls = [], []
-    tab.on("console", lambda message: message.type in ("error", "warning") and tab.errors.append(message.text))
-    tab.on("pageerror", lambda error: tab.errors.append(str(error)))
-    tab.on("dialog", lambda dialog: (tab.errors.append(dialog.message), dialog.dismiss()))
-    tab.on("request", lambda request: tab.urls.append(request.url))
-    yield tab
-    tab.close()
-    assert not tab.errors
-    assert all(url.startswith(f"{server.url}/") and "the-" not in url for url in tab.urls)
-
-
-def enter(page, server, key="the-writer", place=""):
-    page.goto(f"{server.url}/#/{place}")
-    page.get_by_label("API key").fill(key)
-    page.keyboard.press("Enter")
+    """It closes before `db` is emptied."""
+    with watched_tab(window, server.url) as tab:
+        yield tab
 
 
 def press(page, role, name):
@@ -95,9 +74,9 @@ def test_by_keyboard_from_a_key_through_audit_sweep_reindex_and_rollback_to_neig
     items.upsert(range(len(ROWS)), ROWS, [{"even": n % 2 == 0} for n in range(len(ROWS))])
     first = items.reindex("pca", 24)
     enter(page, server)
-    expect(page.get_by_role("row", name="items")).to_contain_text(re.compile("Met in tuning.*4,500.*24 of 32"))
+    expect(page.get_by_role("row", name="items")).to_contain_text(re.compile("4,500.*24 of 32"))
     press(page, "link", "items")
-    expect(page.get_by_text(f"{first.recall:.3f}", exact=True)).to_be_visible()
+    expect(page.get_by_text(f"{first.recall:.3f} (95% interval")).to_be_visible()
 
     press(page, "link", "Audit")
     press(page, "button", "Run audit")
@@ -110,10 +89,11 @@ def test_by_keyboard_from_a_key_through_audit_sweep_reindex_and_rollback_to_neig
     expect(page.locator("figure").first).to_contain_text(re.compile("Recall against dimension.*jl.*pca.*diffred"))
     press(page, "button", "Pick diffred at 16")
     page.keyboard.press("Enter")
-    expect(page.locator(".success")).to_contain_text("Built generation")
+    expect(page.locator(".live")).to_contain_text("16 of 32 dimensions, by diffred")
     assert (items.info().index.method, items.info().index.reduced_dim) == ("diffred", 16)
+    press(page, "button", "Roll back…")
     press(page, "button", "Roll back")
-    expect(page.locator(".success")).to_contain_text(f"Rolled back to generation {first.generation}")
+    expect(page.locator(".live")).to_contain_text(f"Generation {first.generation}.")
     assert items.info().index.method == "pca"
 
     press(page, "link", "Rows")
@@ -177,6 +157,9 @@ def test_a_read_only_key_sees_no_button_that_it_cannot_use(page, server, db):
     page.keyboard.press("Enter")
     expect(page.get_by_role("heading", name="Methods and dimensions")).to_be_visible()
     expect(page.get_by_role("button")).to_have_text(["Forget key", "Run sweep"])
+    page.get_by_role("link", name="Overview").click()
+    expect(page.locator("section:has(h2:text('Settings'))")).to_contain_text("Target recall0.95")
+    expect(page.get_by_role("button")).to_have_text(["Forget key"])
 
 
 def test_a_job_shows_its_progress_and_can_be_cancelled(page, server, db):
@@ -191,6 +174,9 @@ def test_a_job_shows_its_progress_and_can_be_cancelled(page, server, db):
     with pytest.raises(annsvc.Cancelled):
         job.wait(120)
     expect(page.get_by_role("progressbar", name="sweep")).to_have_count(0)
+    page.get_by_role("link", name="Tune").click()
+    expect(page.get_by_text("The sweep was cancelled")).to_be_visible()
+    expect(page.get_by_role("alert")).to_have_count(0)
 
 
 def test_a_wrong_key_is_refused_an_empty_server_says_how_to_load_and_a_long_list_is_paged(page, server, db):
@@ -202,9 +188,12 @@ def test_a_wrong_key_is_refused_an_empty_server_says_how_to_load_and_a_long_list
     expect(page.locator("pre").first).to_have_text(f"annsvc index items vectors.npy --server {server.address}")
     for number in range(45):
         db.create_collection(f"c{number:02}", 2)
+    db.set_alias("newest", "c43")
     page.reload()
-    expect(page.get_by_text("Empty", exact=True)).to_have_count(20)
+    expect(page.get_by_text("Exact", exact=True)).to_have_count(20)
     page.get_by_label("Find by name").fill("c44")
-    expect(page.get_by_text("Empty", exact=True)).to_have_count(1)
+    expect(page.get_by_text("Exact", exact=True)).to_have_count(1)
+    page.get_by_label("Find by name").fill("NEWE")
+    expect(page.get_by_role("row", name="c43")).to_contain_text("Exact")
     asked = {url.rpartition("/")[2] for url in page.urls if "/console/collections/" in url}
-    assert asked == {f"c{number:02}" for number in (*range(20), 44)}
+    assert asked == {f"c{number:02}" for number in (*range(20), 43, 44)}

@@ -1,38 +1,36 @@
 """What the server works out for the console."""
 
+import time
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from annsvc.report import charts
-from annsvc.types import CollectionInfo, IndexInfo, RecallPoint, Rows
-from annsvc.web import console, rowmap
+from annsvc.types import CollectionInfo, IndexInfo, RecallAtK, RecallPoint, Rows
+from annsvc.web import rowmap, status
 
 INDEX = IndexInfo(1, "pca", 8, "graph", 8, 0, 20, 20, 10, 0.95, 0.96, 0.95, 0.97, "held-out", 500, (), "")
 INFO = CollectionInfo("items", 16, "l2", "int", 100, 0, 0, 1, 1, 1, INDEX)
 
 
-def live(recall, margin):
-    point = RecallPoint(0, recall, recall - margin, recall + margin, 100, 20, 0.001)
-    return {"live_recall": recall, "live_queries": 100, "history": (point,)}
-
-
 @pytest.mark.parametrize(
-    ("changes", "label"),
-    [
-        ({}, "Met in tuning"),
-        ({"index": replace(INDEX, recall=0.9)}, "Out of reach"),
-        ({"index": None}, "Exact"),
-        ({"index": None, "count": 0}, "Empty"),
-        (live(0.96, 0.02), "Holds"),
-        (live(0.94, 0.02), "In doubt"),
-        (live(0.94, 0.005), "Below target"),
-        ({**live(0.99, 0.001), "problem": "the disk is full"}, "Problem"),
-    ],
+    ("verdict", "label"), [("holds", "Holds"), ("unsure", "Unsure"), ("below", "Below target"), ("exact", "Exact")]
 )
-def test_the_verdict_goes_by_live_queries_and_their_interval(changes, label):
-    assert console.verdict(replace(INFO, **changes))["label"] == label
+@pytest.mark.parametrize("recall", [None, 0.2, 1.0])
+def test_the_verdict_is_the_engines_whatever_the_figures(verdict, label, recall):
+    shown = status.summary(replace(INFO, verdict=verdict, live_recall=recall))["verdict"]
+    assert (shown["label"], shown["level"] == "good") == (label, verdict in ("holds", "exact"))
+
+
+def test_live_recall_names_its_own_k_and_its_age_and_the_tuned_figure_never_stands_in():
+    measured = replace(INFO, recall_by_k=(RecallAtK(1, 1.0, 0.98, 1.0, 90),), measured_at=time.time() - 7300)
+    assert status.overview(measured)["recall"] == {
+        "label": "Live recall@1",
+        "value": "1.000",
+        "detail": "measured 2 hours ago; target 0.95 at k = 10",
+    }
+    assert status.overview(INFO)["recall"]["value"] == "–"
 
 
 def test_live_recall_is_drawn_with_its_interval_effort_and_latency():
