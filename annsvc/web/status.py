@@ -103,8 +103,8 @@ def _index_sentence(info: CollectionInfo) -> str:
 def _rollback_question(info: CollectionInfo) -> str:
     if not (info.can_rollback and info.index):
         return ""
-    live = f"generation {info.index.generation}, {info.index.method} at {info.index.reduced_dim:,} dimensions"
-    return f"Go back to the index that was live before {live}?"
+    live = f"generation {info.index.generation} ({info.index.method} at {info.index.reduced_dim:,} dimensions)"
+    return f"Leave {live}, and go back to the index that was live before it?"
 
 
 def _index_facts(info: CollectionInfo, index: IndexInfo) -> wording.Facts:
