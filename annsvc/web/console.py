@@ -11,7 +11,7 @@ from annsvc.report import sheets
 from annsvc.rpc import operations
 from annsvc.rpc.gate import Arguments, Call, Gate, Operation
 from annsvc.types import INDEX_KINDS, SERVED_METHODS
-from annsvc.web import rowmap, status
+from annsvc.web import rowmap, status, sweeping
 from annsvc.web.routes import Route
 from annsvc.web.shapes import Object, Shape
 
@@ -22,7 +22,8 @@ def session(gate: Gate, authorization: str | None, grpc_port: int) -> Arguments:
         return {"access": "none"}
     may_write = not gate.keys or gate.keys.authenticate(authorization)
     access = "write" if may_write else "read"
-    return {"access": access, "grpc_port": grpc_port, "methods": SERVED_METHODS, "kinds": INDEX_KINDS}
+    choices = {"methods": SERVED_METHODS, "kinds": INDEX_KINDS, "query_formats": sweeping.QUERY_FORMATS}
+    return {"access": access, "grpc_port": grpc_port, **choices}
 
 
 def _status(arguments: Arguments, call: Call) -> Arguments:
@@ -74,5 +75,7 @@ def _route(name: str, verb: str, path: str, handler: Callable[[Arguments, Call],
 ROUTES = (
     _route("ConsoleStatus", "GET", "", _status, _StatusRequest),
     _route("ConsoleSheet", "GET", "/jobs/{job_id}", _sheet, _Nothing),
+    _route("ConsoleSweep", "POST", "/sweep", sweeping.start, sweeping.SweepRequest),
+    _route("ConsoleModel", "GET", "/jobs/{job_id}/model", sweeping.model_file, sweeping.ModelRequest),
     _route("ConsoleMap", "POST", "/map", _map, _MapRequest),
 )

@@ -59,9 +59,9 @@ def page(window, server, db):
 
 def press(page, role, name):
     """Reach the control by the Tab key alone, and press Enter."""
-    control = page.get_by_role(role, name=name, exact=True)
+    control = page.get_by_role(role, name=name, exact=True).first
     expect(control).to_be_visible()
-    for _ in range(80):
+    for _ in range(120):
         if control.evaluate("(element) => element === document.activeElement"):
             return page.keyboard.press("Enter")
         page.keyboard.press("Tab")
@@ -86,7 +86,7 @@ def test_by_keyboard_from_a_key_through_audit_sweep_reindex_and_rollback_to_neig
     press(page, "link", "Tune")
     page.get_by_label("Dimensions", exact=True).fill("4, 16")
     page.keyboard.press("Enter")
-    expect(page.locator("figure").first).to_contain_text(re.compile("Recall against dimension.*jl.*pca.*diffred"))
+    expect(page.locator("figure", has_text="Recall against dimension")).to_contain_text(re.compile("jl.*pca.*diffred"))
     press(page, "button", "Pick diffred at 16")
     page.keyboard.press("Enter")
     expect(page.locator(".live")).to_contain_text("16 of 32 dimensions, by diffred")
@@ -156,7 +156,7 @@ def test_a_read_only_key_sees_no_button_that_it_cannot_use(page, server, db):
     page.get_by_label("Dimensions", exact=True).fill("4")
     page.keyboard.press("Enter")
     expect(page.get_by_role("heading", name="Methods and dimensions")).to_be_visible()
-    expect(page.get_by_role("button")).to_have_text(["Forget key", "Run sweep"])
+    assert set(page.locator("button").all_text_contents()) == {"Forget key", "Run sweep", "Download"}
     page.get_by_role("link", name="Overview").click()
     expect(page.locator("section:has(h2:text('Settings'))")).to_contain_text("Target recall0.95")
     expect(page.get_by_role("button")).to_have_text(["Forget key"])

@@ -3,14 +3,17 @@
 import re
 import time
 
+import numpy as np
 import pytest
 from playwright.sync_api import expect
 
 import annsvc
+from annsvc import reduce
+from annsvc.report import wording
 from annsvc.rpc.keys import KeyRing
 from tests.rpc.conftest import pki  # noqa: F401
 from tests.support.browser import PATIENCE, chromium, enter, needs_chromium, watched_tab
-from tests.support.oracle import clustered
+from tests.support.oracle import clustered, nearest
 from tests.support.shards import ShardedDatabase
 from tests.web.deployment import console_of
 
@@ -137,6 +140,28 @@ def test_a_sweep_speaks_of_the_index_that_is_live_and_a_rollback_asks_first(page
     expect(live).to_contain_text(re.compile("Generation 1.*20 of 32"))
     expect(advice).to_contain_text("The live index is pca at 20")
     assert [job.kind for job in (*items.info().jobs, *items.info().recent_jobs)].count("rollback") == 1
+
+
+def test_a_sweep_takes_bits_a_rerank_and_files_and_gives_a_cells_model(page, site, items, tmp_path):
+    np.save(tmp_path / "queries.npy", queries := clustered(40, 32, seed=1))
+    best = nearest(queries, ROWS, 1)[:, 0]
+    (tmp_path / "qrels.txt").write_text("".join(f"{query} 0 {row} 1\n" for query, row in [*enumerate(best), (99, 0)]))
+    enter(page, site, place="items/tune")
+    page.get_by_label("File of labels").set_input_files(tmp_path / "qrels.txt")
+    page.get_by_label("File of queries").set_input_files(tmp_path / "queries.npy")
+    send(page, "Run sweep", methods="pca, truncate", dims="8", bits="32, 1", rerank=0)
+    expect(page.locator(".advice")).to_be_visible()
+    expect(page.locator(".caveat")).to_contain_text("were left out: 1")
+    table = last_result(items, "sweep")
+    assert (table.rerank_depth, table.query_count, table.labels.mrr) == (0, 40, 1)
+    assert {(cell.method, cell.bits) for cell in table.cells} == {(m, b) for m in ("pca", "truncate") for b in (32, 1)}
+    expect(page.locator(".advice p").first).to_have_text(wording.sweep_advice(table, 0.95).splitlines()[0])
+    expect(page.locator("figure:has(.trace)").first).to_contain_text("bytes")
+    with page.expect_download() as download:
+        page.get_by_role("button", name="Download pca at 8").first.click()
+    assert download.value.suggested_filename == "items-pca-8.model"
+    model = reduce.load(download.value.path())
+    np.testing.assert_array_equal(model.transform(queries), table.model("pca", 8).transform(queries))
 
 
 def test_a_reindex_repeats_the_live_index_and_its_failure_shows_on_every_tab(page, site, items):

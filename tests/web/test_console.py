@@ -1,5 +1,7 @@
 """What the server works out for the console."""
 
+import base64
+import gzip
 import time
 from dataclasses import replace
 
@@ -45,6 +47,23 @@ def test_live_recall_is_drawn_with_its_interval_effort_and_latency():
     ]
     assert (line.x, effort.series[0].y) == ([5, 9], [20, 35])
     assert list(map(dict(latency.y.ticks).get, latency.series[0].y)) == ["1", "2"]
+
+
+@pytest.mark.parametrize(
+    ("files", "cause"),
+    [
+        ({"labels": ("l.txt", b"0 0 1 1")}, "a file of queries as well"),
+        ({"queries": ("q.h5", b"")}, "but not 'q.h5'"),
+        ({"queries": ("q.csv", gzip.compress(b"1,2"))}, "'q.csv' is compressed"),
+        ({"queries": ("q.npy", b"1,2")}, "'q.npy'"),
+        ({"queries": ("q.json", b"[[1, 2, 3]]")}, "2-dimensional"),
+        ({"queries": ("q.json", b"[[1, 2]]"), "labels": ("l.txt", b"0 0 1 1\noops")}, "line 2 of 'l.txt'"),
+    ],
+)
+def test_a_sweeps_bad_file_is_refused_by_its_own_name(ask, items, files, cause):
+    body = {role: {"name": name, "content": base64.b64encode(data).decode()} for role, (name, data) in files.items()}
+    answer = ask("/console/collections/items/sweep", body)
+    assert answer.status == 400 and cause in answer.json["message"]
 
 
 def rows_with(values, dim=3):

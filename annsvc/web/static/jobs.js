@@ -4,8 +4,9 @@ import { fill, h, problem, refill } from "./dom.js";
 import { call, sentence } from "./server.js";
 
 // Starts a job, and returns when it has ended or the user has left the page. The status then has its outcome.
-export async function run(view, kind, request) {
-  let { job } = await call(`v1/${view.path}/${kind}`, request);
+export const run = async (view, kind, request) => follow(view, await call(`v1/${view.path}/${kind}`, request));
+
+export async function follow(view, { job }) {
   await view.refresh();
   while (["queued", "running"].includes(job.state) && !view.signal.aborted) {
     ({ job } = await call(`v1/${view.path}/jobs/${job.id}?wait_seconds=2`));

@@ -1,14 +1,15 @@
 // Audits, sweeps, reindexing and rolling back.
 
 import { field, fill, form, fraction, h, integer, numeric, prefiller, problem, refill, select } from "./dom.js";
-import { ending, run } from "./jobs.js";
+import { download, upload } from "./files.js";
+import { ending, follow, run } from "./jobs.js";
 import { filterField, readFilter } from "./rows.js";
 import { call } from "./server.js";
 import { sheet } from "./sheet.js";
 
 // Gives the form that starts an audit or a sweep, and the place for the outcome of the latest one.
-// `requestOf` turns the form's values into the request.
-function measurement(view, kind, requestOf, controls, onPick) {
+// `start` runs the job for the form's values, and `actions` are as in `sheet`.
+function measurement(view, kind, start, controls, actions) {
   const state = h("div"), result = h("div");
   let superseded; // The job whose outcome was there when the form was last sent.
   function show({ outcomes, info }) {
@@ -21,7 +22,7 @@ function measurement(view, kind, requestOf, controls, onPick) {
   function loaded(id) {
     const place = h("div");
     call(`console/${view.path}/jobs/${id}`).then(
-      (answer) => fill(place, answer.caveat && h("p.caveat", { role: "status" }, answer.caveat), sheet(answer.sheet, onPick)),
+      (answer) => fill(place, answer.caveat && h("p.caveat", { role: "status" }, answer.caveat), sheet(answer.sheet, actions)),
       (error) => fill(place, problem(error)),
     );
     return place;
@@ -29,15 +30,15 @@ function measurement(view, kind, requestOf, controls, onPick) {
   async function submit(values) {
     superseded = view.status.outcomes[kind]?.job.id;
     show(view.status);
-    await run(view, kind, await requestOf(values));
+    await start(values);
   }
   view.watch(show);
   return [form(submit, controls, h("button", `Run ${kind}`)), [state, result]];
 }
 
 export function auditTab(view) {
-  const requestOf = ({ k, width, where }) => ({ k: numeric(k) ?? view.status.info.k, width: numeric(width), where: readFilter(where) });
-  const [controls, result] = measurement(view, "audit", requestOf, [
+  const start = ({ k, width, where }) => run(view, "audit", { k: numeric(k) ?? view.status.info.k, width: numeric(width), where: readFilter(where) });
+  const [controls, result] = measurement(view, "audit", start, [
     field("Neighbours, k", integer("k", { value: view.status.info.k })),
     field("Width", integer("width", { placeholder: "tuned" })),
     filterField(),
@@ -56,18 +57,43 @@ function wholeNumbers(text, what, example) {
 
 export function tuneTab(view) {
   const reindex = view.mayWrite ? reindexForm(view) : null;
-  const requestOf = ({ methods, dims }) => ({ methods: words(methods), dims: wholeNumbers(dims, "Dimensions", "8, 16, 32"), k: view.status.info.k });
+  return [h("section.card", h("h2", "Live index"), liveIndex(view), reindex && [reindex.element, rollback(view)]), sweeper(view, reindex?.pick)];
+}
+
+function sweeper(view, pick) {
+  const news = h("div");
+  async function start({ methods, dims, bits, rerank, queries, labels }) {
+    fill(news);
+    const started = await call(`console/${view.path}/sweep`, {
+      methods: words(methods),
+      dims: wholeNumbers(dims, "Dimensions", "8, 16, 32"),
+      bits: wholeNumbers(bits, "Bits", "32, 8, 1"),
+      rerank: numeric(rerank),
+      k: view.status.info.k,
+      queries: await upload(queries),
+      labels: await upload(labels),
+    });
+    fill(news, started.note && h("p.caveat", started.note));
+    await follow(view, started);
+  }
+  async function fetchModel(cell) {
+    try {
+      download(await call(`console/${view.path}/jobs/${view.status.outcomes.sweep.job.id}/model?${new URLSearchParams(cell)}`));
+    } catch (error) {
+      fill(news, problem(error)).scrollIntoView({ block: "center" });
+    }
+  }
   const inputs = [
-    field("Methods", h("input", { name: "methods", value: "jl, pca, diffred", spellcheck: "false" })),
+    field("Methods", h("input", { name: "methods", value: "jl, pca, diffred, truncate", size: 24, spellcheck: "false" })),
     field("Dimensions", h("input", { name: "dims", placeholder: "8, 16, 32, …" })),
+    field("Bits", h("input.short", { name: "bits", placeholder: "32, or 16, 8, 1" })),
+    field("Rerank depth", integer("rerank", { min: 0, placeholder: "10 × k" })),
+    field("File of queries", h("input", { name: "queries", type: "file", accept: view.session.query_formats.map((each) => `.${each}`) })),
+    field("File of labels, as qrels", h("input", { name: "labels", type: "file" })),
   ];
-  const [controls, result] = measurement(view, "sweep", requestOf, inputs, reindex?.pick);
-  const purpose = `See recall against reduced dimension for each method.${view.mayWrite ? " Then pick a point to build it." : ""}`;
-  return [
-    h("section.card", h("h2", "Live index"), liveIndex(view), reindex && [reindex.element, rollback(view)]),
-    h("section.card", h("h2", "Sweep"), h("p.note", purpose), controls),
-    result,
-  ];
+  const [controls, result] = measurement(view, "sweep", start, inputs, { ...(pick && { Pick: pick }), Download: fetchModel });
+  const purpose = `See how small the vectors can be, with the originals kept for a rerank and without. Then download a cell's model${pick ? ", or pick a cell to build it" : ""}.`;
+  return [h("section.card", h("h2", "Sweep"), h("p.note", purpose), controls, news), result];
 }
 
 function liveIndex(view) {
