@@ -23,6 +23,7 @@ from annsvc.shard import checking, compaction, keywords, segments
 from annsvc.shard import generation as generations
 from annsvc.shard.generation import Generation, Record
 from annsvc.shard.local_view import LocalView, previous_generation
+from annsvc.shard.memory import Memory
 from annsvc.shard.opener import Opener
 from annsvc.shard.protocol import Report, Status
 from annsvc.shard.snapshot import Snapshot
@@ -96,7 +97,7 @@ class LocalShard:
         before, guard = self._guarded, self._guard
         if record and not (before and before.calibration == record.calibration):
             is_alarmed = bool(before and guard.is_alarmed and not before.calibration.is_exact)
-            guard = Guard(record.calibration.usual, record.calibration.target, is_alarmed)
+            guard = Guard(record.calibration.usual, record.calibration.target, record.calibration.shards, is_alarmed)
         self._guard, self._guarded = guard, record
         return guard
 
@@ -202,6 +203,7 @@ class LocalShard:
             damaged=bool(snapshot.rows.damaged),
             bloated=compaction.is_bloated(snapshot) and os.access(self.folder, os.W_OK),
             settings=_settings(snapshot.rows),
+            memory=Memory.of(state.store, snapshot),
         )
 
     def report(self) -> Report:
@@ -337,7 +339,7 @@ def _settings(rows: RowSet) -> dict[str, str]:
 
 
 def _memory_bytes(state: State, snapshot: Snapshot) -> int:
-    return state.store.nbytes + sum(part.nbytes for part in (snapshot.index, snapshot.rows.text) if part)
+    return Memory.of(state.store, snapshot).total
 
 
 def _vectors(snapshot: Snapshot, rows: np.ndarray) -> np.ndarray:
