@@ -11,7 +11,7 @@ import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from typing import Any, Generic, Literal, NamedTuple, Self, TypeVar, cast, overload
+from typing import TYPE_CHECKING, Any, Generic, Literal, NamedTuple, Self, TypeVar, cast, overload
 
 import numpy as np
 
@@ -28,6 +28,7 @@ from annsvc.types import (
     CollectionInfo,
     CompactRequest,
     Filter,
+    FittedModel,
     IdType,
     IndexInfo,
     JobRequest,
@@ -43,6 +44,9 @@ from annsvc.types import (
     SweepTable,
     UpdateRequest,
 )
+
+if TYPE_CHECKING:
+    from annsvc.types import Projection
 
 Result = TypeVar("Result")
 Checked = TypeVar("Checked")
@@ -309,17 +313,20 @@ class Collection:
     @overload
     def sweep(
         self, methods: Sequence[str] | None = ..., dims: Sequence[int] | None = ..., *, k: int = ...,
-        queries: Any = ..., seed: int = ..., wait: Literal[True] = ...,
+        queries: Any = ..., rerank: int | None = ..., bits: Sequence[int] | None = ..., relevant: Any = ...,
+        seed: int = ..., wait: Literal[True] = ...,
     ) -> SweepTable: ...
     @overload
     def sweep(
         self, methods: Sequence[str] | None = ..., dims: Sequence[int] | None = ..., *, k: int = ...,
-        queries: Any = ..., seed: int = ..., wait: Literal[False],
+        queries: Any = ..., rerank: int | None = ..., bits: Sequence[int] | None = ..., relevant: Any = ...,
+        seed: int = ..., wait: Literal[False],
     ) -> Job[SweepTable]: ...
     @overload
     def sweep(
         self, methods: Sequence[str] | None = ..., dims: Sequence[int] | None = ..., *, k: int = ...,
-        queries: Any = ..., seed: int = ..., wait: bool,
+        queries: Any = ..., rerank: int | None = ..., bits: Sequence[int] | None = ..., relevant: Any = ...,
+        seed: int = ..., wait: bool,
     ) -> SweepTable | Job[SweepTable]: ...
     # fmt: on
     def sweep(
@@ -329,11 +336,20 @@ class Collection:
         *,
         k: int = 10,
         queries: Any = None,
+        rerank: int | None = None,
+        bits: Sequence[int] | None = None,
+        relevant: Any = None,
         seed: int = 0,
         wait: bool = True,
     ) -> SweepTable | Job[SweepTable]:
-        """Compare methods × dimensions, leaving the live index alone."""
-        return self._run(self._checked(requests.check_sweep, methods, dims, k, queries, seed), wait)
+        """Compare methods × dimensions × bits, with the originals kept and without, leaving the live index alone.
+
+        `rerank` is how many candidates are measured on the originals for each cell's `recall`: 10 × k unless given,
+        or 0 for a store that holds only the reduced vectors. `bits` are among 32, 16, 8 and 1, for each coordinate.
+        `relevant` has an item for each query: the ids that answer it, or a dict from id to grade.
+        """
+        given = methods, dims, k, queries, seed, rerank, bits, relevant
+        return self._run(self._checked(requests.check_sweep, *given), wait)
 
     @overload
     def compact(self, *, wait: Literal[True] = ...) -> CollectionInfo: ...
@@ -354,6 +370,10 @@ class Collection:
     def check(self, *, wait: bool = True) -> CheckReport | Job[CheckReport]:
         """Verify every checksum, and rebuild a damaged index."""
         return self._run(CheckRequest(), wait)
+
+    def projection(self) -> "Projection":
+        """The live index's model, for use elsewhere: transform rows and queries, and search under `model.metric`."""
+        return self._model().projection()
 
     @_reads
     def info(self) -> CollectionInfo: ...
@@ -413,6 +433,8 @@ class Collection:
     def _sample(self, where: Filter | None, count: int, seed: int) -> Rows: ...
     @_reads
     def _scan(self, where: Filter | None) -> Iterator[Rows]: ...
+    @_reads
+    def _model(self) -> FittedModel: ...
     @_writes
     def _upsert(self, batch: Batch) -> None: ...
     @_writes

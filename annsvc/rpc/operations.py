@@ -12,16 +12,18 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent import futures
 from contextvars import copy_context
+from dataclasses import replace
 from itertools import chain
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from annsvc import types
 from annsvc.api import HOOKS, Collection, Database, Job
-from annsvc.errors import DeadlineExceeded, InvalidArgument, PermissionDenied
+from annsvc.errors import DeadlineExceeded, FailedPrecondition, InvalidArgument, PermissionDenied
 from annsvc.inputs.queries import OPTIONS, SHAPING
-from annsvc.rpc import answers, status
+from annsvc.inputs.requests import check_integer
+from annsvc.rpc import answers, splitting, status
 from annsvc.rpc.batching import Done
 from annsvc.rpc.gate import Arguments, Call, Lane, Operation, public_error
 from annsvc.rpc.methods import METHODS
@@ -179,6 +181,22 @@ def _reindex(collection: Collection, arguments: Arguments) -> Job[types.IndexInf
     return collection.reindex(**arguments, **options, wait=False)
 
 
+def _model(collection: Collection, arguments: Arguments) -> types.FittedModel:
+    """With as many rows of the matrix as fit a message."""
+    if "job_id" in arguments:
+        job = collection.job(arguments["job_id"])
+        if (now := job.status()).kind != "sweep" or now.state != "done":
+            raise FailedPrecondition(f"only a finished sweep has models, but this {now.kind} job is {now.state}")
+        model = cast(types.SweepTable, job.wait())._fitted(arguments.get("method", ""), arguments.get("dim", 0))
+    elif arguments.keys() & {"method", "dim"}:
+        raise InvalidArgument("method and dim name a cell of a sweep, so give its job_id as well")
+    else:
+        model = collection._model()
+    first = check_integer("first_row", arguments.get("first_row", 0), 0, len(model.mean) - 1)
+    room = limits.MAX_MESSAGE_BYTES - splitting.ENVELOPE_BYTES - model.mean.nbytes
+    return replace(model, matrix=model.matrix[first : first + max(1, room // model.matrix[0].nbytes)])
+
+
 def _get_job(arguments: Arguments, call: Call) -> Arguments:
     job, seconds = _collection(arguments, call).job(arguments.get("job_id", "")), arguments.get("wait_seconds", 0)
     if not (isinstance(seconds, int | float) and seconds >= 0):
@@ -230,6 +248,7 @@ SAMPLE = _on_collection("Sample", lambda items, given: answers.sample(items, **g
 SCAN = _operation("Scan", _scan, lane="stream")
 QUERY = _operation("Query", _query)
 QUERY_STREAM = _operation("QueryStream", _query, lane="session")
+MODEL = _on_collection("Model", _model)
 
 REINDEX = _job("Reindex", _reindex, writes=True)
 ROLLBACK = _job("Rollback", lambda items, _: items.rollback(wait=False), writes=True)

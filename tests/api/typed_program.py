@@ -39,6 +39,7 @@ def blocking(wait: bool) -> None:
     assert_type(items.scan(), Iterator[Rows])
     assert_type(items.query(ROWS, text="word"), Neighbors)
     assert_type(items.info(), CollectionInfo)
+    assert_type(items.projection(), annsvc.reduce.Projection)
     assert_type(items.reindex("diffred", 2, k1=1), IndexInfo)
     assert_type(items.reindex(wait=False), annsvc.Job[IndexInfo])
     assert_type(items.reindex(wait=wait), IndexInfo | annsvc.Job[IndexInfo])
@@ -82,6 +83,7 @@ async def awaiting(wait: bool) -> None:
     assert_type(items.scan(), AsyncIterator[Rows])
     assert_type(await items.query(ROWS, text="word"), Neighbors)
     assert_type(await items.info(), CollectionInfo)
+    assert_type(await items.projection(), annsvc.reduce.Projection)
     assert_type(await items.reindex("diffred", 2, k1=1), IndexInfo)
     assert_type(await items.reindex(wait=False), annsvc.AsyncJob[IndexInfo])
     assert_type(await items.reindex(wait=wait), IndexInfo | annsvc.AsyncJob[IndexInfo])
@@ -105,6 +107,7 @@ def results(hits: Neighbors, rows: Rows, audit: AuditReport, sweep: SweepTable, 
     assert_type(hits.counts.dtype, np.dtype[np.int64])
     assert_type(hits.distances.dtype, np.dtype[np.float32])
     assert_type(rows.vectors.dtype, np.dtype[np.float32])
+    assert_type(sweep.model("pca", 2), annsvc.reduce.Projection)
     assert_type(check.ok, bool)
     for result in (hits, rows, audit, sweep):
         assert_type(result.to_pandas(), pandas.DataFrame)
