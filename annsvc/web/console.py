@@ -37,7 +37,7 @@ def _sheet(arguments: Arguments, call: Call) -> Arguments:
     name = arguments["collection"]
     info, outcome = call.collection(name).info(), operations.GET_JOB.handler(arguments, call)
     if report := outcome.get("audit"):
-        return {"sheet": sheets.audit(report, report.target_recall), "caveat": status.audit_caveat(report, info)}
+        return {"sheet": sheets.audit(report), "caveat": status.audit_caveat(report, info)}
     if table := outcome.get("sweep"):
         return {"sheet": sheets.sweep(name, table, info.target_recall, info.index), "caveat": ""}
     raise FailedPrecondition("only a finished audit or sweep has a sheet")

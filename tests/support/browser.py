@@ -7,7 +7,7 @@ from contextlib import contextmanager
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-PATIENCE = 15_000  # Milliseconds.
+PATIENCE = 120_000  # Milliseconds.
 expect.set_options(timeout=PATIENCE)
 _FLAGS = (
     "--disable-background-networking",

@@ -165,7 +165,7 @@ def test_a_sweep_takes_bits_a_rerank_and_files_and_gives_a_cells_model(page, sit
 
 
 def test_a_reindex_repeats_the_live_index_and_its_failure_shows_on_every_tab(page, site, items):
-    bound = 400_000
+    bound = 600_000  # Too little for a graph of these dimensions.
     first = items.reindex("pca", 16, kind="ivf", max_index_bytes=bound)
     enter(page, site, place="items/tune")
     send(page, "Reindex")

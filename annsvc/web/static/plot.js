@@ -92,7 +92,7 @@ function traces(series, isTime, colour) {
   }[series.style];
   const trace = { x, y: series.y, line: { color, width: 2 }, ...looks, picks: series.picks };
   Object.assign(trace, { hovertext: series.hints.map(plain), hoverinfo: series.hints.length ? "text" : "skip" });
-  if (series.labels.length) Object.assign(trace, { mode: `${trace.mode}+text`, text: series.labels, textposition: "top right", cliponaxis: false });
+  if (series.labels.length) Object.assign(trace, { mode: `${trace.mode}+text`, text: series.labels, textposition: series.style === "curve" ? "top center" : "top right", cliponaxis: false });
   if (!series.band) return [trace];
   const [low, high] = series.band;
   const edge = { x, mode: "lines", line: { width: 0 }, hoverinfo: "skip" };
