@@ -28,13 +28,10 @@ def window():
         yield browser.new_context(ignore_https_errors=True)  # The tests' own authority signed the certificate.
 
 
-@pytest.fixture(scope="module", params=["plain", "three shards, TLS and a proxy's prefix"])
-def site(request, tmp_path_factory, pki):  # noqa: F811
-    folder, is_plain = tmp_path_factory.mktemp("data"), request.param == "plain"
-    with (
-        annsvc.open(folder) if is_plain else ShardedDatabase(folder) as db,
-        console_of(db, None if is_plain else pki, proxied=not is_plain) as running,
-    ):
+@pytest.fixture(scope="module")
+def site(tmp_path_factory, pki):  # noqa: F811
+    """Three shards, with TLS, below a proxy's prefix. `test_browser.py` has a plain server."""
+    with ShardedDatabase(tmp_path_factory.mktemp("data")) as db, console_of(db, pki, proxied=True) as running:
         yield running
 
 
