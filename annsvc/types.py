@@ -251,6 +251,7 @@ class CollectionInfo:
     recall_by_k: tuple[RecallAtK, ...] = ()  # Of recent queries under the live index, the commonest k first.
     measured_at: float | None = None  # When live recall was last measured, in seconds since 1970.
     recent_jobs: tuple[JobStatus, ...] = ()  # That have ended, oldest first. `job(id)` gives the outcome of each.
+    rollback_to: str = ""  # The generation that a rollback would bring back, in words.
 
 
 @dataclass(frozen=True)

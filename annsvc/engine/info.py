@@ -27,6 +27,7 @@ def collection_info(
     drifted, latest = any(report.drift for report in reports), live.latest
     goal = goal_of(settings, record)
     verdict, reason = verdict_of(goal, reports, live)
+    previous = statuses[0].previous if all(each.previous for each in statuses) else None
     return CollectionInfo(
         schema.name,
         schema.dim,
@@ -39,7 +40,8 @@ def collection_info(
         index_bytes=sum(report.index_bytes for report in reports),
         disk_bytes=sum(report.disk_bytes for report in reports),
         index=reports[0].index,
-        can_rollback=all(each.previous for each in statuses),
+        can_rollback=previous is not None,
+        rollback_to=f"generation {previous.number}. {previous.summary}" if previous else "",
         live_recall=latest.recall if latest else None,
         live_queries=latest.queries if latest else 0,
         drift=drifted or bool(record and latest and (live.falls_short or is_costly(record, False))),

@@ -104,7 +104,7 @@ def _rollback_question(info: CollectionInfo) -> str:
     if not (info.can_rollback and info.index):
         return ""
     live = f"generation {info.index.generation} ({info.index.method} at {info.index.reduced_dim:,} dimensions)"
-    return f"Leave {live}, and go back to the index that was live before it?"
+    return f"Leave {live}? A rollback brings back {info.rollback_to}"
 
 
 def _index_facts(info: CollectionInfo, index: IndexInfo) -> wording.Facts:

@@ -132,7 +132,7 @@ def test_a_sweep_speaks_of_the_index_that_is_live_and_a_rollback_asks_first(page
     expect(live).to_contain_text("Generation 2.")
     assert "rollback" not in {job.kind for job in (*items.info().jobs, *items.info().recent_jobs)}
     page.get_by_role("button", name="Roll back…").click()
-    expect(page.get_by_text("Go back to")).to_contain_text("generation 2 (pca at 24 dimensions)")
+    expect(page.get_by_text("Leave generation 2")).to_contain_text("brings back generation 1. With pca at 20 of 32")
     page.get_by_role("button", name="Roll back", exact=True).dblclick()
     expect(live).to_contain_text(re.compile("Generation 1.*20 of 32"))
     expect(advice).to_contain_text("The live index is pca at 20")
