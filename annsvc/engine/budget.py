@@ -52,9 +52,10 @@ class Budget:
         except InvalidArgument:  # No reduction keeps its epsilon for so many rows, as the tuner will say.
             dim = schema.dim
         rows, share = sample_of(counts)
-        index = Sizes(request, rows, schema.dim, schema.metric, dim).least_bytes
+        sampled, *each = (Sizes(request, size, schema.dim, schema.metric, dim).least_bytes for size in (rows, *counts))
+        index = max(math.ceil(sampled / share), sum(each))  # A shard that is too small for lists takes more a row.
         fixed = ("dimension",) * bool(dim) + ("kind",) * bool(request.kind)
-        return cls(request.max_index_bytes, used, used.besides_index + math.ceil(index / share), sum(counts), fixed)
+        return cls(request.max_index_bytes, used, used.besides_index + index, sum(counts), fixed)
 
     @property
     def is_exceeded(self) -> bool:

@@ -1,5 +1,7 @@
 """A collection keeps its goal unasked: through growth, changes of mind and restarts."""
 
+from contextlib import suppress
+
 import numpy as np
 import pytest
 
@@ -59,3 +61,12 @@ def test_a_collection_that_outgrows_its_bound_gets_a_smaller_index_with_room_to_
     assert (info.index.generation, info.index.kind, info.max_index_bytes, info.problem) == (3, "ivf", bound, "")
     assert info.index_bytes <= 0.8 * bound
     assert recall(items.query(queries).ids, nearest(queries, rows, 10)) >= 0.89
+
+
+def test_a_named_bound_is_kept_or_refused_where_only_some_shards_are_large_enough_for_lists(tended):
+    items = tended.fill(clustered(3000, 32))
+    for bound in (400_000, 700_000):
+        with suppress(annsvc.TargetNotMet):
+            items.reindex("pca", 16, kind="ivf", max_index_bytes=bound)
+            assert items.info().index_bytes <= bound
+    assert items.info().index
