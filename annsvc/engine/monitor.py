@@ -18,7 +18,7 @@ from annsvc.engine.settings import CollectionSettings
 from annsvc.engine.shards import Group, viewing
 from annsvc.engine.traffic import LiveQuery, Traffic
 from annsvc.errors import Error
-from annsvc.runtime import progress
+from annsvc.runtime import progress, threads
 from annsvc.shard.generation import Record
 from annsvc.shard.protocol import Shard, Status
 from annsvc.storage.forks import Owner, reader_lock
@@ -158,7 +158,7 @@ class Monitor:
         arrived = {query.key: query for query in (self._pending.popleft() for _ in range(len(self._pending)))}
         fresh = list(arrived.values())[-_RENEWED if arrived.keys() <= before else -traffic.AT_ONCE :]
         earlier, known.unmeasured = known.unmeasured[-traffic.AT_ONCE :], known.unmeasured[: -traffic.AT_ONCE]
-        with viewing(self._shards) as views:
+        with viewing(self._shards) as views, threads.paced():
             truth = recall_loop.truth_of(views, earlier + fresh)
             asked = recall_loop.measure(views, earlier + fresh, truth, record.calibration, record.factors)
         # Of several shards only one works in this thread, but the others work for as long.

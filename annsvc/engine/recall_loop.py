@@ -22,6 +22,7 @@ _EXTREMES = {0.05: 3, 0.2: 2}  # For a share of the queries, the multiple of the
 _APART = 0.8  # The share of the variance that lies between two clusters. Any cut of a bell curve leaves at most 0.64.
 _Z_ALARM, _Z_ACCEPT = 3.0, 2.0  # Between the two lies the slack that keeps the effort from oscillating.
 _LEAST_FACTOR = 0.25
+_KEPT_TRUTH = 128  # The most true distances that a query keeps in memory.
 _A_CLASS = 1000  # The most queries of one class that its factor is fitted to.
 
 
@@ -43,7 +44,12 @@ def _ask(views: Group[View], probes: Sequence[Probe], efforts: Sequence[Effort |
 
 
 def truth_of(views: Group[View], sample: Sequence[LiveQuery]) -> list[np.ndarray]:
-    return [found.distances for found in _ask(views, [query.probe for query in sample], [None] * len(sample))]
+    """The true distances of each query. Only those are searched for that the rows have changed under."""
+    changes = sum(views.each(lambda view: view.changes()))
+    known = [query.truth if query.changes == changes else None for query in sample]
+    probes = [query.probe for query, true in zip(sample, known, strict=True) if true is None]
+    found = iter(_ask(views, probes, [None] * len(probes)))
+    return [next(found).distances if true is None else true for true in known]
 
 
 def measure(
@@ -62,13 +68,13 @@ def measure(
     for size in set(sizes.tolist()):
         alike = np.flatnonzero(sizes == size).tolist()
         each[alike] = recalls(np.array([found[at].distances for at in alike]), np.array([truth[at] for at in alike]))
-    ends = ((true.item(0), true.item(-1)) if len(true) else (0.0, 0.0) for true in truth)
-    return [
-        LiveQuery(query.key, query.probe, query.seconds, recall, hits.width, nearest, farthest, query.shape, changes)
-        for query, recall, hits, (nearest, farthest) in threads.giving_way(
-            zip(sample, each.tolist(), found, ends, strict=True)
-        )
-    ]
+
+    def measured(query: LiveQuery, recall: float, hits: ProbeResult, true: np.ndarray) -> LiveQuery:
+        ends = (true.item(0), true.item(-1)) if len(true) else (0.0, 0.0)
+        kept = true.copy() if len(true) <= _KEPT_TRUTH else None
+        return LiveQuery(query.key, query.probe, query.seconds, recall, hits.width, *ends, query.shape, changes, kept)
+
+    return [measured(*one) for one in threads.giving_way(zip(sample, each.tolist(), found, truth, strict=True))]
 
 
 def by_class(table: np.ndarray, calibration: Calibration, factors: Factors) -> dict[str, np.ndarray]:

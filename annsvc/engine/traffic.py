@@ -34,6 +34,7 @@ class LiveQuery(NamedTuple):
     farthest: float = 0.0
     shape: int = 0  # A hash of its filter's fields and operators, or 0 if it has no filter.
     changes: int = -1  # The sum of the shards' `Status.changes` when it was rechecked.
+    truth: np.ndarray | None = None  # The true distances at that time, unless they are many. They are not stored.
 
 
 # What is measured of a query. It tells nothing of the query itself.

@@ -14,7 +14,7 @@ from annsvc.storage.rows import RowSet, Soundness
 from annsvc.types import Metric
 
 _KERNEL_METRIC = {"l2": rerank.L2, "cosine": rerank.COSINE, "ip": rerank.IP}
-_VALUES_A_CALL = 1 << 24  # Keeps each kernel call short, so that a deadline or a cancel is noticed soon.
+_VALUES_A_CALL = 1 << 22  # Keeps each kernel call short, so that a deadline or a cancel is noticed soon.
 _QUERIES_A_CALL = 96  # They stay in the cache while the rows pass.
 QUERIES_A_READ = 24  # Enough candidates to keep a disk busy, and too few to push one another out of a small memory.
 _MANY_ROWS, _PROBES = 2048, 8  # Before reading so many, it pays to ask whether some of them are cached.

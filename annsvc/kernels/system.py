@@ -17,8 +17,8 @@ Stamp = Annotated[np.ndarray, jit._array(numba.int64, 1, written=True)]
 
 _PAGE = mmap.PAGESIZE
 # The longest that a thread is expected to spend in Python between two searches. That takes 6 to 15 µs with the caller's
-# own loop, and to sleep on the GIL and be woken takes 40 or more in a virtual machine.
-_TURN_NANOSECONDS = 40_000
+# own loop, or some 60 on cores that share no cache. To sleep on the GIL and be woken takes 40 or more.
+_TURN_NANOSECONDS = 80_000
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 
 

@@ -31,9 +31,13 @@ def watched_by(watcher: Watcher | None) -> Iterator[None]:
         _watcher.reset(token)
 
 
+def watcher() -> Watcher | None:
+    return _watcher.get()
+
+
 def checkpoint() -> None:
-    if watcher := _watcher.get():
-        watcher.checkpoint()
+    if found := _watcher.get():
+        found.checkpoint()
 
 
 @contextmanager
@@ -55,6 +59,6 @@ def advance(fraction: float) -> None:
 
 
 def report(stage: str, fraction: float) -> None:
-    if watcher := _watcher.get():
-        watcher.checkpoint()
-        watcher.report(stage, fraction)
+    if found := _watcher.get():
+        found.checkpoint()
+        found.report(stage, fraction)

@@ -21,6 +21,8 @@ _inherited = threading.local()  # Has `forked` set on the thread that came throu
 _budget: ContextVar[int | None] = ContextVar("threads", default=None)
 _YIELDING = -1  # As a budget: every core, but for one while queries come.
 _QUERY_SECONDS = 2.0  # For so long after a query, more are expected.
+_BUSY_SECONDS = 0.005  # Queries that come further apart than this hardly meet background work.
+_REST = 7  # Times the work, while other threads use every core.
 queried_at = -math.inf  # Each query sets this to `time.monotonic()`.
 
 
@@ -44,6 +46,36 @@ def giving_way(items: Iterable[Item]) -> Iterator[Item]:
             if now - queried_at < _QUERY_SECONDS:
                 time.sleep(_HOLD_SECONDS)
             since = time.monotonic()
+
+
+class _Pace:
+    """A watcher that rests at checkpoints, the longer the more of the cores the rest of the process uses."""
+
+    def __init__(self, watcher: progress.Watcher | None) -> None:
+        self._watcher, self._thread = watcher, threading.get_ident()
+        self._began, self._others = time.monotonic(), time.process_time() - time.thread_time()
+        self._rested_at = self._began
+
+    def checkpoint(self) -> None:
+        if self._watcher:
+            self._watcher.checkpoint()
+        if (now := time.monotonic()) - self._rested_at < _HOLD_SECONDS or threading.get_ident() != self._thread:
+            return
+        if now - queried_at < _BUSY_SECONDS:
+            load = (time.process_time() - time.thread_time() - self._others) / (now - self._began) / CORES
+            time.sleep((now - self._rested_at) * _REST * min(max(load, 0), 1))
+        self._rested_at = time.monotonic()
+
+    def report(self, stage: str, fraction: float) -> None:
+        if self._watcher:
+            self._watcher.report(stage, fraction)
+
+
+@contextmanager
+def paced() -> Iterator[None]:
+    """For background work that is in no hurry. Done in one burst, it would take a core from a stream of queries."""
+    with progress.watched_by(_Pace(progress.watcher())):
+        yield
 
 
 def for_openmp(wanted: int) -> int:

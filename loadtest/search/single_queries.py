@@ -10,6 +10,7 @@ with `--released`, which may be any earlier checkout that reads that folder.
 import argparse
 import json
 import pickle
+import resource
 import shutil
 import subprocess
 import sys
@@ -23,6 +24,7 @@ from pathlib import Path
 import numpy as np
 
 import annsvc
+from annsvc.runtime import threads
 from loadtest.search import in_use
 from loadtest.support import measure
 from loadtest.support.measure import check
@@ -95,11 +97,22 @@ def two_threads(work: Workload, data: Path, rounds: int) -> None:
         def rate(shares: list[list[Ask]]) -> float:
             return sum(map(len, shares)) / measure.seconds(lambda: list(pool.map(_times, [ours, ours], shares)))
 
+        def batch(_: object) -> None:
+            with threads.kernel_budget(1):
+                ours.items.query(work.queries, K, monitored=False)
+
+        def ceiling() -> float:
+            """What a second thread adds with no Python between searches. Virtual cores may share one real one."""
+            one, two = (measure.seconds(lambda count=count: list(pool.map(batch, range(count)))) for count in (1, 2))
+            return 2 * one / two
+
         for kind in ("none", "times"):
             asks = work.asks(kind)
             _times(ours, asks * _WARM_PASSES)
             # The threads go opposite ways, so that neither finds the other's rows in the cache.
-            one, two = np.array([(rate([asks * 2]), rate([asks, asks[::-1]])) for _ in range(rounds)]).T
+            turns = [(rate([asks * 2]), rate([asks, asks[::-1]]), ceiling()) for _ in range(rounds)]
+            one, two, most = np.array(turns).T
+            print(f"  {kind}: two threads of batches run {np.median(most):.2f} times as fast as one")
             what = f"{kind}: two threads' rate, {np.median(two):,.0f}, over one's, {np.median(one):,.0f}"
             check(what, float(np.median(two / one)), "≥", 1.5)
 
@@ -111,7 +124,12 @@ def after_idling(work: Workload, data: Path, seconds: float) -> None:
         for ours, asks in sides.values():
             _times(ours, asks * _WARM_PASSES)
         time.sleep(seconds)
-        woken = {kind: _times(ours, asks[: 1 + _AFTER_IDLE]) for kind, (ours, asks) in sides.items()}
+        woken = {}
+        for kind, (ours, asks) in sides.items():
+            before = resource.getrusage(resource.RUSAGE_THREAD).ru_inblock
+            woken[kind] = _times(ours, asks[: 1 + _AFTER_IDLE])
+            if read := resource.getrusage(resource.RUSAGE_THREAD).ru_inblock - before:
+                print(f"  {kind}: the system had dropped idle pages, and {read * 512 / 1e6:.1f} MB were read again")
         for kind, (ours, asks) in sides.items():
             passes = [_times(ours, asks) for _ in range(_WARM_PASSES)]
             first, following = woken[kind][0], np.median(woken[kind][1:])
