@@ -204,6 +204,7 @@ class LocalShard:
             bloated=compaction.is_bloated(snapshot) and os.access(self.folder, os.W_OK),
             settings=_settings(snapshot.rows),
             memory=Memory.of(state.store, snapshot),
+            changes=snapshot.rows.changes,
         )
 
     def report(self) -> Report:

@@ -52,7 +52,7 @@ class LocalView(ScopeSubject):
         return self.count
 
     def changes(self) -> int:
-        return len(self._snapshot.rows) + self._snapshot.rows.version
+        return self._snapshot.rows.changes
 
     def probe(self, probes: Sequence[Probe], efforts: Sequence[Effort | None]) -> list[ProbeResult]:
         alike: dict[tuple[int, str], list[int]] = {}

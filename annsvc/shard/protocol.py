@@ -40,16 +40,12 @@ class Status:
     bloated: bool = False  # Its history costs far more than its live rows do.
     settings: Mapping[str, str] = field(default_factory=dict)  # As JSON, but for those that have their default.
     memory: Memory = field(default_factory=Memory)
+    changes: int = 0  # Two values differ by about the number of rows that changed between them, or by far more.
 
     @property
     def record(self) -> Record | None:
         """The one that says what was last asked for."""
         return self.current or self.lost
-
-    @property
-    def changes(self) -> int:
-        """It rises by one with each row that is written, and with each that dies. A compaction lowers it."""
-        return 2 * self.stored - self.count
 
     @property
     def token(self) -> str | None:

@@ -25,7 +25,7 @@ from annsvc.storage.store import Store
 from annsvc.types import Batch, Schema
 
 log = logging.getLogger("annsvc")
-SWEEP_DELAY, SWEEP_PAUSE = 60.0, 1.0  # In seconds: after opening, and between blocks.
+SCRUB_DELAY, SCRUB_PAUSE = 60.0, 1.0  # In seconds: after opening, and between blocks.
 
 
 def create(folder: Path, schema: Schema, fill: Callable[[Store], None] = lambda _: None) -> None:
@@ -56,7 +56,7 @@ class State:
         self._owner, self._queue = Owner(), WriteQueue()
         self._refusal: Error | None = None
         self.was_written = False
-        self._sweep_at = time.monotonic() + SWEEP_DELAY
+        self._scrub_at = time.monotonic() + SCRUB_DELAY
         self._drafts: list[Record] = []  # Saved but not yet current, so their files stay.
         self.repairs: list[str] = []  # Damage found on opening, for the next check to report.
         self._store: Store | None = self._open_store()
@@ -189,17 +189,17 @@ class State:
 
     @property
     def is_verifying(self) -> bool:
-        return not self.store.swept
+        return not self.store.scrubbed
 
     def verify_some(self) -> None:
         """Verify more of the rows that are cached, and a few from the disk itself if it is time to."""
         store = self.store
         store.verify_cached()
-        if store.swept or time.monotonic() < self._sweep_at:
+        if store.scrubbed or time.monotonic() < self._scrub_at:
             return
         with files.typed_errors(f'verify collection "{self.schema.name}"'), suppress(FileNotFoundError):  # Compacted.
-            store.sweep_some()
-        self._sweep_at = time.monotonic() + SWEEP_PAUSE
+            store.scrub_some()
+        self._scrub_at = time.monotonic() + SCRUB_PAUSE
 
     def locate(self, ids: np.ndarray) -> tuple[Snapshot, np.ndarray]:
         """A snapshot, and the row of each id in it, or -1."""

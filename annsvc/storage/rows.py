@@ -1,6 +1,7 @@
 """The store at one moment, as readers hold it. No row is served before it has passed its checksum."""
 
 import json
+import zlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -88,6 +89,12 @@ class RowSet:
     def version(self) -> int:
         """A row is live if `died[row] > version`. It counts the dead rows, so it rises only when a write kills one."""
         return len(self.ids) - self.count
+
+    @property
+    def changes(self) -> int:
+        """It rises by one with each row that is written, updated or killed. A compaction takes it far away."""
+        start = zlib.crc32(self.folder.name.encode()) >> 12 << 32
+        return start + len(self) + self.version + len(self.revised)
 
     def setting(self, name: str, default: Any = None) -> Any:
         return json.loads(self.settings[name]) if name in self.settings else default

@@ -63,7 +63,7 @@ class Store:
         self._ids, self._checksums = Growing(ids), Growing(replay.checksums)
         self._died = Growing(replay.live * np.int32(ALIVE))
         self.settings, self._stored_id_bytes, self._id_bytes = replay.settings, replay.id_bytes, _string_bytes(ids)
-        self._fields, self._text, self._swept, self._looked_at = Fields(self.folder), self._new_text_index(), 0, 0
+        self._fields, self._text, self._scrubbed, self._looked_at = Fields(self.folder), self._new_text_index(), 0, 0
         index, soundness = IdIndex(self._schema.id_type), Soundness(replay.live, replay.checksums ^ id_checksums(ids))
         self._shared = Shared(self._originals, self._journal.file, places, index, soundness)
         soundness.note(np.arange(self._originals.fill_cut(len(ids)), len(ids)))
@@ -92,8 +92,8 @@ class Store:
         """All that is cheap to find: in a small store, past the end of the journal, and where it was before."""
         rows, journal = self.rows, self._journal
         if self._is_small():
-            while not self.swept:
-                self.sweep_some(cached=True)
+            while not self.scrubbed:
+                self.scrub_some(cached=True)
             return
         if (size := journal.file.size()) < journal.end:
             every, offsets, lengths = self._shared.places.find(np.arange(len(rows)), len(rows.revised))
@@ -107,15 +107,15 @@ class Store:
             rows.examine(start, min(start + rows.block_rows, len(rows)), originals, journal)
 
     @property
-    def swept(self) -> bool:
+    def scrubbed(self) -> bool:
         """Whether every row that was there at opening has been examined."""
-        return self._swept * self.rows.block_rows >= len(self._shared.soundness.verified)
+        return self._scrubbed * self.rows.block_rows >= len(self._shared.soundness.verified)
 
-    def sweep_some(self, *, cached: bool = False) -> None:
-        block, pair = self._swept, (self._originals.file, self._journal.file)
+    def scrub_some(self, *, cached: bool = False) -> None:
+        block, pair = self._scrubbed, (self._originals.file, self._journal.file)
         self._examine(block, *(pair if cached else map(uncached, pair)))
-        self._swept = max(self._swept, block + 1)
-        self._shared.soundness.all_verified |= self.swept
+        self._scrubbed = max(self._scrubbed, block + 1)
+        self._shared.soundness.all_verified |= self.scrubbed
 
     def verify_cached(self) -> bool:
         """Verify a few more blocks of vectors, if they are in memory anyway. Returns whether any are left to look at.
@@ -142,7 +142,7 @@ class Store:
         for block in range(blocks):
             progress.advance(block / blocks)
             self._examine(block, *pair)
-        self._swept, self._shared.soundness.all_verified[0] = max(self._swept, blocks), True
+        self._scrubbed, self._shared.soundness.all_verified[0] = max(self._scrubbed, blocks), True
 
     def mend(self) -> list[str]:
         """Write again whatever damaged part of a file is also held elsewhere. Returns those files' names."""

@@ -22,9 +22,9 @@ def flip(path, position):
 
 @pytest.fixture
 def large(monkeypatch):
-    """Stores open as large ones do, without verifying their rows, and the sweep waits for nothing."""
+    """Stores open as large ones do, without verifying their rows, and the scrub waits for nothing."""
     monkeypatch.setattr(store, "SMALL_BYTES", 0)
-    monkeypatch.setattr(state, "SWEEP_PAUSE", 0)
+    monkeypatch.setattr(state, "SCRUB_PAUSE", 0)
 
 
 def flip_text(folder, text):
@@ -155,9 +155,9 @@ def test_a_large_store_finds_damage_on_use_and_remembers_it(folder, rows, large)
     assert "with ids 150" in folder.reopen().info().problem
 
 
-def test_the_sweep_finds_damage_that_nothing_uses(folder, rows, large, monkeypatch):
+def test_the_scrub_finds_damage_that_nothing_uses(folder, rows, large, monkeypatch):
     folder.fill(rows[:200], [{"n": n} for n in range(200)])
-    monkeypatch.setattr(state, "SWEEP_DELAY", 0)
+    monkeypatch.setattr(state, "SCRUB_DELAY", 0)
     items = folder.reopen(lambda: flip_text(folder, b'{"n":150}'))
     eventually(lambda: "with ids 150" in items.info().problem)
 

@@ -81,3 +81,14 @@ def test_evidence_is_renewed_after_the_rows_change_with_no_new_query(tended):
     eventually(lambda: items.query(USUAL[:400]) and items.info().live_queries >= 300)
     items.delete(range(1000))
     eventually(lambda: items.info().recall_by_k)
+
+
+def test_old_evidence_does_not_come_back_when_a_compaction_restores_the_old_counts(tended):
+    items = tuned(tended.db)
+    eventually(lambda: items.query(USUAL[:400]) and items.info().live_queries >= 300)
+    with without_maintenance():
+        items = tended.reopen()
+        assert items.info().recall_by_k
+        items.upsert(range(len(ROWS)), draw(len(ROWS), 5))
+        items.compact()
+        assert (items.info().verdict, items.info().recall_by_k) == ("unsure", ())

@@ -163,9 +163,9 @@ def test_closing_gives_back_every_descriptor(tmp_path):
 
 
 @pytest.mark.skipif(not hasattr(os, "posix_fadvise"), reason="cannot empty the page cache")
-def test_opening_and_the_sweep_leave_the_originals_on_disk(tmp_path, monkeypatch):
-    monkeypatch.setattr(state, "SWEEP_DELAY", 0)
-    monkeypatch.setattr(state, "SWEEP_PAUSE", 0)
+def test_opening_and_the_scrub_leave_the_originals_on_disk(tmp_path, monkeypatch):
+    monkeypatch.setattr(state, "SCRUB_DELAY", 0)
+    monkeypatch.setattr(state, "SCRUB_PAUSE", 0)
     state.create(tmp_path, Schema("items", 256))
     state.State(tmp_path).append(Batch(np.arange(10_000), np.ones((10_000, 256), np.float32)))
     with next(tmp_path.rglob("originals.f32")).open("rb") as file:
@@ -201,7 +201,7 @@ def test_a_file_of_another_user_is_not_taken_for_cached(tmp_path, monkeypatch):
         assert rows.cached() == 1
 
 
-def test_vectors_that_are_cached_are_verified_before_the_sweep_is_due(tmp_path):
+def test_vectors_that_are_cached_are_verified_before_the_scrub_is_due(tmp_path):
     state.create(tmp_path, Schema("items", 256))
     state.State(tmp_path).append(Batch(np.arange(5000), np.ones((5000, 256), np.float32)))
     with next(tmp_path.rglob("originals.f32")).open("r+b") as file:
