@@ -20,6 +20,8 @@ _TIMED = {
     "manuals": "recall.live_recall",
     "like-rows": "recall.live_recall --data fashion wordnet",
     "changes": "recall.live_recall --changes",
+    "shifts": "recall.shifts",
+    "shifts-busy": "recall.shifts --busy",
     "libraries": _RACE,
     "million": "search.million --rebuild",
     "manuals-3": "recall.live_recall --shards 3",
@@ -45,6 +47,8 @@ _UNTIMED = {  # These measure no speed, so two run at once.
     "tuning": "recall.tuning --only targets copies",
     "kill": "durability.kill",
     "wide-fit": "offline.wide_fit",
+    "sparse-fit": "offline.sparse_fit",
+    "faiss-export": "offline.faiss_export",
 }
 
 

@@ -16,7 +16,7 @@ Impatience = Callable[[float], bool]  # Whether a wait of so many seconds is too
 
 GRACE_SECONDS = 5.0  # For a head, and for the start of a body.
 MAX_HEAD_BYTES = 64 << 10
-SWEEP_SECONDS = 0.25  # Between looks at a wait.
+POLL_SECONDS = 0.25  # Between looks at a wait.
 _GONE = {"type": "http.disconnect"}
 
 
@@ -87,7 +87,7 @@ class AsgiClient(Client):
     async def _unless_stalled(self, step: Callable[[], Awaitable[Any]]) -> Any:
         while not (error := self.stall()):
             with suppress(TimeoutError):
-                async with asyncio.timeout(SWEEP_SECONDS):
+                async with asyncio.timeout(POLL_SECONDS):
                     return await step()
         self.wait_until(None)
         raise error

@@ -20,7 +20,7 @@ from annsvc.rpc.gate import Gate
 from annsvc.runtime import tested
 from annsvc.web import refusals
 from annsvc.web.app import App
-from annsvc.web.clients import MAX_HEAD_BYTES, SWEEP_SECONDS, AsgiClient
+from annsvc.web.clients import MAX_HEAD_BYTES, POLL_SECONDS, AsgiClient
 
 if TYPE_CHECKING:
     from annsvc.web import HttpOptions
@@ -51,7 +51,7 @@ class _Server(uvicorn.Server):
         if self.started:
             self.listening.set_result(None)
         while not (self.should_exit or serving.done()):
-            await asyncio.sleep(SWEEP_SECONDS)
+            await asyncio.sleep(POLL_SECONDS)
             for connection in list[Any](connections):
                 connection.end_if_stalled()
         await asyncio.wait([serving], timeout=_FLUSH_SECONDS)
