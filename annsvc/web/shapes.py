@@ -31,6 +31,7 @@ _MESSAGES: dict[str, Any] = {"Ids": list[Id], "Vectors": list[Vector]}
 # Where JSON has a plainer way than protobuf. The text replaces the field's comment.
 _PLAINER: dict[str, tuple[Any, str | None]] = {
     "where": (Object, 'A filter on metadata, such as {"price": {"$lt": 10}}.'),
+    "AuditReport.where": (str, None),
     "options": (Object, "The method's options."),
     "metadata": (Object | list[Object | None], "An object for each row. An update may give one for all the rows."),
     "Rows.metadata": (list[Object], "The metadata of each row."),

@@ -180,10 +180,10 @@ def test_the_first_index_builds_itself_and_queries_through_any_front_move_the_ef
         )
     ]
 
-    def reached():
-        return recall(items.query(worst[:400], monitored=False).ids, nearest(worst[:400], ROWS, 10))
+    def reached(**options):
+        return recall(items.query(worst[:400], monitored=False, **options).ids, nearest(worst[:400], ROWS, 10))
 
-    assert reached() < 0.92
+    assert reached(width=tuned.width) < 0.92  # Unguarded.
     eventually(lambda: other.collection("items").query(worst[400:]) and items.info().index != tuned, 180)
     assert (reached() >= 0.94, items.info().index.generation) == (True, tuned.generation)
 

@@ -16,7 +16,7 @@ from urllib.parse import urlencode, urlsplit
 import jsonschema
 import numpy as np
 
-from annsvc import errors, types
+from annsvc import errors, reduce, types
 from annsvc.api import Collection, Database, Job
 from annsvc.inputs.queries import OPTIONS
 from annsvc.inputs.rows import to_json
@@ -282,6 +282,10 @@ class _HttpJob(Job):
     def cancel(self):
         self._call("CancelJob", job_id=self.id)
 
+    def _swept_model(self, method, dim):
+        model = self._model(job_id=self.id, method=method, dim=dim)
+        return reduce.for_metric(model, model.input_metric)
+
     def wait(self, timeout=None):
         deadline = time.monotonic() + (240 if timeout is None else timeout)
         while True:
@@ -291,7 +295,7 @@ class _HttpJob(Job):
             for name in reply.keys() & _OUTCOMES.keys():
                 result = _value(_OUTCOMES[name], reply[name])
                 if name == "sweep":
-                    result._attach(lambda method, dim: self._model(job_id=self.id, method=method, dim=dim))
+                    result._attach(self._swept_model)
                 return result
             if time.monotonic() >= deadline:
                 raise errors.DeadlineExceeded(f"job {self.id} is still {reply['job']['state']}")
