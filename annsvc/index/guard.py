@@ -16,9 +16,8 @@ from annsvc.runtime import limits, progress
 
 # For each sign its centre, its scale, and the limit for an outlier; or nothing, if it could not be read.
 Usual = tuple[tuple[float, ...], ...]
-Search = Callable[
-    [np.ndarray, Effort | None], tuple[np.ndarray, np.ndarray]
-]  # Some of the queries' rows and distances.
+# Gives the rows and distances of some of the queries.
+Search = Callable[[np.ndarray, Effort | None], tuple[np.ndarray, np.ndarray]]
 
 # A shift of two scales raises the alarm after 7 queries, and one of a single scale after 30. Without a shift, normally
 # distributed signs would raise it once in 400,000.
@@ -29,7 +28,7 @@ _OUTLYING_SCALES = 4.0
 _WIDENING = 4
 _HOPELESS = 0.3  # Where a search misses so much, a wider one often agrees with it by missing the same.
 _FIRST_BLOCK, _BLOCK = 4, 48  # The queries of a batch that are checked before the alarm is thought over.
-_FEWEST_TO_TRUST, _ENOUGH_TO_TRUST = 40, 100
+_FEWEST_TO_TRUST, _ENOUGH_TO_TRUST = 40, 100  # Queries of ten hits or more. One of fewer hits is weaker evidence.
 _SEEN = 0.9  # The share of a search's misses that a wider one finds.
 _MEMORY = 0.7  # Of the running share of misses, at each query.
 
@@ -95,16 +94,20 @@ class Guard:
         pending = np.flatnonzero(widths)  # The others were exact.
         while len(pending) and self.is_alarmed:
             block, pending = np.split(pending, [_BLOCK if self._misses else _FIRST_BLOCK])
-            self._note(self._improve(search, effort, block, rows, distances), signs[block])
+            self._note(self._improve(search, effort, block, rows, distances), signs[block], self._counted(distances))
         if len(outliers := pending[signs[pending, OUTLIER] > 0]):
             self._improve(search, effort, outliers, rows, distances)
+
+    def _counted(self, distances: np.ndarray) -> int:
+        """About so many of a shard's hits survive the merge."""
+        return -(-distances.shape[1] // self._shards)
 
     def _improve(
         self, search: Search, effort: Effort, which: np.ndarray, rows: np.ndarray, distances: np.ndarray
     ) -> np.ndarray:
         """Returns the share of each query's final hits that its first search had missed."""
         first, pending, width = distances[which], which, max(effort.width, effort.depth)
-        counted = slice(-(-distances.shape[1] // self._shards))  # About so many of a shard's hits survive the merge.
+        counted = slice(self._counted(distances))
         is_hopeless = self.is_alarmed and self._missing > _HOPELESS
         while len(pending):
             progress.checkpoint()
@@ -116,13 +119,13 @@ class Guard:
             pending = pending[missed > 2 * self._allowed + 1e-6] if wider else pending[:0]
         return _missed(first[:, counted], distances[which, counted])
 
-    def _note(self, misses: np.ndarray, signs: np.ndarray) -> None:
+    def _note(self, misses: np.ndarray, signs: np.ndarray, hits: int) -> None:
         with self._lock:
             for missed in misses.tolist():
                 self._missing = _MEMORY * self._missing + (1 - _MEMORY) * missed
             self._misses += misses.tolist()
             self._signs.append(signs)
-            count, share = len(self._misses), sum(self._misses) / len(self._misses)
+            count, share = len(self._misses) * min(hits / 10, 1) ** 0.5, sum(self._misses) / len(self._misses)
             is_clear = count >= _FEWEST_TO_TRUST and share <= self._allowed / 2
             if is_clear or (count >= _ENOUGH_TO_TRUST and share <= _SEEN * self._allowed):
                 if seen := usual_of([np.concatenate(self._signs)]):
