@@ -75,7 +75,7 @@ class Traffic:
         self.sample, self.forgotten, self.learned_from, self.new = [], self.forgotten[:0], 0, 0
 
 
-_NOTES = ("token", "reviewed", "learned_from", "new", "checked_at", "drift")
+_NOTES = ("token", "reviewed", "learned_from", "new", "drift")
 
 
 class Sampler:
@@ -141,9 +141,8 @@ def to_arrays(known: Traffic) -> dict[str, np.ndarray]:
         )
         for query in threads.giving_way(known.sample)
     )
-    rest = to_json(
-        {"history": list(map(astuple, known.history)), "notes": {name: getattr(known, name) for name in _NOTES}}
-    )
+    notes = {name: getattr(known, name) for name in _NOTES}
+    rest = to_json({"history": list(map(astuple, known.history)), "notes": notes, "checked_at": known.checked_at})
     facts = f'{{"queries":[{queries}],{rest[1:]}'.encode(errors="surrogatepass")
     vectors = np.array([query.probe.vector for query in known.sample], np.float32)
     changes = np.array([query.changes for query in known.sample], np.int64)
@@ -163,6 +162,6 @@ def from_arrays(arrays: Mapping[str, np.ndarray] | None) -> Traffic:
         if not where or len(to_json(where)) <= _MAX_FILTER_BYTES  # Earlier releases let long arrays through.
     ]
     history = [RecallPoint(*point) for point in stored["history"]]
-    notes = {"checked_at": history[-1].time if history else 0.0} | stored["notes"]
+    notes = {"checked_at": stored.get("checked_at", history[-1].time if history else 0.0)} | stored["notes"]
     forgotten = arrays.get("forgotten", np.empty(0, np.uint8)).view(RESULT)
     return Traffic(sample, history=history, forgotten=forgotten, **notes)
