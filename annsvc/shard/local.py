@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, replace
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any, cast
@@ -29,7 +30,7 @@ from annsvc.shard.protocol import Report, Status
 from annsvc.shard.snapshot import Snapshot
 from annsvc.shard.state import Indexes, State
 from annsvc.storage import files
-from annsvc.storage.fields import Fields
+from annsvc.storage.fields import Fields, Selection
 from annsvc.storage.rows import RowSet
 from annsvc.storage.store import TEXT_FIELD
 from annsvc.storage.text import TextIndex
@@ -63,7 +64,7 @@ class LocalShard:
         """What closing the files would free."""
         with suppress(Error):
             if state := self.opener.state:
-                return _memory_bytes(state, state.snapshot)
+                return Memory.of(state.store, state.snapshot).total
         return 0
 
     def query(self, request: QueryRequest) -> Neighbors:
@@ -74,15 +75,11 @@ class LocalShard:
         selection, rows = snapshot.selection(request.where), snapshot.rows
         guard = self._guard if self._guarded is snapshot.record else self._follow(snapshot.record)
         watch = guard.watch if effort and not (request.width or request.target_recall) else NO_WATCH
-        queries = request.vectors
         found, distances, widths, signs, doubted = search(
-            snapshot.space, snapshot.index, selection, queries, request.k, effort, None, watch
+            snapshot.space, snapshot.index, selection, request.vectors, request.k, effort, None, watch
         )
-        if doubted and effort:
-
-            def again(some: np.ndarray, wider: Effort | None) -> tuple[np.ndarray, np.ndarray]:
-                return search(snapshot.space, snapshot.index, selection, queries[some], request.k, wider)[:2]
-
+        if doubted and effort and widths.any():
+            again = partial(_search_again, snapshot, selection, request.vectors, request.k)
             guard.check(again, effort, found, distances, widths, signs)
         return Neighbors(
             rows.ids[found],
@@ -215,7 +212,7 @@ class LocalShard:
                 self._status(state, snapshot),
                 snapshot.generation.info() if snapshot.generation else None,
                 len(index.segments) if index else 0,
-                _memory_bytes(state, snapshot),
+                Memory.of(state.store, snapshot).total,
                 files.folder_bytes(self.folder),
                 *snapshot.drift,
                 str(rows.damage(rows.damaged)) if rows.damaged else "",
@@ -330,6 +327,12 @@ class LocalShard:
                 rows.fields.save(rows)
 
 
+def _search_again(
+    snapshot: Snapshot, selection: Selection, queries: np.ndarray, k: int, some: np.ndarray, effort: Effort | None
+) -> tuple[np.ndarray, np.ndarray]:
+    return search(snapshot.space, snapshot.index, selection, queries[some], k, effort)[:2]
+
+
 def _derived(rows: RowSet) -> list[Fields | TextIndex]:
     return [rows.fields, rows.text] if rows.text else [rows.fields]
 
@@ -337,10 +340,6 @@ def _derived(rows: RowSet) -> list[Fields | TextIndex]:
 def _settings(rows: RowSet) -> dict[str, str]:
     stored = rows.settings
     return {name: stored[name] for name, default in _DEFAULT_SETTINGS.items() if stored.get(name, default) != default}
-
-
-def _memory_bytes(state: State, snapshot: Snapshot) -> int:
-    return Memory.of(state.store, snapshot).total
 
 
 def _vectors(snapshot: Snapshot, rows: np.ndarray) -> np.ndarray:
