@@ -118,7 +118,7 @@ class ShardMaintenance(Protocol):
         """Write the indexes of fields and text."""
 
     def verify_some(self) -> None:
-        """Take a small step in the slow search for damage."""
+        """Take a small step in the scrub, which looks for damage."""
 
     def return_to(self, token: str | None) -> None:
         """Undo a swap that not every shard made, if this one made it. None stands for no index."""
