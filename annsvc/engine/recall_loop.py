@@ -70,9 +70,11 @@ def measure(
         each[alike] = recalls(np.array([found[at].distances for at in alike]), np.array([truth[at] for at in alike]))
 
     def measured(query: LiveQuery, recall: float, hits: ProbeResult, true: np.ndarray) -> LiveQuery:
-        ends = (true.item(0), true.item(-1)) if len(true) else (0.0, 0.0)
+        first, last = (true.item(0), true.item(-1)) if len(true) else (0.0, 0.0)
         kept = true.copy() if len(true) <= _KEPT_TRUTH else None
-        return LiveQuery(query.key, query.probe, query.seconds, recall, hits.width, *ends, query.shape, changes, kept)
+        return query._replace(
+            recall=recall, width=hits.width, nearest=first, farthest=last, changes=changes, truth=kept
+        )
 
     return [measured(*one) for one in threads.giving_way(zip(sample, each.tolist(), found, truth, strict=True))]
 
