@@ -22,7 +22,7 @@ from annsvc.index import faiss_calls, ivf
 from annsvc.inputs.requests import check_integer
 from annsvc.inputs.rows import check_vectors
 from annsvc.integrations.faiss_index import FaissIndex
-from annsvc.integrations.faiss_recall import Judge, Queries
+from annsvc.integrations.faiss_recall import Calibrator, Samples
 from annsvc.runtime import limits, progress
 from annsvc.storage import files
 from annsvc.types import CollectionInfo, Metric, QuerySource, Schema
@@ -74,11 +74,11 @@ def export(
     if info.id_type == "str" or (ids == -1).any():  # In FAISS, -1 stands for a missing hit.
         labels, beside = np.arange(len(ids)), path.with_suffix(".ids.json")
         check_output(beside)
-    judge = Judge(vectors, labels, info.metric, k, info.target_recall)
+    calibrator = Calibrator(vectors, labels, info.metric, k, info.target_recall)
     with progress.stage("exact search", 0.1, 0.2):
-        samples = judge.queries(queries) if len(ids) else Queries([], [])
+        samples = calibrator.queries(queries) if len(ids) else Samples([], [])
     with faiss_calls.limited(), _partial(path) as partial, _partial(path) as partial_ids:
-        index, kind, dim, note = _index(collection, info, vectors, labels, judge, samples, originals)
+        index, kind, dim, note = _index(collection, info, vectors, labels, calibrator, samples, originals)
         with progress.stage("writing and measuring", 0.9, 1.0):
             faiss = faiss_calls.library()
             with _synced(partial) as file:
@@ -86,7 +86,7 @@ def export(
             del index  # So that only one copy is in memory.
             with partial.open("rb") as file:
                 index = FaissIndex(faiss.read_index(faiss.PyCallbackIOReader(file.read)))
-            measured = [(judge.recalls(index, sample), sample) for sample in samples.measuring]
+            measured = [(calibrator.recalls(index, sample), sample) for sample in samples.measuring]
         if beside:
             with _synced(partial_ids) as file:
                 file.write(json.dumps(ids.tolist()).encode())
@@ -120,8 +120,8 @@ def _index(
     info: CollectionInfo,
     vectors: np.ndarray,
     labels: np.ndarray,
-    judge: Judge,
-    samples: Queries,
+    calibrator: Calibrator,
+    samples: Samples,
     originals: bool,
 ) -> tuple[FaissIndex, Kind, int, str]:
     """The calibrated index, its kind and dimension, and why it is not of the collection's kind."""
@@ -137,8 +137,8 @@ def _index(
             index = FaissIndex.build(vectors, labels, model, kind, originals)
         with progress.stage("calibrating", 0.7, 0.9):
             if not originals:
-                judge.calibrate_without_rerank(index, samples.calibrating)
-            if not originals or judge.calibrate(index, samples.calibrating):
+                calibrator.calibrate_without_rerank(index, samples.calibrating)
+            if not originals or calibrator.calibrate(index, samples.calibrating):
                 return index, kind, model.dim, note
         del index
         note = f"in FAISS, no search of the {'graph' if kind == 'graph' else 'lists'} was shown to reach the target"

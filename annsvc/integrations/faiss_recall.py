@@ -27,32 +27,32 @@ _PLATEAU = 0.002  # Without a rerank, the width stops doubling once that gains l
 
 
 @dataclass(frozen=True, eq=False)
-class Queries:
+class Samples:
     """Samples of each kind of query. No query that sets the parameters is among those that measure them."""
 
     calibrating: Sequence[Sample]
     measuring: Sequence[Sample]
 
 
-class Judge:
+class Calibrator:
     """Compares the hits of a FAISS index with exact search over the rows that it was given."""
 
     def __init__(self, vectors: np.ndarray, labels: np.ndarray, metric: Metric, k: int, target: float) -> None:
         self._scope = Scope(Space(vectors, metric), None, np.ones(len(vectors), bool))
         self._labels, self._by_label, self._k, self._target = labels, np.argsort(labels), k, target
 
-    def queries(self, given: np.ndarray | None, seed: int = 0) -> Queries:
+    def queries(self, given: np.ndarray | None, seed: int = 0) -> Samples:
         """Given queries are halved. If they are too few for that they only measure, and generated ones calibrate."""
         scope, k, enough = self._scope, self._k, synthetic.enough_for(self._target)
         real = None if given is None else Sample.draw(scope, k, np.unique(given, axis=0), 0, seed)
         if real is not None and len(real) >= 2 * enough:
-            return Queries([real[::2]], [real[1::2]])
+            return Samples([real[::2]], [real[1::2]])
         count = 2 * max(enough, 1000, 3000 // k)
         sums = synthetic.synthetic_sample(scope, k, count, seed)
         kinds = [sums, *(kind for kind in synthetic.other_kinds(scope, sums, self._target, seed) if kind.skip is None)]
         if scope.count >= 2 * enough:  # Fewer rows could not show the target to be met.
             kinds.append(Sample.draw(scope, k, None, count, seed))
-        return Queries([kind[::2] for kind in kinds], [kind[1::2] for kind in kinds] if real is None else [real])
+        return Samples([kind[::2] for kind in kinds], [kind[1::2] for kind in kinds] if real is None else [real])
 
     def recalls(self, index: FaissIndex, sample: Sample) -> np.ndarray:
         progress.checkpoint()

@@ -21,7 +21,7 @@ from annsvc.kernels.selection import ACCEPT, Filter, between, is_everything, kee
 Widths = Annotated[np.ndarray, jit._array(numba.int32, 1, written=True)]
 
 
-class Goal(NamedTuple):
+class Aim(NamedTuple):
     """The hits that are wanted, and the effort for them. `index/effort.py` describes that."""
 
     k: int
@@ -43,8 +43,8 @@ class Projected(NamedTuple):
 
 
 @inline
-def widest(goal: Goal) -> int:
-    return WIDEST * goal.width if goal.hardness else goal.width
+def widest(aim: Aim) -> int:
+    return WIDEST * aim.width if aim.hardness else aim.width
 
 
 @subroutine
@@ -101,7 +101,7 @@ def _scan(
     projected: Projected,
     skip: RowList,
     pending: RowList,
-    goal: Goal,
+    aim: Aim,
     widths: Widths,
     found: Beams,
 ) -> np.ndarray:
@@ -109,8 +109,8 @@ def _scan(
     nodes, held, others = split(wanted, segment.rows, segment.node_table)
     sizes = np.empty(len(widths), np.int32)
     for i in pending:
-        widths[i] = max(widths[i], goal.width)
-        sizes[i] = max(widths[i], goal.depth)
+        widths[i] = max(widths[i], aim.width)
+        sizes[i] = max(widths[i], aim.depth)
     scan(segment.codes, segment.step, segment.bias, nodes, held, projected.vectors, skip, pending, sizes, found)
     for i in pending:
         _add_own(segment, held, projected.hashes[i], skip[i], found[i])
@@ -229,7 +229,7 @@ def _walk(
     number: int,
     queries: Queries,
     projected: Projected,
-    goal: Goal,
+    aim: Aim,
     seen: np.ndarray,
     widths: Widths,
     found: Beams,
@@ -240,7 +240,7 @@ def _walk(
     """
     segment, count, costs = index.segments[number], plan.counts[number], index.costs
     share = count / len(segment.rows)
-    pace: tuple = plan.reaches[number], goal.hardness, plan.ranks[number]
+    pace: tuple = plan.reaches[number], aim.hardness, plan.ranks[number]
     pending, some, theirs = counting(len(found)), queries, projected
     short = first_spent = pending[:0]
     while len(pending) and walk_cost(costs, segment, count, pace[0]) < scan_cost(costs, segment, count):
@@ -253,12 +253,12 @@ def _walk(
         beams, spent, rows = _explore(index, segment, some, theirs, cutoffs, pace, seen)
         passed = rows[:0] if is_everything(selection) else verdicts(selection, rows, -1)
         is_first, first_spent = not len(first_spent), first_spent if len(first_spent) else spent
-        skip, most = queries.skip, widest(goal)
-        pending = admit(beams, passed, skip, first_spent, share, costs.sigmas, goal.k, most, pending, widths, found)
+        skip, most = queries.skip, widest(aim)
+        pending = admit(beams, passed, skip, first_spent, share, costs.sigmas, aim.k, most, pending, widths, found)
         short, pace = pending if is_first else short, (pace[0] * costs.widening, np.float32(0), np.intp(0))
     if len(pending):
         rows = between(selection, np.intp(segment.rows[0]), segment.end)
-        _scan(segment, rows, projected, queries.skip, pending, goal, widths, found)
+        _scan(segment, rows, projected, queries.skip, pending, aim, widths, found)
     return short if share < 1 else short[:0]
 
 
@@ -280,7 +280,7 @@ def gather(
     listed: np.ndarray,
     queries: Queries,
     projected: Projected,
-    goal: Goal,
+    aim: Aim,
     seen: np.ndarray,
     widths: Widths,
     found: Beams,
@@ -298,12 +298,12 @@ def gather(
             break
         done[largest] = 1
         if not index.segments[largest].lists:
-            short = _walk(index, selection, plan, largest, queries, projected, goal, seen, widths, found)
+            short = _walk(index, selection, plan, largest, queries, projected, aim, seen, widths, found)
             displaced, most = displaced if most else short, max(most, plan.counts[largest])
     for at in range(len(index.segments)):
         segment, before = index.segments[at], len(listed)
         if plan.methods[at] == SCAN and not segment.lists:
-            listed = _scan(segment, listed, projected, queries.skip, everyone, goal, widths, found)
+            listed = _scan(segment, listed, projected, queries.skip, everyone, aim, widths, found)
             held = before - len(listed)
             if held > most:
                 displaced, most = everyone if held < len(segment.rows) else everyone[:0], float(held)

@@ -8,7 +8,7 @@ noticed.
 import numpy as np
 
 from annsvc.kernels import beam, system
-from annsvc.kernels.candidates import Goal, Queries, Widths, counting, gather, project_queries, some_of, widest
+from annsvc.kernels.candidates import Aim, Queries, Widths, counting, gather, project_queries, some_of, widest
 from annsvc.kernels.checksum import failing
 from annsvc.kernels.graph import Seen
 from annsvc.kernels.jit import (
@@ -72,7 +72,7 @@ def _search_once(
     plan: Plan,
     stop: int,
     queries: Queries,
-    goal: Goal,
+    aim: Aim,
     is_cold: bool,
     seen: Seen,
     widths: Widths,
@@ -80,13 +80,13 @@ def _search_once(
     signs: Distances,
 ) -> tuple[np.ndarray, int]:
     """Follow a plan. Returns the queries that need a deeper rerank, and a row that is damaged, or -1."""
-    vectors, metric, k, count = originals.vectors, originals.metric, goal.k, len(hits)
+    vectors, metric, k, count = originals.vectors, originals.metric, aim.k, len(hits)
     loose, displaced = _listed(index, selection, plan, stop), np.empty(0, np.int32)
-    found = beam.new(count, max(widest(goal), goal.depth) if plan.depth else 1)
+    found = beam.new(count, max(widest(aim), aim.depth) if plan.depth else 1)
     projected = project_queries(index, queries.vectors if plan.depth else queries.vectors[:0])
     if plan.depth:
-        loose, displaced = gather(index, selection, plan, loose, queries, projected, goal, seen, widths, found)
-        beam.cut(found, widths, k, goal.width, goal.depth)
+        loose, displaced = gather(index, selection, plan, loose, queries, projected, aim, seen, widths, found)
+        beam.cut(found, widths, k, aim.width, aim.depth)
     read = loose[:0] if originals.all_verified[0] and not is_cold else _rows_to_read(found, loose)
     if is_cold:
         system.read_ahead(vectors, read)
@@ -94,7 +94,7 @@ def _search_once(
     late = rerank_to_depth(vectors, metric, queries.vectors, found, k, displaced, hits, true)
     if plan.depth and len(signs):
         is_filtered = selection.program.is_filtered
-        read_signs(projected.vectors, projected.energy, found, true, widths, goal.width, metric, is_filtered, signs)
+        read_signs(projected.vectors, projected.energy, found, true, widths, aim.width, metric, is_filtered, signs)
     if count == 1:
         compare_one(vectors, metric, loose, queries.vectors, queries.skip, k, hits)
     elif len(loose):
@@ -142,10 +142,10 @@ def search(
         stop = _searched_until(index, selection, plan, comparable.size) if stop < 0 else stop
         if not stop:
             break
-        goal = Goal(k, width, plan.depth, hardness)
+        aim = Aim(k, width, plan.depth, hardness)
         best, spent = beam.new(len(pending), k), np.zeros(len(pending), np.int32)
         late, damaged = _search_once(
-            originals, index, selection, plan, stop, queries, goal, is_cold, seen, spent, best, unread
+            originals, index, selection, plan, stop, queries, aim, is_cold, seen, spent, best, unread
         )
         unread = signs[:0]  # Those of a deeper search would not compare with the usual.
         for at, i in enumerate(pending):

@@ -170,6 +170,7 @@ with annsvc.open("db") as db:
     assert python(code, tmp_path, config.CACHE_DIR, **untested("numba", tmp_path)) == [[10, 11, 9], [11, 9, 13]]
 
 
+@pytest.mark.timeout(900)  # It compiles the whole search.
 def test_an_untested_numba_runs_the_whole_search(tmp_path):
     code = """
 import numpy

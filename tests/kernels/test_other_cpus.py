@@ -25,6 +25,7 @@ def run_for(cpu, features, *arguments):
     return done.stdout
 
 
+@pytest.mark.timeout(900)  # It compiles every kernel.
 @pytest.mark.parametrize("cpu", [pytest.param("haswell", marks=x86), "generic"])
 def test_search_is_right(cpu):
     files = "kernels/test_arithmetic.py", "index/test_search.py", "index/test_graph.py"
