@@ -9,7 +9,7 @@ from annsvc.index import faiss_calls
 from annsvc.index.codes import CodedRows, bias_of, code_bytes
 from annsvc.index.encoder import Encoder
 from annsvc.index.hashes import NO_HASHES
-from annsvc.index.linking import NEAR, Graph, entry_count
+from annsvc.index.linking import Graph, entry_count
 from annsvc.index.segment import node_table
 from annsvc.kernels.packed import PackedSegment
 from annsvc.types import IndexKind
@@ -17,14 +17,14 @@ from annsvc.types import IndexKind
 _NO_COPIES = np.empty((2, 0), np.int32)
 
 
-def bytes_per_row(dim: int, bits: int = 8, degree: int = NEAR.degree) -> int:
+def _bytes_per_row(dim: int, bits: int, degree: int) -> int:
     """The code, the links, FAISS's level and offset, and the row's number, shape, bias and hash."""
     return code_bytes(dim, bits) + 4 * degree + 12 + 29
 
 
 def estimated_bytes(count: int, dim: int, bits: int, degree: int) -> int:
     """A duplicate takes 8 bytes more, so this allows for all rows being copies."""
-    return count * (bytes_per_row(dim, bits, degree) + 8) + 4 * entry_count(count) + 1024
+    return count * (_bytes_per_row(dim, bits, degree) + 8) + 4 * entry_count(count) + 1024
 
 
 class GraphSegment:

@@ -16,7 +16,7 @@ from annsvc.kernels import beam
 from annsvc.kernels.candidates import split
 from annsvc.kernels.packed import PackedSegment
 from annsvc.runtime import progress
-from annsvc.types import IndexKind
+from annsvc.types import IndexKind, Metric
 
 MIN_ROWS = 1000  # Fewer cannot train the quantisers.
 _TRAINING_ROWS_A_LIST = 64
@@ -25,6 +25,11 @@ _ADD_ROWS = 16_384
 
 def _lists(count: int) -> int:
     return min(round(count**0.5), count // _TRAINING_ROWS_A_LIST)
+
+
+def untrained(count: int, dim: int, metric: Metric) -> Any:
+    """FAISS's empty lists, as many as suit so many rows."""
+    return faiss_calls.library().index_factory(dim, f"IVF{_lists(count)},PQ{dim}x4fs", faiss_calls.metric_of(metric))
 
 
 def estimated_bytes(count: int, dim: int) -> int:
@@ -51,15 +56,14 @@ class IvfSegment:
             encoder.for_each_block(space, some, lambda at, part: np.copyto(vectors[at], part.vectors[:, : encoder.dim]))
             return vectors
 
-        faiss, lists = faiss_calls.library(), _lists(len(rows))
-        index = faiss.index_factory(encoder.dim, f"IVF{lists},PQ{encoder.dim}x4fs", faiss_calls.metric_of(space.metric))
-        sample = np.random.default_rng(len(rows)).choice(rows, lists * _TRAINING_ROWS_A_LIST, replace=False)
+        index = untrained(len(rows), encoder.dim, space.metric)
+        sample = np.random.default_rng(len(rows)).choice(rows, index.nlist * _TRAINING_ROWS_A_LIST, replace=False)
         with faiss_calls.limited():
             index.train(reduce(np.sort(sample)))
             for first in range(0, len(rows), _ADD_ROWS):
                 progress.advance(first / len(rows))
                 index.add(reduce(rows[first : first + _ADD_ROWS]))
-        return cls({"rows": rows, "ivf": faiss.serialize_index(index)})
+        return cls({"rows": rows, "ivf": faiss_calls.library().serialize_index(index)})
 
     def _search(self, vectors: np.ndarray, size: int, **parameters: Any) -> tuple[np.ndarray, np.ndarray]:
         faiss, vectors = faiss_calls.library(), np.ascontiguousarray(vectors[:, : self._index.d])

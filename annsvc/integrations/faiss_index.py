@@ -8,14 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from annsvc.index import faiss_calls
+from annsvc.index import faiss_calls, ivf
 from annsvc.index.linking import FAR
 from annsvc.reduce import Projection
 from annsvc.reduce.blocks import spans
 from annsvc.runtime import progress
 from annsvc.types import IndexKind, Metric
-
-_ROWS_A_LIST = 64  # At least, as in a collection's own lists.
 
 
 @dataclass(frozen=True)
@@ -100,8 +98,7 @@ def _factor(depth: int, k: int) -> float:
 def _trained(kind: IndexKind, reduced: np.ndarray, metric: Metric) -> Any:
     faiss, (count, dim) = faiss_calls.library(), reduced.shape
     if kind == "ivf":
-        lists = min(round(count**0.5), count // _ROWS_A_LIST)
-        index = faiss.index_factory(dim, f"IVF{lists},PQ{dim}x4fs", faiss_calls.metric_of(metric))
+        index = ivf.untrained(count, dim, metric)
     else:  # Linked as for hard queries, since nothing will relink it if they come.
         index = faiss.IndexHNSWSQ(dim, faiss.ScalarQuantizer.QT_8bit, FAR.degree // 2, faiss_calls.metric_of(metric))
         index.hnsw.efConstruction = FAR.width
