@@ -65,6 +65,10 @@ class Unavailable(Error):
     status = "UNAVAILABLE"
 
 
+class StaleWarning(UserWarning):
+    """A replica could not reach its bucket, so what it answered may be older than `max_staleness`."""
+
+
 class Unauthenticated(Error):
     """The API key is missing or wrong."""
 

@@ -11,7 +11,9 @@ _NOT_STARTED, _SPLIT, _SCHEMA = "not-started", "split", "schema"
 # A client drops a status whose trailers pass 8 KiB, and percent-encoding can triple the text.
 _MAX_DETAIL_BYTES = 2000
 
-_BY_NAME: dict[str, type[errors.Error]] = {name: kind for name, kind in vars(errors).items() if isinstance(kind, type)}
+_BY_NAME: dict[str, type[errors.Error]] = {
+    name: kind for name, kind in vars(errors).items() if isinstance(kind, type) and issubclass(kind, errors.Error)
+}
 _BY_STATUS = {kind.status: kind for kind in reversed(_BY_NAME.values())}  # The base class wins.
 
 

@@ -127,7 +127,8 @@ def _replay(before: RowSet, after: RowSet, store: Store) -> None:
     store.delete(before.ids[before.live & ~after.live[: len(before)]])
     revised = np.unique(after.revised[len(before.revised) :])
     revised = revised[(revised < len(before)) & after.is_live(revised)]
-    store.revise(dict(zip(store.rows.rows_of(after.ids[revised]).tolist(), after.texts(revised), strict=True)))
+    rows = store.rows.rows_of(after.ids[revised]).tolist()
+    store.commit(revised=dict(zip(rows, after.texts(revised), strict=True)))
     for some in after.blocks(rows_in(after.live, len(before))):
         progress.checkpoint()
         store.append(after.batch(some))

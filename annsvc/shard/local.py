@@ -19,7 +19,7 @@ from annsvc.index.effort import Effort
 from annsvc.index.guard import NO_WATCH, Guard
 from annsvc.index.search import search
 from annsvc.inputs.queries import QueryRequest
-from annsvc.runtime import progress, threads
+from annsvc.runtime import threads
 from annsvc.shard import checking, compaction, keywords, segments
 from annsvc.shard import generation as generations
 from annsvc.shard.generation import Generation, Record
@@ -29,6 +29,7 @@ from annsvc.shard.opener import Opener
 from annsvc.shard.protocol import Report, Status
 from annsvc.shard.snapshot import Snapshot
 from annsvc.shard.state import Indexes, State
+from annsvc.shard.writes import Write
 from annsvc.storage import files
 from annsvc.storage.fields import Fields, Selection
 from annsvc.storage.rows import RowSet
@@ -109,38 +110,30 @@ class LocalShard:
     def keywords(self, request: QueryRequest, statistics: np.ndarray | None) -> Neighbors:
         return keywords.search(self.opener.snapshot(), self.folder.name, request, statistics)
 
-    def upsert(self, batch: Batch, load: str | None) -> None:
+    def _write(self, write: Write) -> int:
         with self.opener as state:
-            if load:
-                self._loads[load] = time.monotonic()
-            state.append(batch)
-            if not load:
+            if write.load:
+                self._loads[write.load] = time.monotonic()
+            count = state.write(write)
+            if write.batch and not write.load:
                 segments.flush_after_write(state)
+            return count
+
+    def upsert(self, batch: Batch, load: str | None) -> None:
+        self._write(Write(batch, load=load))
 
     def end_load(self, load: str) -> None:
         self._loads.pop(load, None)
 
     def update(self, request: UpdateRequest) -> int:
-        with self.opener as state, state.writing() as store:
-            progress.checkpoint()
-            if request.ids is None:
-                return store.update(state.snapshot.matching(request.where), request.patches)
-            rows, patches = store.rows.rows_of(request.ids), request.patches
-            if len(patches) > 1:
-                patches = [patches[at] for at in np.flatnonzero(rows >= 0)]
-            return store.update(rows[rows >= 0], patches)
+        return self._write(Write(None, request.ids, request.where, request.patches))
 
     def delete(self, ids: np.ndarray | None, where: Filter | None) -> int:
-        with self.opener as state:
-            if ids is not None:
-                return state.delete(ids)
-            with state.writing() as store:
-                progress.checkpoint()
-                return store.delete(store.rows.ids[state.snapshot.matching(where)])
+        return self._write(Write(None, ids, where))
 
     def get(self, ids: np.ndarray, with_metadata: bool) -> Rows:
         with self.opener as state:
-            snapshot, rows = state.locate(ids)
+            rows = (snapshot := state.snapshot).rows_of(ids)
             rows = rows[rows >= 0]
             if with_metadata:
                 return snapshot.rows.read(rows)
@@ -243,7 +236,7 @@ class LocalShard:
 
     def configure(self, settings: Mapping[str, Any]) -> None:
         with self.opener as state:
-            state.configure(settings)
+            self._write(Write(settings={name: json.dumps(value) for name, value in settings.items()}))
             if settings.get(TEXT_FIELD) == "":
                 with suppress(OSError):  # The files only take space, and a compaction may have taken them already.
                     TextIndex.remove(state.snapshot.rows.folder)

@@ -46,6 +46,10 @@ class Snapshot:
     def scope(self, where: Filter | None = None) -> Scope:
         return Scope(self.space, self.index, self.selection(where))
 
+    def rows_of(self, ids: np.ndarray) -> np.ndarray:
+        """The row of each id, or -1."""
+        return self.rows.rows_of(ids)
+
     def matching(self, where: Filter | None) -> np.ndarray:
         """The live rows that match, ascending."""
         return np.sort(self.selection(where).rows)

@@ -1,31 +1,33 @@
 """A collection's folder and its current snapshot: every change to either goes through here."""
 
-import json
 import logging
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from annsvc.errors import DataLoss, Error
+from annsvc.runtime import progress
 from annsvc.shard import generation as generations
 from annsvc.shard.generation import Generation, Record
 from annsvc.shard.manifest import GENERATIONS, STORE_PREFIX, Manifest, new_store_folder
 from annsvc.shard.snapshot import Snapshot
-from annsvc.shard.writes import WriteQueue
+from annsvc.shard.write_queue import Waiting, WriteQueue
+from annsvc.shard.writes import Resolution, Write
 from annsvc.storage import files, version1
 from annsvc.storage.forks import Owner
 from annsvc.storage.store import Store
-from annsvc.types import Batch, Schema
+from annsvc.types import Schema
 
 log = logging.getLogger("annsvc")
 SCRUB_DELAY, SCRUB_PAUSE = 60.0, 1.0  # In seconds: after opening, and between blocks.
+_SHARED_BYTES = 256 << 10  # A larger write gains little from company, and would hold up the small ones.
 
 
 def create(folder: Path, schema: Schema, fill: Callable[[Store], None] = lambda _: None) -> None:
@@ -35,6 +37,10 @@ def create(folder: Path, schema: Schema, fill: Callable[[Store], None] = lambda 
 
 def save_records(store: Store, current: Record | None, previous: Record | None) -> None:
     store.set(GENERATIONS, [record and record.to_json() for record in (current, previous)])
+
+
+def _is_small(write: Write) -> bool:
+    return write.where is None and write.nbytes <= _SHARED_BYTES
 
 
 class Indexes(NamedTuple):
@@ -53,7 +59,7 @@ class State:
         self.folder, self._manifest = folder, Manifest.load(folder)
         self.schema = self._manifest.schema
         self._indexing, self._writing = threading.Lock(), threading.Lock()
-        self._owner, self._queue = Owner(), WriteQueue()
+        self._owner, self._queue = Owner(), WriteQueue[Write]()
         self._refusal: Error | None = None
         self.was_written = False
         self._scrub_at = time.monotonic() + SCRUB_DELAY
@@ -172,20 +178,22 @@ class State:
             self.was_written = True
             self._publish(snapshot.generation, snapshot.previous, snapshot.lost)
 
-    def append(self, batch: Batch) -> None:
-        """Store the rows durably. Any thread may call this, and those that do so together share a sync."""
+    def write(self, write: Write) -> int:
+        """Store it durably, and count the rows that it patched or deleted. Callers who wait together share a sync."""
         self._owner.check()
-        self._queue.submit(batch, self.writing)
+        return self._queue.submit(write, self._lead)
 
-    def delete(self, ids: np.ndarray) -> int:
-        """Like `append`. Returns how many of the ids there were."""
-        self._owner.check()
-        return self._queue.submit(ids, self.writing)
-
-    def configure(self, settings: Mapping[str, Any]) -> None:
-        """Keep JSON values durably, all or none. The caller must not hold `writing()`."""
+    def _lead(self, own: Waiting[Write]) -> None:
         with self.writing() as store:
-            store.set_all({name: json.dumps(value) for name, value in settings.items()})
+            progress.checkpoint()
+            resolution = Resolution(self.snapshot)
+            counts = {own: resolution.take(own.content)}
+            for other in self._queue.others(own) if _is_small(own.content) else ():
+                with suppress(Error):  # Its caller meets the error again in its own turn.
+                    counts[other] = resolution.take(other.content) if _is_small(other.content) else None
+            resolution.commit(store)
+        for waiting, count in counts.items():  # Only now can their callers read them.
+            waiting.outcome = count
 
     @property
     def is_verifying(self) -> bool:
@@ -200,11 +208,6 @@ class State:
         with files.typed_errors(f'verify collection "{self.schema.name}"'), suppress(FileNotFoundError):  # Compacted.
             store.scrub_some()
         self._scrub_at = time.monotonic() + SCRUB_PAUSE
-
-    def locate(self, ids: np.ndarray) -> tuple[Snapshot, np.ndarray]:
-        """A snapshot, and the row of each id in it, or -1."""
-        snapshot = self.snapshot
-        return snapshot, snapshot.rows.rows_of(ids)
 
     def change_index(self, change: Callable[[Snapshot], Indexes | None], *, wait: bool = True) -> None:
         """Make what `change` gives durable, and then current. No other change comes between its snapshot and that.

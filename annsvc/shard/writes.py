@@ -1,95 +1,129 @@
-"""Writes that wait together are committed together, so they share one sync. A lone write waits for nobody."""
+"""A write as it was asked for, and what several come to when they are resolved against one snapshot."""
 
-import threading
-from collections.abc import Callable
-from contextlib import AbstractContextManager
-from contextvars import Context, copy_context
+import json
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import cycle
+from typing import Any
 
 import numpy as np
 
-from annsvc.errors import Error
-from annsvc.runtime import progress
+from annsvc.errors import InvalidArgument
+from annsvc.inputs import filters
+from annsvc.inputs.rows import to_json
+from annsvc.runtime import limits, progress
+from annsvc.shard.snapshot import Snapshot
+from annsvc.storage.records import NO_ROWS
 from annsvc.storage.store import Store
-from annsvc.types import Batch
-
-_SHARED_BYTES = 256 << 10  # A larger write gains little, and would hold up the small ones.
+from annsvc.types import Batch, Filter
 
 
 @dataclass(eq=False, slots=True)
-class _Write:
-    content: Batch | np.ndarray  # Rows to add, or ids to delete.
-    context: Context = field(default_factory=copy_context)
-    deleted: int | None = None  # Set once it is durable.
+class Write:
+    """The rows that `ids` or `where` names are patched, or else deleted. Then `batch` is added."""
 
-    def may_share(self) -> bool:
-        """Whether it is small, and its caller has not given up."""
-        try:
-            self.context.run(progress.checkpoint)
-        except Error:
+    batch: Batch | None = None
+    ids: np.ndarray | None = None
+    where: Filter | None = None
+    patches: Sequence[str] = ()  # JSON objects: one for each id, or one for all the rows.
+    settings: Mapping[str, str] = field(default_factory=dict)  # As JSON.
+    load: str | None = None  # The bulk load that it is a part of.
+
+    @property
+    def has_targets(self) -> bool:
+        return self.ids is not None or self.where is not None
+
+    @property
+    def nbytes(self) -> int:
+        return (self.batch.vectors.nbytes if self.batch else 0) + (0 if self.ids is None else self.ids.nbytes)
+
+
+class Resolution:
+    """Writes that are committed as one, with the result that they would have one after another."""
+
+    def __init__(self, snapshot: Snapshot) -> None:
+        self.snapshot = snapshot
+        self.killed = NO_ROWS
+        self.revised: dict[int, bytes] = {}
+        self.settings: dict[str, str] = {}
+        self._batches: list[Batch] = []
+
+    def take(self, write: Write) -> int | None:
+        """How many rows it patches or deletes, or None if that depends on a write that was taken before."""
+        count = 0
+        if write.has_targets:
+            rows, patches = self._targets(write)
+            if self._depends_on_earlier(write, rows):
+                return None
+            if patches:
+                self.revised |= (texts := self._patched(rows, patches))
+                count = len(texts)
+            else:
+                before, self.killed = len(self.killed), np.union1d(self.killed, rows)
+                count = len(self.killed) - before
+        if write.batch:
+            self._batches.append(write.batch)
+        self.settings |= write.settings
+        return count
+
+    def _targets(self, write: Write) -> tuple[np.ndarray, Sequence[str]]:
+        if write.ids is None:
+            return self.snapshot.matching(write.where), write.patches
+        rows, patches = self.snapshot.rows_of(write.ids), write.patches
+        return rows[rows >= 0], [patches[at] for at in np.flatnonzero(rows >= 0).tolist()] if len(
+            patches
+        ) > 1 else patches
+
+    def _depends_on_earlier(self, write: Write, rows: np.ndarray) -> bool:
+        if self.settings or (write.patches and np.isin(rows, self.killed).any()):
+            return True
+        ids = self.snapshot.rows.ids[rows] if write.ids is None else write.ids
+        if any(not set(ids.tolist()).isdisjoint(batch.ids.tolist()) for batch in self._batches):
+            return True
+        if write.where is None:
             return False
-        return (self.content.vectors if isinstance(self.content, Batch) else self.content).nbytes <= _SHARED_BYTES
+        texts = (text for batch in self._batches for text in batch.metadata or [""])
+        return bool(self.revised) or any(_may_match(write.where, json.loads(text or "{}")) for text in texts)
 
-
-class WriteQueue:
-    """One caller at a time commits for all. If that fails, it gets the error, and the others try for themselves."""
-
-    def __init__(self) -> None:
-        self._turn = threading.Condition(threading.Lock())
-        self._waiting: list[_Write] = []
-        self._committing = False
-
-    def submit(self, content: Batch | np.ndarray, writing: Callable[[], AbstractContextManager[Store]]) -> int:
-        """Returns, with the number of rows deleted, once the write is durable."""
-        write, leads = _Write(content), False
-        try:
-            with self._turn:
-                self._waiting.append(write)
-                while self._committing and write.deleted is None:
-                    self._turn.wait()
-                if write.deleted is None:
-                    self._committing = leads = True
-            if leads:
-                self._lead(write, writing)
-        finally:
-            with self._turn:
-                self._waiting = [other for other in self._waiting if other is not write]
-                if leads:
-                    self._committing = False
-                    self._turn.notify_all()
-        return write.deleted or 0
-
-    def _lead(self, own: _Write, writing: Callable[[], AbstractContextManager[Store]]) -> None:
-        with writing() as store:
+    def _patched(self, rows: np.ndarray, patches: Sequence[str]) -> dict[int, bytes]:
+        stored, parsed = self.snapshot.rows, cycle(json.loads(f"[{','.join(patch or '{}' for patch in patches)}]"))
+        texts: dict[int, bytes] = {}
+        for some in stored.blocks(rows):
             progress.checkpoint()
-            waiting = [other for other in self._waiting if other is not own and other.deleted is None]
-            group = [own, *filter(_Write.may_share, waiting)] if waiting and own.may_share() else [own]
-            counts = _commit(store, [write.content for write in group])
-        for write, count in zip(group, counts, strict=True):  # Only now can their callers read them.
-            write.deleted = count
+            for row, fields in zip(some.tolist(), stored.metadata(some), strict=True):
+                newer = texts.get(row) or self.revised.get(row)
+                texts[row] = _merged(json.loads(newer) if newer else fields, next(parsed))
+                if len(texts[row]) > limits.MAX_METADATA_BYTES:
+                    raise InvalidArgument(
+                        f"the metadata of the row with id {stored.ids[[row]].tolist()[0]!r} would take "
+                        f"{len(texts[row]):,} bytes; the limit is {limits.MAX_METADATA_BYTES:,}"
+                    )
+        return texts
+
+    @property
+    def batch(self) -> Batch | None:
+        if len(batches := self._batches) < 2:
+            return batches[0] if batches else None
+        return Batch(
+            np.concatenate([batch.ids for batch in batches]),
+            np.concatenate([batch.vectors for batch in batches]),
+            [text for batch in batches for text in batch.metadata or [""] * len(batch)],
+        )
+
+    def commit(self, store: Store) -> None:
+        store.commit(self.batch, self.killed, self.revised, self.settings)
 
 
-def _commit(store: Store, contents: list[Batch | np.ndarray]) -> list[int]:
-    """None of these has returned, so any order is right. The deletes go first."""
-    killed: set[int] = set()
-    counts = []
-    for content in contents:
-        before = len(killed)
-        if not isinstance(content, Batch):
-            rows = store.rows.rows_of(content)
-            killed.update(rows[rows >= 0].tolist())
-        counts.append(len(killed) - before)
-    rows = np.fromiter(killed, np.int32, len(killed))
-    if batches := [content for content in contents if isinstance(content, Batch) and len(content)]:
-        store.append(batches[0] if len(batches) == 1 else _joined(batches), rows)
-    else:
-        store.kill(rows)
-    return counts
+def _may_match(where: Filter, fields: dict[str, Any]) -> bool:
+    """False only where the filter demands a plain value that the row lacks. That tells documents apart."""
+    plain = {name: value for name, value in where.items() if name[0] != "$" and type(value) in (str, int)}
+    return all(value in filters.values_at(fields, name) for name, value in plain.items())
 
 
-def _joined(batches: list[Batch]) -> Batch:
-    return Batch(
-        np.concatenate([batch.ids for batch in batches]),
-        np.concatenate([batch.vectors for batch in batches]),
-        [text for batch in batches for text in batch.metadata or [""] * len(batch)],
-    )
+def _merged(fields: dict[str, Any], patch: dict[str, Any]) -> bytes:
+    for name, value in patch.items():
+        if value is None:
+            fields.pop(name, None)
+        else:
+            fields[name] = value
+    return to_json(fields).encode()

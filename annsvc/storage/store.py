@@ -1,18 +1,17 @@
 """A store of rows in one folder: the one writer of its originals and its journal."""
 
 import json
-from collections.abc import Callable, Mapping, Sequence
+from bisect import bisect_left
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from itertools import cycle
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from annsvc.errors import DataLoss, InvalidArgument, ResourceExhausted
-from annsvc.inputs.rows import to_json
+from annsvc.errors import DataLoss, ResourceExhausted
 from annsvc.kernels.beam import MAX_ROWS
-from annsvc.runtime import limits, progress
+from annsvc.runtime import progress
 from annsvc.storage import files, records
 from annsvc.storage.fields import Fields
 from annsvc.storage.footprint import Footprint, live_bytes
@@ -22,7 +21,7 @@ from annsvc.storage.journal import Journal
 from annsvc.storage.metadata import MetadataPlaces
 from annsvc.storage.originals import ORIGINALS, Originals, high_water_mark, id_checksums, row_checksums
 from annsvc.storage.pages import uncached
-from annsvc.storage.records import NO_ROWS, Change, Replay
+from annsvc.storage.records import NO_ROWS, Change, Places, Replay
 from annsvc.storage.rows import ALIVE, RowSet, Shared, Soundness
 from annsvc.storage.text import TextIndex
 from annsvc.types import Batch, Schema
@@ -190,8 +189,27 @@ class Store:
     def set_all(self, settings: Mapping[str, str]) -> None:
         self._commit(Change(settings=settings))
 
-    def append(self, batch: Batch, killed: np.ndarray = NO_ROWS) -> None:
-        """Add rows, and kill these live ones, in one commit. Where an id comes twice, its last row is the live one."""
+    def append(self, batch: Batch) -> None:
+        self.commit(batch)
+
+    def commit(
+        self,
+        batch: Batch | None = None,
+        killed: np.ndarray = NO_ROWS,
+        revised: Mapping[int, bytes] | None = None,
+        settings: Mapping[str, str] | None = None,
+    ) -> None:
+        """In one step: replace the metadata of live rows, kill distinct live ones, add rows, and keep settings."""
+        change = self._adding(batch, killed) if batch else Change(killed=killed)
+        if revised:
+            change.described = [*revised, *change.described]
+            change.texts = [*(records.sealed(*each) for each in revised.items()), *change.texts]
+        change.settings = settings or {}
+        if batch or len(killed) or revised or settings:
+            self._commit(change, batch.vectors if batch else None)
+
+    def _adding(self, batch: Batch, killed: np.ndarray) -> Change:
+        """Where an id comes twice, its last row is the live one."""
         first, total = len(self.rows), len(self.rows) + len(batch)
         if total > MAX_ROWS:
             fits = self.rows.count + len(batch) <= MAX_ROWS
@@ -207,38 +225,11 @@ class Store:
             row: records.sealed(row, text.encode()) for row, text in enumerate(batch.metadata or (), first) if text
         }
         sums = row_checksums(batch.ids, batch.vectors)
-        self._commit(Change(batch.ids, sums, killed, list(texts), list(texts.values())), batch.vectors)
+        return Change(batch.ids, sums, killed, list(texts), list(texts.values()))
 
-    def delete(self, ids: np.ndarray) -> int:
+    def delete(self, ids: np.ndarray) -> None:
         rows = self.rows.rows_of(ids)
-        return self.kill(np.unique(rows[rows >= 0]))
-
-    def kill(self, rows: np.ndarray) -> int:
-        """Delete these distinct live rows."""
-        if len(rows):
-            self._commit(Change(killed=rows))
-        return len(rows)
-
-    def update(self, rows: np.ndarray, patches: Sequence[str]) -> int:
-        """Merge a JSON object into each live row's metadata, or one into them all. Returns how many rows that is."""
-        parsed = cycle(json.loads(f"[{','.join(patch or '{}' for patch in patches)}]"))
-        texts: dict[int, bytes] = {}
-        for some in self.rows.blocks(rows):
-            progress.checkpoint()
-            for row, fields in zip(some.tolist(), self.rows.metadata(some), strict=True):
-                texts[row] = _patched(json.loads(texts[row]) if row in texts else fields, next(parsed))
-                if len(texts[row]) > limits.MAX_METADATA_BYTES:
-                    raise InvalidArgument(
-                        f"the metadata of the row with id {self.rows.ids[[row]].tolist()[0]!r} would take "
-                        f"{len(texts[row]):,} bytes; the limit is {limits.MAX_METADATA_BYTES:,}"
-                    )
-        self.revise(texts)
-        return len(texts)
-
-    def revise(self, texts: Mapping[int, bytes]) -> None:
-        """Replace the metadata of these rows."""
-        if texts:
-            self._commit(Change(described=list(texts), texts=[records.sealed(*each) for each in texts.items()]))
+        self.commit(killed=np.unique(rows[rows >= 0]))
 
     def _commit(self, change: Change, new_vectors: np.ndarray | None = None) -> None:
         first, vectors = len(self.rows), self.rows.vectors
@@ -266,7 +257,9 @@ class Store:
             self._id_bytes += _string_bytes(change.ids)
             self._stored_id_bytes += len(header.ids)
         if change.described:
-            (self._shared.places.add if len(change.ids) else self._shared.places.revise)(records.places(header))
+            places, revisions = records.places(header), bisect_left(change.described, True, key=len(self.rows).__le__)
+            self._shared.places.revise(Places(*(column[:revisions] for column in places)))
+            self._shared.places.add(Places(*(column[revisions:] for column in places)))
         if change.settings:
             before, self.settings = self.settings, self.settings | dict(change.settings)
             if self.settings.get(TEXT_FIELD) != before.get(TEXT_FIELD):
@@ -287,15 +280,6 @@ class Store:
         arrays = vectors, self._ids.array, self._checksums.array, self._died.array, places.revised
         derived, end = (self._fields, self._text), self._originals.offset(len(vectors))
         self.rows = RowSet(*arrays, count, footprint, self.settings, *derived, self._shared, end)
-
-
-def _patched(fields: dict[str, Any], patch: dict[str, Any]) -> bytes:
-    for name, value in patch.items():
-        if value is None:
-            fields.pop(name, None)
-        else:
-            fields[name] = value
-    return to_json(fields).encode()
 
 
 def _string_bytes(ids: np.ndarray) -> int:

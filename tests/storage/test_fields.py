@@ -1,6 +1,5 @@
 """Field indexes against a dict, and what they promise about time: no JSON read twice, and no wait for another."""
 
-import json
 import random
 import threading
 
@@ -19,6 +18,7 @@ from annsvc.storage.rows import RowSet
 from annsvc.storage.store import Store
 from annsvc.types import Schema
 from tests.support.filtering import matches, random_filter, random_metadata
+from tests.support.shards import patch_rows
 
 
 class Subject:
@@ -39,7 +39,7 @@ class Subject:
         return np.array(ids, self.store.rows.ids.dtype)
 
     def update(self, ids, patch):
-        self.store.update(self.store.rows.rows_of(self._ids(ids)), [json.dumps(patch)])
+        patch_rows(self.store, self._ids(ids), [patch])
         removed = {name for name, value in patch.items() if value is None}
         merged = {key: {n: v for n, v in (self.model[key] | patch).items() if n not in removed} for key in ids}
         self.model = self.model | merged

@@ -16,6 +16,7 @@ from annsvc.storage.store import Store
 from annsvc.storage.text import TextIndex
 from annsvc.types import Batch, Schema
 from tests.support.retrieval import bm25, prose
+from tests.support.shards import patch_rows
 
 QUERIES = ["w1", "w2 w7 w30", "W3, w199 absent", ""]
 
@@ -35,7 +36,7 @@ class Texts:
 
     def revise(self, ids):
         bodies = [prose(self.rng) if self.rng.random() < 0.8 else None for _ in ids]
-        self.store.update(self.store.rows.rows_of(np.array(ids)), [json.dumps({"body": body}) for body in bodies])
+        patch_rows(self.store, np.array(ids), [{"body": body} for body in bodies])
         self.expected.update((row_id, body or "") for row_id, body in zip(ids, bodies, strict=True))
 
     def index(self):

@@ -1,10 +1,14 @@
 """A database whose collections have several shards in this process, with no Ray."""
 
+import json
+
 from annsvc.engine.database import LocalDatabase
 from annsvc.engine.residency import Resident
 from annsvc.errors import FailedPrecondition, NotFound
 from annsvc.shard.folder import DataFolder
 from annsvc.shard.local import LocalShard
+from annsvc.shard.snapshot import Snapshot
+from annsvc.shard.writes import Resolution, Write
 
 
 class ShardedDatabase(LocalDatabase):
@@ -39,3 +43,10 @@ class ShardedDatabase(LocalDatabase):
                 shard.close(FailedPrecondition("the database is closed"))
         for folder in self._more:
             folder.close()
+
+
+def patch_rows(store, ids, patches):
+    """Update metadata in a bare store, as a shard does."""
+    resolution = Resolution(Snapshot(store.rows, None, "l2"))
+    resolution.take(Write(ids=ids, patches=list(map(json.dumps, patches))))
+    resolution.commit(store)

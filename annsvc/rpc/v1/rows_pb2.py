@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x14\x61nnsvc/v1/rows.proto\x12\tannsvc.v1\"6\n\x07Vectors\x12\x0b\n\x03\x64im\x18\x01 \x01(\r\x12\x0e\n\x06packed\x18\x02 \x01(\x0c\x12\x0e\n\x06values\x18\x03 \x03(\x02\"$\n\x03Ids\x12\x0c\n\x04ints\x18\x01 \x03(\x03\x12\x0f\n\x07strings\x18\x02 \x03(\t\"Z\n\x04Rows\x12\x1b\n\x03ids\x18\x01 \x01(\x0b\x32\x0e.annsvc.v1.Ids\x12#\n\x07vectors\x18\x02 \x01(\x0b\x32\x12.annsvc.v1.Vectors\x12\x10\n\x08metadata\x18\x03 \x03(\t\"w\n\rUpsertRequest\x12#\n\x07vectors\x18\x01 \x01(\x0b\x32\x12.annsvc.v1.Vectors\x12\x12\n\ncollection\x18\x02 \x01(\t\x12\x1b\n\x03ids\x18\x03 \x01(\x0b\x32\x0e.annsvc.v1.Ids\x12\x10\n\x08metadata\x18\x04 \x03(\t\"\x10\n\x0eUpsertResponse\"z\n\x10\x42ulkIndexRequest\x12#\n\x07vectors\x18\x01 \x01(\x0b\x32\x12.annsvc.v1.Vectors\x12\x12\n\ncollection\x18\x02 \x01(\t\x12\x1b\n\x03ids\x18\x03 \x01(\x0b\x32\x0e.annsvc.v1.Ids\x12\x10\n\x08metadata\x18\x04 \x03(\t\"#\n\x11\x42ulkIndexResponse\x12\x0e\n\x06stored\x18\x01 \x01(\x03\"p\n\rUpdateRequest\x12\x12\n\ncollection\x18\x01 \x01(\t\x12\x1b\n\x03ids\x18\x02 \x01(\x0b\x32\x0e.annsvc.v1.Ids\x12\x12\n\x05where\x18\x03 \x01(\tH\x00\x88\x01\x01\x12\x10\n\x08metadata\x18\x04 \x03(\tB\x08\n\x06_where\"!\n\x0eUpdateResponse\x12\x0f\n\x07updated\x18\x01 \x01(\x03\"^\n\rDeleteRequest\x12\x12\n\ncollection\x18\x01 \x01(\t\x12\x1b\n\x03ids\x18\x02 \x01(\x0b\x32\x0e.annsvc.v1.Ids\x12\x12\n\x05where\x18\x03 \x01(\tH\x00\x88\x01\x01\x42\x08\n\x06_where\"!\n\x0e\x44\x65leteResponse\x12\x0f\n\x07\x64\x65leted\x18\x01 \x01(\x03\"=\n\nGetRequest\x12\x12\n\ncollection\x18\x01 \x01(\t\x12\x1b\n\x03ids\x18\x02 \x01(\x0b\x32\x0e.annsvc.v1.Ids\",\n\x0bGetResponse\x12\x1d\n\x04rows\x18\x01 \x01(\x0b\x32\x0f.annsvc.v1.Rows\"@\n\x0c\x43ountRequest\x12\x12\n\ncollection\x18\x01 \x01(\t\x12\x12\n\x05where\x18\x02 \x01(\tH\x00\x88\x01\x01\x42\x08\n\x06_where\"\x1e\n\rCountResponse\x12\r\n\x05\x63ount\x18\x01 \x01(\x03\"|\n\x0bPageRequest\x12\x12\n\ncollection\x18\x01 \x01(\t\x12\x12\n\x05where\x18\x02 \x01(\tH\x00\x88\x01\x01\x12\x1d\n\x05\x61\x66ter\x18\x03 \x01(\x0b\x32\x0e.annsvc.v1.Ids\x12\x12\n\x05limit\x18\x04 \x01(\x03H\x01\x88\x01\x01\x42\x08\n\x06_whereB\x08\n\x06_limit\"@\n\x0cPageResponse\x12\x1d\n\x04rows\x18\x01 \x01(\x0b\x32\x0f.annsvc.v1.Rows\x12\x11\n\ttruncated\x18\x02 \x01(\x08\"m\n\rSampleRequest\x12\x12\n\ncollection\x18\x01 \x01(\t\x12\x12\n\x05where\x18\x02 \x01(\tH\x00\x88\x01\x01\x12\x12\n\x05\x63ount\x18\x03 \x01(\x03H\x01\x88\x01\x01\x12\x0c\n\x04seed\x18\x04 \x01(\x03\x42\x08\n\x06_whereB\x08\n\x06_count\"/\n\x0eSampleResponse\x12\x1d\n\x04rows\x18\x01 \x01(\x0b\x32\x0f.annsvc.v1.Rows\"?\n\x0bScanRequest\x12\x12\n\ncollection\x18\x01 \x01(\t\x12\x12\n\x05where\x18\x02 \x01(\tH\x00\x88\x01\x01\x42\x08\n\x06_where\"-\n\x0cScanResponse\x12\x1d\n\x04rows\x18\x01 \x01(\x0b\x32\x0f.annsvc.v1.Rows\"\x8c\x04\n\x0cQueryRequest\x12\x12\n\ncollection\x18\x01 \x01(\t\x12#\n\x07vectors\x18\x02 \x01(\x0b\x32\x12.annsvc.v1.Vectors\x12\x1b\n\x03ids\x18\x03 \x01(\x0b\x32\x0e.annsvc.v1.Ids\x12\x0e\n\x01k\x18\x04 \x01(\x03H\x00\x88\x01\x01\x12\x12\n\x05where\x18\x05 \x01(\tH\x01\x88\x01\x01\x12\x12\n\x05width\x18\x06 \x01(\x03H\x02\x88\x01\x01\x12\x1a\n\rtarget_recall\x18\x07 \x01(\x01H\x03\x88\x01\x01\x12\r\n\x05\x65xact\x18\x08 \x01(\x08\x12\x18\n\x10include_metadata\x18\t \x01(\x08\x12\x15\n\rallow_partial\x18\n \x01(\x08\x12\x17\n\x0finclude_vectors\x18\x0b \x01(\x08\x12\x19\n\x0cmax_distance\x18\x0c \x01(\x01H\x04\x88\x01\x01\x12\x0e\n\x06offset\x18\r \x01(\x03\x12\x15\n\x08group_by\x18\x0e \x01(\tH\x05\x88\x01\x01\x12\x17\n\ngroup_size\x18\x0f \x01(\x03H\x06\x88\x01\x01\x12\x11\n\tdiversity\x18\x10 \x01(\x01\x12\x0c\n\x04text\x18\x11 \x03(\t\x12\x16\n\tmonitored\x18\x12 \x01(\x08H\x07\x88\x01\x01\x42\x04\n\x02_kB\x08\n\x06_whereB\x08\n\x06_widthB\x10\n\x0e_target_recallB\x0f\n\r_max_distanceB\x0b\n\t_group_byB\r\n\x0b_group_sizeB\x0c\n\n_monitored\"\xaf\x01\n\rQueryResponse\x12\x16\n\x0ehits_per_query\x18\x01 \x01(\x03\x12\x1b\n\x03ids\x18\x02 \x01(\x0b\x32\x0e.annsvc.v1.Ids\x12\x11\n\tdistances\x18\x03 \x03(\x02\x12\x10\n\x08metadata\x18\x04 \x03(\t\x12\x0f\n\x07partial\x18\x05 \x01(\x08\x12#\n\x07vectors\x18\x06 \x01(\x0b\x32\x12.annsvc.v1.Vectors\x12\x0e\n\x06scores\x18\x07 \x03(\x02\"e\n\x12QueryStreamRequest\x12&\n\x05query\x18\x01 \x01(\x0b\x32\x17.annsvc.v1.QueryRequest\x12\x17\n\x0ftimeout_seconds\x18\x02 \x01(\x01\x12\x0e\n\x06schema\x18\x03 \x01(\t\"?\n\x13QueryStreamResponse\x12(\n\x06\x61nswer\x18\x01 \x01(\x0b\x32\x18.annsvc.v1.QueryResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x14\x61nnsvc/v1/rows.proto\x12\tannsvc.v1\"6\n\x07Vectors\x12\x0b\n\x03\x64im\x18\x01 \x01(\r\x12\x0e\n\x06packed\x18\x02 \x01(\x0c\x12\x0e\n\x06values\x18\x03 \x03(\x02\"$\n\x03Ids\x12\x0c\n\x04ints\x18\x01 \x03(\x03\x12\x0f\n\x07strings\x18\x02 \x03(\t\"Z\n\x04Rows\x12\x1b\n\x03ids\x18\x01 \x01(\x0b\x32\x0e.annsvc.v1.Ids\x12#\n\x07vectors\x18\x02 \x01(\x0b\x32\x12.annsvc.v1.Vectors\x12\x10\n\x08metadata\x18\x03 \x03(\t\"w\n\rUpsertRequest\x12#\n\x07vectors\x18\x01 \x01(\x0b\x32\x12.annsvc.v1.Vectors\x12\x12\n\ncollection\x18\x02 \x01(\t\x12\x1b\n\x03ids\x18\x03 \x01(\x0b\x32\x0e.annsvc.v1.Ids\x12\x10\n\x08metadata\x18\x04 \x03(\t\"\x10\n\x0eUpsertResponse\"\x88\x01\n\x10\x42ulkIndexRequest\x12#\n\x07vectors\x18\x01 \x01(\x0b\x32\x12.annsvc.v1.Vectors\x12\x12\n\ncollection\x18\x02 \x01(\t\x12\x1b\n\x03ids\x18\x03 \x01(\x0b\x32\x0e.annsvc.v1.Ids\x12\x10\n\x08metadata\x18\x04 \x03(\t\x12\x0c\n\x04\x63\x61ll\x18\x05 \x01(\t\"5\n\x11\x42ulkIndexResponse\x12\x0e\n\x06stored\x18\x01 \x01(\x03\x12\x10\n\x08position\x18\x02 \x01(\t\"p\n\rUpdateRequest\x12\x12\n\ncollection\x18\x01 \x01(\t\x12\x1b\n\x03ids\x18\x02 \x01(\x0b\x32\x0e.annsvc.v1.Ids\x12\x12\n\x05where\x18\x03 \x01(\tH\x00\x88\x01\x01\x12\x10\n\x08metadata\x18\x04 \x03(\tB\x08\n\x06_where\"!\n\x0eUpdateResponse\x12\x0f\n\x07updated\x18\x01 \x01(\x03\"^\n\rDeleteRequest\x12\x12\n\ncollection\x18\x01 \x01(\t\x12\x1b\n\x03ids\x18\x02 \x01(\x0b\x32\x0e.annsvc.v1.Ids\x12\x12\n\x05where\x18\x03 \x01(\tH\x00\x88\x01\x01\x42\x08\n\x06_where\"!\n\x0e\x44\x65leteResponse\x12\x0f\n\x07\x64\x65leted\x18\x01 \x01(\x03\"=\n\nGetRequest\x12\x12\n\ncollection\x18\x01 \x01(\t\x12\x1b\n\x03ids\x18\x02 \x01(\x0b\x32\x0e.annsvc.v1.Ids\",\n\x0bGetResponse\x12\x1d\n\x04rows\x18\x01 \x01(\x0b\x32\x0f.annsvc.v1.Rows\"@\n\x0c\x43ountRequest\x12\x12\n\ncollection\x18\x01 \x01(\t\x12\x12\n\x05where\x18\x02 \x01(\tH\x00\x88\x01\x01\x42\x08\n\x06_where\"\x1e\n\rCountResponse\x12\r\n\x05\x63ount\x18\x01 \x01(\x03\"|\n\x0bPageRequest\x12\x12\n\ncollection\x18\x01 \x01(\t\x12\x12\n\x05where\x18\x02 \x01(\tH\x00\x88\x01\x01\x12\x1d\n\x05\x61\x66ter\x18\x03 \x01(\x0b\x32\x0e.annsvc.v1.Ids\x12\x12\n\x05limit\x18\x04 \x01(\x03H\x01\x88\x01\x01\x42\x08\n\x06_whereB\x08\n\x06_limit\"@\n\x0cPageResponse\x12\x1d\n\x04rows\x18\x01 \x01(\x0b\x32\x0f.annsvc.v1.Rows\x12\x11\n\ttruncated\x18\x02 \x01(\x08\"m\n\rSampleRequest\x12\x12\n\ncollection\x18\x01 \x01(\t\x12\x12\n\x05where\x18\x02 \x01(\tH\x00\x88\x01\x01\x12\x12\n\x05\x63ount\x18\x03 \x01(\x03H\x01\x88\x01\x01\x12\x0c\n\x04seed\x18\x04 \x01(\x03\x42\x08\n\x06_whereB\x08\n\x06_count\"/\n\x0eSampleResponse\x12\x1d\n\x04rows\x18\x01 \x01(\x0b\x32\x0f.annsvc.v1.Rows\"?\n\x0bScanRequest\x12\x12\n\ncollection\x18\x01 \x01(\t\x12\x12\n\x05where\x18\x02 \x01(\tH\x00\x88\x01\x01\x42\x08\n\x06_where\"-\n\x0cScanResponse\x12\x1d\n\x04rows\x18\x01 \x01(\x0b\x32\x0f.annsvc.v1.Rows\"\x8c\x04\n\x0cQueryRequest\x12\x12\n\ncollection\x18\x01 \x01(\t\x12#\n\x07vectors\x18\x02 \x01(\x0b\x32\x12.annsvc.v1.Vectors\x12\x1b\n\x03ids\x18\x03 \x01(\x0b\x32\x0e.annsvc.v1.Ids\x12\x0e\n\x01k\x18\x04 \x01(\x03H\x00\x88\x01\x01\x12\x12\n\x05where\x18\x05 \x01(\tH\x01\x88\x01\x01\x12\x12\n\x05width\x18\x06 \x01(\x03H\x02\x88\x01\x01\x12\x1a\n\rtarget_recall\x18\x07 \x01(\x01H\x03\x88\x01\x01\x12\r\n\x05\x65xact\x18\x08 \x01(\x08\x12\x18\n\x10include_metadata\x18\t \x01(\x08\x12\x15\n\rallow_partial\x18\n \x01(\x08\x12\x17\n\x0finclude_vectors\x18\x0b \x01(\x08\x12\x19\n\x0cmax_distance\x18\x0c \x01(\x01H\x04\x88\x01\x01\x12\x0e\n\x06offset\x18\r \x01(\x03\x12\x15\n\x08group_by\x18\x0e \x01(\tH\x05\x88\x01\x01\x12\x17\n\ngroup_size\x18\x0f \x01(\x03H\x06\x88\x01\x01\x12\x11\n\tdiversity\x18\x10 \x01(\x01\x12\x0c\n\x04text\x18\x11 \x03(\t\x12\x16\n\tmonitored\x18\x12 \x01(\x08H\x07\x88\x01\x01\x42\x04\n\x02_kB\x08\n\x06_whereB\x08\n\x06_widthB\x10\n\x0e_target_recallB\x0f\n\r_max_distanceB\x0b\n\t_group_byB\r\n\x0b_group_sizeB\x0c\n\n_monitored\"\xaf\x01\n\rQueryResponse\x12\x16\n\x0ehits_per_query\x18\x01 \x01(\x03\x12\x1b\n\x03ids\x18\x02 \x01(\x0b\x32\x0e.annsvc.v1.Ids\x12\x11\n\tdistances\x18\x03 \x03(\x02\x12\x10\n\x08metadata\x18\x04 \x03(\t\x12\x0f\n\x07partial\x18\x05 \x01(\x08\x12#\n\x07vectors\x18\x06 \x01(\x0b\x32\x12.annsvc.v1.Vectors\x12\x0e\n\x06scores\x18\x07 \x03(\x02\"\xa5\x01\n\x12QueryStreamRequest\x12&\n\x05query\x18\x01 \x01(\x0b\x32\x17.annsvc.v1.QueryRequest\x12\x17\n\x0ftimeout_seconds\x18\x02 \x01(\x01\x12\x0e\n\x06schema\x18\x03 \x01(\t\x12\x10\n\x08position\x18\x04 \x01(\t\x12\x1a\n\rmax_staleness\x18\x05 \x01(\x01H\x00\x88\x01\x01\x42\x10\n\x0e_max_staleness\"V\n\x13QueryStreamResponse\x12(\n\x06\x61nswer\x18\x01 \x01(\x0b\x32\x18.annsvc.v1.QueryResponse\x12\x15\n\rstale_seconds\x18\x02 \x01(\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -41,44 +41,44 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_UPSERTREQUEST']._serialized_end=340
   _globals['_UPSERTRESPONSE']._serialized_start=342
   _globals['_UPSERTRESPONSE']._serialized_end=358
-  _globals['_BULKINDEXREQUEST']._serialized_start=360
-  _globals['_BULKINDEXREQUEST']._serialized_end=482
-  _globals['_BULKINDEXRESPONSE']._serialized_start=484
-  _globals['_BULKINDEXRESPONSE']._serialized_end=519
-  _globals['_UPDATEREQUEST']._serialized_start=521
-  _globals['_UPDATEREQUEST']._serialized_end=633
-  _globals['_UPDATERESPONSE']._serialized_start=635
-  _globals['_UPDATERESPONSE']._serialized_end=668
-  _globals['_DELETEREQUEST']._serialized_start=670
-  _globals['_DELETEREQUEST']._serialized_end=764
-  _globals['_DELETERESPONSE']._serialized_start=766
-  _globals['_DELETERESPONSE']._serialized_end=799
-  _globals['_GETREQUEST']._serialized_start=801
-  _globals['_GETREQUEST']._serialized_end=862
-  _globals['_GETRESPONSE']._serialized_start=864
-  _globals['_GETRESPONSE']._serialized_end=908
-  _globals['_COUNTREQUEST']._serialized_start=910
-  _globals['_COUNTREQUEST']._serialized_end=974
-  _globals['_COUNTRESPONSE']._serialized_start=976
-  _globals['_COUNTRESPONSE']._serialized_end=1006
-  _globals['_PAGEREQUEST']._serialized_start=1008
-  _globals['_PAGEREQUEST']._serialized_end=1132
-  _globals['_PAGERESPONSE']._serialized_start=1134
-  _globals['_PAGERESPONSE']._serialized_end=1198
-  _globals['_SAMPLEREQUEST']._serialized_start=1200
-  _globals['_SAMPLEREQUEST']._serialized_end=1309
-  _globals['_SAMPLERESPONSE']._serialized_start=1311
-  _globals['_SAMPLERESPONSE']._serialized_end=1358
-  _globals['_SCANREQUEST']._serialized_start=1360
-  _globals['_SCANREQUEST']._serialized_end=1423
-  _globals['_SCANRESPONSE']._serialized_start=1425
-  _globals['_SCANRESPONSE']._serialized_end=1470
-  _globals['_QUERYREQUEST']._serialized_start=1473
-  _globals['_QUERYREQUEST']._serialized_end=1997
-  _globals['_QUERYRESPONSE']._serialized_start=2000
-  _globals['_QUERYRESPONSE']._serialized_end=2175
-  _globals['_QUERYSTREAMREQUEST']._serialized_start=2177
-  _globals['_QUERYSTREAMREQUEST']._serialized_end=2278
-  _globals['_QUERYSTREAMRESPONSE']._serialized_start=2280
-  _globals['_QUERYSTREAMRESPONSE']._serialized_end=2343
+  _globals['_BULKINDEXREQUEST']._serialized_start=361
+  _globals['_BULKINDEXREQUEST']._serialized_end=497
+  _globals['_BULKINDEXRESPONSE']._serialized_start=499
+  _globals['_BULKINDEXRESPONSE']._serialized_end=552
+  _globals['_UPDATEREQUEST']._serialized_start=554
+  _globals['_UPDATEREQUEST']._serialized_end=666
+  _globals['_UPDATERESPONSE']._serialized_start=668
+  _globals['_UPDATERESPONSE']._serialized_end=701
+  _globals['_DELETEREQUEST']._serialized_start=703
+  _globals['_DELETEREQUEST']._serialized_end=797
+  _globals['_DELETERESPONSE']._serialized_start=799
+  _globals['_DELETERESPONSE']._serialized_end=832
+  _globals['_GETREQUEST']._serialized_start=834
+  _globals['_GETREQUEST']._serialized_end=895
+  _globals['_GETRESPONSE']._serialized_start=897
+  _globals['_GETRESPONSE']._serialized_end=941
+  _globals['_COUNTREQUEST']._serialized_start=943
+  _globals['_COUNTREQUEST']._serialized_end=1007
+  _globals['_COUNTRESPONSE']._serialized_start=1009
+  _globals['_COUNTRESPONSE']._serialized_end=1039
+  _globals['_PAGEREQUEST']._serialized_start=1041
+  _globals['_PAGEREQUEST']._serialized_end=1165
+  _globals['_PAGERESPONSE']._serialized_start=1167
+  _globals['_PAGERESPONSE']._serialized_end=1231
+  _globals['_SAMPLEREQUEST']._serialized_start=1233
+  _globals['_SAMPLEREQUEST']._serialized_end=1342
+  _globals['_SAMPLERESPONSE']._serialized_start=1344
+  _globals['_SAMPLERESPONSE']._serialized_end=1391
+  _globals['_SCANREQUEST']._serialized_start=1393
+  _globals['_SCANREQUEST']._serialized_end=1456
+  _globals['_SCANRESPONSE']._serialized_start=1458
+  _globals['_SCANRESPONSE']._serialized_end=1503
+  _globals['_QUERYREQUEST']._serialized_start=1506
+  _globals['_QUERYREQUEST']._serialized_end=2030
+  _globals['_QUERYRESPONSE']._serialized_start=2033
+  _globals['_QUERYRESPONSE']._serialized_end=2208
+  _globals['_QUERYSTREAMREQUEST']._serialized_start=2211
+  _globals['_QUERYSTREAMREQUEST']._serialized_end=2376
+  _globals['_QUERYSTREAMRESPONSE']._serialized_start=2378
+  _globals['_QUERYSTREAMRESPONSE']._serialized_end=2464
 # @@protoc_insertion_point(module_scope)

@@ -51,22 +51,26 @@ class UpsertResponse(_message.Message):
     def __init__(self) -> None: ...
 
 class BulkIndexRequest(_message.Message):
-    __slots__ = ("vectors", "collection", "ids", "metadata")
+    __slots__ = ("vectors", "collection", "ids", "metadata", "call")
     VECTORS_FIELD_NUMBER: _ClassVar[int]
     COLLECTION_FIELD_NUMBER: _ClassVar[int]
     IDS_FIELD_NUMBER: _ClassVar[int]
     METADATA_FIELD_NUMBER: _ClassVar[int]
+    CALL_FIELD_NUMBER: _ClassVar[int]
     vectors: Vectors
     collection: str
     ids: Ids
     metadata: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, vectors: _Optional[_Union[Vectors, _Mapping]] = ..., collection: _Optional[str] = ..., ids: _Optional[_Union[Ids, _Mapping]] = ..., metadata: _Optional[_Iterable[str]] = ...) -> None: ...
+    call: str
+    def __init__(self, vectors: _Optional[_Union[Vectors, _Mapping]] = ..., collection: _Optional[str] = ..., ids: _Optional[_Union[Ids, _Mapping]] = ..., metadata: _Optional[_Iterable[str]] = ..., call: _Optional[str] = ...) -> None: ...
 
 class BulkIndexResponse(_message.Message):
-    __slots__ = ("stored",)
+    __slots__ = ("stored", "position")
     STORED_FIELD_NUMBER: _ClassVar[int]
+    POSITION_FIELD_NUMBER: _ClassVar[int]
     stored: int
-    def __init__(self, stored: _Optional[int] = ...) -> None: ...
+    position: str
+    def __init__(self, stored: _Optional[int] = ..., position: _Optional[str] = ...) -> None: ...
 
 class UpdateRequest(_message.Message):
     __slots__ = ("collection", "ids", "where", "metadata")
@@ -241,17 +245,23 @@ class QueryResponse(_message.Message):
     def __init__(self, hits_per_query: _Optional[int] = ..., ids: _Optional[_Union[Ids, _Mapping]] = ..., distances: _Optional[_Iterable[float]] = ..., metadata: _Optional[_Iterable[str]] = ..., partial: _Optional[bool] = ..., vectors: _Optional[_Union[Vectors, _Mapping]] = ..., scores: _Optional[_Iterable[float]] = ...) -> None: ...
 
 class QueryStreamRequest(_message.Message):
-    __slots__ = ("query", "timeout_seconds", "schema")
+    __slots__ = ("query", "timeout_seconds", "schema", "position", "max_staleness")
     QUERY_FIELD_NUMBER: _ClassVar[int]
     TIMEOUT_SECONDS_FIELD_NUMBER: _ClassVar[int]
     SCHEMA_FIELD_NUMBER: _ClassVar[int]
+    POSITION_FIELD_NUMBER: _ClassVar[int]
+    MAX_STALENESS_FIELD_NUMBER: _ClassVar[int]
     query: QueryRequest
     timeout_seconds: float
     schema: str
-    def __init__(self, query: _Optional[_Union[QueryRequest, _Mapping]] = ..., timeout_seconds: _Optional[float] = ..., schema: _Optional[str] = ...) -> None: ...
+    position: str
+    max_staleness: float
+    def __init__(self, query: _Optional[_Union[QueryRequest, _Mapping]] = ..., timeout_seconds: _Optional[float] = ..., schema: _Optional[str] = ..., position: _Optional[str] = ..., max_staleness: _Optional[float] = ...) -> None: ...
 
 class QueryStreamResponse(_message.Message):
-    __slots__ = ("answer",)
+    __slots__ = ("answer", "stale_seconds")
     ANSWER_FIELD_NUMBER: _ClassVar[int]
+    STALE_SECONDS_FIELD_NUMBER: _ClassVar[int]
     answer: QueryResponse
-    def __init__(self, answer: _Optional[_Union[QueryResponse, _Mapping]] = ...) -> None: ...
+    stale_seconds: float
+    def __init__(self, answer: _Optional[_Union[QueryResponse, _Mapping]] = ..., stale_seconds: _Optional[float] = ...) -> None: ...
