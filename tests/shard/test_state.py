@@ -10,6 +10,7 @@ import pytest
 import annsvc
 from annsvc.runtime import limits, progress
 from annsvc.shard import compaction, state
+from annsvc.shard.writes import Write
 from annsvc.storage import files, ids, pages
 from annsvc.types import Batch, Schema
 from tests.support.oracle import eventually
@@ -26,8 +27,15 @@ def batch(keys, version=0):
 
 
 def update(subject, keys, *patches):
-    with subject.writing() as writer:
-        return writer.update(writer.rows.rows_of(batch(keys).ids), [json.dumps(patch) for patch in patches])
+    return subject.write(Write(ids=batch(keys).ids, patches=[json.dumps(patch) for patch in patches]))
+
+
+def append(subject, rows):
+    subject.write(Write(rows))
+
+
+def delete(subject, ids):
+    return subject.write(Write(ids=ids))
 
 
 def contents(rows):
@@ -50,7 +58,7 @@ def test_every_version_of_the_rows_keeps_its_moment(tmp_path, monkeypatch, id_ty
     for version in range(120):
         keys = [every[at] for at in rng.integers(80, size=rng.integers(1, 12))]
         if (kind := rng.integers(4)) == 0:
-            assert subject.delete(batch(keys).ids) == len(model.keys() & keys)
+            assert delete(subject, batch(keys).ids) == len(model.keys() & keys)
             model = {key: row for key, row in model.items() if key not in keys}
         elif kind == 1 and (keys := [key for key in keys if key in model]):
             assert update(subject, keys, *({"v": None, str(at): version} for at in range(len(keys)))) == len(set(keys))
@@ -58,7 +66,7 @@ def test_every_version_of_the_rows_keeps_its_moment(tmp_path, monkeypatch, id_ty
                 fields = {name: value for name, value in model[key][1].items() if name != "v"}
                 model = model | {key: (model[key][0], fields | {str(at): version})}
         elif keys:
-            subject.append(batch(keys, stamp := version * (version % 3)))
+            append(subject, batch(keys, stamp := version * (version % 3)))
             model = model | dict.fromkeys(keys, (stamp, {"v": stamp} if stamp else {}))
         versions.append((subject.snapshot.rows, model))
         if version % 50 == 30:
@@ -73,14 +81,14 @@ def test_every_version_of_the_rows_keeps_its_moment(tmp_path, monkeypatch, id_ty
 def test_updates_make_no_dead_row_and_survive_a_compaction_under_way(tmp_path, monkeypatch):
     monkeypatch.setattr(compaction, "SPARE_BYTES", 1000)
     subject = opened(tmp_path)
-    subject.append(batch(range(50), 1))
-    subject.configure({"text_field": "body"})
+    append(subject, batch(range(50), 1))
+    subject.write(Write(settings={"text_field": '"body"'}))
     for turn in range(10):
         update(subject, range(50), {"turn": turn})
     assert (len(subject.snapshot.rows), compaction.is_bloated(subject.snapshot)) == (50, True)
     with monkeypatch.context() as patch:
         patch.setattr(
-            compaction, "save_records", lambda *_: (update(subject, [3, 4], {"v": 2}), subject.delete(np.array([4])))
+            compaction, "save_records", lambda *_: (update(subject, [3, 4], {"v": 2}), delete(subject, np.array([4])))
         )
         compaction.compact(subject)
     subject = state.State(tmp_path)
@@ -90,7 +98,7 @@ def test_updates_make_no_dead_row_and_survive_a_compaction_under_way(tmp_path, m
 
 def test_an_update_that_makes_one_row_too_large_changes_none(tmp_path):
     subject, half = opened(tmp_path), "x" * (limits.MAX_METADATA_BYTES // 2)
-    subject.append(batch([1, 2]))
+    append(subject, batch([1, 2]))
     update(subject, [2], {"a": half})
     with pytest.raises(annsvc.InvalidArgument, match="row with id 2 would take"):
         update(subject, [1, 2], {"b": half})
@@ -105,7 +113,7 @@ class GivenUp:
 @pytest.mark.parametrize("first_sync_fails", [False, True])
 def test_writes_that_wait_together_share_their_syncs(tmp_path, monkeypatch, first_sync_fails):
     subject, syncs = opened(tmp_path), []
-    subject.append(batch([100, 101]))
+    append(subject, batch([100, 101]))
 
     def sync(descriptor):
         syncs.append(descriptor)
@@ -114,18 +122,21 @@ def test_writes_that_wait_together_share_their_syncs(tmp_path, monkeypatch, firs
 
     def abandoned():
         with progress.watched_by(GivenUp()):
-            subject.append(batch([99]))
+            append(subject, batch([99]))
 
     monkeypatch.setattr(files, "_sync", sync)
     with ThreadPoolExecutor(14) as pool:
         with subject.writing():
-            first = pool.submit(subject.append, batch([0], 1))
+            first = pool.submit(append, subject, batch([0], 1))
             eventually(lambda: subject._queue._committing)
-            appends = [pool.submit(subject.append, batch([n], n % 2)) for n in range(1, 11)]
-            deletes, late = [pool.submit(subject.delete, np.array([100, 77])) for _ in range(2)], pool.submit(abandoned)
-            eventually(lambda: len(subject._queue._waiting) == 14)
-        assert [append.result() for append in appends] == [None] * 10
-        assert sorted(delete.result() for delete in deletes) == [0, 1]
+            appends = [pool.submit(append, subject, batch([n], n % 2)) for n in range(1, 11)]
+            deletes, late = (
+                [pool.submit(delete, subject, np.array([100, 77])) for _ in range(2)],
+                pool.submit(abandoned),
+            )
+            eventually(lambda: len(subject._queue.waiting) == 14)
+        assert [each.result() for each in appends] == [None] * 10
+        assert sorted(each.result() for each in deletes) == [0, 1]
         assert (bool(first.exception()), type(late.exception())) == (first_sync_fails, annsvc.Cancelled)
     assert len(syncs) == 2 + first_sync_fails
     expected = {n: (n % 2, {"v": 1} if n % 2 else {}) for n in range(1, 11)} | {101: (0, {})}
@@ -138,8 +149,8 @@ def test_each_of_many_writers_reads_its_own_write(tmp_path, monkeypatch):
 
     def write(key):
         for version in range(1, 20):
-            subject.append(batch([key], version))
-            snapshot, rows = subject.locate(np.array([key]))
+            append(subject, batch([key], version))
+            rows = (snapshot := subject.snapshot).rows_of(np.array([key]))
             assert snapshot.rows.metadata(rows) == [{"v": version}]
 
     with ThreadPoolExecutor(8) as pool:
@@ -155,7 +166,7 @@ def test_closing_gives_back_every_descriptor(tmp_path):
 
     subject = opened(tmp_path)
     for first in range(0, 300, 30):
-        subject.append(batch(range(first, first + 40), 1))
+        append(subject, batch(range(first, first + 40), 1))
     compaction.compact(subject)
     assert held() == 4
     subject.close(annsvc.FailedPrecondition("closed"))
@@ -167,7 +178,7 @@ def test_opening_and_the_scrub_leave_the_originals_on_disk(tmp_path, monkeypatch
     monkeypatch.setattr(state, "SCRUB_DELAY", 0)
     monkeypatch.setattr(state, "SCRUB_PAUSE", 0)
     state.create(tmp_path, Schema("items", 256))
-    state.State(tmp_path).append(Batch(np.arange(10_000), np.ones((10_000, 256), np.float32)))
+    append(state.State(tmp_path), Batch(np.arange(10_000), np.ones((10_000, 256), np.float32)))
     with next(tmp_path.rglob("originals.f32")).open("rb") as file:
         os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
     subject = state.State(tmp_path)
@@ -183,7 +194,7 @@ def test_opening_and_the_scrub_leave_the_originals_on_disk(tmp_path, monkeypatch
 @pytest.mark.skipif(not hasattr(os, "RWF_NOWAIT"), reason="only Linux hides the page cache")
 def test_a_file_of_another_user_is_not_taken_for_cached(tmp_path, monkeypatch):
     state.create(tmp_path, Schema("items", 1024))
-    state.State(tmp_path).append(Batch(np.arange(1000), np.ones((1000, 1024), np.float32)))
+    append(state.State(tmp_path), Batch(np.arange(1000), np.ones((1000, 1024), np.float32)))
     with next(tmp_path.rglob("originals.f32")).open("rb", buffering=0) as file:
         os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
         if state.State(tmp_path).snapshot.rows.cached() == 1:
@@ -203,7 +214,7 @@ def test_a_file_of_another_user_is_not_taken_for_cached(tmp_path, monkeypatch):
 
 def test_vectors_that_are_cached_are_verified_before_the_scrub_is_due(tmp_path):
     state.create(tmp_path, Schema("items", 256))
-    state.State(tmp_path).append(Batch(np.arange(5000), np.ones((5000, 256), np.float32)))
+    append(state.State(tmp_path), Batch(np.arange(5000), np.ones((5000, 256), np.float32)))
     with next(tmp_path.rglob("originals.f32")).open("r+b") as file:
         file.read()
         os.pwrite(file.fileno(), b"\1", 64 + 4500 * 1024)
