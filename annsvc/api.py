@@ -16,7 +16,8 @@ from typing import Any, Generic, Literal, NamedTuple, Self, TypeVar, cast, overl
 import numpy as np
 
 from annsvc.errors import AlreadyExists, DataLoss, InvalidArgument, NotFound
-from annsvc.inputs import requests, restore_marks
+from annsvc.inputs import documents, requests, restore_marks
+from annsvc.inputs.documents import FacetsRequest, PageRequest, ReplaceRequest, RowParts
 from annsvc.inputs.queries import QueryRequest, check_query
 from annsvc.inputs.rows import check_batch, check_ids
 from annsvc.reduce.projection import Projection, for_metric
@@ -28,6 +29,7 @@ from annsvc.types import (
     CheckRequest,
     CollectionInfo,
     CompactRequest,
+    FacetValue,
     Filter,
     FittedModel,
     IdType,
@@ -146,24 +148,52 @@ class Collection:
         """Delete by id or by filter, and return how many rows went. An empty list or filter deletes nothing."""
         return self._delete(*self._checked(requests.check_delete, ids, where))
 
-    def get(self, ids: Any) -> Rows:
-        """The rows that exist among `ids`, in the order asked."""
-        return self._get(self._checked(check_ids, ids)[0])
+    def replace(self, where: Filter, ids: Any, vectors: Any, metadata: Any = None) -> int:
+        """Delete the rows that match and store these, in one step on each shard. Returns how many rows matched."""
+        return self._replace(self._checked(documents.check_replace, where, ids, vectors, metadata))
 
-    def count(self, where: Filter | None = None) -> int:
-        return self._count(requests.check_filter(where))
+    def get(self, ids: Any, *, fields: Iterable[str] | None = None, include_vectors: bool = True) -> Rows:
+        """The rows that exist among `ids`, in the order asked. `fields` chooses a part of their metadata."""
+        parts = documents.check_parts(fields, include_vectors)
+        return self._get(self._checked(check_ids, ids)[0], parts)
 
-    def page(self, where: Filter | None = None, *, after: int | str | None = None, limit: int = 100) -> Rows:
-        """Up to `limit` rows in id order. Pass a page's last id as `after` for the next; an empty page is the end."""
-        return self._page(requests.check_filter(where), *self._checked(requests.check_page, after, limit))
+    def count(self, where: Filter | None = None, *, text: str | None = None) -> int:
+        """How many rows match. With `text`, only those count that a query with these keywords could find."""
+        return self._count(requests.check_filter(where), documents.check_keywords(text))
+
+    def facets(
+        self, field: str, where: Filter | None = None, *, text: str | None = None, limit: int = 20
+    ) -> list[tuple[FacetValue, int]]:
+        """The commonest values of a field among the rows that `count` would count, each with its number of rows."""
+        return self._facets(documents.check_facets(field, where, text, limit))
+
+    def page(
+        self,
+        where: Filter | None = None,
+        *,
+        after: int | str | None = None,
+        limit: int = 100,
+        order_by: str | None = None,
+        fields: Iterable[str] | None = None,
+        include_vectors: bool = True,
+    ) -> Rows:
+        """Up to `limit` rows in id order. Pass a page's `cursor` as `after` for the next; an empty page is the end.
+
+        `order_by` names a field to order by instead, after "-" for descending order. Ties then go by ascending id, and
+        rows without the field come last. In id order, the cursor is the page's last id.
+        """
+        parts = documents.check_parts(fields, include_vectors)
+        return self._page(self._checked(documents.check_page, where, after, limit, order_by, parts))
 
     def sample(self, count: int = 1000, where: Filter | None = None, *, seed: int = 0) -> Rows:
         """Up to `count` matching rows, drawn uniformly at random."""
         return self._sample(requests.check_filter(where), *requests.check_sample(count, seed))
 
-    def scan(self, where: Filter | None = None) -> Iterator[Rows]:
+    def scan(
+        self, where: Filter | None = None, *, fields: Iterable[str] | None = None, include_vectors: bool = True
+    ) -> Iterator[Rows]:
         """Every matching row, in batches, as of one moment: writes during the scan do not show."""
-        return self._scan(requests.check_filter(where))
+        return self._scan(requests.check_filter(where), documents.check_parts(fields, include_vectors))
 
     def query(
         self,
@@ -185,13 +215,16 @@ class Collection:
         diversity: float = 0.0,
         text: str | Sequence[str] | None = None,
         monitored: bool = True,
+        alpha: float | None = None,
+        fields: Iterable[str] | None = None,
     ) -> Neighbors:
         """The k nearest rows to each vector, or to each stored row in `ids`, which is then among its own results.
 
         The effort is the index's tuned one unless `width`, `target_recall` or `exact` sets another.
         `max_distance` leaves out farther hits and `offset` the first ones. `group_by` names a field, and allows
         `group_size` hits for each of its values. `diversity`, from 0 to 1, trades nearness for variety.
-        `text` searches the text field by keyword: alone, or fused with the nearest rows.
+        `text` searches the text field by keyword: alone, or fused with the nearest rows. `alpha` weighs that fusion,
+        from 0 for keywords alone to 1 for vectors alone. `fields` gives each hit's metadata, but only those fields.
         `allow_partial` lets a sharded collection answer without the shards that are down.
         With `monitored=False` the query plays no part in live recall or in tuning.
         """
@@ -212,6 +245,8 @@ class Collection:
             group_size=group_size,
             diversity=diversity,
             monitored=monitored,
+            alpha=alpha,
+            fields=fields,  # type: ignore[arg-type]
         )
         request, single = self._checked(check_query, given, text)
         hits = self._query(request)
@@ -385,6 +420,9 @@ class Collection:
         target_recall: float | None = None,
         k: int | None = None,
         max_index_bytes: int | None = None,
+        expiry_field: str | None = None,
+        time_fields: Iterable[str] | None = None,
+        text_language: str | None = None,
     ) -> None:
         """Change the settings that are given.
 
@@ -392,9 +430,17 @@ class Collection:
         live queries may be written to disk. `text_field`: the field that `query(text=)` searches, or "" for none.
         `target_recall` at `k` is the recall to hold, and `max_index_bytes` bounds the memory, or lifts the bound if it
         is 0. A change to one of these three tunes a new index in the background.
+        `expiry_field`: the field that says when a row is gone, in seconds since 1970 or RFC 3339, or "" for none.
+        `time_fields`: the fields whose values compare and sort as instants, in place of any named before.
+        `text_language`: the language in which keywords are stemmed, such as "english", or "" for none.
         """
         goal: dict[str, Any] = {"target_recall": target_recall, "k": k, "max_index_bytes": max_index_bytes}
-        given = Settings(auto_retune=auto_retune, keep_queries=keep_queries, text_field=text_field, **goal)
+        fields: dict[str, Any] = {
+            "expiry_field": expiry_field,
+            "time_fields": time_fields,
+            "text_language": text_language,
+        }
+        given = Settings(auto_retune=auto_retune, keep_queries=keep_queries, text_field=text_field, **goal, **fields)
         self._configure(requests.check_settings(given))
 
     @_reads
@@ -422,15 +468,17 @@ class Collection:
     @_reads
     def _query(self, request: QueryRequest) -> Neighbors: ...
     @_reads
-    def _get(self, ids: np.ndarray) -> Rows: ...
+    def _get(self, ids: np.ndarray, parts: RowParts) -> Rows: ...
     @_reads
-    def _count(self, where: Filter | None) -> int: ...
+    def _count(self, where: Filter | None, text: str | None) -> int: ...
     @_reads
-    def _page(self, where: Filter | None, after: int | str | None, limit: int) -> Rows: ...
+    def _facets(self, request: FacetsRequest) -> list[tuple[FacetValue, int]]: ...
+    @_reads
+    def _page(self, request: PageRequest) -> Rows: ...
     @_reads
     def _sample(self, where: Filter | None, count: int, seed: int) -> Rows: ...
     @_reads
-    def _scan(self, where: Filter | None) -> Iterator[Rows]: ...
+    def _scan(self, where: Filter | None, parts: RowParts) -> Iterator[Rows]: ...
     @_reads
     def _model(self) -> FittedModel: ...
     @_writes
@@ -441,6 +489,8 @@ class Collection:
     def _update(self, request: UpdateRequest) -> int: ...
     @_writes
     def _delete(self, ids: np.ndarray | None, where: Filter | None) -> int: ...
+    @_writes
+    def _replace(self, request: ReplaceRequest) -> int: ...
     @_writes
     def _configure(self, settings: Settings) -> None: ...
     @_writes

@@ -24,6 +24,7 @@ Verdict = Literal["holds", "unsure", "below", "exact"]
 Metadata = dict[str, Any]
 Filter = Mapping[str, Any]
 Grades = dict[int | str, float]  # Of one query: how relevant each labelled id is. Above 0 is relevant.
+FacetValue = bool | int | float | str
 Option = bool | int | float | str
 
 DEFAULT_K = 10
@@ -64,11 +65,15 @@ class Schema:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Rows(_Shown):
-    """Stored rows. Ids are int64, or an object array of str; a row without metadata has an empty dict."""
+    """Stored rows. Ids are int64, or an object array of str; a row without metadata has an empty dict.
+
+    Where vectors were not asked for, `vectors` has no columns.
+    """
 
     ids: np.ndarray
     vectors: NDArray[np.float32]
     metadata: list[Metadata]
+    cursor: int | str | None = None  # Of a page that has rows: what to pass as `after` for the next.
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -126,7 +131,7 @@ def joined(parts: Sequence[Rows]) -> Rows:
     if len(parts) == 1:
         return parts[0]
     ids, vectors = np.concatenate([part.ids for part in parts]), np.vstack([part.vectors for part in parts])
-    return Rows(ids, vectors, [fields for part in parts for fields in part.metadata])
+    return Rows(ids, vectors, [fields for part in parts for fields in part.metadata], parts[-1].cursor)
 
 
 def stacked(parts: Sequence[Neighbors], *, padded: bool = True) -> Neighbors:
@@ -252,6 +257,9 @@ class CollectionInfo:
     measured_at: float | None = None  # When live recall was last measured, in seconds since 1970.
     recent_jobs: tuple[JobStatus, ...] = ()  # That have ended, oldest first. `job(id)` gives the outcome of each.
     rollback_to: str = ""  # The generation that a rollback would bring back, in words.
+    expiry_field: str | None = None
+    time_fields: tuple[str, ...] = ()
+    text_language: str | None = None
 
 
 @dataclass(frozen=True)
@@ -483,7 +491,7 @@ class UpdateRequest:
 
 @dataclass(frozen=True)
 class Settings:
-    """What `configure` changes. None leaves a setting as it is, and an empty `text_field` switches keywords off."""
+    """What `configure` changes. None leaves a setting as it is, and an empty string or tuple switches it off."""
 
     auto_retune: bool | None = None
     keep_queries: bool | None = None
@@ -491,9 +499,14 @@ class Settings:
     target_recall: float | None = None  # As stored, these three stay None until they are first named.
     k: int | None = None
     max_index_bytes: int | None = None  # 0 is no bound.
+    expiry_field: str | None = None
+    time_fields: tuple[str, ...] | None = None
+    text_language: str | None = None
 
 
-DEFAULT_SETTINGS = Settings(auto_retune=False, keep_queries=True, text_field="")
+DEFAULT_SETTINGS = Settings(
+    auto_retune=False, keep_queries=True, text_field="", expiry_field="", time_fields=(), text_language=""
+)
 
 
 @dataclass(frozen=True, eq=False)

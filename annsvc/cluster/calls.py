@@ -19,7 +19,7 @@ PATIENCE_SECONDS = limits.setting("SHARD_PATIENCE_SECONDS", 5)
 _POLL_SECONDS = 0.25
 # Arguments and results are pickles of our own classes, so both ends must agree on them. Raise the last number when one
 # of those, or a call's name or meaning, changes within a version.
-VERSION = f"{__version__}+calls.2"
+VERSION = f"{__version__}+calls.3"
 UNVERSIONED = "0.2.0 or earlier"
 
 

@@ -14,6 +14,7 @@ from annsvc.engine import merging, routing, shaping
 from annsvc.engine.coordinator import Coordination
 from annsvc.engine.shards import Group, answers
 from annsvc.errors import FailedPrecondition, NotFound, Unavailable
+from annsvc.inputs.documents import VECTORS_ONLY, PageRequest, RowParts
 from annsvc.inputs.queries import QueryRequest, narrowed
 from annsvc.reduce.projection import for_metric
 from annsvc.runtime import progress
@@ -76,7 +77,7 @@ class EngineCollection(Collection):
         parts, step = [], max(1, _VALUES_AT_ONCE // self.dim)
         for first in range(0, max(len(ids), 1), step):
             progress.checkpoint()
-            own = self._get(some := ids[first : first + step], with_metadata=False)
+            own = self._get(some := ids[first : first + step], VECTORS_ONLY)
             if len(own) < len(some):
                 missing = some[~np.isin(some, own.ids)].tolist()[0]
                 raise NotFound(f'collection "{self.name}" has no row with the id {missing!r}')
@@ -149,18 +150,22 @@ class EngineCollection(Collection):
         parts = dict.fromkeys(range(count), np.arange(0)) if ids is None else routing.split(ids, count)
         return merging.rows_written(self._shards.outcomes(lambda shard, at: write(shard, parts[at]), parts), done)
 
-    def _get(self, ids: np.ndarray, with_metadata: bool = True) -> Rows:
+    def _get(self, ids: np.ndarray, wanted: RowParts) -> Rows:
+        with_metadata = wanted.fields != ()
         if self._only:
             return self._only.get(ids, with_metadata)
         parts = routing.split(ids, len(self._shards)) or {0: np.arange(0)}
         found = self._shards.some(lambda shard, at: shard.get(ids[parts[at]], with_metadata), parts)
         return merging.in_order_asked(found, ids)
 
-    def _count(self, where: Filter | None) -> int:
+    def _count(self, where: Filter | None, text: str | None) -> int:
         return sum(self._shards.each(lambda shard: shard.count(where)))
 
-    def _page(self, where: Filter | None, after: int | str | None, limit: int) -> Rows:
-        return merging.first_page(self._shards.each(lambda shard: shard.page(where, after, limit)), limit)
+    def _page(self, request: PageRequest) -> Rows:
+        where, after, limit = request.where, request.after, request.limit
+        assert not isinstance(after, tuple)
+        rows = merging.first_page(self._shards.each(lambda shard: shard.page(where, after, limit)), limit)
+        return replace(rows, cursor=rows.ids[-1:].item() if len(rows) else None)
 
     def _sample(self, where: Filter | None, count: int, seed: int) -> Rows:
         if self._only:
@@ -173,7 +178,7 @@ class EngineCollection(Collection):
         rows = joined(self._shards.some(lambda shard, at: shard.sample(where, shares[at], seeds[at])))
         return merging.taken(rows, rng.permutation(len(rows)).tolist())
 
-    def _scan(self, where: Filter | None) -> Iterator[Rows]:
+    def _scan(self, where: Filter | None, parts: RowParts) -> Iterator[Rows]:
         """Every shard takes its snapshot now. They are read in turns, so that none thinks the scan abandoned."""
         unfinished = deque(self._shards.each(lambda shard: shard.scan(where)))
 

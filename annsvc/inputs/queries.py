@@ -12,6 +12,7 @@ from annsvc.errors import InvalidArgument, ResourceExhausted
 from annsvc.inputs import filters
 from annsvc.inputs.requests import (
     check_field,
+    check_fields,
     check_integer,
     check_target,
     check_width,
@@ -45,12 +46,14 @@ class QueryRequest:
     allow_partial: bool = False
     include_vectors: bool = False
     monitored: bool = True  # Whether it counts as live traffic.
+    fields: tuple[str, ...] | None = None  # The part of each hit's metadata to give, if not all.
     max_distance: float | None = _shaping(None, is_ragged=True)
     offset: int = _shaping(0)
     group_by: str | None = _shaping(None, is_ragged=True)
     group_size: int = _shaping(1)
     diversity: float = _shaping(0.0)
     text: tuple[str, ...] | None = _shaping(None, is_ragged=True)  # One for each query.
+    alpha: float | None = _shaping(None)  # The weight of nearness in a fusion with keywords.
     is_shaped: bool = False  # No option itself: `check_query` notes here whether any shaping one is set.
 
     def __len__(self) -> int:
@@ -119,6 +122,8 @@ def check_query(schema: Schema, request: QueryRequest, text: Any) -> tuple[Query
     request.exact, request.monitored = bool(request.exact), bool(request.monitored)
     request.include_metadata, request.include_vectors = bool(request.include_metadata), bool(request.include_vectors)
     request.allow_partial = bool(request.allow_partial)
+    if request.fields is not None:
+        request.fields, request.include_metadata = check_fields("fields", request.fields), True
     shaping = _shaping_of(request)
     if text is not None or tuple(map(type, shaping)) != _PLAIN_TYPES or shaping != _PLAIN:
         _check_shaping(schema, request, text, queries)
@@ -154,6 +159,10 @@ def _check_shaping(schema: Schema, request: QueryRequest, text: Any, queries: in
     if request.max_distance is not None:
         low, wanted = (-_HUGE, "a finite number") if schema.metric == "ip" else (0, "a finite number, 0 or more")
         request.max_distance = _real("max_distance", request.max_distance, low, _HUGE, wanted)
+    if request.alpha is not None:
+        request.alpha = _real("alpha", request.alpha, 0, 1, "a number from 0 to 1")
+        if text is None or (request.vectors is None and request.ids is None):
+            raise InvalidArgument("alpha weighs nearness against keywords, so it needs both text and vectors or ids")
     if text is None:
         return
     request.text = _texts(text)

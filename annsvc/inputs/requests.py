@@ -85,7 +85,18 @@ def check_field(name: str, value: Any) -> str:
     return str(value)
 
 
-def _flag(name: str, value: object) -> bool | None:
+def check_fields(name: str, given: Any, most: int = limits.MAX_CHOSEN_FIELDS) -> tuple[str, ...] | None:
+    if given is None:
+        return None
+    if isinstance(given, str | bytes | Mapping) or not isinstance(given, Iterable):
+        raise InvalidArgument(f'{name} must be a list of field names, such as ["title"], not {given!r:.40}')
+    names = tuple(dict.fromkeys(check_field(f"each of {name}", each) for each in given))
+    if len(names) > most:
+        raise InvalidArgument(f"{name} names {len(names):,} fields; the limit is {most:,}")
+    return names
+
+
+def check_flag(name: str, value: object) -> bool | None:
     if value is None:
         return None
     if not isinstance(value, int | np.integer | np.bool_) or value not in (0, 1):
@@ -93,14 +104,26 @@ def _flag(name: str, value: object) -> bool | None:
     return bool(value)
 
 
+def _field_or_none(name: str, value: Any) -> str | None:
+    """A setting that "" switches off."""
+    return None if value is None else "" if isinstance(value, str) and not value else check_field(name, value)
+
+
+def _language(value: Any) -> str | None:
+    if value is not None and not is_unicode(value):
+        raise InvalidArgument(f"text_language must be the name of a language, not {value!r:.40}")
+    return value
+
+
 def check_settings(given: Settings) -> Settings:
-    text_field, k, bound = given.text_field, given.k, given.max_index_bytes
-    if text_field is not None and text_field != "":
-        text_field = check_field("text_field", text_field)
+    k, bound = given.k, given.max_index_bytes
     return Settings(
-        auto_retune=_flag("auto_retune", given.auto_retune),
-        keep_queries=_flag("keep_queries", given.keep_queries),
-        text_field=None if text_field is None else str(text_field),
+        auto_retune=check_flag("auto_retune", given.auto_retune),
+        keep_queries=check_flag("keep_queries", given.keep_queries),
+        text_field=_field_or_none("text_field", given.text_field),
+        text_language=_language(given.text_language),
+        expiry_field=_field_or_none("expiry_field", given.expiry_field),
+        time_fields=check_fields("time_fields", given.time_fields, limits.MAX_TIME_FIELDS),
         target_recall=check_target(given.target_recall),
         k=None if k is None else check_integer("k", k, 1, limits.MAX_K),
         max_index_bytes=None if bound is None else check_integer("max_index_bytes", bound, 0, 2**63 - 1),
@@ -136,13 +159,6 @@ def check_update(schema: Schema, ids: Any, where: Filter | None, metadata: Any) 
     else:
         patches = check_metadata(metadata, len(chosen))
     return UpdateRequest(chosen, matching, [patch or "{}" for patch in patches or ()])
-
-
-def check_page(schema: Schema, after: Any, limit: object) -> tuple[Any, int]:
-    return (
-        None if after is None else check_ids(schema, [after])[0].tolist()[0],
-        check_integer("limit", limit, 1, limits.MAX_PAGE_ROWS),
-    )
 
 
 def check_sample(count: object, seed: object) -> tuple[int, int]:
@@ -236,7 +252,7 @@ def check_reindex(
         None if model is None else _model(schema, model),
         check_integer("seed", seed, 0, _MAX_SEED),
         plain,
-        bool(_flag("automatic", automatic)),
+        bool(check_flag("automatic", automatic)),
     )
 
 

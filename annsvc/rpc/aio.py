@@ -103,8 +103,10 @@ class AsyncCollection(_Wrapper):
     upsert = _awaited(RemoteCollection.upsert)
     update = _awaited(RemoteCollection.update)
     delete = _awaited(RemoteCollection.delete)
+    replace = _awaited(RemoteCollection.replace)
     get = _awaited(RemoteCollection.get)
     count = _awaited(RemoteCollection.count)
+    facets = _awaited(RemoteCollection.facets)
     page = _awaited(RemoteCollection.page)
     sample = _awaited(RemoteCollection.sample)
     query = _awaited(RemoteCollection.query)
@@ -112,9 +114,11 @@ class AsyncCollection(_Wrapper):
     info = _awaited(RemoteCollection.info)
     configure = _awaited(RemoteCollection.configure)
 
-    async def scan(self, where: Filter | None = None) -> AsyncIterator[Rows]:
+    async def scan(
+        self, where: Filter | None = None, *, fields: Iterable[str] | None = None, include_vectors: bool = True
+    ) -> AsyncIterator[Rows]:
         """As `Collection.scan`, for `async for`."""
-        batches = await looping.run(self._blocking.scan, where)
+        batches = await looping.run(lambda: self._blocking.scan(where, fields=fields, include_vectors=include_vectors))
         while (rows := await looping.run(lambda: next(batches, None))) is not None:
             yield rows
 

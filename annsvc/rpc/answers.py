@@ -29,47 +29,59 @@ def check_size(size: int, at_least: bool = True) -> None:
         )
 
 
-def _check_rows(collection: Collection, count: int) -> None:
-    if count > (most := splitting.rows_per_answer(collection.dim, limits.MAX_MESSAGE_BYTES)):
+def _check_rows(dim: int, count: int) -> None:
+    if count > (most := splitting.rows_per_answer(dim, limits.MAX_MESSAGE_BYTES)):
         raise AnswerTooLarge(f"{count:,} rows are too many for one answer; ask for {most:,} at a time")
 
 
-def _parts(collection: Collection, ids: Any) -> Iterator[codec.EncodedRows]:
+def _dim_sent(collection: Collection, options: dict[str, Any]) -> int:
+    return collection.dim if options.get("include_vectors", True) else 0
+
+
+def _parts(collection: Collection, ids: Any, **options: Any) -> Iterator[codec.EncodedRows]:
     for first in range(0, len(ids), PART_ROWS):
-        yield codec.EncodedRows.of(collection.get(ids[first : first + PART_ROWS]))
+        yield codec.EncodedRows.of(collection.get(ids[first : first + PART_ROWS], **options))
 
 
-def get(collection: Collection, ids: Any = ()) -> Rows:
+def get(collection: Collection, ids: Any = (), **options: Any) -> Rows:
     if not isinstance(ids, list | np.ndarray) or len(ids) <= 1:
-        return collection.get(ids)
-    _check_rows(collection, len(ids))
+        return collection.get(ids, **options)
+    _check_rows(_dim_sent(collection, options), len(ids))
     parts, size = [], 0
-    for part in _parts(collection, ids):
+    for part in _parts(collection, ids, **options):
         check_size(size := size + sum(map(len, part.texts)))
         parts.append(part)
     return codec.EncodedRows.joined(parts)
 
 
-def page(collection: Collection, where: Filter | None = None, after: Any = None, limit: Any = 100) -> tuple[Rows, bool]:
-    """The rows, and whether the page was cut short to fit a message."""
-    left = requests.check_integer("limit", limit, 1, limits.MAX_PAGE_ROWS)
-    step = min(PART_ROWS, splitting.rows_per_answer(collection.dim, limits.MAX_MESSAGE_BYTES))
-    parts, room = [], limits.MAX_MESSAGE_BYTES
-    while True:
-        part = codec.EncodedRows.of(collection.page(where, after=after, limit=min(step, left)))
-        sizes = splitting.row_bytes(part.ids, collection.dim, part.texts)
-        parts.append(part.run(splitting.runs(sizes, room)[0]))
-        room, left = room - int(sizes.sum()), left - len(part)
-        if room < splitting.ENVELOPE_BYTES:
-            rows = codec.EncodedRows.joined(parts)
-            # Even the first row of the last part may have been one too many.
-            fitting = splitting.runs(
-                splitting.row_bytes(rows.ids, collection.dim, rows.texts), limits.MAX_MESSAGE_BYTES
-            )
-            return rows.run(fitting[0]), True
-        if not left or len(part) < step:
-            return codec.EncodedRows.joined(parts), False
-        after = part.ids[-1]
+def page(collection: Collection, after: Any = None, limit: Any = 100, **options: Any) -> tuple[Rows, bool]:
+    """The rows, and whether the page was cut short to fit a message.
+
+    A part that does not fit is asked for again with fewer rows, since only its last row has a cursor.
+    """
+    left, dim = requests.check_integer("limit", limit, 1, limits.MAX_PAGE_ROWS), _dim_sent(collection, options)
+    step = min(PART_ROWS, splitting.rows_per_answer(dim, limits.MAX_MESSAGE_BYTES))
+    parts, room, is_cut = list[codec.EncodedRows](), limits.MAX_MESSAGE_BYTES - splitting.ENVELOPE_BYTES, False
+    while step:
+        part = codec.EncodedRows.of(collection.page(after=after, limit=min(step, left), **options))
+        sizes = splitting.row_bytes(part.ids, dim, part.texts)
+        cursor_bytes = len(str(part.cursor)) if options.get("order_by") else 0
+        fitting = max(int(sizes.cumsum().searchsorted(room - cursor_bytes, "right")), 0 if parts else 1)
+        if fitting < len(part):
+            step, is_cut = fitting, True
+            continue
+        if len(part) or not parts:
+            parts.append(part)
+        room, left, after = room - int(sizes.sum()), left - len(part), part.cursor
+        if is_cut or not left or len(part) < step:
+            break
+    return codec.EncodedRows.joined(parts), is_cut
+
+
+def facets(collection: Collection, field: Any = "", **options: Any) -> list[codec.Facet]:
+    found = collection.facets(field, **options)
+    check_size(sum(len(value) for value, _ in found if isinstance(value, str)))
+    return [codec.Facet(*each) for each in found]
 
 
 def sample(collection: Collection, count: Any = 1000, where: Filter | None = None, seed: Any = 0) -> Rows:
@@ -77,20 +89,22 @@ def sample(collection: Collection, count: Any = 1000, where: Filter | None = Non
     most = splitting.rows_per_answer(collection.dim, limits.MAX_MESSAGE_BYTES)
     if count > min(most, PART_ROWS):
         expected = min(count, collection.count(where))
-        _check_rows(collection, expected)
+        _check_rows(collection.dim, expected)
         trial = codec.EncodedRows.of(collection.sample(min(most, PART_ROWS), where, seed=seed))
         check_size(sum(map(len, trial.texts)) * expected // max(1, len(trial)))
     return collection.sample(count, where, seed=seed)
 
 
-def scan(collection: Collection, where: Filter | None = None) -> Iterator[Rows]:
-    for rows in map(codec.EncodedRows.of, collection.scan(where)):
-        sizes = splitting.row_bytes(rows.ids, collection.dim, rows.texts)
+def scan(collection: Collection, **options: Any) -> Iterator[Rows]:
+    for rows in map(codec.EncodedRows.of, collection.scan(**options)):
+        sizes = splitting.row_bytes(rows.ids, rows.vectors.shape[1], rows.texts)
         yield from map(rows.run, splitting.runs(sizes, min(_SCAN_BYTES, limits.MAX_MESSAGE_BYTES)))
 
 
 def query(collection: Collection, arguments: dict[str, Any]) -> Neighbors:
-    if arguments.get("include_metadata") or arguments.get("include_vectors"):
+    if "fields" in arguments:
+        hits = _query_rows(collection, {**arguments, "include_metadata": True})
+    elif arguments.get("include_metadata") or arguments.get("include_vectors"):
         hits = _query_rows(collection, arguments)
     else:
         hits = collection.query(**arguments)
@@ -116,7 +130,9 @@ def _query_rows(collection: Collection, arguments: dict[str, Any]) -> Neighbors:
     aligned = len(each) == given and all(len(values) == queries for values in each.values())
     if k > PART_ROWS or not aligned:  # No part is small enough, or the call is about to be refused.
         bare = {**arguments, "include_metadata": False, "include_vectors": False, "monitored": False}
-        _check_texts(part.texts for part in _parts(collection, _found(collection.query(**bare))))
+        fields = bare.pop("fields", None)
+        found = _found(collection.query(**bare))
+        _check_texts(part.texts for part in _parts(collection, found, fields=fields, include_vectors=False))
         return collection.query(**arguments)
     step, parts, size = PART_ROWS // k, [], 0
     for first in range(0, queries, step):

@@ -10,7 +10,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from annsvc.api import Checked, Collection, Database, Hook, Job, Result
-from annsvc.errors import DeadlineExceeded, Error, InvalidArgument, NotFound, ResourceExhausted
+from annsvc.errors import DeadlineExceeded, Error, FailedPrecondition, InvalidArgument, NotFound, ResourceExhausted
+from annsvc.inputs.cursors import Cursor
+from annsvc.inputs.documents import FacetsRequest, PageRequest, ReplaceRequest, RowParts
 from annsvc.inputs.queries import SHAPING, QueryRequest, is_ragged
 from annsvc.reduce.projection import Projection, for_metric
 from annsvc.rpc import codec, framing, network, operations, splitting, status
@@ -22,6 +24,7 @@ from annsvc.rpc.transport import Transport
 from annsvc.runtime import limits
 from annsvc.types import (
     Batch,
+    FacetValue,
     Filter,
     FittedModel,
     JobRequest,
@@ -231,33 +234,49 @@ class RemoteCollection(Collection):
         sizes = splitting.id_bytes(ids)
         return self._write_by_id(sizes, lambda run: self._call(operations.DELETE, ids=ids[run]).deleted, "deleted")
 
+    def _replace(self, request: ReplaceRequest) -> int:
+        """It must be one step, so it is never split: the transport refuses one that exceeds a message."""
+        return self._call(operations.REPLACE, where=request.where, **vars(request.batch)).replaced
+
+    def _facets(self, request: FacetsRequest) -> list[tuple[FacetValue, int]]:
+        [response] = _halving(lambda _: self._call(operations.FACETS, **vars(request)), slice(0, 1))
+        return codec.decode_facets(response)
+
     def _rows(self, response: Any) -> Rows:
         return codec.decode_rows(response.rows, self._schema)
 
-    def _get(self, ids: np.ndarray) -> Rows:
+    def _get(self, ids: np.ndarray, parts: RowParts) -> Rows:
         def get(run: slice) -> Rows:
-            return self._rows(self._call(operations.GET, ids=ids[run]))
+            return self._rows(self._call(operations.GET, ids=ids[run], **vars(parts)))
 
         room = self._transport.message_bytes
-        runs = splitting.runs(splitting.id_bytes(ids), room, splitting.rows_per_answer(self.dim, room))
+        most = splitting.rows_per_answer(self.dim * parts.include_vectors, room)
+        runs = splitting.runs(splitting.id_bytes(ids), room - _names_bytes(parts.fields), most)
         return joined([rows for run in runs for rows in _halving(get, run)])
 
-    def _page(self, where: Filter | None, after: int | str | None, limit: int) -> Rows:
-        last = None if after is None else np.array([after], np.int64 if self.id_type == "int" else object)
-        parts = []
+    def _page(self, request: PageRequest) -> Rows:
+        after = str(request.after) if isinstance(request.after, Cursor) else request.after
+        same = {"where": request.where, "order_by": request.order_by, **vars(request.parts)}
+        pages, limit = list[Rows](), request.limit
         while True:
-            response = self._call(operations.PAGE, where=where, after=last, limit=limit)
-            parts.append(self._rows(response))
-            last, limit = parts[-1].ids[-1:], limit - len(parts[-1])
+            last = None if after is None else np.array([after], object if isinstance(after, str) else np.int64)
+            response = self._call(operations.PAGE, **same, after=last, limit=limit)
+            if not len(rows := self._rows(response)):
+                return joined(pages or [rows])
+            if request.order_by and not response.cursor:
+                raise FailedPrecondition("the server runs an earlier annsvc, which has no order_by; upgrade it")
+            after, limit = response.cursor or rows.ids[-1:].item(), limit - len(rows)
+            pages.append(replace(rows, cursor=after))
             if not (response.truncated and limit):
-                return joined(parts)
+                return joined(pages)
 
     def _sample(self, where: Filter | None, count: int, seed: int) -> Rows:
         [response] = _halving(lambda _: self._call(operations.SAMPLE, where=where, count=count, seed=seed), slice(0, 1))
         return self._rows(response)
 
-    def _scan(self, where: Filter | None) -> Iterator[Rows]:
-        responses = self._pinned(self._transport.stream, operations.SCAN, {"collection": self.name, "where": where})
+    def _scan(self, where: Filter | None, parts: RowParts) -> Iterator[Rows]:
+        arguments = {"collection": self.name, "where": where, **vars(parts)}
+        responses = self._pinned(self._transport.stream, operations.SCAN, arguments)
         schema = self._schema
         return (codec.decode_rows(response.rows, schema) for response in responses)
 
@@ -278,7 +297,7 @@ class RemoteCollection(Collection):
         room = self._transport.message_bytes
         hits = room // (_HIT_BYTES + 4 * self.dim * request.include_vectors)
         hits = min(hits, limits.MAX_PAGE_ROWS) if request.include_metadata else hits
-        room -= len(f"{codec.encode_object(request.where)}{request.group_by}".encode())
+        room -= len(f"{codec.encode_object(request.where)}{request.group_by}".encode()) + _names_bytes(request.fields)
         runs = splitting.runs(sizes, room, max(1, hits // request.k))
         # A write between two calls can change how many rows match, so even plain hits may differ in number.
         parts = [part for run in runs for part in _halving(ask, run)]
@@ -329,6 +348,10 @@ def _swept_model(connect: Callable[[], RemoteDatabase], name: str, job_id: str, 
     with connect() as database:
         model = database._collection(name)._model(job_id=job_id, method=method, dim=dim)
     return for_metric(model, model.input_metric)
+
+
+def _names_bytes(names: tuple[str, ...] | None) -> int:
+    return int(splitting.text_bytes(names or ()).sum())
 
 
 def _halving(ask: Callable[[slice], Answer], run: slice) -> list[Answer]:

@@ -27,21 +27,28 @@ _ESCAPED = 6  # JSON may spell one byte as six: \u0041.
 class EncodedRows(Rows):
     """Rows with their metadata as JSON text too, made once both to measure an answer and to send it."""
 
-    texts: list[str]
+    texts: list[str] = dataclasses.field(kw_only=True)
 
     @staticmethod
     def of(rows: Rows) -> "EncodedRows":
         if isinstance(rows, EncodedRows):
             return rows
-        return EncodedRows(rows.ids, rows.vectors, rows.metadata, encode_metadata(rows.metadata))
+        return EncodedRows(rows.ids, rows.vectors, rows.metadata, rows.cursor, texts=encode_metadata(rows.metadata))
 
     @staticmethod
     def joined(parts: list["EncodedRows"]) -> "EncodedRows":
         rows = types.joined(parts)
-        return EncodedRows(rows.ids, rows.vectors, rows.metadata, [text for part in parts for text in part.texts])
+        texts = [text for part in parts for text in part.texts]
+        return EncodedRows(rows.ids, rows.vectors, rows.metadata, rows.cursor, texts=texts)
 
     def run(self, run: slice) -> "EncodedRows":
-        return EncodedRows(self.ids[run], self.vectors[run], self.metadata[run], self.texts[run])
+        return EncodedRows(self.ids[run], self.vectors[run], self.metadata[run], texts=self.texts[run])
+
+
+@dataclasses.dataclass(frozen=True)
+class Facet:
+    value: types.FacetValue
+    count: int
 
 
 def encode(value: Any) -> Any:
@@ -51,6 +58,8 @@ def encode(value: Any) -> Any:
     if isinstance(value, Rows):
         texts = EncodedRows.of(value).texts
         return {"ids": encode_ids(value.ids), "vectors": encode_vectors(value.vectors), "metadata": texts}
+    if isinstance(value, Facet):
+        return {"value": to_json(value.value), "count": value.count}
     if isinstance(value, np.ndarray):
         return encode_vectors(value)
     if isinstance(value, tuple | list):
@@ -193,7 +202,12 @@ def decode_metadata(texts: Sequence[str]) -> list[Metadata]:
 
 def decode_rows(message: rows_pb2.Rows, schema: Schema) -> Rows:
     vectors = decode_vectors(message.vectors).astype(np.float32)  # A copy that the caller may write to.
-    return Rows(decode_ids(message.ids, schema.id_type), vectors, decode_metadata(message.metadata))
+    ids = decode_ids(message.ids, schema.id_type)
+    return Rows(ids, vectors if vectors.ndim == 2 else vectors.reshape(len(ids), 0), decode_metadata(message.metadata))
+
+
+def decode_facets(message: rows_pb2.FacetsResponse) -> list[tuple[types.FacetValue, int]]:
+    return [(json.loads(facet.value), facet.count) for facet in message.facets]
 
 
 def encode_neighbors(hits: Neighbors) -> dict[str, Any]:
@@ -225,7 +239,7 @@ def encode_query(collection: str, request: QueryRequest) -> dict[str, Any]:
     if (options := _get_options(request)) != _DEFAULTS:
         for name, value, default in zip(OPTIONS, options, _DEFAULTS, strict=True):
             if value != default:
-                fields[name] = encode_object(request.where) if name == "where" else value
+                fields[name] = _ENCODERS[name](value) if name in _ENCODERS else value
     return fields
 
 
@@ -264,6 +278,7 @@ _ENCODERS: dict[str, Callable[[Any], Any]] = {
     "after": encode_ids,
     "where": encode_object,
     "options": encode_object,
+    **dict.fromkeys(("fields", "time_fields"), lambda names: {"names": names}),
     "relevant": lambda labels: list(map(_encode_grades, labels)),
 }
 _DECODERS: dict[str, Callable[[Any], Any]] = {
@@ -277,7 +292,8 @@ _DECODERS: dict[str, Callable[[Any], Any]] = {
     "dims": lambda dims: list(_few_enough(dims)),
     "bits": lambda bits: list(_few_enough(bits)),
     "relevant": lambda labels: list(map(_decode_grades, _few_enough(labels))),
-    "text": lambda texts: list(_few_enough(texts)),
+    "text": lambda texts: texts if isinstance(texts, str) else list(_few_enough(texts)),
+    **dict.fromkeys(("fields", "time_fields"), lambda message: list(_few_enough(message.names))),
     "where": lambda text: _decode_object(text, "the filter"),
     "options": lambda text: _decode_object(text, "options"),
 }

@@ -142,10 +142,10 @@ def _page(arguments: Arguments, call: Call) -> Arguments:
     collection, after = _collection(arguments, call), arguments.pop("after", None)
     if isinstance(after, list | np.ndarray):
         if len(after) > 1:
-            raise InvalidArgument(f"after is the one id that the previous page ended with, not {len(after):,} ids")
+            raise InvalidArgument(f"after is the previous page's one last id, or its cursor, not {len(after):,} ids")
         after = after[0] if len(after) else None
     rows, truncated = answers.page(collection, after=after, **arguments)
-    return {"rows": rows, "truncated": truncated}
+    return {"rows": rows, "truncated": truncated, "cursor": rows.cursor if "order_by" in arguments else None}
 
 
 def _scan(arguments: Arguments, call: Call) -> Iterator[Arguments]:
@@ -243,6 +243,10 @@ UPSERT = _on_collection("Upsert", lambda items, given: items.upsert(**{"ids": []
 BULK_INDEX = _operation("BulkIndex", _bulk_index, writes=True, lane="stream")
 UPDATE = _direct("Update")
 DELETE = _direct("Delete")
+REPLACE = _on_collection(
+    "Replace", lambda items, given: items.replace(**{"where": None, "ids": [], "vectors": [], **given}), writes=True
+)
+FACETS = _on_collection("Facets", lambda items, given: answers.facets(items, **given))
 GET = _on_collection("Get", lambda items, given: answers.get(items, **given))
 PAGE = _operation("Page", _page)
 SAMPLE = _on_collection("Sample", lambda items, given: answers.sample(items, **given))

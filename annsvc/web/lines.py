@@ -13,7 +13,9 @@ from annsvc.web.shapes import Row
 
 def write(rows: Rows) -> bytes:
     return b"".join(
-        values.encode({"id": row_id, "vector": vector, "metadata": values.verbatim(fields)})
+        values.encode(
+            {"id": row_id, **({"vector": vector} if len(vector) else {}), "metadata": values.verbatim(fields)}
+        )
         for row_id, vector, fields in zip(values.safe_ids(rows.ids), rows.vectors, rows.metadata, strict=True)
     )
 

@@ -38,13 +38,13 @@ def _gives(route: Route) -> tuple[shapes.Shape, ...]:
     if route.operation is operations.QUERY:
         return shapes.HITS
     if route.operation is operations.SCAN:
-        return (shapes.Row,)
+        return shapes.Row, shapes.RowWithoutVector
     return (shapes.response(route.operation.method.response.DESCRIPTOR),)
 
 
 def _content(*alternatives: shapes.Shape) -> dict[str, Any]:
     first, *others = references = [{"$ref": _REFERENCE.format(name=shape.__name__)} for shape in alternatives]
-    media_type = "application/jsonl" if alternatives == (shapes.Row,) else "application/json"
+    media_type = "application/jsonl" if alternatives[0] is shapes.Row else "application/json"
     return {"content": {media_type: {"schema": {"anyOf": references} if others else first}}}
 
 

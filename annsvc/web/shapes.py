@@ -26,8 +26,13 @@ _SCALARS = {
     FieldDescriptor.CPPTYPE_DOUBLE: float,
     FieldDescriptor.CPPTYPE_FLOAT: float,
 }
-_REQUIRED = {"CreateCollectionRequest": ("name", "dim"), "SetAliasRequest": ("name",)}
-_MESSAGES: dict[str, Any] = {"Ids": list[Id], "Vectors": list[Vector]}
+_REQUIRED = {
+    "CreateCollectionRequest": ("name", "dim"),
+    "SetAliasRequest": ("name",),
+    "ReplaceRequest": ("where",),
+    "FacetsRequest": ("field",),
+}
+_MESSAGES: dict[str, Any] = {"Ids": list[Id], "Vectors": list[Vector], "FieldNames": list[str]}
 # Where JSON has a plainer way than protobuf. The text replaces the field's comment.
 _PLAINER: dict[str, tuple[Any, str | None]] = {
     "where": (Object, 'A filter on metadata, such as {"price": {"$lt": 10}}.'),
@@ -38,7 +43,8 @@ _PLAINER: dict[str, tuple[Any, str | None]] = {
     "relevant": (list[list[Id] | dict[str, float]], "For each query, its relevant ids, or an object from id to grade."),
     "after": (Id, None),
     "mean": (Vector, None),
-    "text": (str | list[str], None),
+    "QueryRequest.text": (str | list[str], None),
+    "Facet.value": (str | bool | int | float, "A value of the field."),
 }
 
 
@@ -129,6 +135,13 @@ class Row(msgspec.Struct, forbid_unknown_fields=True):
     id: Id
     vector: Vector
     metadata: Object | None = None
+
+
+class RowWithoutVector(msgspec.Struct):
+    """One line of a scan whose `include_vectors` is false."""
+
+    id: Id
+    metadata: Object
 
 
 class Refusal(msgspec.Struct):

@@ -17,6 +17,7 @@ import orjson
 
 from annsvc.errors import InvalidArgument
 from annsvc.inputs.filters import ID
+from annsvc.rpc.codec import Facet
 from annsvc.rpc.gate import Arguments
 from annsvc.types import CheckReport, Neighbors, Rows
 from annsvc.web.shapes import Shape
@@ -158,7 +159,10 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Neighbors):
         return _hits(value)
     if isinstance(value, Rows):
-        return {"ids": safe_ids(value.ids), "vectors": value.vectors, "metadata": verbatim(value.metadata)}
+        vectors: Any = value.vectors if value.vectors.size else []
+        return {"ids": safe_ids(value.ids), "vectors": vectors, "metadata": verbatim(value.metadata)}
+    if isinstance(value, Facet):
+        return {"value": verbatim(value.value), "count": value.count}
     if isinstance(value, np.ndarray):  # One that is strided, or of a subclass.
         return np.ascontiguousarray(value) if value.dtype.kind == "f" else value.tolist()
     fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}

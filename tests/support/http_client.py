@@ -180,8 +180,9 @@ class _HttpCollection(Collection):
     def _ids(self, ids):
         return np.array(list(map(int, ids)), np.int64) if self.id_type == "int" else np.array(ids, object)
 
-    def _rows(self, ids, vectors, metadata):
-        return types.Rows(self._ids(ids), np.array(vectors, np.float32).reshape(-1, self.dim), metadata)
+    def _rows(self, ids, vectors, metadata, include_vectors=True):
+        shape = len(ids), self.dim * include_vectors
+        return types.Rows(self._ids(ids), np.array(vectors, np.float32).reshape(shape), metadata)
 
     def info(self):
         return _value(types.CollectionInfo, self._call("Info")["info"])
@@ -227,21 +228,32 @@ class _HttpCollection(Collection):
     def _delete(self, ids, where):
         return self._call("Delete", ids=ids, where=where)["deleted"]
 
-    def _get(self, ids):
-        return self._rows(**self._call("Get", ids=ids)["rows"])
+    def _replace(self, request):
+        batch = request.batch
+        rows = {"ids": batch.ids, "vectors": batch.vectors, "metadata": _objects(batch)}
+        return self._call("Replace", where=request.where, **rows)["replaced"]
 
-    def _count(self, where):
-        return self._call("Count", where=where)["count"]
+    def _get(self, ids, parts):
+        return self._rows(**self._call("Get", ids=ids, **vars(parts))["rows"], include_vectors=parts.include_vectors)
 
-    def _page(self, where, after, limit):
-        return self._rows(**self._call("Page", where=where, after=after, limit=limit)["rows"])
+    def _count(self, where, text):
+        return self._call("Count", where=where, text=text)["count"]
+
+    def _facets(self, request):
+        return [(facet["value"], facet["count"]) for facet in self._call("Facets", **vars(request))["facets"]]
+
+    def _page(self, request):
+        after = str(request.after) if request.order_by and request.after else request.after
+        reply = self._call("Page", **vars(request) | vars(request.parts) | {"after": after, "parts": None})
+        rows = self._rows(**reply["rows"], include_vectors=request.parts.include_vectors)
+        return dataclasses.replace(rows, cursor=reply["cursor"] or next(iter(rows.ids[-1:].tolist()), None))
 
     def _sample(self, where, count, seed):
         return self._rows(**self._call("Sample", where=where, count=count, seed=seed)["rows"])
 
-    def _scan(self, where):
-        for row in self._server.stream("Scan", collection=self.name, where=where):
-            yield self._rows([row["id"]], [row["vector"]], [row["metadata"]])
+    def _scan(self, where, parts):
+        for row in self._server.stream("Scan", collection=self.name, where=where, **vars(parts)):
+            yield self._rows([row["id"]], [row.get("vector", [])], [row["metadata"]], parts.include_vectors)
 
     def _query(self, request):
         fields = {name: getattr(request, name) for name in ("vectors", "ids", "k", *OPTIONS)}

@@ -23,9 +23,10 @@ _sym_db = _symbol_database.Default()
 
 
 from annsvc.rpc.v1 import reports_pb2 as annsvc_dot_v1_dot_reports__pb2
+from annsvc.rpc.v1 import rows_pb2 as annsvc_dot_v1_dot_rows__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1b\x61nnsvc/v1/collections.proto\x12\tannsvc.v1\x1a\x17\x61nnsvc/v1/reports.proto\"D\n\x06Schema\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0b\n\x03\x64im\x18\x02 \x01(\x03\x12\x0e\n\x06metric\x18\x03 \x01(\t\x12\x0f\n\x07id_type\x18\x04 \x01(\t\"\x9e\x02\n\x17\x43reateCollectionRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0b\n\x03\x64im\x18\x02 \x01(\x03\x12\x13\n\x06metric\x18\x03 \x01(\tH\x00\x88\x01\x01\x12\x14\n\x07id_type\x18\x04 \x01(\tH\x01\x88\x01\x01\x12\x13\n\x06shards\x18\x05 \x01(\x03H\x02\x88\x01\x01\x12\x10\n\x08\x65xist_ok\x18\x06 \x01(\x08\x12\x1a\n\rtarget_recall\x18\x07 \x01(\x01H\x03\x88\x01\x01\x12\x0e\n\x01k\x18\x08 \x01(\x03H\x04\x88\x01\x01\x12\x1c\n\x0fmax_index_bytes\x18\t \x01(\x03H\x05\x88\x01\x01\x42\t\n\x07_metricB\n\n\x08_id_typeB\t\n\x07_shardsB\x10\n\x0e_target_recallB\x04\n\x02_kB\x12\n\x10_max_index_bytes\"X\n\x18\x43reateCollectionResponse\x12!\n\x06schema\x18\x01 \x01(\x0b\x32\x11.annsvc.v1.Schema\x12\x19\n\x11max_message_bytes\x18\x02 \x01(\x03\"$\n\x14GetCollectionRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\"g\n\x15GetCollectionResponse\x12!\n\x06schema\x18\x01 \x01(\x0b\x32\x11.annsvc.v1.Schema\x12\x19\n\x11max_message_bytes\x18\x02 \x01(\x03\x12\x10\n\x08is_alias\x18\x03 \x01(\x08\"\x18\n\x16ListCollectionsRequest\"(\n\x17ListCollectionsResponse\x12\r\n\x05names\x18\x01 \x03(\t\"%\n\x15\x44ropCollectionRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\")\n\x16\x44ropCollectionResponse\x12\x0f\n\x07\x61liases\x18\x01 \x03(\t\".\n\x0fSetAliasRequest\x12\r\n\x05\x61lias\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\"\x12\n\x10SetAliasResponse\"#\n\x12\x44\x65leteAliasRequest\x12\r\n\x05\x61lias\x18\x01 \x01(\t\"\x15\n\x13\x44\x65leteAliasResponse\"\x14\n\x12ListAliasesRequest\"\x83\x01\n\x13ListAliasesResponse\x12<\n\x07\x61liases\x18\x01 \x03(\x0b\x32+.annsvc.v1.ListAliasesResponse.AliasesEntry\x1a.\n\x0c\x41liasesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"!\n\x0bInfoRequest\x12\x12\n\ncollection\x18\x01 \x01(\t\"7\n\x0cInfoResponse\x12\'\n\x04info\x18\x01 \x01(\x0b\x32\x19.annsvc.v1.CollectionInfo\"\x9a\x02\n\x10\x43onfigureRequest\x12\x12\n\ncollection\x18\x01 \x01(\t\x12\x18\n\x0b\x61uto_retune\x18\x02 \x01(\x08H\x00\x88\x01\x01\x12\x19\n\x0ckeep_queries\x18\x03 \x01(\x08H\x01\x88\x01\x01\x12\x17\n\ntext_field\x18\x04 \x01(\tH\x02\x88\x01\x01\x12\x1a\n\rtarget_recall\x18\x05 \x01(\x01H\x03\x88\x01\x01\x12\x0e\n\x01k\x18\x06 \x01(\x03H\x04\x88\x01\x01\x12\x1c\n\x0fmax_index_bytes\x18\x07 \x01(\x03H\x05\x88\x01\x01\x42\x0e\n\x0c_auto_retuneB\x0f\n\r_keep_queriesB\r\n\x0b_text_fieldB\x10\n\x0e_target_recallB\x04\n\x02_kB\x12\n\x10_max_index_bytes\"\x13\n\x11\x43onfigureResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1b\x61nnsvc/v1/collections.proto\x12\tannsvc.v1\x1a\x17\x61nnsvc/v1/reports.proto\x1a\x14\x61nnsvc/v1/rows.proto\"D\n\x06Schema\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0b\n\x03\x64im\x18\x02 \x01(\x03\x12\x0e\n\x06metric\x18\x03 \x01(\t\x12\x0f\n\x07id_type\x18\x04 \x01(\t\"\x9e\x02\n\x17\x43reateCollectionRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0b\n\x03\x64im\x18\x02 \x01(\x03\x12\x13\n\x06metric\x18\x03 \x01(\tH\x00\x88\x01\x01\x12\x14\n\x07id_type\x18\x04 \x01(\tH\x01\x88\x01\x01\x12\x13\n\x06shards\x18\x05 \x01(\x03H\x02\x88\x01\x01\x12\x10\n\x08\x65xist_ok\x18\x06 \x01(\x08\x12\x1a\n\rtarget_recall\x18\x07 \x01(\x01H\x03\x88\x01\x01\x12\x0e\n\x01k\x18\x08 \x01(\x03H\x04\x88\x01\x01\x12\x1c\n\x0fmax_index_bytes\x18\t \x01(\x03H\x05\x88\x01\x01\x42\t\n\x07_metricB\n\n\x08_id_typeB\t\n\x07_shardsB\x10\n\x0e_target_recallB\x04\n\x02_kB\x12\n\x10_max_index_bytes\"X\n\x18\x43reateCollectionResponse\x12!\n\x06schema\x18\x01 \x01(\x0b\x32\x11.annsvc.v1.Schema\x12\x19\n\x11max_message_bytes\x18\x02 \x01(\x03\"$\n\x14GetCollectionRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\"g\n\x15GetCollectionResponse\x12!\n\x06schema\x18\x01 \x01(\x0b\x32\x11.annsvc.v1.Schema\x12\x19\n\x11max_message_bytes\x18\x02 \x01(\x03\x12\x10\n\x08is_alias\x18\x03 \x01(\x08\"\x18\n\x16ListCollectionsRequest\"(\n\x17ListCollectionsResponse\x12\r\n\x05names\x18\x01 \x03(\t\"%\n\x15\x44ropCollectionRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\")\n\x16\x44ropCollectionResponse\x12\x0f\n\x07\x61liases\x18\x01 \x03(\t\".\n\x0fSetAliasRequest\x12\r\n\x05\x61lias\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\"\x12\n\x10SetAliasResponse\"#\n\x12\x44\x65leteAliasRequest\x12\r\n\x05\x61lias\x18\x01 \x01(\t\"\x15\n\x13\x44\x65leteAliasResponse\"\x14\n\x12ListAliasesRequest\"\x83\x01\n\x13ListAliasesResponse\x12<\n\x07\x61liases\x18\x01 \x03(\x0b\x32+.annsvc.v1.ListAliasesResponse.AliasesEntry\x1a.\n\x0c\x41liasesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"!\n\x0bInfoRequest\x12\x12\n\ncollection\x18\x01 \x01(\t\"7\n\x0cInfoResponse\x12\'\n\x04info\x18\x01 \x01(\x0b\x32\x19.annsvc.v1.CollectionInfo\"\xa0\x03\n\x10\x43onfigureRequest\x12\x12\n\ncollection\x18\x01 \x01(\t\x12\x18\n\x0b\x61uto_retune\x18\x02 \x01(\x08H\x00\x88\x01\x01\x12\x19\n\x0ckeep_queries\x18\x03 \x01(\x08H\x01\x88\x01\x01\x12\x17\n\ntext_field\x18\x04 \x01(\tH\x02\x88\x01\x01\x12\x1a\n\rtarget_recall\x18\x05 \x01(\x01H\x03\x88\x01\x01\x12\x0e\n\x01k\x18\x06 \x01(\x03H\x04\x88\x01\x01\x12\x1c\n\x0fmax_index_bytes\x18\x07 \x01(\x03H\x05\x88\x01\x01\x12\x19\n\x0c\x65xpiry_field\x18\x08 \x01(\tH\x06\x88\x01\x01\x12*\n\x0btime_fields\x18\t \x01(\x0b\x32\x15.annsvc.v1.FieldNames\x12\x1a\n\rtext_language\x18\n \x01(\tH\x07\x88\x01\x01\x42\x0e\n\x0c_auto_retuneB\x0f\n\r_keep_queriesB\r\n\x0b_text_fieldB\x10\n\x0e_target_recallB\x04\n\x02_kB\x12\n\x10_max_index_bytesB\x0f\n\r_expiry_fieldB\x10\n\x0e_text_language\"\x13\n\x11\x43onfigureResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -34,44 +35,44 @@ if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_LISTALIASESRESPONSE_ALIASESENTRY']._loaded_options = None
   _globals['_LISTALIASESRESPONSE_ALIASESENTRY']._serialized_options = b'8\001'
-  _globals['_SCHEMA']._serialized_start=67
-  _globals['_SCHEMA']._serialized_end=135
-  _globals['_CREATECOLLECTIONREQUEST']._serialized_start=138
-  _globals['_CREATECOLLECTIONREQUEST']._serialized_end=424
-  _globals['_CREATECOLLECTIONRESPONSE']._serialized_start=426
-  _globals['_CREATECOLLECTIONRESPONSE']._serialized_end=514
-  _globals['_GETCOLLECTIONREQUEST']._serialized_start=516
-  _globals['_GETCOLLECTIONREQUEST']._serialized_end=552
-  _globals['_GETCOLLECTIONRESPONSE']._serialized_start=554
-  _globals['_GETCOLLECTIONRESPONSE']._serialized_end=657
-  _globals['_LISTCOLLECTIONSREQUEST']._serialized_start=659
-  _globals['_LISTCOLLECTIONSREQUEST']._serialized_end=683
-  _globals['_LISTCOLLECTIONSRESPONSE']._serialized_start=685
-  _globals['_LISTCOLLECTIONSRESPONSE']._serialized_end=725
-  _globals['_DROPCOLLECTIONREQUEST']._serialized_start=727
-  _globals['_DROPCOLLECTIONREQUEST']._serialized_end=764
-  _globals['_DROPCOLLECTIONRESPONSE']._serialized_start=766
-  _globals['_DROPCOLLECTIONRESPONSE']._serialized_end=807
-  _globals['_SETALIASREQUEST']._serialized_start=809
-  _globals['_SETALIASREQUEST']._serialized_end=855
-  _globals['_SETALIASRESPONSE']._serialized_start=857
-  _globals['_SETALIASRESPONSE']._serialized_end=875
-  _globals['_DELETEALIASREQUEST']._serialized_start=877
-  _globals['_DELETEALIASREQUEST']._serialized_end=912
-  _globals['_DELETEALIASRESPONSE']._serialized_start=914
-  _globals['_DELETEALIASRESPONSE']._serialized_end=935
-  _globals['_LISTALIASESREQUEST']._serialized_start=937
-  _globals['_LISTALIASESREQUEST']._serialized_end=957
-  _globals['_LISTALIASESRESPONSE']._serialized_start=960
-  _globals['_LISTALIASESRESPONSE']._serialized_end=1091
-  _globals['_LISTALIASESRESPONSE_ALIASESENTRY']._serialized_start=1045
-  _globals['_LISTALIASESRESPONSE_ALIASESENTRY']._serialized_end=1091
-  _globals['_INFOREQUEST']._serialized_start=1093
-  _globals['_INFOREQUEST']._serialized_end=1126
-  _globals['_INFORESPONSE']._serialized_start=1128
-  _globals['_INFORESPONSE']._serialized_end=1183
-  _globals['_CONFIGUREREQUEST']._serialized_start=1186
-  _globals['_CONFIGUREREQUEST']._serialized_end=1468
-  _globals['_CONFIGURERESPONSE']._serialized_start=1470
-  _globals['_CONFIGURERESPONSE']._serialized_end=1489
+  _globals['_SCHEMA']._serialized_start=89
+  _globals['_SCHEMA']._serialized_end=157
+  _globals['_CREATECOLLECTIONREQUEST']._serialized_start=160
+  _globals['_CREATECOLLECTIONREQUEST']._serialized_end=446
+  _globals['_CREATECOLLECTIONRESPONSE']._serialized_start=448
+  _globals['_CREATECOLLECTIONRESPONSE']._serialized_end=536
+  _globals['_GETCOLLECTIONREQUEST']._serialized_start=538
+  _globals['_GETCOLLECTIONREQUEST']._serialized_end=574
+  _globals['_GETCOLLECTIONRESPONSE']._serialized_start=576
+  _globals['_GETCOLLECTIONRESPONSE']._serialized_end=679
+  _globals['_LISTCOLLECTIONSREQUEST']._serialized_start=681
+  _globals['_LISTCOLLECTIONSREQUEST']._serialized_end=705
+  _globals['_LISTCOLLECTIONSRESPONSE']._serialized_start=707
+  _globals['_LISTCOLLECTIONSRESPONSE']._serialized_end=747
+  _globals['_DROPCOLLECTIONREQUEST']._serialized_start=749
+  _globals['_DROPCOLLECTIONREQUEST']._serialized_end=786
+  _globals['_DROPCOLLECTIONRESPONSE']._serialized_start=788
+  _globals['_DROPCOLLECTIONRESPONSE']._serialized_end=829
+  _globals['_SETALIASREQUEST']._serialized_start=831
+  _globals['_SETALIASREQUEST']._serialized_end=877
+  _globals['_SETALIASRESPONSE']._serialized_start=879
+  _globals['_SETALIASRESPONSE']._serialized_end=897
+  _globals['_DELETEALIASREQUEST']._serialized_start=899
+  _globals['_DELETEALIASREQUEST']._serialized_end=934
+  _globals['_DELETEALIASRESPONSE']._serialized_start=936
+  _globals['_DELETEALIASRESPONSE']._serialized_end=957
+  _globals['_LISTALIASESREQUEST']._serialized_start=959
+  _globals['_LISTALIASESREQUEST']._serialized_end=979
+  _globals['_LISTALIASESRESPONSE']._serialized_start=982
+  _globals['_LISTALIASESRESPONSE']._serialized_end=1113
+  _globals['_LISTALIASESRESPONSE_ALIASESENTRY']._serialized_start=1067
+  _globals['_LISTALIASESRESPONSE_ALIASESENTRY']._serialized_end=1113
+  _globals['_INFOREQUEST']._serialized_start=1115
+  _globals['_INFOREQUEST']._serialized_end=1148
+  _globals['_INFORESPONSE']._serialized_start=1150
+  _globals['_INFORESPONSE']._serialized_end=1205
+  _globals['_CONFIGUREREQUEST']._serialized_start=1208
+  _globals['_CONFIGUREREQUEST']._serialized_end=1624
+  _globals['_CONFIGURERESPONSE']._serialized_start=1626
+  _globals['_CONFIGURERESPONSE']._serialized_end=1645
 # @@protoc_insertion_point(module_scope)

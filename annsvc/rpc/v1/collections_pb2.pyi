@@ -1,4 +1,5 @@
 from annsvc.rpc.v1 import reports_pb2 as _reports_pb2
+from annsvc.rpc.v1 import rows_pb2 as _rows_pb2
 from google.protobuf.internal import containers as _containers
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
@@ -139,7 +140,7 @@ class InfoResponse(_message.Message):
     def __init__(self, info: _Optional[_Union[_reports_pb2.CollectionInfo, _Mapping]] = ...) -> None: ...
 
 class ConfigureRequest(_message.Message):
-    __slots__ = ("collection", "auto_retune", "keep_queries", "text_field", "target_recall", "k", "max_index_bytes")
+    __slots__ = ("collection", "auto_retune", "keep_queries", "text_field", "target_recall", "k", "max_index_bytes", "expiry_field", "time_fields", "text_language")
     COLLECTION_FIELD_NUMBER: _ClassVar[int]
     AUTO_RETUNE_FIELD_NUMBER: _ClassVar[int]
     KEEP_QUERIES_FIELD_NUMBER: _ClassVar[int]
@@ -147,6 +148,9 @@ class ConfigureRequest(_message.Message):
     TARGET_RECALL_FIELD_NUMBER: _ClassVar[int]
     K_FIELD_NUMBER: _ClassVar[int]
     MAX_INDEX_BYTES_FIELD_NUMBER: _ClassVar[int]
+    EXPIRY_FIELD_FIELD_NUMBER: _ClassVar[int]
+    TIME_FIELDS_FIELD_NUMBER: _ClassVar[int]
+    TEXT_LANGUAGE_FIELD_NUMBER: _ClassVar[int]
     collection: str
     auto_retune: bool
     keep_queries: bool
@@ -154,7 +158,10 @@ class ConfigureRequest(_message.Message):
     target_recall: float
     k: int
     max_index_bytes: int
-    def __init__(self, collection: _Optional[str] = ..., auto_retune: _Optional[bool] = ..., keep_queries: _Optional[bool] = ..., text_field: _Optional[str] = ..., target_recall: _Optional[float] = ..., k: _Optional[int] = ..., max_index_bytes: _Optional[int] = ...) -> None: ...
+    expiry_field: str
+    time_fields: _rows_pb2.FieldNames
+    text_language: str
+    def __init__(self, collection: _Optional[str] = ..., auto_retune: _Optional[bool] = ..., keep_queries: _Optional[bool] = ..., text_field: _Optional[str] = ..., target_recall: _Optional[float] = ..., k: _Optional[int] = ..., max_index_bytes: _Optional[int] = ..., expiry_field: _Optional[str] = ..., time_fields: _Optional[_Union[_rows_pb2.FieldNames, _Mapping]] = ..., text_language: _Optional[str] = ...) -> None: ...
 
 class ConfigureResponse(_message.Message):
     __slots__ = ()

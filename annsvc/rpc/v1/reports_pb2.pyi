@@ -98,7 +98,7 @@ class RecallPoint(_message.Message):
     def __init__(self, time: _Optional[float] = ..., recall: _Optional[float] = ..., recall_low: _Optional[float] = ..., recall_high: _Optional[float] = ..., queries: _Optional[int] = ..., width: _Optional[float] = ..., query_seconds: _Optional[float] = ...) -> None: ...
 
 class CollectionInfo(_message.Message):
-    __slots__ = ("name", "dim", "metric", "id_type", "count", "fresh_rows", "dead_rows", "segments", "index_bytes", "disk_bytes", "index", "can_rollback", "live_recall", "live_queries", "drift", "drift_ratio", "auto_retune", "shards", "jobs", "problem", "history", "advice", "keep_queries", "text_field", "target_recall", "k", "max_index_bytes", "verdict", "verdict_reason", "recall_by_k", "measured_at", "recent_jobs", "rollback_to")
+    __slots__ = ("name", "dim", "metric", "id_type", "count", "fresh_rows", "dead_rows", "segments", "index_bytes", "disk_bytes", "index", "can_rollback", "live_recall", "live_queries", "drift", "drift_ratio", "auto_retune", "shards", "jobs", "problem", "history", "advice", "keep_queries", "text_field", "target_recall", "k", "max_index_bytes", "verdict", "verdict_reason", "recall_by_k", "measured_at", "recent_jobs", "rollback_to", "expiry_field", "time_fields", "text_language")
     NAME_FIELD_NUMBER: _ClassVar[int]
     DIM_FIELD_NUMBER: _ClassVar[int]
     METRIC_FIELD_NUMBER: _ClassVar[int]
@@ -132,6 +132,9 @@ class CollectionInfo(_message.Message):
     MEASURED_AT_FIELD_NUMBER: _ClassVar[int]
     RECENT_JOBS_FIELD_NUMBER: _ClassVar[int]
     ROLLBACK_TO_FIELD_NUMBER: _ClassVar[int]
+    EXPIRY_FIELD_FIELD_NUMBER: _ClassVar[int]
+    TIME_FIELDS_FIELD_NUMBER: _ClassVar[int]
+    TEXT_LANGUAGE_FIELD_NUMBER: _ClassVar[int]
     name: str
     dim: int
     metric: str
@@ -165,7 +168,10 @@ class CollectionInfo(_message.Message):
     measured_at: float
     recent_jobs: _containers.RepeatedCompositeFieldContainer[JobStatus]
     rollback_to: str
-    def __init__(self, name: _Optional[str] = ..., dim: _Optional[int] = ..., metric: _Optional[str] = ..., id_type: _Optional[str] = ..., count: _Optional[int] = ..., fresh_rows: _Optional[int] = ..., dead_rows: _Optional[int] = ..., segments: _Optional[int] = ..., index_bytes: _Optional[int] = ..., disk_bytes: _Optional[int] = ..., index: _Optional[_Union[IndexInfo, _Mapping]] = ..., can_rollback: _Optional[bool] = ..., live_recall: _Optional[float] = ..., live_queries: _Optional[int] = ..., drift: _Optional[bool] = ..., drift_ratio: _Optional[float] = ..., auto_retune: _Optional[bool] = ..., shards: _Optional[int] = ..., jobs: _Optional[_Iterable[_Union[JobStatus, _Mapping]]] = ..., problem: _Optional[str] = ..., history: _Optional[_Iterable[_Union[RecallPoint, _Mapping]]] = ..., advice: _Optional[str] = ..., keep_queries: _Optional[bool] = ..., text_field: _Optional[str] = ..., target_recall: _Optional[float] = ..., k: _Optional[int] = ..., max_index_bytes: _Optional[int] = ..., verdict: _Optional[str] = ..., verdict_reason: _Optional[str] = ..., recall_by_k: _Optional[_Iterable[_Union[RecallAtK, _Mapping]]] = ..., measured_at: _Optional[float] = ..., recent_jobs: _Optional[_Iterable[_Union[JobStatus, _Mapping]]] = ..., rollback_to: _Optional[str] = ...) -> None: ...
+    expiry_field: str
+    time_fields: _containers.RepeatedScalarFieldContainer[str]
+    text_language: str
+    def __init__(self, name: _Optional[str] = ..., dim: _Optional[int] = ..., metric: _Optional[str] = ..., id_type: _Optional[str] = ..., count: _Optional[int] = ..., fresh_rows: _Optional[int] = ..., dead_rows: _Optional[int] = ..., segments: _Optional[int] = ..., index_bytes: _Optional[int] = ..., disk_bytes: _Optional[int] = ..., index: _Optional[_Union[IndexInfo, _Mapping]] = ..., can_rollback: _Optional[bool] = ..., live_recall: _Optional[float] = ..., live_queries: _Optional[int] = ..., drift: _Optional[bool] = ..., drift_ratio: _Optional[float] = ..., auto_retune: _Optional[bool] = ..., shards: _Optional[int] = ..., jobs: _Optional[_Iterable[_Union[JobStatus, _Mapping]]] = ..., problem: _Optional[str] = ..., history: _Optional[_Iterable[_Union[RecallPoint, _Mapping]]] = ..., advice: _Optional[str] = ..., keep_queries: _Optional[bool] = ..., text_field: _Optional[str] = ..., target_recall: _Optional[float] = ..., k: _Optional[int] = ..., max_index_bytes: _Optional[int] = ..., verdict: _Optional[str] = ..., verdict_reason: _Optional[str] = ..., recall_by_k: _Optional[_Iterable[_Union[RecallAtK, _Mapping]]] = ..., measured_at: _Optional[float] = ..., recent_jobs: _Optional[_Iterable[_Union[JobStatus, _Mapping]]] = ..., rollback_to: _Optional[str] = ..., expiry_field: _Optional[str] = ..., time_fields: _Optional[_Iterable[str]] = ..., text_language: _Optional[str] = ...) -> None: ...
 
 class Distortion(_message.Message):
     __slots__ = ("pairs", "levels", "quantiles", "bin_edges", "bin_counts", "jl_epsilon")

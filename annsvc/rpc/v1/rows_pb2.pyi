@@ -24,6 +24,12 @@ class Ids(_message.Message):
     strings: _containers.RepeatedScalarFieldContainer[str]
     def __init__(self, ints: _Optional[_Iterable[int]] = ..., strings: _Optional[_Iterable[str]] = ...) -> None: ...
 
+class FieldNames(_message.Message):
+    __slots__ = ("names",)
+    NAMES_FIELD_NUMBER: _ClassVar[int]
+    names: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, names: _Optional[_Iterable[str]] = ...) -> None: ...
+
 class Rows(_message.Message):
     __slots__ = ("ids", "vectors", "metadata")
     IDS_FIELD_NUMBER: _ClassVar[int]
@@ -106,13 +112,37 @@ class DeleteResponse(_message.Message):
     deleted: int
     def __init__(self, deleted: _Optional[int] = ...) -> None: ...
 
+class ReplaceRequest(_message.Message):
+    __slots__ = ("collection", "where", "ids", "vectors", "metadata")
+    COLLECTION_FIELD_NUMBER: _ClassVar[int]
+    WHERE_FIELD_NUMBER: _ClassVar[int]
+    IDS_FIELD_NUMBER: _ClassVar[int]
+    VECTORS_FIELD_NUMBER: _ClassVar[int]
+    METADATA_FIELD_NUMBER: _ClassVar[int]
+    collection: str
+    where: str
+    ids: Ids
+    vectors: Vectors
+    metadata: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, collection: _Optional[str] = ..., where: _Optional[str] = ..., ids: _Optional[_Union[Ids, _Mapping]] = ..., vectors: _Optional[_Union[Vectors, _Mapping]] = ..., metadata: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class ReplaceResponse(_message.Message):
+    __slots__ = ("replaced",)
+    REPLACED_FIELD_NUMBER: _ClassVar[int]
+    replaced: int
+    def __init__(self, replaced: _Optional[int] = ...) -> None: ...
+
 class GetRequest(_message.Message):
-    __slots__ = ("collection", "ids")
+    __slots__ = ("collection", "ids", "fields", "include_vectors")
     COLLECTION_FIELD_NUMBER: _ClassVar[int]
     IDS_FIELD_NUMBER: _ClassVar[int]
+    FIELDS_FIELD_NUMBER: _ClassVar[int]
+    INCLUDE_VECTORS_FIELD_NUMBER: _ClassVar[int]
     collection: str
     ids: Ids
-    def __init__(self, collection: _Optional[str] = ..., ids: _Optional[_Union[Ids, _Mapping]] = ...) -> None: ...
+    fields: FieldNames
+    include_vectors: bool
+    def __init__(self, collection: _Optional[str] = ..., ids: _Optional[_Union[Ids, _Mapping]] = ..., fields: _Optional[_Union[FieldNames, _Mapping]] = ..., include_vectors: _Optional[bool] = ...) -> None: ...
 
 class GetResponse(_message.Message):
     __slots__ = ("rows",)
@@ -121,12 +151,14 @@ class GetResponse(_message.Message):
     def __init__(self, rows: _Optional[_Union[Rows, _Mapping]] = ...) -> None: ...
 
 class CountRequest(_message.Message):
-    __slots__ = ("collection", "where")
+    __slots__ = ("collection", "where", "text")
     COLLECTION_FIELD_NUMBER: _ClassVar[int]
     WHERE_FIELD_NUMBER: _ClassVar[int]
+    TEXT_FIELD_NUMBER: _ClassVar[int]
     collection: str
     where: str
-    def __init__(self, collection: _Optional[str] = ..., where: _Optional[str] = ...) -> None: ...
+    text: str
+    def __init__(self, collection: _Optional[str] = ..., where: _Optional[str] = ..., text: _Optional[str] = ...) -> None: ...
 
 class CountResponse(_message.Message):
     __slots__ = ("count",)
@@ -134,25 +166,61 @@ class CountResponse(_message.Message):
     count: int
     def __init__(self, count: _Optional[int] = ...) -> None: ...
 
+class FacetsRequest(_message.Message):
+    __slots__ = ("collection", "field", "where", "text", "limit")
+    COLLECTION_FIELD_NUMBER: _ClassVar[int]
+    FIELD_FIELD_NUMBER: _ClassVar[int]
+    WHERE_FIELD_NUMBER: _ClassVar[int]
+    TEXT_FIELD_NUMBER: _ClassVar[int]
+    LIMIT_FIELD_NUMBER: _ClassVar[int]
+    collection: str
+    field: str
+    where: str
+    text: str
+    limit: int
+    def __init__(self, collection: _Optional[str] = ..., field: _Optional[str] = ..., where: _Optional[str] = ..., text: _Optional[str] = ..., limit: _Optional[int] = ...) -> None: ...
+
+class Facet(_message.Message):
+    __slots__ = ("value", "count")
+    VALUE_FIELD_NUMBER: _ClassVar[int]
+    COUNT_FIELD_NUMBER: _ClassVar[int]
+    value: str
+    count: int
+    def __init__(self, value: _Optional[str] = ..., count: _Optional[int] = ...) -> None: ...
+
+class FacetsResponse(_message.Message):
+    __slots__ = ("facets",)
+    FACETS_FIELD_NUMBER: _ClassVar[int]
+    facets: _containers.RepeatedCompositeFieldContainer[Facet]
+    def __init__(self, facets: _Optional[_Iterable[_Union[Facet, _Mapping]]] = ...) -> None: ...
+
 class PageRequest(_message.Message):
-    __slots__ = ("collection", "where", "after", "limit")
+    __slots__ = ("collection", "where", "after", "limit", "order_by", "fields", "include_vectors")
     COLLECTION_FIELD_NUMBER: _ClassVar[int]
     WHERE_FIELD_NUMBER: _ClassVar[int]
     AFTER_FIELD_NUMBER: _ClassVar[int]
     LIMIT_FIELD_NUMBER: _ClassVar[int]
+    ORDER_BY_FIELD_NUMBER: _ClassVar[int]
+    FIELDS_FIELD_NUMBER: _ClassVar[int]
+    INCLUDE_VECTORS_FIELD_NUMBER: _ClassVar[int]
     collection: str
     where: str
     after: Ids
     limit: int
-    def __init__(self, collection: _Optional[str] = ..., where: _Optional[str] = ..., after: _Optional[_Union[Ids, _Mapping]] = ..., limit: _Optional[int] = ...) -> None: ...
+    order_by: str
+    fields: FieldNames
+    include_vectors: bool
+    def __init__(self, collection: _Optional[str] = ..., where: _Optional[str] = ..., after: _Optional[_Union[Ids, _Mapping]] = ..., limit: _Optional[int] = ..., order_by: _Optional[str] = ..., fields: _Optional[_Union[FieldNames, _Mapping]] = ..., include_vectors: _Optional[bool] = ...) -> None: ...
 
 class PageResponse(_message.Message):
-    __slots__ = ("rows", "truncated")
+    __slots__ = ("rows", "truncated", "cursor")
     ROWS_FIELD_NUMBER: _ClassVar[int]
     TRUNCATED_FIELD_NUMBER: _ClassVar[int]
+    CURSOR_FIELD_NUMBER: _ClassVar[int]
     rows: Rows
     truncated: bool
-    def __init__(self, rows: _Optional[_Union[Rows, _Mapping]] = ..., truncated: _Optional[bool] = ...) -> None: ...
+    cursor: str
+    def __init__(self, rows: _Optional[_Union[Rows, _Mapping]] = ..., truncated: _Optional[bool] = ..., cursor: _Optional[str] = ...) -> None: ...
 
 class SampleRequest(_message.Message):
     __slots__ = ("collection", "where", "count", "seed")
@@ -173,12 +241,16 @@ class SampleResponse(_message.Message):
     def __init__(self, rows: _Optional[_Union[Rows, _Mapping]] = ...) -> None: ...
 
 class ScanRequest(_message.Message):
-    __slots__ = ("collection", "where")
+    __slots__ = ("collection", "where", "fields", "include_vectors")
     COLLECTION_FIELD_NUMBER: _ClassVar[int]
     WHERE_FIELD_NUMBER: _ClassVar[int]
+    FIELDS_FIELD_NUMBER: _ClassVar[int]
+    INCLUDE_VECTORS_FIELD_NUMBER: _ClassVar[int]
     collection: str
     where: str
-    def __init__(self, collection: _Optional[str] = ..., where: _Optional[str] = ...) -> None: ...
+    fields: FieldNames
+    include_vectors: bool
+    def __init__(self, collection: _Optional[str] = ..., where: _Optional[str] = ..., fields: _Optional[_Union[FieldNames, _Mapping]] = ..., include_vectors: _Optional[bool] = ...) -> None: ...
 
 class ScanResponse(_message.Message):
     __slots__ = ("rows",)
@@ -187,7 +259,7 @@ class ScanResponse(_message.Message):
     def __init__(self, rows: _Optional[_Union[Rows, _Mapping]] = ...) -> None: ...
 
 class QueryRequest(_message.Message):
-    __slots__ = ("collection", "vectors", "ids", "k", "where", "width", "target_recall", "exact", "include_metadata", "allow_partial", "include_vectors", "max_distance", "offset", "group_by", "group_size", "diversity", "text", "monitored")
+    __slots__ = ("collection", "vectors", "ids", "k", "where", "width", "target_recall", "exact", "include_metadata", "allow_partial", "include_vectors", "max_distance", "offset", "group_by", "group_size", "diversity", "text", "monitored", "alpha", "fields")
     COLLECTION_FIELD_NUMBER: _ClassVar[int]
     VECTORS_FIELD_NUMBER: _ClassVar[int]
     IDS_FIELD_NUMBER: _ClassVar[int]
@@ -206,6 +278,8 @@ class QueryRequest(_message.Message):
     DIVERSITY_FIELD_NUMBER: _ClassVar[int]
     TEXT_FIELD_NUMBER: _ClassVar[int]
     MONITORED_FIELD_NUMBER: _ClassVar[int]
+    ALPHA_FIELD_NUMBER: _ClassVar[int]
+    FIELDS_FIELD_NUMBER: _ClassVar[int]
     collection: str
     vectors: Vectors
     ids: Ids
@@ -224,7 +298,9 @@ class QueryRequest(_message.Message):
     diversity: float
     text: _containers.RepeatedScalarFieldContainer[str]
     monitored: bool
-    def __init__(self, collection: _Optional[str] = ..., vectors: _Optional[_Union[Vectors, _Mapping]] = ..., ids: _Optional[_Union[Ids, _Mapping]] = ..., k: _Optional[int] = ..., where: _Optional[str] = ..., width: _Optional[int] = ..., target_recall: _Optional[float] = ..., exact: _Optional[bool] = ..., include_metadata: _Optional[bool] = ..., allow_partial: _Optional[bool] = ..., include_vectors: _Optional[bool] = ..., max_distance: _Optional[float] = ..., offset: _Optional[int] = ..., group_by: _Optional[str] = ..., group_size: _Optional[int] = ..., diversity: _Optional[float] = ..., text: _Optional[_Iterable[str]] = ..., monitored: _Optional[bool] = ...) -> None: ...
+    alpha: float
+    fields: FieldNames
+    def __init__(self, collection: _Optional[str] = ..., vectors: _Optional[_Union[Vectors, _Mapping]] = ..., ids: _Optional[_Union[Ids, _Mapping]] = ..., k: _Optional[int] = ..., where: _Optional[str] = ..., width: _Optional[int] = ..., target_recall: _Optional[float] = ..., exact: _Optional[bool] = ..., include_metadata: _Optional[bool] = ..., allow_partial: _Optional[bool] = ..., include_vectors: _Optional[bool] = ..., max_distance: _Optional[float] = ..., offset: _Optional[int] = ..., group_by: _Optional[str] = ..., group_size: _Optional[int] = ..., diversity: _Optional[float] = ..., text: _Optional[_Iterable[str]] = ..., monitored: _Optional[bool] = ..., alpha: _Optional[float] = ..., fields: _Optional[_Union[FieldNames, _Mapping]] = ...) -> None: ...
 
 class QueryResponse(_message.Message):
     __slots__ = ("hits_per_query", "ids", "distances", "metadata", "partial", "vectors", "scores")
