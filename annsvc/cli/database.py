@@ -18,16 +18,21 @@ class Location:
     data: Path | None
     server: str | None
     connection: dict[str, Any]
+    bucket: str | None = None
 
     @property
     def given(self) -> bool:
         return self.data is not None or self.server is not None
 
     def open(self, *, create: bool = False) -> "annsvc.Database":
+        if self.bucket and self.data is None:
+            raise click.UsageError("--bucket needs --data DIR, a folder for its cache")
         if (self.data is None) == (self.server is None):
             raise click.UsageError("give either --data DIR or --server HOST:PORT")
         if self.data is None:
             return self._connect(str(self.server))
+        if self.bucket:
+            return annsvc.open(self.data, bucket=self.bucket)  # type: ignore[call-arg]
         if not create and not self.data.is_dir():
             raise annsvc.NotFound(f"there is no data folder at {self.data}")
         return annsvc.open(self.data)
@@ -36,15 +41,17 @@ class Location:
         from annsvc.rpc import network, readiness
 
         tls = {name: value for name, value in self.connection.items() if name.startswith("tls")}
-        say = functools.partial(output.echo, err=True)
-        readiness.wait_for_start(network.target(address, **tls), self.connection.get("timeout"), say)
+        first, *others = network.targets(address, **tls)
+        if not others:  # With several, the client itself waits for whichever serves first.
+            readiness.wait_for_start(first, self.connection.get("timeout"), functools.partial(output.echo, err=True))
         return annsvc.connect(address, **self.connection)
 
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _OPTIONS = (
     click.option("--data", type=click.Path(file_okay=False, path_type=Path), help="Work on this data folder."),
-    click.option("--server", metavar="HOST:PORT", help="Work through this server."),
+    click.option("--bucket", metavar="URL", help="Work on the database in this bucket, with --data as its cache."),
+    click.option("--server", metavar="HOST:PORT", help="Work through this server, or several with commas between."),
     click.option("--api-key-file", type=_FILE, help="A file whose first API key is used, in place of ANNSVC_API_KEY."),
     click.option("--tls", is_flag=True, help="Connect over TLS, trusting the system's authorities."),
     click.option("--tls-ca", type=_FILE, help="Connect over TLS, trusting this authority."),
@@ -62,14 +69,16 @@ def _api_key(file: Path | None) -> str | None:
 
 
 def location_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Add --data, --server and the connection options. The command receives them as `location`."""
+    """Add --data, --bucket, --server and the connection options. The command receives them as `location`."""
 
     @functools.wraps(command)
-    def with_location(*, data: Path | None, server: str | None, api_key_file: Path | None, **others: Any) -> Any:
+    def with_location(
+        *, data: Path | None, bucket: str | None, server: str | None, api_key_file: Path | None, **others: Any
+    ) -> Any:
         connection = {name: others.pop(name) for name in ("tls", "tls_ca", "tls_cert", "tls_key", "timeout")}
         connection["api_key"] = _api_key(api_key_file) if server else None
         given = {name: value for name, value in connection.items() if value}
-        return command(location=Location(data, server, given), **others)
+        return command(location=Location(data, server, given, bucket), **others)
 
     for option in reversed(_OPTIONS):
         with_location = option(with_location)

@@ -29,6 +29,13 @@ def _option(flag: str, help: str, **details: Any) -> Callable[..., Any]:
 
 @click.command()
 @_option("--data", "The data folder.", type=click.Path(file_okay=False, path_type=Path), required=True)
+@_option("--bucket", "Be a replica of the database in this bucket. --data is then a cache.", metavar="URL")
+@_option(
+    "--keep-log-seconds",
+    "With --bucket, how far back the database can be restored.",
+    type=click.FloatRange(0, 1e9),
+    default=86_400,
+)
 @_option("--listen", "Where to serve gRPC. Port 0 takes a free one.", metavar="HOST:PORT", default=_ADDRESS)
 @_option("--http-listen", "Also serve HTTP with JSON, and the console, here.", metavar="HOST:PORT")
 @_option("--http-allow-host", "A name by which browsers reach a server that has no key.", metavar="NAME", multiple=True)
@@ -65,6 +72,8 @@ def _option(flag: str, help: str, **details: Any) -> Callable[..., Any]:
 @_option("--ray", "Keep the collections in shards on this Ray cluster.", metavar="ADDRESS")
 def serve(
     data: Path,
+    bucket: str | None,
+    keep_log_seconds: float,
     http_allow_host: tuple[str, ...],
     http_keep_alive_seconds: int,
     api_key_file: Path | None,
@@ -113,22 +122,26 @@ def serve(
         )
         fronts["http"] = lambda gate, address: web.serving(gate, address, http)
 
-    with _open(data, ray) as database, server.serving(database, settings, warm_up, fronts, database.open_collections):
+    replica = {"bucket": bucket, "keep_log_seconds": keep_log_seconds} if bucket else {}
+    with (
+        _open(data, ray, replica) as database,
+        server.serving(database, settings, warm_up, fronts, database.open_collections),
+    ):
         stop.wait()
         _on_stop_signal(lambda: os._exit(1))  # A second signal does not wait. What was acknowledged is durable.
     logging.getLogger("annsvc").info("stopped")
 
 
-def _open(data: Path, ray: str | None) -> Any:
+def _open(data: Path, ray: str | None, replica: dict[str, Any]) -> Any:
     if ray is not None:
         from annsvc.cluster import ClusterDatabase
 
-        return ClusterDatabase(ray, data)
+        return ClusterDatabase(ray, data, **replica)
     # Where these are installed, Numba spends a quarter of the start importing them, though no kernel uses them.
     hidden: dict[str, Any] = {name: None for name in ("scipy.linalg.cython_blas", "cffi") if name not in sys.modules}
     sys.modules.update(hidden)
     try:
-        return annsvc.open(data)
+        return annsvc.open(data, **replica)
     finally:
         for name in hidden:
             del sys.modules[name]

@@ -14,7 +14,9 @@ from annsvc.errors import Error
 from annsvc.rpc import looping, network
 from annsvc.rpc.client import RemoteCollection, RemoteDatabase, RemoteJob, blocking_database
 from annsvc.rpc.network import File
+from annsvc.rpc.positions import Positions
 from annsvc.rpc.transport import Transport
+from annsvc.runtime.consistency import DEFAULT_STALENESS
 from annsvc.types import (
     AuditReport,
     CheckReport,
@@ -279,7 +281,7 @@ class AsyncDatabase(_Wrapper):
 
 
 def connect_async(
-    address: str,
+    address: str | Sequence[str],
     *,
     api_key: str | None = None,
     tls: bool = False,
@@ -287,8 +289,11 @@ def connect_async(
     tls_cert: File | None = None,
     tls_key: File | None = None,
     timeout: float | None = None,
+    max_staleness: float = DEFAULT_STALENESS,
 ) -> AsyncDatabase:
     """As `annsvc.connect`, for asyncio. Use the result with `async with`, or await it."""
-    target = network.target(address, tls, tls_ca, tls_cert, tls_key)
-    link, blocking = looping.LoopLink(target, timeout), functools.partial(blocking_database, target, timeout, api_key)
-    return AsyncDatabase(RemoteDatabase(Transport(link, api_key), blocking), link)
+    targets, positions = network.targets(address, tls, tls_ca, tls_cert, tls_key), Positions(max_staleness)
+    links = [looping.LoopLink(target, timeout) for target in targets]
+    blocking = functools.partial(blocking_database, targets, timeout, api_key, positions)
+    # The first link's turns serve for all, since one server may be left with every call.
+    return AsyncDatabase(RemoteDatabase(Transport(links, api_key, positions), blocking), links[0])

@@ -23,7 +23,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from annsvc.errors import Error, InvalidArgument, ResourceExhausted, Unavailable
+from annsvc.rpc import demands
 from annsvc.runtime import progress, threads
+from annsvc.runtime.consistency import Consistency, demanding
 from annsvc.types import Neighbors
 
 _log = logging.getLogger("annsvc")
@@ -38,6 +40,7 @@ class _Query(NamedTuple):
     vector: Any
     watcher: progress.Watcher
     done: Done
+    demand: Consistency | None
 
 
 @dataclass(slots=True)
@@ -99,11 +102,18 @@ class Batcher:
         self._quick: tuple[Hashable, float] = None, 0.0  # The last search's kind, and until when it counts as quick.
 
     def submit(
-        self, kind: Hashable, search: Search, vector: Any, watcher: progress.Watcher, done: Done, alone: bool = False
+        self,
+        kind: Hashable,
+        search: Search,
+        vector: Any,
+        watcher: progress.Watcher,
+        done: Done,
+        alone: bool = False,
+        demand: Consistency | None = None,
     ) -> None:
         """`done` gets the hits of `vector` or the error: on another thread, unless the caller is `alone`."""
         if alone and (quick := self._quick)[0] == kind and monotonic() < quick[1] and not self._closed.is_set():
-            return self._answer(kind, search, [_Query(vector, watcher, done)])
+            return self._answer(kind, search, [_Query(vector, watcher, done, demand)])
         with self._lock:
             if self._closed.is_set():
                 raise Unavailable("the server is stopping")
@@ -117,7 +127,7 @@ class Batcher:
                 else:
                     self._start(line)
                 self._lines[kind] = line
-            line.waiting.append(_Query(vector, watcher, done))
+            line.waiting.append(_Query(vector, watcher, done, demand))
 
     @property
     def is_searching(self) -> bool:
@@ -209,13 +219,35 @@ class Batcher:
         return line
 
     def _answer(self, kind: Hashable, search: Search, batch: list[_Query]) -> None:
-        start, outcomes, end = monotonic(), _outcomes(search, batch), monotonic()
+        run = _outcomes if batch[0].demand is None else _outcomes_on_replica
+        start, outcomes, end = monotonic(), run(search, batch), monotonic()
         self._quick = kind, end + self._lately_seconds * (end - start < self._quick_seconds)
         for query, outcome in zip(batch, outcomes, strict=True):
             try:
                 query.done(outcome)
             except Exception:
                 _log.exception("unexpected error")
+
+
+def _outcomes_on_replica(search: Search, batch: list[_Query]) -> list[Neighbors | BaseException]:
+    """The batch runs under the strictest of its demands. If that is out of reach, each position is tried apart."""
+    members = [query.demand for query in batch if query.demand]
+    together = members[0] if len(members) == 1 else demands.strictest(members)
+    with demanding(together):
+        outcomes = _outcomes(search, batch)
+    if len(members) == 1:
+        return outcomes
+    if isinstance(outcomes[0], Unavailable) and any(member.position != together.position for member in members):
+        groups: dict[frozenset[tuple[str, int]], list[int]] = {}
+        for at, member in enumerate(members):
+            groups.setdefault(frozenset(member.position.items()), []).append(at)
+        for position, places in groups.items():
+            if dict(position) != together.position:
+                for at, outcome in zip(places, _outcomes_on_replica(search, [batch[at] for at in places]), strict=True):
+                    outcomes[at] = outcome
+    else:
+        demands.share(together, members)
+    return outcomes
 
 
 def _outcomes(search: Search, batch: list[_Query]) -> list[Neighbors | BaseException]:

@@ -4,13 +4,13 @@ import contextlib
 import queue
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import grpc
 
 from annsvc.rpc import link
-from annsvc.rpc.link import Headers, Link, Session, Stream
+from annsvc.rpc.link import HasRoom, Headers, Hear, Link, Session, Stream
 from annsvc.rpc.methods import Method
 from annsvc.rpc.network import Target
 
@@ -72,6 +72,9 @@ class _Stream:
             if not alarm.finish(self._call):
                 raise self._link.too_slow() from None
 
+    def trailers(self) -> Any:
+        return self._call.trailing_metadata()
+
     def cancel(self) -> None:
         self._call.cancel()
 
@@ -83,20 +86,25 @@ class BlockingLink(Link):
         self._channel = target.channel()
         self._stubs = link.stubs(self._channel)
         self._free_sessions: list[tuple[Session, int]] = []
+        self._replacing = threading.Lock()
 
     @property
     def free_sessions(self) -> list[tuple[Session, int]]:
         return self._free_sessions
 
     def _start(self, method: Method, request: Any, timeout: float | None, headers: Headers) -> Any:
+        stub = self._stubs[method]
         try:
-            return self._stubs[method](request, timeout, headers)
-        except ValueError:
-            self.check_open()  # It says so if another thread has just closed the channel.
-            raise
-
-    def ask(self, method: Method, request: bytes, timeout: float | None, headers: Headers) -> Any:
+            return (stub if method.streams_responses else stub.with_call)(request, timeout, headers)
+        except ValueError:  # Another thread may have just closed the channel, or replaced it.
+            self.check_open()
+            if stub is self._stubs[method]:
+                raise
         return self._start(method, request, timeout, headers)
+
+    def ask(self, method: Method, request: bytes, timeout: float | None, headers: Headers) -> tuple[Any, Any]:
+        response, call = self._start(method, request, timeout, headers)
+        return response, call.trailing_metadata()
 
     def stream(self, method: Method, request: bytes, headers: Headers) -> Stream:
         return _Stream(self, self._start(method, request, None, headers), queue.SimpleQueue())
@@ -106,19 +114,23 @@ class BlockingLink(Link):
         return _Stream(self, self._start(method, _until_idle(outbox), None, headers), outbox)
 
     def exchange(
-        self, method: Method, requests: Iterator[bytes], hear: Callable[[Any], object], headers: Headers
+        self, method: Method, requests: Iterator[bytes], has_room: HasRoom, hear: Hear, headers: Headers
     ) -> None:
         """Both the requests are made and the responses heard on this thread."""
         outbox: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
         events: queue.SimpleQueue[Any] = queue.SimpleQueue()
         call = self._start(method, _handed_over(outbox, events), None, headers)
         threading.Thread(target=_relay, args=(call, events), name="annsvc-responses", daemon=True).start()
+        wanted = False
         try:
             while (event := self._next_event(events)) is not None:
                 if event is _WANTED:
-                    outbox.put(next(requests, None))
+                    wanted = True
                 else:
                     hear(event)
+                if wanted and has_room():
+                    wanted = False
+                    outbox.put(next(requests, None))
         finally:
             call.cancel()
             outbox.put(None)
@@ -135,8 +147,18 @@ class BlockingLink(Link):
     def sleep(self, seconds: float) -> None:
         time.sleep(seconds)
 
+    def abandon(self) -> None:
+        """Only closing its channel ends a call that blocks."""
+        with self._replacing:
+            if self.closed:
+                return
+            old, self._channel = self._channel, self.target.channel()
+            self._stubs, self._free_sessions = link.stubs(self._channel), []
+        old.close()
+
     def close(self) -> None:
-        self.closed = True
+        with self._replacing:
+            self.closed = True
         if self.alarm:
             self.alarm.stop.set()
         self._channel.close()

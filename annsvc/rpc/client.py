@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
@@ -20,8 +20,10 @@ from annsvc.rpc.blocking import BlockingLink
 from annsvc.rpc.gate import Operation
 from annsvc.rpc.methods import schema_tag
 from annsvc.rpc.network import File
+from annsvc.rpc.positions import Positions
 from annsvc.rpc.transport import Transport
 from annsvc.runtime import limits
+from annsvc.runtime.consistency import DEFAULT_STALENESS, new_call
 from annsvc.types import (
     Batch,
     FacetValue,
@@ -46,7 +48,7 @@ _HIT_BYTES = 18  # An integer id, a distance and a score.
 
 
 def connect(
-    address: str,
+    address: str | Sequence[str],
     *,
     api_key: str | None = None,
     tls: bool = False,
@@ -54,18 +56,25 @@ def connect(
     tls_cert: File | None = None,
     tls_key: File | None = None,
     timeout: float | None = None,
+    max_staleness: float = DEFAULT_STALENESS,
 ) -> Database:
     """The database of the server at HOST:PORT. It connects on first use, and threads may share it.
 
     `tls` trusts the system's authorities and `tls_ca` the one in that PEM file; `tls_cert` and `tls_key` are for
     mutual TLS. `timeout` is the seconds allowed for each call, or each step of a stream. It does not limit a job.
+
+    Given the addresses of several replicas, it spreads its reads, and goes on through another when one fails. It
+    reads its own writes at once, and those of others within `max_staleness` seconds.
     """
-    return blocking_database(network.target(address, tls, tls_ca, tls_cert, tls_key), timeout, api_key)
+    targets = network.targets(address, tls, tls_ca, tls_cert, tls_key)
+    return blocking_database(targets, timeout, api_key, Positions(max_staleness))
 
 
-def blocking_database(target: network.Target, timeout: float | None, api_key: str | None) -> "RemoteDatabase":
-    again = partial(blocking_database, target, timeout, api_key)
-    return RemoteDatabase(Transport(BlockingLink(target, timeout), api_key), again)
+def blocking_database(
+    targets: list[network.Target], timeout: float | None, api_key: str | None, positions: Positions
+) -> "RemoteDatabase":
+    again = partial(blocking_database, targets, timeout, api_key, positions)
+    return RemoteDatabase(Transport([BlockingLink(each, timeout) for each in targets], api_key, positions), again)
 
 
 class RemoteDatabase(Database):
@@ -189,16 +198,16 @@ class RemoteCollection(Collection):
     def _bulk_upsert(self, batches: Iterator[Batch], on_stored: Callable[[int], object]) -> int:
         stored = 0
 
-        def acknowledged(response: Any) -> None:
+        def acknowledged(total: int) -> None:
             nonlocal stored
-            stored = response.stored
+            stored = total
             on_stored(stored)
 
-        self._follow()  # A stream cannot be sent again.
+        self._follow()  # Batches that were checked for one schema cannot go on to another.
         parts = (part for batch in batches for part in splitting.split_batch(batch, self._transport.message_bytes))
-        requests = (framing.write_batch(self.name, part) for part in parts)
+        requests = ((framing.write_batch(self.name, part, new_call()), len(part)) for part in parts)
         try:
-            self._transport.exchange(operations.BULK_INDEX, requests, acknowledged, self._tag)
+            self._transport.load(requests, acknowledged, self._tag)
         except status.SchemaChanged as error:
             raise NotFound(str(error)) from None
         except Error as error:

@@ -22,7 +22,7 @@ from typing import Any
 import grpc
 
 from annsvc import errors
-from annsvc.rpc import codec, handlers, operations, status
+from annsvc.rpc import codec, demands, handlers, operations, status
 from annsvc.rpc.gate import Call, Gate, Operation, Slots
 from annsvc.rpc.handlers import Handlers
 from annsvc.rpc.methods import SERVICE_NAME
@@ -35,6 +35,7 @@ SERVED = (operations.QUERY, operations.QUERY_STREAM)
 _POLL_SECONDS = 0.2
 # Under load, background work paused searches for up to 60 ms. At half load the backlog takes as long again.
 _BURST_SECONDS, _BURST_STEP_SECONDS = 0.15, 0.0005
+_LAX_SECONDS = 0.5  # A query that allows less staleness often makes a replica catch up, as one after a write does.
 _SLOWER = "each query takes a thread, which is slower"
 
 
@@ -229,6 +230,7 @@ class _Exchange:
     def _received(self, event: Any) -> None:
         self._shared.waiting.pop(self, None)
         gate, call, raw = self._shared.gate, self._call, event.batch_operations[-1].message()
+        earlier = call.consistency
         try:
             if not self._session:
                 call.checkpoint()
@@ -244,7 +246,10 @@ class _Exchange:
                 self._slot = gate.slots["call"]
                 arguments = handlers.read_streamed_query(raw, call)
             before, self._direct.last_asker = self._direct.last_asker, call
-            operations.submit_query(arguments, call, self._searched, before is call and gate.slots["call"].taken == 1)
+            alone = before is call and gate.slots["call"].taken == 1
+            if alone and earlier and (demand := call.consistency):  # This thread must not wait for the bucket.
+                alone = demand.position is earlier.position and demand.max_staleness >= _LAX_SECONDS
+            operations.submit_query(arguments, call, self._searched, alone)
         except Exception as error:
             self._fail(error)
 
@@ -252,20 +257,22 @@ class _Exchange:
         if isinstance(outcome, BaseException):
             return self._fail(outcome)
         try:
-            fields = codec.encode_neighbors(outcome)
-            response = handlers.serialise(self._operation.method, {"answer": fields} if self._session else fields)
+            fields = handlers.streamed_answer(outcome, self._call) if self._session else codec.encode_neighbors(outcome)
+            response = handlers.serialise(self._operation.method, fields)
         except Exception as error:
             return self._fail(error)
         self._record("OK")
         if self._session:
             self._receive(self._sending(self._core.SendMessageOperation(response, 0)))
         else:
-            self._end(grpc.StatusCode.OK, steps=(self._core.SendMessageOperation(response, 0),))
+            trailers = demands.answer(self._call.consistency)
+            self._end(grpc.StatusCode.OK, "", trailers, (self._core.SendMessageOperation(response, 0),))
 
     def _fail(self, cause: BaseException) -> None:
         error = handlers.to_public(self._operation.method, cause, self.peer())
         self._record(error.status)
-        self._end(*status.of(error))
+        code, details, trailers = status.of(error)
+        self._end(code, details, trailers + demands.answer(self._call.consistency if hasattr(self, "_call") else None))
 
     def _record(self, code: str) -> None:
         if self._slot:

@@ -31,20 +31,21 @@ def _header(dim: int, size: int) -> bytes:
     return b"\x0a" + _varint(len(fields) + size, 5) + fields
 
 
-def write_batch(collection: str, batch: Batch) -> bytes:
-    """A serialised `UpsertRequest` or `BulkIndexRequest`: the two have the same fields."""
+def write_batch(collection: str, batch: Batch, call: str = "") -> bytes:
+    """A serialised `BulkIndexRequest`. Without a `call`, it is an `UpsertRequest` too."""
     vectors = np.ascontiguousarray(batch.vectors, codec.FLOAT32)
-    rest = rows_pb2.UpsertRequest(collection=collection, ids=codec.encode_ids(batch.ids), metadata=batch.metadata)
+    ids = codec.encode_ids(batch.ids)
+    rest = rows_pb2.BulkIndexRequest(collection=collection, ids=ids, metadata=batch.metadata, call=call)
     return b"".join((_header(vectors.shape[1], vectors.nbytes), vectors.data, rest.SerializeToString()))
 
 
-def read_batch(raw: bytes) -> dict[str, Any]:
+def read_batch(raw: bytes, message: Any = rows_pb2.UpsertRequest) -> dict[str, Any]:
     """The arguments in such a request, from any client."""
     dim, size = _number(raw[_DIM]), _number(raw[_SIZE])
     end = _HEADER_BYTES + size
     if raw.startswith(_header(dim, size)) and end <= len(raw):
-        rest = rows_pb2.UpsertRequest.FromString(raw[end:])
+        rest = message.FromString(raw[end:])
         if not rest.HasField("vectors"):
             vectors = codec.unpack_vectors(memoryview(raw)[_HEADER_BYTES:end], dim)
             return {"ids": [], "vectors": vectors, **codec.decode_arguments(rest)}
-    return {"ids": [], "vectors": [], **codec.decode_arguments(rows_pb2.UpsertRequest.FromString(raw))}
+    return {"ids": [], "vectors": [], **codec.decode_arguments(message.FromString(raw))}

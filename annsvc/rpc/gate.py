@@ -3,17 +3,20 @@
 import logging
 import math
 import queue
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from time import monotonic, perf_counter
 from typing import Any, Literal
 
 from annsvc import errors
 from annsvc.api import Collection, Database
-from annsvc.rpc import status
+from annsvc.rpc import demands, status
 from annsvc.rpc.batching import Batcher
 from annsvc.rpc.keys import KeyRing
 from annsvc.rpc.methods import Method, schema_tag
+from annsvc.runtime import progress
+from annsvc.runtime.consistency import Consistency, demanding, new_call
 
 _log = logging.getLogger("annsvc")
 Arguments = dict[str, Any]
@@ -38,16 +41,38 @@ class Operation:
     writes: bool = False
     lane: Lane = "call"
 
+    @property
+    def is_named(self) -> bool:
+        """Whether each call has a name, under which replicas apply it once. An audit and a sweep need one too."""
+        return self.writes or not self.method.repeatable
+
 
 class Call:
     """One admitted call. As a `progress.Watcher`, it stops the engine's work once nobody waits for it."""
 
-    __slots__ = ("_alive", "deadline", "gate", "may_write", "schema", "step_deadline")
+    __slots__ = ("_alive", "consistency", "deadline", "gate", "may_write", "schema", "step_deadline")
 
     def __init__(self, gate: "Gate", may_write: bool, alive: Callable[[], bool]) -> None:
         self.gate, self.may_write, self._alive = gate, may_write, alive
         self.deadline = self.step_deadline = math.inf  # By `time.monotonic`: of the whole, and of a query in a session.
         self.schema = ""  # The `schema_tag` of the collection that the client means, if it says.
+        self.consistency: Consistency | None = None  # Only on a replica.
+
+    def demand(self, operation: Operation, headers: Mapping[str, str]) -> None:
+        """Take what the headers ask of a replica."""
+        self.consistency = demands.read(headers)
+        if operation.is_named:
+            self.name(headers.get(demands.CALL, ""))
+
+    def name(self, given: str) -> None:
+        """Name the write that comes next."""
+        if self.consistency:
+            self.consistency.call = demands.check_call(given) if given else new_call()
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        with progress.watched_by(self), demanding(self.consistency):
+            yield
 
     def collection(self, name: str) -> Collection:
         return self.gate.collection(name, self.schema)
@@ -92,6 +117,7 @@ class Gate:
         self, database: Database, keys: KeyRing, max_calls: int, max_streams: int, stall_seconds: float
     ) -> None:
         self.database, self.keys, self.stall_seconds = database, keys, stall_seconds
+        self.is_replica = getattr(database, "is_replica", False) is True
         self.open = False
         self.observer: Observer | None = None
         self.unreadable: set[str] = set()  # Collections that a call found too damaged to open.

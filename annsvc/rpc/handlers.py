@@ -15,11 +15,12 @@ import grpc
 from google.protobuf.message import DecodeError
 
 from annsvc import errors
-from annsvc.rpc import answers, codec, framing, keys, operations, status
+from annsvc.rpc import answers, codec, demands, framing, keys, operations, status
 from annsvc.rpc.gate import Arguments, Call, Gate, Lane, Operation, public_error
 from annsvc.rpc.methods import SCHEMA_HEADER, Method
 from annsvc.rpc.v1 import rows_pb2
-from annsvc.runtime import progress
+from annsvc.runtime.consistency import DEFAULT_STALENESS, Consistency
+from annsvc.types import Neighbors
 
 _log = logging.getLogger("annsvc")
 Parse = Callable[[bytes], Any]
@@ -35,12 +36,24 @@ def read_streamed_query(raw: bytes, call: Call) -> Arguments:
     """The arguments in a request of a QueryStream. What else it says goes to the call."""
     request = rows_pb2.QueryStreamRequest.FromString(raw)
     call.step_deadline, call.schema = monotonic() + (request.timeout_seconds or math.inf), request.schema
+    if call.consistency:
+        seconds = DEFAULT_STALENESS
+        if request.HasField("max_staleness"):
+            seconds = demands.check_staleness(request.max_staleness, "max_staleness")
+        call.consistency = Consistency(demands.read_position(request.position), seconds)
     return codec.decode_arguments(request.query)
+
+
+def streamed_answer(hits: Neighbors, call: Call) -> dict[str, Any]:
+    """The fields of a response of a QueryStream."""
+    if call.consistency:
+        return {"answer": codec.encode_neighbors(hits), "stale_seconds": call.consistency.stale_seconds}
+    return {"answer": codec.encode_neighbors(hits)}
 
 
 _PARSERS: dict[Operation, Parse] = {
     operations.UPSERT: framing.read_batch,
-    operations.BULK_INDEX: framing.read_batch,
+    operations.BULK_INDEX: partial(framing.read_batch, message=rows_pb2.BulkIndexRequest),
     operations.UPDATE: _read_update,
 }
 
@@ -89,6 +102,8 @@ class Handlers:
         headers = dict(metadata)
         call = self.gate.admit(operation, headers.get(keys.HEADER), alive)
         call.deadline, call.schema = monotonic() + seconds, headers.get(SCHEMA_HEADER, "")
+        if self.gate.is_replica:
+            call.demand(operation, headers)
         return call
 
     def _admit(self, operation: Operation, context: grpc.ServicerContext) -> Call:
@@ -106,15 +121,17 @@ class Handlers:
     def _answer(
         self, operation: Operation, parse: Parse, requests: Iterator[bytes], context: grpc.ServicerContext
     ) -> bytes:
-        method, started, code = operation.method, perf_counter(), "OK"
+        method, started, code, call = operation.method, perf_counter(), "OK", None
         try:
             call = self._admit(operation, context)
-            with self.gate.slots[operation.lane], progress.watched_by(call):
+            with self.gate.slots[operation.lane], call.running():
                 raw = self._receive(operation, requests, context)
                 call.checkpoint()
-                return serialise(method, codec.encode(operation.handler(parse(raw), call)))
+                response = serialise(method, codec.encode(operation.handler(parse(raw), call)))
+            _succeed(context, call)
+            return response
         except Exception as error:
-            code = _fail(method, context, error)
+            code = _fail(method, context, error, call)
             return b""
         finally:
             self.gate.record(method.name, code, started)
@@ -122,10 +139,10 @@ class Handlers:
     def _stream(
         self, operation: Operation, parse: Parse, requests: Iterator[bytes], context: grpc.ServicerContext
     ) -> Iterator[bytes]:
-        method, started, code = operation.method, perf_counter(), "CANCELLED"
+        method, started, code, call = operation.method, perf_counter(), "CANCELLED", None
         try:
             call = self._admit(operation, context)
-            with self.gate.slots[operation.lane], progress.watched_by(call):
+            with self.gate.slots[operation.lane], call.running():
                 streamed = method.streams_requests
                 given = map(parse, requests) if streamed else parse(self._receive(operation, requests, context))
                 for fields in operation.handler(given, call):
@@ -133,9 +150,10 @@ class Handlers:
                     self.waiting[context] = operation.lane, monotonic()
                     yield response
                     self.waiting.pop(context, None)
+            _succeed(context, call)
             code = "OK"
         except Exception as error:
-            code = _fail(method, context, error)
+            code = _fail(method, context, error, call)
         finally:
             self.waiting.pop(context, None)
             self.gate.record(method.name, code, started)
@@ -146,7 +164,7 @@ class Handlers:
         gate, method, started = self.gate, operation.method, perf_counter()
         try:
             call = self._admit(operation, context)
-            with gate.slots["session"], progress.watched_by(call):
+            with gate.slots["session"]:
                 self.waiting[context] = "session", monotonic()
                 for raw in requests:
                     self.waiting.pop(context, None)
@@ -154,14 +172,14 @@ class Handlers:
                     gate.check_open()
                     with gate.slots["call"]:
                         hits = operation.handler(read_streamed_query(raw, call), call)
-                        response = serialise(method, {"answer": codec.encode_neighbors(hits)})
+                        response = serialise(method, streamed_answer(hits, call))
                     gate.record(method.name, "OK", started)
                     self.waiting[context] = "session", monotonic()
                     yield response
         except grpc.RpcError:
             pass  # The client left between two calls.
         except Exception as error:
-            gate.record(method.name, _fail(method, context, error), started)
+            gate.record(method.name, _fail(method, context, error, None), started)
         finally:
             self.waiting.pop(context, None)
 
@@ -180,9 +198,14 @@ def to_public(method: Method, cause: BaseException, peer: str) -> errors.Error:
     return public_error(cause, method.name, peer)
 
 
-def _fail(method: Method, context: grpc.ServicerContext, cause: Exception) -> str:
+def _succeed(context: grpc.ServicerContext, call: Call) -> None:
+    if call.consistency:
+        context.set_trailing_metadata(demands.answer(call.consistency))
+
+
+def _fail(method: Method, context: grpc.ServicerContext, cause: Exception, call: Call | None) -> str:
     code, details, trailers = status.of(to_public(method, cause, context.peer()))
-    context.set_trailing_metadata(trailers)
+    context.set_trailing_metadata(trailers + demands.answer(call.consistency if call else None))
     context.set_code(code)
     context.set_details(details)
     return code.name

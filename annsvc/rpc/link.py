@@ -9,6 +9,8 @@ from annsvc.rpc.methods import METHODS, SERVICE_NAME, Method
 from annsvc.rpc.network import Target
 
 Headers = tuple[tuple[str, str], ...]
+Hear = Callable[[Any], object]
+HasRoom = Callable[[], bool]  # Whether the next request may be made now, or must wait for a response.
 IDLE_SECONDS = 1.0  # A query stream holds a slot of the server, so it ends when it goes unused for this long.
 
 
@@ -17,6 +19,9 @@ class Stream(Protocol):
 
     def receive(self) -> Any:
         """The next response, or None at the end."""
+
+    def trailers(self) -> Any:
+        """Once it has ended."""
 
     def cancel(self) -> None: ...
 
@@ -46,16 +51,22 @@ class Link(ABC):
         """The sessions that this caller could use, each with the bytes that were sent on it."""
 
     @abstractmethod
-    def ask(self, method: Method, request: bytes, timeout: float | None, headers: Headers) -> Any: ...
+    def ask(self, method: Method, request: bytes, timeout: float | None, headers: Headers) -> tuple[Any, Any]:
+        """The response and the trailers."""
+
     @abstractmethod
     def stream(self, method: Method, request: bytes, headers: Headers) -> Stream: ...
     @abstractmethod
     def session(self, method: Method, headers: Headers) -> Session: ...
     @abstractmethod
     def exchange(
-        self, method: Method, requests: Iterator[bytes], hear: Callable[[Any], object], headers: Headers
+        self, method: Method, requests: Iterator[bytes], has_room: HasRoom, hear: Hear, headers: Headers
     ) -> None:
         """Stream the requests while hearing the responses, until the server ends the call."""
+
+    @abstractmethod
+    def abandon(self) -> None:
+        """From any thread, make the calls under way fail as cancelled. Later ones go as usual."""
 
     @abstractmethod
     def sleep(self, seconds: float) -> None: ...

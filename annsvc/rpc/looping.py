@@ -6,6 +6,7 @@ it would block on to the calling task, which awaits it. So cancelling the task c
 
 import asyncio
 import contextlib
+import weakref
 from collections.abc import Awaitable, Callable, Coroutine, Iterator
 from typing import Any, TypeVar
 
@@ -13,7 +14,7 @@ import greenlet
 import grpc
 
 from annsvc.rpc import link
-from annsvc.rpc.link import Headers, Link, Session, Stream
+from annsvc.rpc.link import HasRoom, Headers, Hear, Link, Session, Stream
 from annsvc.rpc.methods import Method
 from annsvc.rpc.network import Target
 
@@ -51,6 +52,15 @@ class _Connection:
         self.stubs = link.stubs(self.channel)
         self.turns = asyncio.Semaphore(_CALLS_AT_ONCE)
         self.free_sessions: list[tuple[Session, int]] = []
+        self._calls: weakref.WeakSet[Any] = weakref.WeakSet()
+
+    def start(self, method: Method, *request: bytes, **options: Any) -> Any:
+        self._calls.add(call := self.stubs[method](*request, **options))
+        return call
+
+    def cancel_calls(self) -> None:
+        for call in list(self._calls):
+            call.cancel()
 
 
 class _Stream:
@@ -60,6 +70,9 @@ class _Stream:
     def receive(self) -> Any:
         response = self._link.step(self._call.read())
         return None if response is grpc.aio.EOF else response
+
+    def trailers(self) -> Any:
+        return self._link.step(self._call.trailing_metadata())
 
     def cancel(self) -> None:
         self._call.cancel()
@@ -168,23 +181,28 @@ class LoopLink(Link):
             return wait(awaitable)
         except asyncio.CancelledError:
             task = asyncio.current_task()
-            if not (task and task.cancelling()):
-                self.check_open()  # Closing the channel cancels its calls, but not their tasks.
-            raise
+            if task and task.cancelling():
+                raise
+            raise self._cancelled() from None
 
-    def ask(self, method: Method, request: bytes, timeout: float | None, headers: Headers) -> Any:
-        return self._wait(self.connection.stubs[method](request, timeout=timeout, metadata=headers))
+    def _cancelled(self) -> grpc.RpcError:
+        """Closing and abandoning cancel calls, but not their tasks."""
+        self.check_open()
+        return grpc.aio.AioRpcError(grpc.StatusCode.CANCELLED, grpc.aio.Metadata(), grpc.aio.Metadata(), "abandoned")
+
+    def ask(self, method: Method, request: bytes, timeout: float | None, headers: Headers) -> tuple[Any, Any]:
+        return self._wait(_answered(self.connection.start(method, request, timeout=timeout, metadata=headers)))
 
     def stream(self, method: Method, request: bytes, headers: Headers) -> Stream:
-        return _Stream(self, self.connection.stubs[method](request, metadata=headers))
+        return _Stream(self, self.connection.start(method, request, metadata=headers))
 
     def session(self, method: Method, headers: Headers) -> Session:
-        return _Session(self, self.connection.stubs[method](metadata=headers))
+        return _Session(self, self.connection.start(method, metadata=headers))
 
     def exchange(
-        self, method: Method, requests: Iterator[bytes], hear: Callable[[Any], object], headers: Headers
+        self, method: Method, requests: Iterator[bytes], has_room: HasRoom, hear: Hear, headers: Headers
     ) -> None:
-        call, heard = self.connection.stubs[method](metadata=headers), asyncio.Event()
+        call, heard = self.connection.start(method, metadata=headers), asyncio.Event()
 
         async def listen() -> None:
             try:
@@ -199,6 +217,9 @@ class LoopLink(Link):
             for request in requests:
                 if listening.done() or not self.step(_write(call, request)):
                     break
+                while not (has_room() or listening.done()):
+                    heard.clear()
+                    self.step(heard.wait())
             else:
                 with contextlib.suppress(grpc.aio.InternalError):  # The server has ended the call.
                     self.step(call.done_writing())
@@ -206,6 +227,8 @@ class LoopLink(Link):
                 heard.clear()
                 self.step(heard.wait())
             self.check_open()
+            if listening.cancelled():
+                raise self._cancelled()
             listening.result()
         except grpc.RpcError:
             raise wait(ending.failure()) from None
@@ -217,11 +240,20 @@ class LoopLink(Link):
     def sleep(self, seconds: float) -> None:
         wait(asyncio.sleep(seconds))
 
+    def abandon(self) -> None:
+        for loop, connection in list(self._connections.items()):
+            with contextlib.suppress(RuntimeError):  # The loop is closed.
+                loop.call_soon_threadsafe(connection.cancel_calls)
+
     def close(self) -> None:
         self.closed = True
         connections, self._connections = self._connections, {}
         if connection := connections.get(asyncio.get_running_loop()):
             wait(connection.channel.close())
+
+
+async def _answered(call: Any) -> tuple[Any, Any]:
+    return await call, await call.trailing_metadata()
 
 
 async def _within(seconds: float, step: Awaitable[Value]) -> Value:

@@ -3,6 +3,7 @@
 import ipaddress
 import os
 import ssl
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -116,3 +117,12 @@ def target(
         return Target(address, None)
     key, cert = _identity(tls_cert, tls_key) if tls_cert or tls_key else (None, None)
     return Target(address, grpc.ssl_channel_credentials(_authority(tls_ca), key, cert))
+
+
+def targets(addresses: str | Sequence[str], *tls: Any, **named: Any) -> list[Target]:
+    """For a list of addresses, or one string with commas between them. The rest is as for `target`."""
+    if isinstance(addresses, str):
+        addresses = [address.strip() for address in addresses.split(",")]
+    if not (isinstance(addresses, Sequence) and addresses):
+        raise InvalidArgument(f'give an address such as "127.0.0.1:50051", or a list of them, not {addresses!r:.60}')
+    return list({each.address: each for each in (target(address, *tls, **named) for address in addresses)}.values())

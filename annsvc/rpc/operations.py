@@ -23,7 +23,7 @@ from annsvc.api import HOOKS, Collection, Database, Job
 from annsvc.errors import DeadlineExceeded, FailedPrecondition, InvalidArgument, PermissionDenied
 from annsvc.inputs.queries import OPTIONS, SHAPING
 from annsvc.inputs.requests import check_integer
-from annsvc.rpc import answers, splitting, status
+from annsvc.rpc import answers, demands, splitting, status
 from annsvc.rpc.batching import Done
 from annsvc.rpc.gate import Arguments, Call, Lane, Operation, public_error
 from annsvc.rpc.methods import METHODS
@@ -107,14 +107,18 @@ def _bulk_index(requests: Iterator[Arguments], call: Call) -> Iterator[Arguments
             call.checkpoint()
             if arguments.get("collection", collection.name) != collection.name:
                 raise InvalidArgument(f'this stream loads "{collection.name}"; open another for another collection')
+            call.name(arguments.get("call", ""))
             yield arguments.get("ids", []), arguments.get("vectors", []), arguments.get("metadata")
 
-    totals: queue.SimpleQueue[int | None] = queue.SimpleQueue()
+    def acknowledge(total: int) -> None:
+        position = demands.position_after(call.consistency) if call.consistency else ""
+        responses.put({"stored": total, "position": position})
+
+    responses: queue.SimpleQueue[Arguments | None] = queue.SimpleQueue()
     with futures.ThreadPoolExecutor(1, "annsvc-store") as thread:
-        load = thread.submit(copy_context().run, collection.bulk_upsert, batches(), totals.put)
-        load.add_done_callback(lambda _: totals.put(None))
-        for total in iter(totals.get, None):
-            yield {"stored": total}
+        load = thread.submit(copy_context().run, collection.bulk_upsert, batches(), acknowledge)
+        load.add_done_callback(lambda _: responses.put(None))
+        yield from iter(responses.get, None)
         load.result()
 
 
@@ -163,7 +167,7 @@ def submit_query(arguments: Arguments, call: Call, done: Done, alone: bool = Fal
     def search(vectors: Any) -> Neighbors:
         return answers.query(gate.collection(name, schema), {**arguments, "vectors": vectors})
 
-    gate.batcher.submit(kind, search, vectors, call, done, alone)
+    gate.batcher.submit(kind, search, vectors, call, done, alone, call.consistency)
 
 
 def _query(arguments: Arguments, call: Call) -> Neighbors:

@@ -71,9 +71,11 @@ def is_ours(failure: Any) -> bool:
 
 
 def never_started(failure: Any) -> bool:
-    """Whether the server says that it did nothing of this failed call."""
+    """Whether it is certain that the server did nothing of this failed call."""
     if is_ours(failure):
         return _trailers(failure).get(_HINT) == _NOT_STARTED
+    if failure.code() is grpc.StatusCode.UNAVAILABLE:
+        return (failure.details() or "").startswith("failed to connect to all addresses")
     return failure.code() is grpc.StatusCode.RESOURCE_EXHAUSTED  # gRPC's own backlog was full.
 
 

@@ -3,6 +3,7 @@
 Whoever receives a call makes it `current`. A log is known by its name, and a position in it is an entry's number.
 """
 
+import secrets
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -23,6 +24,11 @@ class Consistency:
 
 
 current: ContextVar[Consistency | None] = ContextVar("consistency", default=None)
+
+
+def new_call() -> str:
+    """A name for a write: the milliseconds since 1970, and 64 random bits."""
+    return f"{time.time_ns() // 1_000_000:013d}-{secrets.token_hex(8)}"
 
 
 @contextmanager

@@ -14,7 +14,6 @@ from urllib.parse import parse_qsl
 from annsvc import errors
 from annsvc.rpc import operations
 from annsvc.rpc.gate import Arguments, Call, Gate, public_error
-from annsvc.runtime import progress
 from annsvc.web import assets, console, lines, refusals, values
 from annsvc.web.clients import Message
 from annsvc.web.exchange import Exchange
@@ -66,6 +65,9 @@ class App:
         gate, operation, started, code = self._gate, route.operation, perf_counter(), "OK"
         try:
             call = gate.admit(operation, exchange.authorization, exchange.client.is_open)
+            if gate.is_replica:
+                call.demand(operation, exchange.demands)
+                exchange.consistency = call.consistency
             if route.has_body:
                 refusals.check_content_type(exchange.headers, operation.method.streams_requests)
             with gate.slots[operation.lane]:
@@ -91,7 +93,7 @@ class App:
 
     async def _run(self, call: Call, work: Callable[[], Result]) -> Result:
         def watched() -> Result:
-            with progress.watched_by(call):
+            with call.running():
                 call.checkpoint()
                 return work()
 

@@ -68,7 +68,8 @@ class _MapRequest(_Nothing):
 
 
 def _route(name: str, verb: str, path: str, handler: Callable[[Arguments, Call], Any], takes: Shape) -> Route:
-    operation = Operation(replace(operations.INFO.method, name=name), handler)
+    like = operations.SWEEP if handler is sweeping.start else operations.INFO
+    operation = Operation(replace(like.method, name=name), handler)
     return Route(verb, "/console/collections/{collection}" + path, operation, takes)
 
 

@@ -5,8 +5,10 @@ from collections.abc import Iterable
 from functools import partial
 
 from annsvc import errors
+from annsvc.rpc import demands
 from annsvc.rpc.gate import Gate, Lane
 from annsvc.runtime import limits
+from annsvc.runtime.consistency import Consistency
 from annsvc.web import refusals, values
 from annsvc.web.clients import GRACE_SECONDS, Client, Message, Receive, Send
 
@@ -17,6 +19,10 @@ _BLOCK_BYTES = 8 << 20
 _BLOCK_SECONDS = 1.0  # The longest that a line of a slow load waits for others before it is stored.
 _BODY = "the request", "send less at once, or, to store rows, stream them to bulk_index, one a line"
 _LINE = "a line of the load", "put each row on a line of its own, as in JSON Lines"
+_DEMANDS = (
+    (b"idempotency-key", demands.CALL),
+    *((name.encode(), name) for name in (demands.CALL, demands.POSITION, demands.MAX_STALENESS)),
+)
 _PRIVATE = (
     (b"x-content-type-options", b"nosniff"),
     (b"cache-control", b"no-store"),
@@ -27,7 +33,7 @@ JSON_LINES = ((b"content-type", b"application/jsonl"), *_PRIVATE)
 
 
 class Exchange:
-    __slots__ = ("_more", "_receive", "_rest", "_send", "begun", "client", "headers", "scope", "stored")
+    __slots__ = ("_more", "_receive", "_rest", "_send", "begun", "client", "consistency", "headers", "scope", "stored")
 
     def __init__(self, scope: Message, receive: Receive, send: Send) -> None:
         self.scope, self._receive, self._send = scope, receive, send
@@ -35,12 +41,21 @@ class Exchange:
         self.client: Client = scope["state"]["client"]
         self.begun = False  # The status has been sent.
         self.stored: int | None = None  # By a bulk load, so far.
+        self.consistency: Consistency | None = None  # That of its call, on a replica.
         self._more, self._rest = True, b""
 
     @property
     def authorization(self) -> str | None:
         given = self.headers.get(b"authorization")
         return None if given is None else given.decode("latin-1")
+
+    @property
+    def demands(self) -> dict[str, str]:
+        """The headers that concern a replica."""
+        return {name: self.headers[given].decode("latin-1") for given, name in _DEMANDS if given in self.headers}
+
+    def _with_answer(self, headers: Iterable[Header]) -> Iterable[Header]:
+        return (*headers, *((name.encode(), value.encode()) for name, value in demands.answer(self.consistency)))
 
     @property
     def peer(self) -> str:
@@ -91,6 +106,8 @@ class Exchange:
     async def reply(self, body: bytes, code: int = 200, headers: Iterable[Header] = JSON) -> None:
         self.begun = True
         length = (b"content-length", b"%d" % len(body))
+        if self.consistency:
+            headers = self._with_answer(headers)
         await self._send({"type": "http.response.start", "status": code, "headers": (*headers, length)})
         await self._send({"type": "http.response.body", "body": body})
 
@@ -99,7 +116,7 @@ class Exchange:
         self.client.wait_until(partial(gate.has_stalled, "stream"))
         if not self.begun:
             self.begun = True
-            await self._send({"type": "http.response.start", "status": 200, "headers": JSON_LINES})
+            await self._send({"type": "http.response.start", "status": 200, "headers": self._with_answer(JSON_LINES)})
         await self._send({"type": "http.response.body", "body": part or b"", "more_body": part is not None})
         if part is not None:
             self.client.wait_until(None)

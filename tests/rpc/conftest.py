@@ -67,12 +67,12 @@ def scripted():
     """Starts a server in this process, over a collection of two dimensions whose behaviour the test writes."""
     with contextlib.ExitStack() as stack:
 
-        def start(warm_up=lambda: None, client=None, opened=(), **settings):
+        def start(warm_up=lambda: None, client=None, opened=(), replica=False, **settings):
             collection = mock.create_autospec(annsvc.Collection, instance=True)
             collection.configure_mock(**vars(Schema("items", 2)))
             backend = mock.create_autospec(annsvc.Database, instance=True)
             backend.collection.return_value = collection
-            backend.list_aliases.return_value = {}
+            backend.list_aliases.return_value, backend.is_replica = {}, replica
             life = stack.enter_context(contextlib.ExitStack())
             settings = server.ServerOptions(**{"listen": "127.0.0.1:0", "drain_seconds": 1, **settings})
             gates = []

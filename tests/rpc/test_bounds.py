@@ -60,7 +60,7 @@ def test_too_large_an_answer_is_refused_before_it_is_built(items, read):
 def test_pages_are_cut_to_fit_and_miss_nothing(items):
     found, after, cut = [], None, True
     while cut:
-        rows, cut = answers.page(items, {"row": {"$lt": 200}}, after, 10_000)
+        rows, cut = answers.page(items, where={"row": {"$lt": 200}}, after=after, limit=10_000)
         assert rows_pb2.PageResponse(rows=codec.encode(rows)).ByteSize() <= LIMIT
         found, after = found + [fields["row"] for fields in rows.metadata], rows.ids[-1]
     assert found == list(range(200))

@@ -20,7 +20,7 @@ from annsvc.runtime import limits
 from annsvc.types import JobStatus, Rows
 from tests.rpc.support import ROW, Blocker, at_any_pace
 
-ERRORS = [kind for kind in vars(errors).values() if isinstance(kind, type)]
+ERRORS = [kind for kind in vars(errors).values() if isinstance(kind, type) and issubclass(kind, errors.Error)]
 
 
 @pytest.fixture(autouse=True)
@@ -77,7 +77,7 @@ def test_the_timeout_applies_to_each_step_of_a_stream(scripted):
     def check(timeout):
         server = scripted(client={"timeout": timeout})
 
-        def scan(_):
+        def scan(**_):
             for _ in range(7):
                 time.sleep(timeout / 5)
                 yield ROW
@@ -110,7 +110,7 @@ def test_a_full_server_refuses_calls_but_answers_health_and_recovers(scripted):
 def test_open_streams_do_not_crowd_out_calls_and_an_abandoned_one_frees_its_slot(scripted, monkeypatch):
     server = scripted(max_calls=1, max_streams=1)
     server.script.count.return_value = 3
-    server.script.scan.side_effect = lambda _: iter(lambda: time.sleep(0.01) or ROW, None)
+    server.script.scan.side_effect = lambda **_: iter(lambda: time.sleep(0.01) or ROW, None)
     scan = server.remote.scan()
     next(scan)
     with pytest.raises(annsvc.ResourceExhausted, match="limit of 1 streams"):
@@ -234,7 +234,7 @@ def test_a_load_that_stalls_is_ended_and_told_why(scripted):
 def test_a_scan_that_nobody_reads_loses_its_slot(scripted, monkeypatch, stall_seconds, max_streams):
     server, ended = scripted(max_streams=max_streams), threading.Event()
 
-    def scan(_):
+    def scan(**_):
         try:
             yield from itertools.repeat(Rows(np.arange(100_000), np.ones((100_000, 2), np.float32), [{}] * 100_000))
         finally:

@@ -13,7 +13,7 @@ from tests.support.server import environment
 
 RING = keys.KeyRing(["writer"], ["reader"])
 WRITES = {"CreateCollection", "DropCollection", "Configure", "Upsert", "BulkIndex", "Update", "Delete"}
-WRITES |= {"Reindex", "Rollback", "Compact", "Check", "SetAlias", "DeleteAlias"}
+WRITES |= {"Reindex", "Rollback", "Compact", "Check", "SetAlias", "DeleteAlias", "Replace"}
 
 
 @pytest.fixture(autouse=True)
