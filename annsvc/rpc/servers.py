@@ -86,7 +86,7 @@ class Servers:
             suspicious = now - min(waits, default=now) > SUSPECT_SECONDS
             for probe in probes:
                 probe.advance(suspicious)
-            if not all(server.avoided for server in self.all):  # Else a slow answer is the best to be had.
+            if any(probe.serves for probe in probes):  # Else a slow answer is the best to be had.
                 for server in self.all:
                     if server.frozen and server.waits:
                         server.link.abandon()
@@ -112,6 +112,7 @@ class _Probe:
 
     def __init__(self, server: Server) -> None:
         self._server, self._asked_at = server, -math.inf
+        self.serves = False  # By its last answer.
         self._channel: Any = None
         self._answer: Any = None
 
@@ -131,13 +132,13 @@ class _Probe:
         server, code = self._server, answer.code()
         server.frozen = code is grpc.StatusCode.DEADLINE_EXCEEDED and server.heard_at < self._asked_at
         if code is grpc.StatusCode.OK:
-            serves = answer.result().status == health_pb2.HealthCheckResponse.SERVING
+            self.serves = answer.result().status == health_pb2.HealthCheckResponse.SERVING
         else:  # A proxy may pass on our service alone, and its refusal is then all that can be learnt.
-            serves = code not in (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.DEADLINE_EXCEEDED)
+            self.serves = code not in (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.DEADLINE_EXCEEDED)
             self.hang_up()
         if server.frozen:
             server.avoid()
-        elif serves and self._asked_at - server.failed_at >= server.avoid_seconds:
+        elif self.serves and self._asked_at - server.failed_at >= server.avoid_seconds:
             server.avoided = False
 
     def hang_up(self) -> None:
