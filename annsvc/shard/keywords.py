@@ -22,6 +22,17 @@ def index_of(snapshot: Snapshot, collection: str) -> TextIndex:
     return snapshot.rows.text
 
 
+def matching(snapshot: Snapshot, collection: str, text: str, statistics: np.ndarray | None = None) -> np.ndarray:
+    """The live rows that a keyword query for this text matches, ascending.
+
+    If there are other shards, `statistics` must be the sum of every shard's `text_statistics([text])`: joined words
+    count apart only if no row of the whole collection holds them joined.
+    """
+    index = index_of(snapshot, collection)
+    snapshot.selection(None)  # Refuses while a live row is damaged.
+    return index.matching(snapshot.rows, text, statistics)
+
+
 def search(snapshot: Snapshot, collection: str, request: QueryRequest, statistics: np.ndarray | None) -> Neighbors:
     """`statistics` is the sum of every shard's, if there are others."""
     assert request.text is not None

@@ -103,6 +103,12 @@ class TextIndex:
             results.append((found[best], scores[best]))
         return results
 
+    def matching(self, rows: IndexedRows, text: str, statistics: np.ndarray | None = None) -> np.ndarray:
+        """All the rows that `search` would find, ascending."""
+        corpus, query = self._corpus_of(rows), Query(text)
+        postings = corpus.postings(query)
+        return corpus.matching(query, postings, corpus.statistics(postings) if statistics is None else statistics)
+
     def due(self, rows: IndexedRows) -> bool:
         coverage = self._saved_coverage or self._noted_coverage
         if (behind := len(rows) + len(rows.revised) - sum(coverage)) <= 0:

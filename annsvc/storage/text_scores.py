@@ -59,6 +59,14 @@ class Corpus:
         """Counts that add up over shards: the texts, their words, and the texts that hold each term."""
         return np.array([*self.totals, *(len(each.texts) for each in postings)], np.int64)
 
+    def matching(self, query: Query, postings: Sequence[Postings], totals: np.ndarray) -> np.ndarray:
+        """The rows with any term, ascending."""
+        holds = np.zeros(len(self.texts), bool)
+        for (texts, _), weight in zip(postings, query.weights(totals[0], totals[2:]), strict=True):
+            if weight > 0:
+                holds[texts] = True
+        return np.sort(self.texts["row"][holds])
+
     def scored(self, query: Query, postings: Sequence[Postings], totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows with any term, and for each Σ weight × n (k₁ + 1) / (n + k₁ (1 - b + b × length / mean length))."""
         scores, mean_length = np.zeros(len(self.texts)), totals[1] / max(totals[0], 1) or 1
