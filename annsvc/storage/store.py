@@ -30,7 +30,7 @@ SMALL_BYTES = 1 << 20  # A store up to this size is verified as it opens.
 _CACHED_BLOCKS = 64
 _STRING_BYTES = 48  # What Python spends on a string besides its text.
 DAMAGED = "damaged"  # The setting that lists the blocks of rows known to be.
-TEXT_FIELD = "text_field"
+TEXT_FIELD, _TEXT_LANGUAGE = "text_field", "text_language"
 
 
 class Store:
@@ -72,9 +72,12 @@ class Store:
         with suppress(OSError):  # Reading goes on without it.
             self._journal.sync()
 
+    def _text_settings(self) -> list[str]:
+        return [json.loads(self.settings.get(name, "null")) or "" for name in (TEXT_FIELD, _TEXT_LANGUAGE)]
+
     def _new_text_index(self) -> TextIndex | None:
-        field = json.loads(self.settings.get(TEXT_FIELD, "null"))
-        return TextIndex(self.folder, field) if field else None
+        field, language = self._text_settings()
+        return TextIndex(self.folder, field, language) if field else None
 
     def discard_field_indexes(self) -> None:
         """Later versions of the rows make them anew."""
@@ -261,8 +264,8 @@ class Store:
             self._shared.places.revise(Places(*(column[:revisions] for column in places)))
             self._shared.places.add(Places(*(column[revisions:] for column in places)))
         if change.settings:
-            before, self.settings = self.settings, self.settings | dict(change.settings)
-            if self.settings.get(TEXT_FIELD) != before.get(TEXT_FIELD):
+            before, self.settings = self._text_settings(), self.settings | dict(change.settings)
+            if self._text_settings() != before:
                 self._text = self._new_text_index()
         self._shared.places.kill(change.killed)
         count = self.rows.count + len(change.ids) - len(change.killed)

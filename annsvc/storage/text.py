@@ -38,9 +38,9 @@ def _file_names(folder: Path) -> set[str]:
 class TextIndex:
     """Of one field of one store, for any thread."""
 
-    def __init__(self, folder: Path, field: str) -> None:
-        self._folder, self.field = folder, field
-        self._root = digest(json.dumps([field, text_words.RULES]).encode())
+    def __init__(self, folder: Path, field: str, language: str = "") -> None:
+        self._folder, self.field, self.language = folder, field, language
+        self._root = digest(json.dumps([field, text_words.rules(language)]).encode())
         self._lock, self._saving = forks.reader_lock(), threading.Lock()
         self._saved_coverage: Coverage | None = None
         self._revised = np.empty(0, np.int32)  # The longest that any reader has brought.
@@ -72,7 +72,7 @@ class TextIndex:
     def statistics(self, rows: IndexedRows, texts: Sequence[str]) -> np.ndarray:
         """What BM25 needs to know of these rows to score these texts, as counts that add up over shards."""
         corpus = self._corpus_of(rows)
-        counts = (corpus.statistics(corpus.postings(Query(text))) for text in texts)
+        counts = (corpus.statistics(corpus.postings(Query(text, self.language))) for text in texts)
         return np.concatenate([np.empty(0, np.int64), *counts])
 
     def search(
@@ -88,7 +88,7 @@ class TextIndex:
         `statistics` is the sum over all shards, if there are others.
         """
         corpus, results = self._corpus_of(rows), []
-        for query in map(Query, texts):
+        for query in (Query(text, self.language) for text in texts):
             postings = corpus.postings(query)
             if statistics is None:
                 totals = corpus.statistics(postings)
@@ -105,7 +105,7 @@ class TextIndex:
 
     def matching(self, rows: IndexedRows, text: str, statistics: np.ndarray | None = None) -> np.ndarray:
         """All the rows that `search` would find, ascending."""
-        corpus, query = self._corpus_of(rows), Query(text)
+        corpus, query = self._corpus_of(rows), Query(text, self.language)
         postings = corpus.postings(query)
         return corpus.matching(query, postings, corpus.statistics(postings) if statistics is None else statistics)
 
@@ -121,7 +121,7 @@ class TextIndex:
 
     def is_sound(self, rows: IndexedRows) -> bool:
         """Whether the index, both in memory and in its files, gives each live row its own words. No save may run."""
-        stored = TextIndex(self._folder, self.field)
+        stored = TextIndex(self._folder, self.field, self.language)
         try:
             if can_be_stored():
                 stored._load(rows)
@@ -133,7 +133,7 @@ class TextIndex:
             return False
         for some in rows.blocks(np.flatnonzero(rows.live)) if found else ():
             progress.checkpoint()
-            words = (text_words.words(self._text_of(each)) for each in rows.texts(some))
+            words = (text_words.words(self._text_of(each), self.language) for each in rows.texts(some))
             expected = np.array([(len(each), checksum(each)) for each in words], np.uint64)
             if any((own[some] != expected).any() for own in found):
                 return False
@@ -262,7 +262,7 @@ class TextIndex:
             text = self._text_of(stored)
             fingerprint = digest(text.encode(errors="replace"))
             if fingerprint != (int(digests[latest[row]]) if row < len(latest) and latest[row] >= 0 else _NO_TEXT):
-                words = text_words.words(text)
+                words = text_words.words(text, self.language)
                 entries.append((row, len(words), fingerprint))
                 spaced.append(" ".join(words))
         return np.array(entries, TEXT), spaced

@@ -9,9 +9,10 @@ import sqlite3
 import weakref
 import zlib
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from functools import cache
+from itertools import chain, zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -20,14 +21,18 @@ from annsvc.errors import FailedPrecondition
 from annsvc.runtime import progress
 from annsvc.storage import forks
 from annsvc.storage.growing import Growing
-from annsvc.storage.text_words import Term
+from annsvc.storage.text_words import MAX_FORMS, OR, Term
 
 # A text is one row's words at one time. A row whose text was updated has several, of which the last counts.
 TEXT = np.dtype([("row", "<i4"), ("length", "<i4"), ("digest", "<u8")])
 
 # The words arrive folded and with spaces between them, and the "ascii" tokenizer leaves all else alone.
-_TABLES = """
-CREATE VIRTUAL TABLE texts USING fts5(words, content='', columnsize=0, tokenize='ascii');
+# Each further form of a word is in a further column, at the same position.
+_COLUMNS = ", ".join(f"form{number}" for number in range(MAX_FORMS))
+_INSERT = f"INSERT INTO texts (rowid, {_COLUMNS}) VALUES (?{', ?' * MAX_FORMS})"
+_NO_FORM = "·"  # Keeps the position of a word that has no form for a column. No word is spelled so.
+_TABLES = f"""
+CREATE VIRTUAL TABLE texts USING fts5({_COLUMNS}, content='', columnsize=0, tokenize='ascii');
 CREATE VIRTUAL TABLE places USING fts5vocab(texts, instance);
 """
 _CACHED_TERMS = 256
@@ -81,9 +86,22 @@ def can_be_stored() -> bool:
     return True
 
 
+def _columns(text: str) -> list[str]:
+    columns = [text]
+    if OR in text:
+        forms = zip_longest(*(word.split(OR) for word in text.split()), fillvalue=_NO_FORM)
+        columns = list(map(" ".join, forms))
+    return columns + [""] * (MAX_FORMS - len(columns))
+
+
+def _placed(text: str, first: int) -> Iterator[tuple[int, str]]:
+    """Each form that the table holds of a text, after its position."""
+    return chain.from_iterable(enumerate(column.split(), first) for column in _columns(text))
+
+
 def checksum(words: Sequence[str]) -> int:
-    """Σ CRC-32 of a word × its position, which `TextPart.add_checksums` finds again from the postings."""
-    return sum(zlib.crc32(word.encode()[:_WORD_BYTES]) * place for place, word in enumerate(words, 1)) % 2**64
+    """Σ CRC-32 of a form × its position, which `TextPart.add_checksums` finds again from the postings."""
+    return sum(zlib.crc32(form.encode()[:_WORD_BYTES]) * place for place, form in _placed(" ".join(words), 1)) % 2**64
 
 
 class TextPart:
@@ -124,7 +142,7 @@ class TextPart:
         """The texts are numbered from `first`."""
         with self._lock:
             with self._connection:
-                self._connection.executemany("INSERT INTO texts (rowid, words) VALUES (?, ?)", enumerate(words, first))
+                self._connection.executemany(_INSERT, ((at, *_columns(text)) for at, text in enumerate(words, first)))
             self._added += 1
             if self._cached:
                 self._extend_cached(first, words)
@@ -136,11 +154,11 @@ class TextPart:
         """FTS5 lists a word's places only from the start, which takes long for a common one."""
         places = defaultdict(list)
         for number, text in enumerate(words, first):
-            for place, word in enumerate(text.split(), number << 32):
-                places[word].append(place)
+            for place, form in _placed(text, number << 32):
+                places[form].append(place)
         for term, known in self._cached.items():
-            if term[0] in places:
-                new = _postings(term, lambda word: np.array(places.get(word, ()), np.int64))
+            if not places.keys().isdisjoint(term[0].split(OR)):
+                new = _postings(term, lambda form: np.array(places.get(form, ()), np.int64))
                 self._cached[term] = Postings.joined([known, new])
 
     def postings(self, terms: Sequence[Term]) -> list[Postings]:
@@ -174,17 +192,20 @@ class TextPart:
             np.add.at(sums, numbers[numbers < len(sums)], terms[numbers < len(sums)])
             start = found[-1][0] + b"\1"
 
-    def _places(self, word: str) -> np.ndarray:
+    def _places(self, form: str) -> np.ndarray:
         """Each occurrence, as its text's number × 2³² + its position. One string crosses into Python fastest."""
         query = 'SELECT group_concat(doc << 32 | "offset") FROM places WHERE term = ?'
-        [(listed,)] = self._connection.execute(query, (word,))
+        [(listed,)] = self._connection.execute(query, (form,))
         return np.fromstring(listed or "", np.int64, sep=",")
 
 
 def _postings(term: Term, places: Callable[[str], np.ndarray]) -> Postings:
-    ends = places(term[0])
+    def of_any_form(word: str) -> np.ndarray:
+        return np.unique(np.concatenate(list(map(places, word.split(OR))))) if OR in word else places(word)
+
+    ends = of_any_form(term[0])
     for word in term[1:]:
         if len(ends):
-            ends = np.intersect1d(ends + 1, places(word), assume_unique=True)
+            ends = np.intersect1d(ends + 1, of_any_form(word), assume_unique=True)
     texts, counts = np.unique(ends >> 32, return_counts=True)
     return Postings(texts.astype(np.int32), counts.astype(np.int32))

@@ -6,7 +6,7 @@ collection, a result depends neither on the sharding nor on the history of write
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, islice
 
 import numpy as np
 
@@ -18,15 +18,22 @@ _K1, _B = 1.2, 0.75
 
 
 class Query:
-    def __init__(self, text: str) -> None:
+    """It has a lookup for each spelling, so that shards' statistics still line up while their language changes."""
+
+    def __init__(self, text: str, language: str) -> None:
         self._terms = text_words.terms(text)
-        self.lookups: list[Term] = list(dict.fromkeys(chain(self._terms, *self._terms.values())))
+        self._spellings = list(dict.fromkeys(chain(self._terms, *self._terms.values())))
+        words = iter(text_words.compared(list(chain(*self._spellings)), language))
+        self.lookups: list[Term] = [tuple(islice(words, len(term))) for term in self._spellings]
 
     def weights(self, texts: int, holders: np.ndarray) -> np.ndarray:
-        """Lucene's inverse document frequency for each lookup, or 0 for a stand-in that is not needed."""
-        held = dict(zip(self.lookups, holders.tolist(), strict=True))
+        """Lucene's inverse document frequency for each lookup, or 0 for a repeat or a stand-in that is not needed."""
+        held = dict(zip(self._spellings, holders.tolist(), strict=True))
         used = {each for term, stand_ins in self._terms.items() for each in ([term] if held[term] else stand_ins)}
-        return np.log1p((texts - holders + 0.5) / (holders + 0.5)) * [term in used for term in self.lookups]
+        counted = list({self.lookups[at]: at for at, term in enumerate(self._spellings) if term in used}.values())
+        weights = np.zeros(len(holders))
+        weights[counted] = np.log1p((texts - holders + 0.5) / (holders + 0.5))[counted]
+        return weights
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,74 +1,106 @@
-"""Split text into the words that keyword search compares.
+"""Split text into the words that keyword search compares, and stem them.
 
 SQLite's own tokenizers take a whole Chinese sentence for one word, and fold neither full-width forms nor "ß".
+
+A word may have several forms, with "|" between them, and two words match if they share one. A stemmer needs the accents
+that a query may lack, so "aimées" has both its own stem and that of "aimees". Whatever matches without a language
+therefore matches with one.
 """
 
 import re
+import threading
 import unicodedata
+from collections.abc import Iterable, Sequence
 from itertools import pairwise
+
+import Stemmer
+
+from annsvc.errors import FailedPrecondition
+from annsvc.storage.text_letters import BREAK, HAN, UNSPACED, plain, spelled
 
 Term = tuple[str, ...]  # Words that must follow each other.
 
-RULES = f"1, Unicode {unicodedata.unidata_version}"  # An index made under other rules is built again.
-
-_JOINERS = dict.fromkeys("-/\u2010", "-") | dict.fromkeys("_.:@\\", "_")  # Those of prose, and those of code.
+OR = "|"
+MAX_FORMS = 4  # Two stems of a word, and two of the longer word that it begins.
+_LONGEST_STEMMED = 100  # Anything longer is no word of a language, and some stemmers take quadratic time.
 _PROSE = re.compile(r"[^_\d]+")
-# Accents of Latin, Greek and Cyrillic, the optional vowels of Hebrew and Arabic, and characters that do not show.
-# Other scripts' marks spell the word, and stay.
-_IGNORED = re.compile(
-    "[\u0300-\u036f\u1ab0-\u1aff\u1dc0-\u1dff\u0591-\u05bd\u05bf\u05c1\u05c2\u05c7\u0640\u064b-\u065f\u0670"
-    "\u00ad\u200d\u2060\ufe00-\ufe0f\U000e0100-\U000e01ef]"
-)
-_UNACCENTED = {"ø": "o", "ł": "l", "đ": "d", "ħ": "h", "ı": "i", "æ": "ae", "œ": "oe"}  # They do not decompose.
-_HAN = "\u3005-\u3007\u3400-\u9fff\uf900-\ufaff\U00020000-\U0003ffff"
-# With Thai, Lao, Myanmar, Khmer, kana, and Hangul, which writes its particles onto the word.
-_UNSPACED = _HAN + "\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u3040-\u30ff\uac00-\ud7af"
-_IS_HAN, _CHARACTER, _RUN = re.compile(f"[{_HAN}]"), re.compile(f"([{_UNSPACED}])"), re.compile(f"([{_UNSPACED}]+)")
+_IS_HAN, _CHARACTER, _RUN = re.compile(f"[{HAN}]"), re.compile(f"([{UNSPACED}])"), re.compile(f"([{UNSPACED}]+)")
+_stemmers = threading.local()  # A stemmer keeps the word that it is working on, so threads cannot share one.
 
 
-class _Classes(dict[int, str]):
-    """A table for `str.translate`: letters, digits and marks stay, a joiner becomes "-" or "_", the rest a space."""
-
-    def __missing__(self, code: int) -> str:
-        character = chr(code)
-        if unicodedata.category(character)[0] in "LNM":
-            plain = _UNACCENTED.get(character, character)
-        else:
-            plain = _JOINERS.get(character, " ")
-        if code <= 0xFFFF:  # Bounds the table.
-            self[code] = plain
-        return plain
+def rules(language: str) -> str:
+    """Names all that decides a text's words. An index made under other rules is built again."""
+    stemming = f", {language} by PyStemmer {Stemmer.version()}" if language else ""
+    return f"2, Unicode {unicodedata.unidata_version}{stemming}"
 
 
-_CLASSES = _Classes()
+def _stems(text: str, language: str) -> list[str]:
+    """The plain stem of each word of a text in lower case."""
+    if (stemmer := getattr(_stemmers, language, None)) is None:
+        if language not in Stemmer.algorithms():
+            raise FailedPrecondition(
+                f"PyStemmer {Stemmer.version()} cannot stem {language}: upgrade it, or configure another text_language"
+            )
+        setattr(_stemmers, language, stemmer := Stemmer.Stemmer(language, 0))  # Its cache is slower than stemming.
+    unstemmed = text.split()
+    stems = plain(" ".join([stemmer.stemWord(word) if len(word) <= _LONGEST_STEMMED else word for word in unstemmed]))
+    return [stem or plain(word) for stem, word in zip(stems.split(" "), unstemmed, strict=True)]
 
 
-def _folded(text: str) -> str:
-    if text.isascii():
-        return text.lower().translate(_CLASSES)
-    decomposed = unicodedata.normalize("NFKD", text.replace("™", " "))  # It would become the word's last letters.
-    return unicodedata.normalize("NFC", _IGNORED.sub("", decomposed.casefold())).translate(_CLASSES)
+def _either(forms: Iterable[str]) -> str:
+    return OR.join(sorted(set(forms)))
 
 
-def _parted(folded: str) -> list[str]:
-    return folded.replace("_", " ").replace("-", " ").split()
+def compared(spellings: Sequence[str], language: str) -> list[str]:
+    """Words as they are spelled, in the forms in which they are compared."""
+    text = " ".join(spellings)
+    if not (language and text):
+        return plain(text).split()
+    lower = (text.replace("I", "ı").replace("İ", "i") if language == "turkish" else text).casefold()
+    stems = _stems(lower, language)
+    if (unaccented := plain(text)) == lower:
+        return stems
+    pairs = zip(stems, _stems(unaccented, language), strict=True)
+    return [stem if stem == other else _either((stem, other)) for stem, other in pairs]
 
 
-def words(text: str) -> list[str]:
-    """The words of a stored text. In a script without spaces, each character is one."""
-    folded = _folded(text)
-    return _parted(folded if folded.isascii() else " ".join(_CHARACTER.split(folded)))
+def _parted(text: str) -> list[str]:
+    return text.replace("_", " ").replace("-", " ").split()
+
+
+def words(text: str, language: str = "") -> list[str]:
+    """The words of a stored text. In a script without spaces, each character is one.
+
+    An invisible break parts words, and the first of them also stands for them all written as one.
+    """
+    text = spelled(text)
+    spellings = _parted(text if text.isascii() else " ".join(_CHARACTER.split(text)))
+    if BREAK not in text:
+        return compared(spellings, language)
+    parts: list[str] = []
+    wholes = {}
+    for spelling in spellings:
+        if len(own := spelling.replace(BREAK, " ").split()) > 1:
+            wholes[len(parts)] = "".join(own)
+        parts += own
+    found = compared(parts, language)
+    for at, whole in zip(wholes, compared(list(wholes.values()), language), strict=True):
+        found[at] = _either([*found[at].split(OR), *whole.split(OR)])
+    return found
 
 
 def terms(query: str) -> dict[Term, list[Term]]:
-    """The distinct terms of a query, each with those that stand in for it if no row holds it.
+    """The distinct terms of a query as it spells them, each with those that stand in for it if no row holds it.
 
     Joined words, as in "os.path" or "SKU-12", are one term, or every row with "SKU" would compete with the right one.
     In prose, as in "thread-safe" or "read/write", the words count on their own as well.
     A script without spaces gives each pair of neighbours, and each Han character, since one can be a word.
+    A query with invisible breaks is read both with and without them.
     """
     found: dict[Term, list[Term]] = {}
-    for position, piece in enumerate(_RUN.split(_folded(query))):
+    if BREAK in (text := spelled(query)):
+        text = f"{text.replace(BREAK, ' ')} {text.replace(BREAK, '')}"
+    for position, piece in enumerate(_RUN.split(text)):
         if position % 2:
             found |= {(character,): [] for character in piece if len(piece) == 1 or _IS_HAN.match(character)}
             found |= {pair: [] for pair in pairwise(piece)}

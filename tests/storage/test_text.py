@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+import Stemmer
 
 from annsvc.errors import FailedPrecondition
 from annsvc.storage import text, text_words
@@ -39,8 +40,8 @@ class Texts:
         patch_rows(self.store, np.array(ids), [{"body": body} for body in bodies])
         self.expected.update((row_id, body or "") for row_id, body in zip(ids, bodies, strict=True))
 
-    def index(self):
-        return TextIndex(self.folder, "body")
+    def index(self, language=""):
+        return TextIndex(self.folder, "body", language)
 
     def check(self, index, rows=None, expected=None):
         rows = self.store.rows if rows is None else rows
@@ -48,6 +49,8 @@ class Texts:
             truth = bm25(expected or self.expected, query)[:20]
             assert rows.ids[found].tolist() == [row_id for row_id, _ in truth]
             assert scores.tolist() == pytest.approx([score for _, score in truth])
+            every = [row_id for row_id, _ in bm25(expected or self.expected, query)]
+            assert sorted(rows.ids[index.matching(rows, query)].tolist()) == sorted(every)
 
 
 @pytest.fixture
@@ -109,6 +112,43 @@ def test_joined_words_that_were_asked_for_before_are_found_in_later_rows(texts):
         assert index.search(texts.store.rows, ["os.path"], 10)[0][0].tolist() == expected
 
 
+def test_stemmed_scores_are_those_of_the_stems(texts):
+    stemmer = Stemmer.Stemmer("english")
+    vocabulary = [stem + end for stem in ("walk", "paint", "connect", "the", "w1") for end in ("", "s", "ed", "ing")]
+    texts.write(list(range(200)), [" ".join(texts.rng.choice(vocabulary, 1 + row % 9)) for row in range(200)])
+    stems = {row: " ".join(stemmer.stemWords(body.split())) for row, body in texts.expected.items()}
+    for query in ("walking", "paints painted connection"):
+        [(found, scores)] = texts.index("english").search(texts.store.rows, [query], 200)
+        truth = dict(bm25(stems, " ".join(stemmer.stemWords(query.split()))))
+        assert dict(zip(found.tolist(), scores.tolist(), strict=True)) == pytest.approx(truth)
+
+
+def test_a_word_with_several_forms_counts_once_in_old_rows_and_new(texts):
+    bodies = ["bien aimées", "bien aimees", "bien aimer", "bien aim\u200bées", "aimées bien", "mal vu"]
+    index, queries = texts.index("french"), ["aimées", "bien_aimées"]
+    for first in (0, 6):  # The second time, the terms are cached.
+        texts.write(list(range(first, first + 6)), bodies)
+        (found, scores), (joined, _) = index.search(texts.store.rows, queries, 20)
+        assert (set(found % 6), set(joined % 6), len(found)) == ({0, 1, 2, 3, 4}, {0, 1, 2, 3}, 5 + 5 * bool(first))
+        assert len(set(scores[found % 6 != 3])) == 1
+    index.save(texts.store.rows)
+    assert index.is_sound(texts.store.rows)
+
+
+@pytest.mark.parametrize("change", ["language", "no language", "stemmer"])
+def test_an_index_saved_under_other_rules_is_built_again(texts, monkeypatch, change):
+    texts.write(list(range(300)), ["running"] * 300)
+    texts.index("english").save(texts.store.rows)
+    assert not texts.index("english").due(texts.store.rows)
+    if change == "stemmer":
+        monkeypatch.setattr(Stemmer, "version", lambda: "99")
+    index = texts.index({"language": "finnish", "no language": "", "stemmer": "english"}[change])
+    assert index.due(texts.store.rows) and index.is_sound(texts.store.rows)
+    assert len(index.matching(texts.store.rows, "running")) == 300
+    assert len(index.matching(texts.store.rows, "run")) == (300 if change == "stemmer" else 0)
+    assert index.due(texts.store.rows)
+
+
 def test_each_moment_gets_its_own_answer_in_any_order_and_from_any_thread(texts):
     moments = []
     for _ in range(12):
@@ -132,7 +172,9 @@ def test_a_saved_index_reads_only_what_came_after(texts, monkeypatch):
     texts.write([1, 300])
     texts.revise([5])
     split = []
-    monkeypatch.setattr(text_words, "words", lambda body, words=text_words.words: split.append(body) or words(body))
+    monkeypatch.setattr(
+        text_words, "words", lambda *given, words=text_words.words: split.append(given) or words(*given)
+    )
     assert not texts.index().due(texts.store.rows)
     texts.check(texts.index())
     assert len(split) == 3
