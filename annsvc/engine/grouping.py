@@ -53,14 +53,16 @@ class Admission:
         return narrowed(where, {self._field: {"$nin": full}})
 
 
-def fused(keywords: Ranking, nearest: Ranking, field: str | None) -> Ranking:
-    """Reciprocal rank fusion: a row scores Σ 1 / (60 + rank) over the two rankings.
+def fused(keywords: Ranking, nearest: Ranking, field: str | None, alpha: float | None) -> Ranking:
+    """Reciprocal rank fusion: a row scores Σ weight / (60 + rank) over the two rankings.
+
+    The weights are 2 (1 - alpha) for keywords and 2 alpha for vectors, or 1 for both.
 
     A group's best hits in the two rankings share their ranks, though they be different rows; so do its second best,
     and so on. Among rows that share them, the one with the better ranks of its own leads. Any other tie goes to the
     better keyword rank, so the one row that holds an error code leads the merely nearest row.
     """
-    hits = Ranking.joined([keywords.without(["scores"]), nearest])
+    hits = Ranking.joined([keywords.without(["scores"]), nearest.without(["scores"])])
     _, first, row_of = np.unique(hits.ids, return_index=True, return_inverse=True)
     sides = np.split(row_of, [len(keywords)])
     own = np.full((2, len(first)), np.inf)
@@ -73,7 +75,8 @@ def fused(keywords: Ranking, nearest: Ranking, field: str | None) -> Ranking:
             for place in places[side].keys() & places[other].keys():
                 row = sides[side][places[side][place]]
                 shared[other, row] = min(shared[other, row], places[other][place] + 1)
-    scores, own_scores = ((1 / (_RANK_DAMPING + ranks)).sum(axis=0).astype(np.float32) for ranks in (shared, own))
+    weights = 1 if alpha is None else 2 * np.array([[1 - alpha], [alpha]])
+    scores, own_scores = ((weights / (_RANK_DAMPING + ranks)).sum(axis=0).astype(np.float32) for ranks in (shared, own))
     order = np.lexsort((first, -own_scores, shared[0], -scores))
     return Ranking({**hits[first[order]].columns, "scores": scores[order]})
 

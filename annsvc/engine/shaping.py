@@ -136,13 +136,21 @@ class _Round:
             yield from self._shaped(_of_queries(self._plain, slice(count * part // parts, count * (part + 1) // parts)))
 
     def _shaped(self, plain: QueryRequest) -> list[Ranking]:
-        found = self._ranked(self._source.nearest if plain.text is None else self._source.keywords, plain)
         if plain.text is not None and plain.vectors is not None:
-            nearest = self._ranked(self._source.nearest, replace(plain, text=None))
-            found = [self._capped(fused(*sides, self._request.group_by)) for sides in zip(found, nearest, strict=True)]
+            found = self._hybrid(plain)
+        else:
+            found = self._ranked(self._source.nearest if plain.text is None else self._source.keywords, plain)
         if diversity := self._request.diversity:
             found = [_diversified(hits, self._picks, diversity, self._source.metric) for hits in found]
         return found
+
+    def _hybrid(self, plain: QueryRequest) -> list[Ranking]:
+        """A side that has no weight is not searched."""
+        field, alpha = self._request.group_by, self._request.alpha
+        keywords = [] if alpha == 1 else self._ranked(self._source.keywords, plain)
+        nearest = [] if alpha == 0 else self._ranked(self._source.nearest, replace(plain, text=None))
+        sides = zip(keywords or [hits[:0] for hits in nearest], nearest or [hits[:0] for hits in keywords], strict=True)
+        return [self._capped(fused(*pair, field, alpha)) for pair in sides]
 
     def _fetch(self, search: _Search, plain: QueryRequest) -> list[Ranking]:
         progress.checkpoint()

@@ -1,6 +1,6 @@
 """Keyword, hybrid, grouped and bounded search on the Python manual, and what an update and a plain query cost.
 
-python -m loadtest.search.retrieval [keywords] [shaped] [update] [plain --before CHECKOUT_OF_AN_EARLIER_RELEASE]
+python -m loadtest.search.retrieval [keywords] [hybrid] [shaped] [update] [plain --before EARLIER_CHECKOUT]
 """
 
 import argparse
@@ -15,7 +15,9 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
+import Stemmer
 
+import annsvc
 from annsvc.storage import text_words
 from loadtest.support import datasets
 from loadtest.support.measure import check, filled, seconds, verdict
@@ -24,47 +26,70 @@ K = 10
 _NAME = re.compile(r"\w+(?:[.-]\w+)*", re.ASCII)
 _CODE_LIKE = re.compile(r"[A-Za-z0-9]_[A-Za-z]|[a-z][A-Z]|[A-Za-z][0-9]|[a-z]{2}\.[a-z]{2}|^[A-Z]{6,}$")
 _RARE = 3  # Chunks that hold an identifier.
+_ALPHAS = (0, 0.1, 0.2, 0.3, 0.5, 0.7, 1)
+
+
+def _agreement(items: annsvc.Collection, chunks: list[str], titles: list[str], language: str) -> tuple[float, float]:
+    """The share of bm25s's ten best that are ours too: on all titles, and on those without joined words."""
+    import bm25s
+
+    def words(text: str) -> list[str]:
+        """The peer gets our unstemmed words, and Snowball's stemmer itself."""
+        return stemmer.stemWords(text_words.words(text)) if stemmer else text_words.words(text)
+
+    stemmer, peer = language and Stemmer.Stemmer(language), bm25s.BM25(k1=1.2, b=0.75, method="lucene")
+    peer.index(list(map(words, chunks)), show_progress=False)
+    items.configure(text_field="body", text_language=language)
+    print(f"  {language or 'no'} stemming")
+    print(f"    the first query, which builds the text index: {seconds(lambda: items.query(text='a')):.2f} s")
+    start, hits = time.perf_counter(), items.query(text=titles, k=K)
+    print(f"    a section title as keywords: {1e3 * (time.perf_counter() - start) / len(titles):.2f} ms")
+    shared, plain = [], []
+    for title, ids in zip(titles, hits.ids, strict=True):
+        asked = list(dict.fromkeys(words(title)))
+        scores = peer.get_scores(asked) if asked else np.zeros(1)
+        best = np.argsort(-scores, kind="stable")[:K]
+        if len(best := best[scores[best] > 0]):
+            shared.append(np.isin(best, ids).mean())
+            plain.append(all(len(term) == 1 for term in text_words.terms(title)))
+    check(f"  share of bm25s's ten best that are ours too, on {len(shared):,} titles", np.mean(shared), "≥", 0.9)
+    print(f"    on the {sum(plain):,} without joined words, which bm25s parts: {np.mean(shared, where=plain):.4f}")
+    return np.mean(shared), np.mean(shared, where=plain)
 
 
 def keywords(options: argparse.Namespace) -> None:
-    import bm25s
-
     pages, chunks = datasets.manual_chunks()
     titles, data = datasets.manual_titles()[: options.queries], datasets.manual()
     print(f"Keywords: {len(chunks):,} chunks of {len(set(pages))} pages")
-    peer = bm25s.BM25(k1=1.2, b=0.75, method="lucene")
-    peer.index([text_words.words(chunk) for chunk in chunks], show_progress=False)
+    with filled(data.rows, data.metric, [{"body": chunk} for chunk in chunks]) as items:
+        unstemmed, stemmed = (_agreement(items, chunks, titles, language) for language in ("", "english"))
+    check("agreement with stemming", stemmed[0], "≥", unstemmed[0])
+    check("  on titles without joined words", stemmed[1], "≥", unstemmed[1])
+
+
+def hybrid(options: argparse.Namespace) -> None:
+    (_, chunks), data = datasets.manual_chunks(), datasets.manual()
+    holders = Counter(name for chunk in chunks for name in set(_NAME.findall(chunk)))
+    rare = sorted(name for name, count in holders.items() if count <= _RARE and _CODE_LIKE.search(name))
+    names = np.random.default_rng(0).permutation(rare)[: options.queries].tolist()
+    print(f"Hybrid search: the share of {len(names):,} rare identifiers that are in the first hits")
+
+    def found(texts: list[str], k: int, **how: float) -> float:
+        vectors = datasets.MODELS["wordllama"](texts) if how else None
+        hits = items.query(vectors, k, text=texts, monitored=False, **how)
+        answers = zip(names, hits.ids, hits.counts, strict=True)
+        return np.mean([any(name in chunks[at] for at in ids[:count]) for name, ids, count in answers])
+
     with filled(data.rows, data.metric, [{"body": chunk} for chunk in chunks]) as items:
         items.configure(text_field="body")
-        print(f"  the first query, which builds the text index: {seconds(lambda: items.query(text='a')):.2f} s")
-        start, hits = time.perf_counter(), items.query(text=titles, k=K)
-        print(f"  a section title as keywords: {1e3 * (time.perf_counter() - start) / len(titles):.2f} ms")
-        shared, plain = [], []
-        for title, ids in zip(titles, hits.ids, strict=True):
-            words = list(dict.fromkeys(text_words.words(title)))
-            scores = peer.get_scores(words) if words else np.zeros(1)
-            best = np.argsort(-scores, kind="stable")[:K]
-            if len(best := best[scores[best] > 0]):
-                shared.append(np.isin(best, ids).mean())
-                plain.append(all(len(term) == 1 for term in text_words.terms(title)))
-        check(f"share of bm25s's ten best that are ours too, on {len(shared):,} titles", np.mean(shared), "≥", 0.9)
-        print(
-            f"  on the {sum(plain):,} without joined words, which bm25s takes apart: {np.mean(shared, where=plain):.4f}"
-        )
-
-        holders = Counter(name for chunk in chunks for name in set(_NAME.findall(chunk)))
-        rare = sorted(name for name, count in holders.items() if count <= _RARE and _CODE_LIKE.search(name))
-        names = np.random.default_rng(0).permutation(rare)[: options.queries].tolist()
-
-        def found(texts: list[str], hybrid: bool) -> float:
-            ids = items.query(datasets.MODELS["wordllama"](texts), K, text=texts if hybrid else None).ids
-            return np.mean([any(name in chunks[at] for at in own) for name, own in zip(names, ids, strict=True)])
-
         items.reindex()
-        check(f"of {len(names):,} rare identifiers, hybrid search finds", found(names, True), "≥", 0.95)
-        print(f"  vectors alone find: {found(names, False):.3f}")
+        check(f"asked alone, in {K} hits", found(names, K, alpha=None), "≥", 0.95)
         asked = [f"where is {name} explained?" for name in names]
-        print(f"  within a question: hybrid {found(asked, True):.3f}, vectors alone {found(asked, False):.3f}")
+        for k in (3, K):
+            alone, shares = found(asked, k), {alpha: found(asked, k, alpha=alpha) for alpha in _ALPHAS}
+            listed = ", ".join(f"{share:.3f} at {alpha}" for alpha, share in shares.items())
+            print(f"  within a question, in {k} hits: {alone:.3f} by keywords alone; by alpha, {listed}")
+            check(f"in {k} hits, at an alpha of 0.2", shares[0.2], "≥", alone)
 
 
 def shaped(options: argparse.Namespace) -> None:
@@ -152,7 +177,7 @@ def plain(options: argparse.Namespace) -> None:
 
 
 def main() -> int:
-    parts = {part.__name__: part for part in (keywords, shaped, update, plain)}
+    parts = {part.__name__: part for part in (keywords, hybrid, shaped, update, plain)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", help="all, unless some are named; plain only with --before")
     parser.add_argument("--queries", type=int, default=1000)
