@@ -5,7 +5,8 @@
 import asyncio
 import numbers
 import uuid
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import datetime
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -35,7 +36,8 @@ class AnnsvcVectorStore(VectorStore):
     """Documents in the collection or alias `name`, which the first write creates under `metric` if need be.
 
     Every search takes `filter`, which is an annsvc filter, and the options of `Collection.query`, such as `group_by`.
-    `score_threshold` is the least relevance. One that starts from a text also takes `mode`.
+    `score_threshold` is the least relevance. One that starts from a text also takes `mode`, and `alpha`, which
+    makes it hybrid.
     Scores rise with similarity.
     """
 
@@ -127,13 +129,16 @@ class AnnsvcVectorStore(VectorStore):
         hits = self._passages.search(vector, text, k, options)
         return hits if least is None else [hit for hit in hits if hit.relevance >= least]
 
+    def _mode_of(self, given: Mode | None, options: Mapping[str, Any]) -> Mode:
+        return _checked(given or (self._mode if options.get("alpha") is None else "hybrid"))
+
     def _search(self, query: str, k: int, mode: Mode | None = None, **options: Any) -> list[Passage]:
-        mode = _checked(mode or self._mode)
+        mode = self._mode_of(mode, options)
         vector = None if mode == "keywords" else self._embedding.embed_query(query)
         return self._near(vector, None if mode == "vector" else query, k, **options)
 
     async def _asearch(self, query: str, k: int, mode: Mode | None = None, **options: Any) -> list[Passage]:
-        mode = _checked(mode or self._mode)
+        mode = self._mode_of(mode, options)
         vector = None if mode == "keywords" else await self._embedding.aembed_query(query)
         return await asyncio.to_thread(self._near, vector, None if mode == "vector" else query, k, **options)
 
@@ -177,7 +182,7 @@ class AnnsvcVectorStore(VectorStore):
     def _diverse(
         self, vector: Any, query: str, k: int, fetch_k: int, lambda_mult: float, mode: Mode | None = None, **more: Any
     ) -> list[Document]:
-        mode = _checked(mode or self._mode)
+        mode = self._mode_of(mode, more)
         start = None if mode == "keywords" else vector, None if mode == "vector" else query
         return _picked(self._near(*start, max(k, fetch_k), **more | _VECTORS), vector, k, lambda_mult)
 
@@ -202,7 +207,7 @@ class AnnsvcTranslator(Visitor):
     """Turns LangChain's structured queries into filters: a self-querying retriever's `structured_query_translator`."""
 
     allowed_operators = tuple(Operator)
-    allowed_comparators = tuple(each for each in Comparator if each != Comparator.LIKE)
+    allowed_comparators = tuple(Comparator)
 
     def visit_operation(self, operation: Operation) -> Filter:
         parts = [argument.accept(self) for argument in operation.arguments]
@@ -211,13 +216,47 @@ class AnnsvcTranslator(Visitor):
         return {f"${operation.operator.value}": parts}
 
     def visit_comparison(self, comparison: Comparison) -> Filter:
-        self._validate_func(comparison.comparator)
-        value = comparison.value
-        if isinstance(value, dict) and value.get("type") in ("date", "datetime"):  # As LangChain's parser gives them.
-            value = np.datetime64(value[value["type"]].removesuffix("Z"))
-        operator = "eq" if comparison.comparator == Comparator.CONTAIN else comparison.comparator.value
-        return {comparison.attribute: {f"${operator}": value}}
+        field, comparator, value = comparison.attribute, comparison.comparator, comparison.value
+        if comparator in (Comparator.IN, Comparator.NIN):
+            values = value if isinstance(value, list | tuple | set | frozenset | np.ndarray) else [value]
+            return {field: {f"${comparator.value}": list(map(_operand, values))}}
+        if comparator == Comparator.LIKE:
+            return {field: _like(field, _as_written(value))}
+        if comparator != Comparator.CONTAIN:
+            return {field: {f"${comparator.value}": _operand(value)}}
+        if isinstance(value, str):
+            return {field: {"$contains": value}}
+        equal = {field: {"$eq": _operand(value)}}  # Which a list is, if one of its items is.
+        return {"$or": [equal, {field: {"$contains": _as_written(value)}}]} if _is_moment(value) else equal
 
     def visit_structured_query(self, structured_query: StructuredQuery) -> tuple[str, dict[str, Any]]:
         where = structured_query.filter
         return structured_query.query, {} if where is None else {"filter": where.accept(self)}
+
+
+def _is_moment(value: Any) -> bool:
+    """LangChain's parser makes such a dict of any string that looks like a date or a time."""
+    return isinstance(value, dict) and value.get("type") in ("date", "datetime")
+
+
+def _as_written(value: Any) -> Any:
+    return value.get(value["type"]) if _is_moment(value) else value
+
+
+def _operand(value: Any) -> Any:
+    if not _is_moment(value):
+        return value
+    try:
+        return datetime.fromisoformat(str(_as_written(value)).upper())
+    except ValueError:
+        raise InvalidArgument(f"the filter holds {_as_written(value)!r:.40}, which is no {value['type']}") from None
+
+
+def _like(field: str, pattern: Any) -> Filter:
+    """Language models write a bare word for "contains" as often as they write SQL's "%word%"."""
+    if isinstance(pattern, str) and "%" not in (part := pattern.strip("%")):
+        if pattern.endswith("%"):
+            return {"$contains" if pattern.startswith("%") else "$prefix": part}
+        if part == pattern:
+            return {"$contains": part}
+    raise InvalidArgument(f'like on field {field!r} takes "part", "%part%" or "start%", not {pattern!r:.40}')

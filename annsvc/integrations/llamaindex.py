@@ -109,7 +109,11 @@ class AnnsvcVectorStore(BasePydanticVectorStore):
             kwargs.setdefault("diversity", 0.5 if threshold is None else 1 - threshold)
         where = self._where(query.filters, self._restriction(query))
         where = both(where, stored.of_documents(query.doc_ids) if query.doc_ids else None)
-        hits = self._passages.search(*_start(query), kwargs | {"where": both(kwargs.get("where"), where)})
+        vector, text, k = _start(query)
+        if vector is not None and text is not None:
+            kwargs.setdefault("alpha", query.alpha)
+        kwargs["where"] = both(kwargs.get("where"), where)
+        hits = self._passages.search(vector, text, k, kwargs, stored.NEEDED)
         nodes = list(map(stored.to_node, hits))
         return VectorStoreQueryResult(nodes, [hit.score for hit in hits], [hit.id for hit in hits])
 
@@ -126,7 +130,8 @@ class AnnsvcVectorStore(BasePydanticVectorStore):
     def _where(self, filters: MetadataFilters | None, ids: list[str] | None) -> Filter | None:
         if filters and not set(stored.SHARED_NAMES).isdisjoint(_keys(filters)):
             self._uncover_fields()
-        return both(_translated(filters) if filters else None, None if ids is None else {"$id": {"$in": ids}}) or None
+        where = _translated(filters, self._passages) if filters else None
+        return both(where, None if ids is None else {"$id": {"$in": ids}}) or None
 
     def _uncover_fields(self) -> None:
         """Update the rows in which a filter would test the document's id in place of the user's field."""
@@ -185,8 +190,6 @@ def _start(query: VectorStoreQuery) -> tuple[list[float] | None, str | None, int
         raise InvalidArgument(f"the query mode {mode.value} needs a query_str")
     if mode != VectorStoreQueryMode.HYBRID:
         return None, text, query.sparse_top_k or k
-    if query.alpha not in (None, 0, 0.5, 1):
-        raise InvalidArgument(f"hybrid search fuses two ranks evenly: alpha must be 0, 0.5 or 1, not {query.alpha}")
     return None if query.alpha == 0 else vector, None if query.alpha == 1 else text, query.hybrid_top_k or k
 
 
@@ -196,9 +199,12 @@ def _keys(filters: MetadataFilters) -> Iterator[str]:
         yield from _keys(one) if isinstance(one, MetadataFilters) else [one.key.partition(".")[0]]
 
 
-def _translated(filters: MetadataFilters) -> Filter:
+def _translated(filters: MetadataFilters, passages: Passages) -> Filter:
     """A group without conditions is passed over."""
-    each = (_translated(one) if isinstance(one, MetadataFilters) else _condition(one) for one in filters.filters)
+    each = (
+        _translated(one, passages) if isinstance(one, MetadataFilters) else _condition(one, passages)
+        for one in filters.filters
+    )
     if not (parts := [part for part in each if part]):
         return {}
     if filters.condition == FilterCondition.NOT:
@@ -206,7 +212,7 @@ def _translated(filters: MetadataFilters) -> Filter:
     return {"$or" if filters.condition == FilterCondition.OR else "$and": parts}
 
 
-def _condition(condition: MetadataFilter) -> Filter:
+def _condition(condition: MetadataFilter, passages: Passages) -> Filter:
     field, operator, value = condition.key, condition.operator, condition.value
     values = value if isinstance(value, list) else [value]
     if operator == FilterOperator.IS_EMPTY:
@@ -217,6 +223,11 @@ def _condition(condition: MetadataFilter) -> Filter:
         return {field: {"$nin" if operator == FilterOperator.NIN else "$in": values}}
     if operator == FilterOperator.ALL:
         return {"$and": [{field: {"$exists": True}}, *({field: one} for one in values)]}
+    if operator in (FilterOperator.TEXT_MATCH, FilterOperator.TEXT_MATCH_INSENSITIVE):
+        if not isinstance(value, str):
+            raise InvalidArgument(f"{operator.value} on field {field!r} takes a string, not {value!r:.40}")
+        minds_case = operator == FilterOperator.TEXT_MATCH
+        return {field: {"$contains": value}} if minds_case else passages.containing(field, value)
     if operator not in _OPERATORS:
-        raise InvalidArgument(f"the filter operator {operator.value} is not supported: search by keyword instead")
+        raise InvalidArgument(f"the filter operator {operator.value} is not supported")
     return {field: {_OPERATORS[operator]: value}}

@@ -20,6 +20,7 @@ TYPE = "_node_type"
 SHARED_NAMES = ("document_id", "doc_id", "ref_doc_id")
 _CONTENT, _DOCUMENT = "_node_content", "_ref_doc_id"
 _RESERVED = (_CONTENT, TYPE, _DOCUMENT)
+NEEDED = (*_RESERVED, *SHARED_NAMES)  # To make a node of a row.
 MAY_HIDE_FIELDS: Filter = {TYPE: {"$exists": True}, _DOCUMENT: {"$exists": False}}
 
 

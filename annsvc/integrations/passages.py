@@ -11,12 +11,13 @@ import numpy as np
 
 from annsvc.api import Collection, Database
 from annsvc.errors import FailedPrecondition, InvalidArgument, NotFound
+from annsvc.inputs.filters import values_at
 from annsvc.inputs.queries import narrowed
-from annsvc.inputs.requests import check_filter
+from annsvc.inputs.requests import check_fields, check_filter
 from annsvc.types import Filter, Metadata, Neighbors, Rows
 
 TEXT_FIELD = "_text"
-_BEST_FUSED_SCORE = 2 / 61  # The first of both rankings.
+_BEST_FUSED_SCORE = 2 / 61  # The first of both rankings, at any alpha.
 _OPTIONS = sorted(inspect.signature(Collection.query).parameters.keys() - {"self", "vectors", "k", "ids", "text"})
 # With these, other stores confine a write to some of their rows.
 _SCOPES = (
@@ -124,12 +125,33 @@ class Passages:
     def scan(self, where: Filter | None) -> list[Passage]:
         return self._call(lambda held: [each for rows in held.scan(where) for each in self._passages(rows)], list)
 
-    def search(self, vector: Any, text: str | None, k: int, options: Mapping[str, Any]) -> list[Passage]:
-        """By vector, by keyword, or by both. `options` are those of `Collection.query`, and `filter` means `where`."""
+    def containing(self, field: str, part: str) -> Filter:
+        """The rows whose field holds `part` in any case. Filters mind case, so this reads the field of every row."""
+
+        def ids(collection: Collection) -> list[str]:
+            return [
+                row_id
+                for rows in collection.scan({field: {"$exists": True}}, fields=[field], include_vectors=False)
+                for row_id, fields in zip(rows.ids, rows.metadata, strict=True)
+                if any(isinstance(value, str) and lower in value.lower() for value in values_at(fields, field))
+            ]
+
+        lower = part.lower()
+        return {"$id": {"$in": self._call(ids, list)}}
+
+    def search(
+        self, vector: Any, text: str | None, k: int, options: Mapping[str, Any], needed: Sequence[str] = ()
+    ) -> list[Passage]:
+        """By vector, by keyword, or by both. `options` are those of `Collection.query`, and `filter` means `where`.
+
+        The text and the `needed` fields come whichever `fields` are chosen.
+        """
         if unknown := [name for name in options if name not in (*_OPTIONS, "filter")]:
             raise InvalidArgument(f"a search has no option {unknown[0]!r:.40}: use filter, {', '.join(_OPTIONS)}")
         asked = {**options, "text": text, "include_metadata": True}
         asked["where"] = both(asked.get("where"), asked.pop("filter", None))
+        if (chosen := check_fields("fields", asked.get("fields"))) is not None:
+            asked["fields"] = [*chosen, self.text_field, *needed]
         return self._call(lambda collection: self._search(collection, vector, k, asked), list)
 
     def _search(self, collection: Collection, vector: Any, k: int, options: Mapping[str, Any]) -> list[Passage]:

@@ -112,6 +112,8 @@ class World:
             bound = {"l2": 3.6, "cosine": 0.6, "ip": -4}[self.model.metric]
             options |= self.pick([{}, {"max_distance": bound}])
             options |= self.pick([{}, {"diversity": self.pick([0.3, 0.7])}]) if k < 60 else {}
+        if kind == "hybrid":
+            options |= self.pick([{}, {"alpha": self.pick([0, 0.2, 0.5, 0.9, 1])}])
         start = {"ids": starts} if starts else {} if kind == "keywords" else {"vectors": vectors}
         extras = dict.fromkeys(["include_metadata", "include_vectors"], self.pick([True, False]))
         hits = self.items.query(**start, k=k, text=texts, where=where, group_by=field, exact=True, **options, **extras)

@@ -59,6 +59,9 @@ async def test_retrievers_filter_bound_diversify_and_find_keywords(db):
         ("e1234", "similarity", {"k": 1}, "c"),
         ("e1234", "similarity", {"k": 2, "mode": "hybrid"}, "dc"),
         ("e1234", "similarity", {"mode": "keywords"}, "d"),
+        ("e1234", "similarity", {"alpha": 0}, "d"),
+        ("e1234", "similarity", {"alpha": 1, "k": 1}, "c"),
+        ("e1234", "mmr", {"alpha": 0}, "d"),
     ]:
         retriever = store.as_retriever(search_type=search_type, search_kwargs=options)
         assert names(retriever.invoke(query)) == names(await retriever.ainvoke(query)) == expected
@@ -77,6 +80,78 @@ def test_a_structured_query_becomes_a_filter(db):
     ]:
         query, options = StructuredQuery("apple", condition).accept(AnnsvcTranslator())
         assert names(store.similarity_search(query, **options)) == expected
+
+
+def day(text):
+    kind = "datetime" if "T" in text else "date"
+    return {"type": kind, kind: text}
+
+
+def test_every_comparator_takes_every_kind_of_value(db):
+    store = AnnsvcVectorStore(db, "goods", Fruit())
+    metadata = [
+        {"maker": "Northern Tools", "day": "2021-06-07", "sizes": [1, 12], "note": "due 2021-06-07", "new": True},
+        {"maker": "Plain Pots", "day": "2022-08-09T10:00:00", "sizes": [12], "tags": ["garden", "clay"]},
+        {"maker": "Tools for 100%", "day": "2020-01-02T00:00:00", "new": False},
+    ]
+    store.add_texts(["apple"] * 3, metadata, ids=list("abc"))
+
+    def found(*comparison):
+        where = Comparison(*comparison).accept(AnnsvcTranslator())
+        return "".join(sorted(names(store.similarity_search("apple", filter=where))))
+
+    for *comparison, expected in [
+        ("contain", "maker", "Tools", "ac"),
+        ("contain", "maker", "tools", ""),
+        ("contain", "maker", "0%", "c"),
+        ("contain", "tags", "clay", "b"),
+        ("contain", "sizes", 1, "a"),
+        ("contain", "new", False, "c"),
+        ("contain", "note", day("2021-06-07"), "a"),
+        ("contain", "day", day("2020-01-02"), "c"),
+        ("like", "maker", "Tools", "ac"),
+        ("like", "maker", "%ern To%", "a"),
+        ("like", "maker", "Tools%", "c"),
+        ("like", "day", day("2022-08-09"), "b"),
+        ("eq", "day", day("2022-08-09T10:00:00z"), "b"),
+        ("eq", "day", day("2022-08-09T12:00:00+02:00"), "b"),
+        ("ne", "day", day("2021-06-07"), "bc"),
+        ("lte", "day", day("2021-06-07"), "ac"),
+        ("gt", "day", day("2021-06-07"), "b"),
+    ]:
+        assert found(*comparison) == expected, comparison
+    for field, value, expected in [
+        ("day", [day("2021-06-07"), day("2020-01-02")], "ac"),
+        ("day", (day("2022-08-09T10:00:00Z"), "2021-06-07"), "ab"),
+        ("day", day("2021-06-07"), "a"),
+        ("maker", "Plain Pots", "b"),
+        ("sizes", 12, "ab"),
+        ("maker", [], ""),
+    ]:
+        assert found("in", field, value) == expected
+        assert set(found("nin", field, value)) == set("abc") - set(expected)
+    for *comparison, cause in [
+        ("like", "maker", "%Pots", "start%"),
+        ("like", "maker", "P%s%", "start%"),
+        ("like", "maker", 7, "start%"),
+        ("in", "day", [day("2021-13-39")], "no date"),
+    ]:
+        with pytest.raises(annsvc.InvalidArgument, match=cause):
+            found(*comparison)
+
+
+def test_alpha_weighs_a_search_and_chosen_fields_come_with_the_text(db):
+    store = filled(db)
+    for alpha in (0.1, 0.9):
+        hits = store.similarity_search_with_relevance_scores("e1234", alpha=alpha)
+        nearness = names(store.similarity_search("e1234")).index("d") + 1
+        assert {hit.id: score for hit, score in hits}["d"] == pytest.approx(1 - alpha + alpha * 61 / (60 + nearness))
+    assert store.similarity_search("apple", 1, fields=["year"]) == [
+        Document("apple apple", id="a", metadata={"year": 2020})
+    ]
+    for options in ({"alpha": 2}, {"alpha": 0.5, "mode": "vector"}):
+        with pytest.raises(annsvc.InvalidArgument, match="alpha"):
+            store.similarity_search("apple", **options)
 
 
 def test_the_indexing_api_keeps_the_store_in_step(db):

@@ -67,11 +67,17 @@ def test_filters_agree_with_llamaindex_s_own(index):
         ("note", "nin", ["sour"]),
         ("note", "!=", "sour"),
         ("tags", "contains", "sweet"),
+        *(
+            ("note", match, part)
+            for match in ("text_match", "text_match_insensitive")
+            for part in ("ou", "OU", "x", "")
+        ),
         ("tags", "any", ["sweet", "red"]),
         ("tags", "all", ["sweet", "red"]),
         *((field, "is_empty", None) for field in ("tags", "note", "year")),
     ]
     joined = [where(("year", ">", 2020), ("tags", "contains", "red"), condition=how) for how in ("and", "or", "not")]
+    joined.append(where(("note", "text_match_insensitive", "SO"), ("year", "==", 2020), condition="not"))
     for filters in [*map(where, comparisons + others), *joined, where()]:
         matches = build_metadata_filter_fn(lambda name: TEXTS[name][1], filters)
         hits = index.as_retriever(similarity_top_k=4, filters=filters).retrieve("apple")
@@ -93,6 +99,15 @@ async def test_each_mode_retrieves_in_sync_and_async(index):
     ]:
         retriever = index.as_retriever(vector_store_query_mode=mode, **options)
         assert names(retriever.retrieve(query)) == names(await retriever.aretrieve(query)) == expected
+
+
+def test_alpha_weighs_a_search_and_chosen_fields_come_with_the_node(index):
+    nearness = names(index.as_retriever(similarity_top_k=4).retrieve("e1234")).index("d") + 1
+    for alpha in (0.1, 0.9):
+        hits = index.as_retriever(vector_store_query_mode="hybrid", alpha=alpha).retrieve("e1234")
+        assert (names(hits), hits[0].score) == ("dc", pytest.approx(2 * ((1 - alpha) / 61 + alpha / (60 + nearness))))
+    hit = index.as_retriever(vector_store_kwargs={"fields": ["year"]}).retrieve("apple")[0]
+    assert (hit.text, hit.metadata, hit.node.ref_doc_id) == ("apple apple", {"year": 2020}, "a")
 
 
 async def test_refreshing_and_deleting_reach_every_node_of_a_document(index):
@@ -123,9 +138,9 @@ async def test_nodes_are_read_and_deleted_by_id_and_filter(index):
 
 def test_what_cannot_be_done_is_refused_by_name(index):
     for options, cause in [
-        ({"filters": where(("note", "text_match", "so"))}, "text_match"),
+        ({"filters": where(("note", "text_match", 7))}, "text_match"),
         ({"vector_store_query_mode": "svm"}, "svm"),
-        ({"vector_store_query_mode": "hybrid", "alpha": 0.7}, "alpha"),
+        ({"vector_store_query_mode": "hybrid", "alpha": 1.5}, "alpha"),
         ({"vector_store_kwargs": {"mmr_prefetch_k": 9}}, "mmr_prefetch_k"),
     ]:
         with pytest.raises(annsvc.InvalidArgument, match=cause):

@@ -64,7 +64,7 @@ class Model:
             chosen.append(rest[np.argmin(costs)])
         return chosen
 
-    def _fused(self, sides, groups_of):
+    def _fused(self, sides, groups_of, weights):
         """Each row's score, best first."""
 
         def places(side):
@@ -83,13 +83,15 @@ class Model:
             ]
 
         def score(ranks):
-            return np.float32(sum(1 / (60 + rank) for rank in ranks))
+            return np.float32(sum(weight / (60 + rank) for weight, rank in zip(weights, ranks, strict=True)))
 
         shared = {row_id: ranks(row_id, True) for side in sides for row_id in side}
         order = sorted(shared, key=lambda one: (-score(shared[one]), shared[one][0], -score(ranks(one, False))))
         return {row_id: score(shared[row_id]) for row_id in order}
 
-    def query(self, vector, text, k, matches, groups_of, group_size=1, max_distance=math.inf, offset=0, diversity=0):
+    def query(
+        self, vector, text, k, matches, groups_of, group_size=1, max_distance=math.inf, offset=0, diversity=0, alpha=0.5
+    ):
         """The id, distance and score of each hit. `matches` and `groups_of` are functions of a row."""
         allowed = [row_id for row_id, (_, fields) in self.rows.items() if matches(row_id, fields)]
         distance = dict.fromkeys(allowed, math.nan) if vector is None else self._distances(vector, allowed)
@@ -106,7 +108,9 @@ class Model:
             sides = [[row_id for row_id in side if not distance[row_id] > max_distance] for side in sides]
             ids = sides[0]
             if len(sides) == 2:
-                scores = self._fused(sides, groups_of)
+                weights = 2 * (1 - alpha), 2 * alpha
+                sides = [side if weight else [] for side, weight in zip(sides, weights, strict=True)]
+                scores = self._fused(sides, groups_of, weights)
                 ids = self._capped(scores, groups_of, group_size)[:pool]
             if diversity:
                 ids = self._diverse(ids, distance, offset + k, diversity)
