@@ -108,8 +108,26 @@ def _display_of(result: Any) -> Any:
 display.of = _display_of
 
 
-def open(path: str | os.PathLike[str]) -> Database:
-    """Open the data folder at `path` in this process, creating it if need be."""
+def open(
+    path: str | os.PathLike[str],
+    *,
+    bucket: str | None = None,
+    max_staleness: float = 1.0,
+    keep_log_seconds: float | None = None,
+) -> Database:
+    """Open the data folder at `path` in this process, creating it if need be.
+
+    With the URL of a `bucket`, the database lies there, `path` is only a cache, and other processes may open it too.
+    Reads then miss their writes for at most `max_staleness` seconds. `keep_log_seconds` sets how far back the bucket
+    can be restored, which is a day until it is first set.
+    """
+    if bucket is not None:
+        from annsvc.bucket.connection import bucket_at
+        from annsvc.bucket.database import BucketDatabase
+
+        return BucketDatabase(path, bucket_at(bucket), max_staleness, keep_log_seconds)
+    if keep_log_seconds is not None:
+        raise InvalidArgument("keep_log_seconds needs a bucket: a data folder keeps no log")
     from annsvc.engine.database import LocalDatabase
 
     return LocalDatabase(path)

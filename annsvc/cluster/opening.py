@@ -28,5 +28,5 @@ def open_holdings(folder: Path, new: Entry | None) -> tuple[Entry, Holdings]:
         shard.open()
         return entry, Holdings(shard, None)
     others = [remote.RemoteShard(Link(entry, number)) for number in range(1, len(entry.shards))]
-    resident = Resident(own, Residency(Scheduler(_TICK_SECONDS)), others, remote.waiters)
+    resident = Resident(LocalShard(own), Residency(Scheduler(_TICK_SECONDS)), others, remote.waiters)
     return entry, Holdings(resident.shard, resident)

@@ -64,9 +64,9 @@ class Coordination(Protocol):
 class Coordinator:
     """Shard 0's generation is the collection's, and that shard stores the settings and the live queries."""
 
-    def __init__(self, schema: Schema, shards: Group[Shard], job_pool: Pool, step_pool: Pool) -> None:
-        self.schema, self.shards, self._job_pool, self._step_pool = schema, shards, job_pool, step_pool
-        self.jobs, self._settings, self._sampler = JobQueue(job_pool), CollectionSettings(shards), Sampler()
+    def __init__(self, schema: Schema, shards: Group[Shard], jobs: JobQueue, step_pool: Pool) -> None:
+        self.schema, self.shards, self._step_pool = schema, shards, step_pool
+        self.jobs, self._settings, self._sampler = jobs, CollectionSettings(shards), Sampler()
         self.monitor = Monitor(schema, shards, self._settings)
         self.maintenance = Maintenance(schema, shards, self._settings, self.monitor)
         self.observe = self._sampler.offer
@@ -184,7 +184,7 @@ class Coordinator:
 
     def _decide(self) -> tuple[Callable[[], None] | None, bool]:
         """Start a job if one is due. Returns what runs the short tasks, if there are any, and whether to come again."""
-        had_job = bool(self.jobs.active())  # One that ends meanwhile may leave the statuses out of date.
+        had_job = self.jobs.is_busy  # One that ends meanwhile may leave the statuses out of date.
         outcomes, backoff = self.shards.outcomes(lambda shard, _: shard.status()), self.maintenance.backoff
         statuses = {number: each for number, each in outcomes.items() if isinstance(each, Status)}
         if 0 not in statuses:  # Its callers are told why it does not open.
@@ -192,12 +192,12 @@ class Coordinator:
             return None, False
         if (sampled := self._sampler.take()) and statuses[0].current:
             self.monitor.offer(sampled)
-        has_job = had_job or bool(self.jobs.active())
+        has_job = had_job or self.jobs.is_busy
         now = self.maintenance.situation(statuses, has_job)
         if not compile_in_background().done():  # Compiling in this process instead would hold up its queries.
             return None, True
         steps, task = tasks.short_tasks(now), None if has_job else tasks.next_task(now)
-        if task and self._job_pool.has_room:
+        if task and self.jobs.pool.has_room:
             work = partial(self.maintenance.run, task, now, as_job=True)
             self.jobs.submit(task.kind, partial(backoff.run, task.kind, work), automatic=True)
         is_due = bool(steps or task or has_job) or not now.writes_paused

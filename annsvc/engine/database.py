@@ -15,6 +15,7 @@ from annsvc.engine.scheduler import Scheduler
 from annsvc.errors import FailedPrecondition, NotFound
 from annsvc.kernels.warmup import compile_in_background, load_cached
 from annsvc.shard.folder import DataFolder
+from annsvc.shard.local import LocalShard
 from annsvc.types import Schema
 
 
@@ -109,7 +110,7 @@ class LocalDatabase(Database):
             return self._known[name][0]
 
     def _resident(self, name: str) -> Resident:
-        return Resident(self._folder.path(name), self._residency)
+        return Resident(LocalShard(self._folder.path(name)), self._residency)
 
     def _drop_collection(self, name: str) -> None:
         with self._exclusively():

@@ -16,7 +16,7 @@ from annsvc.runtime import limits, progress, threads
 from annsvc.types import JobState, JobStatus
 
 log = logging.getLogger("annsvc")
-_REMEMBERED = 32  # Of the jobs that users asked for, and as many of the others.
+REMEMBERED = 32  # Of the jobs that users asked for, and as many of the others.
 
 
 class LocalJob(Job[Result]):
@@ -27,6 +27,7 @@ class LocalJob(Job[Result]):
         self._cancelled, self._ended, self._claim = threading.Event(), threading.Event(), threading.Lock()
         self._result: Result
         self._error: Error | None = None
+        self.on_end: Callable[[Result | Error], None] = lambda outcome: None  # It runs before any wait returns.
 
     def status(self) -> JobStatus:
         return self._status
@@ -70,7 +71,10 @@ class LocalJob(Job[Result]):
             state: JobState = "cancelled" if isinstance(error, Cancelled) else "failed"
             self._status = replace(self._status, state=state, error=str(self._error), ended_at=time.time())
         finally:
-            self._ended.set()
+            try:
+                self.on_end(self._error or self._result)
+            finally:
+                self._ended.set()
 
 
 def _typed(kind: str, error: Exception) -> Error:
@@ -87,25 +91,27 @@ class JobQueue:
     """Runs one collection's jobs in order, on the database's pool."""
 
     def __init__(self, pool: Pool) -> None:
-        self._pool, self._lock = pool, threading.Lock()
+        self.pool, self._lock = pool, threading.Lock()
         self._known: list[LocalJob[Any]] = []
         self._in_pool = self._closed = False
 
-    def submit(self, kind: str, work: Callable[[], Result], *, automatic: bool = False) -> LocalJob[Result]:
-        job = LocalJob(kind, work, automatic)
+    def submit(self, kind: str, work: Callable[[], Result], *, automatic: bool = False) -> Job[Result]:
+        return self._enqueue(LocalJob(kind, work, automatic))
+
+    def _enqueue(self, job: LocalJob[Result]) -> LocalJob[Result]:
         with self._lock:
             if self._closed:
                 raise FailedPrecondition("the collection was closed or dropped")
-            if automatic and self.active():  # Someone asked for work meanwhile, which this could undo.
+            if job.automatic and self.active():  # Someone asked for work meanwhile, which this could undo.
                 job.cancel()
                 return job
             if len(self.active()) >= limits.MAX_QUEUED_JOBS:
                 raise ResourceExhausted(f"{limits.MAX_QUEUED_JOBS} jobs are waiting already; try again when one ends")
-            forgotten = [known for known in self._ended() if known.automatic == automatic][:-_REMEMBERED]
+            forgotten = [known for known in self._ended() if known.automatic == job.automatic][:-REMEMBERED]
             self._known = [*(known for known in self._known if known not in forgotten), job]
             if not self._in_pool:
                 self._in_pool = True
-                self._pool.submit(self._run_next)
+                self.pool.submit(self._run_next)
         return job
 
     def _run_next(self) -> None:
@@ -115,10 +121,15 @@ class JobQueue:
         with self._lock:
             self._in_pool = bool(self.active())
             if self._in_pool:
-                self._pool.submit(self._run_next)
+                self.pool.submit(self._run_next)
 
     def active(self) -> list[LocalJob[Any]]:
         return [job for job in self._known if not job.ended]
+
+    @property
+    def is_busy(self) -> bool:
+        """Whether maintenance should wait."""
+        return bool(self.active())
 
     def _ended(self) -> list[LocalJob[Any]]:
         return [job for job in self._known if job.ended]
@@ -129,11 +140,11 @@ class JobQueue:
         ended = sorted((each for each in statuses if each.ended_at), key=lambda each: each.ended_at or 0)
         return [each for each in statuses if not each.ended_at], ended
 
-    def find(self, job_id: str) -> LocalJob[Any]:
+    def find(self, job_id: str) -> Job[Any]:
         for job in self._known:
             if job.id == job_id:
                 return job
-        raise NotFound(f"there is no job {job_id!r:.80}; jobs are forgotten after a restart, or {_REMEMBERED} others")
+        raise NotFound(f"there is no job {job_id!r:.80}; jobs are forgotten after a restart, or {REMEMBERED} others")
 
     def cancel_automatic(self, kind: str | None = None) -> None:
         for job in self.active():

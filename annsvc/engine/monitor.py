@@ -36,6 +36,7 @@ _SAVE_SECONDS = 60  # Or sooner, once the sample has doubled.
 STALE_SHARE = 0.05  # A result is no evidence once so many of the rows have changed.
 _RENEWED = 2 * traffic.AT_ONCE  # The latest queries are then rechecked, until so many results are fresh.
 _MOST_KS = 16
+_DEFERRING_SECONDS = 900  # After another replica has set the effort, only a shortfall changes it for so long.
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,8 @@ class Monitor:
         self._loaded: Traffic | None = None
         self._measuring, self._saving, self._loading = threading.Lock(), threading.Lock(), reader_lock()  # In order.
         self._recheck_at = self._adjust_at = self._save_at = 0.0
-        self._saved_size = 0
+        self._saved_size, self._deferring_until = 0, 0.0
+        self._measured_under: Record | None = None
         self._renewed_at = self._adjusted_at = -1  # In changes to the rows.
         self._is_unsaved = self._is_unjudged = self._wants_adjusting = False
 
@@ -114,11 +116,19 @@ class Monitor:
 
     def wants_recheck(self, record: Record) -> bool:
         now, known = time.monotonic(), self._loaded
-        if known and (known.token != record.token or (self._is_unsaved and now >= self._save_at)):
+        if known and (self._is_outdated(known, record) or (self._is_unsaved and now >= self._save_at)):
             return True
         if self._is_unjudged and now >= self._adjust_at:
             return True
         return now >= self._recheck_at and bool(self._pending or (known and known.unmeasured))
+
+    def _is_outdated(self, known: Traffic, record: Record) -> bool:
+        """Whether the sample was measured under another index, or under an effort that another replica has replaced."""
+        before = self._measured_under or record
+        return known.token != record.token or (before.calibration, before.factors) != (
+            record.calibration,
+            record.factors,
+        )
 
     def wants_adjusting(self, record: Record) -> bool:
         return self._wants_adjusting and bool((known := self._loaded) and known.token == record.token)
@@ -126,7 +136,7 @@ class Monitor:
     def wants_review(self, record: Record) -> bool:
         """Whether enough live queries have come to tell if another index would suit them better. Once a generation."""
         fewest = min(max(_TO_TUNE_ON, recall_loop.queries_to_show(record.calibration.target)), self._window)
-        known = self._loaded
+        known = self._loaded if time.monotonic() >= self._deferring_until else None
         return bool(known and known.token == record.token != known.reviewed and len(known.sample) >= fewest)
 
     def note_reviewed(self, record: Record) -> None:
@@ -140,10 +150,12 @@ class Monitor:
             if record != self._shards.first.status().current:  # A job has changed it since this was planned.
                 return
             known = self.known
-            if record.token != known.token:
+            if self._is_outdated(known, record):
+                self._deferring_until = time.monotonic() + _DEFERRING_SECONDS * (record.token == known.token)
                 known.token, known.unmeasured = record.token, [*known.unmeasured, *known.sample]
                 known.clear()
                 self._wants_adjusting = False
+            self._measured_under = record
             if time.monotonic() >= self._recheck_at and (self._pending or known.unmeasured):
                 self._measure_some(known, record)
             if self._is_unjudged and time.monotonic() >= self._adjust_at:
@@ -181,6 +193,8 @@ class Monitor:
         if has_news and recall_loop.any_falls_short(traffic.results_of(sample), record):
             self._shards.each(lambda shard: shard.raise_alarm())
             return True
+        if time.monotonic() < self._deferring_until:  # That replica's queries may be harder than ours.
+            return False
         is_renewed = known.new >= max(recall_loop.queries_to_show(target), min(known.learned_from, self._window))
         return is_renewed and (2 * known.learned_from <= self._window or recall_loop.has_surplus(sample, target))
 
@@ -206,6 +220,7 @@ class Monitor:
                 with progress.watched_by(None):
                     views.each(lambda view: view.adopt(record))
             known.clear()
+            self._measured_under = record
             known.sample, known.learned_from, self._is_unsaved = sample, len(sample), True
             self._adjusted_at = sample[-1].changes if sample else -1
             self._adjust_at = time.monotonic() + (time.thread_time() - start) * (1 / LEARNING_DUTY - 1)

@@ -5,9 +5,9 @@ import threading
 import time
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from pathlib import Path
 
 from annsvc.engine.coordinator import Coordinator
+from annsvc.engine.jobs import JobQueue
 from annsvc.engine.scheduler import Scheduler
 from annsvc.engine.shards import Group
 from annsvc.errors import Error
@@ -70,11 +70,16 @@ class Resident:
     """A collection's shard 0, which lies in a folder here, with its coordinator."""
 
     def __init__(
-        self, folder: Path, residency: Residency, others: Sequence[Shard] = (), waiters: Executor | None = None
+        self,
+        shard: LocalShard,
+        residency: Residency,
+        others: Sequence[Shard] = (),
+        waiters: Executor | None = None,
+        jobs: JobQueue | None = None,
     ) -> None:
-        self._residency, self.shard, scheduler = residency, LocalShard(folder), residency.scheduler
-        shards: Group[Shard] = Group([self.shard, *others], waiters)
-        self.coordinator = Coordinator(self.shard.open(), shards, scheduler.job_pool, scheduler.step_pool)
+        self._residency, self.shard, scheduler = residency, shard, residency.scheduler
+        shards: Group[Shard] = Group([shard, *others], waiters)
+        self.coordinator = Coordinator(shard.open(), shards, jobs or JobQueue(scheduler.job_pool), scheduler.step_pool)
         self._is_busy, self._ticked_at = True, 0.0
         self.shard.opener.before_opening = lambda: residency.admit(self)
         residency.admit(self)

@@ -1,6 +1,7 @@
 """Make a store cost what its live rows do: copy those to a new store, index it, and switch."""
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 import numpy as np
@@ -41,18 +42,45 @@ def is_bloated(snapshot: Snapshot) -> bool:
 
 def compact(state: State, *, for_use: bool = True) -> None:
     """`for_use`: also build the text index if it is loaded, so that no query has to."""
-    snapshot = state.snapshot
-    rows = snapshot.rows
-    if not (rows.count < len(rows) or len(rows.revised) or is_bloated(snapshot) or state.store.journal_damaged):
+    if not would_gain(state):
         return
+    with new_store(state) as store:
+        start = state.snapshot
+        indexes = copy_live_rows(state, start, store, for_use)
+        with progress.stage("catching up with later writes", 0.95, 1.0):
+            nearly = state.snapshot.rows
+            _replay(start.rows, nearly, store)
+
+            def catch_up(old: Store) -> None:
+                _replay(nearly, old.rows, store)
+                manifest.carry_settings(old.settings, store)
+
+            state.replace_store(store, indexes, catch_up)
+
+
+def would_gain(state: State) -> bool:
+    rows = (snapshot := state.snapshot).rows
+    return bool(rows.count < len(rows) or len(rows.revised) or is_bloated(snapshot) or state.store.journal_damaged)
+
+
+@contextmanager
+def new_store(state: State) -> Iterator[Store]:
+    """An empty store, which is deleted afterwards unless the state has switched to it."""
     with state.writing():  # Completes an earlier switch, which would take the new store for its leftover.
         start, folder = state.snapshot, manifest.new_store_folder(state.folder)
     try:
         with files.typed_errors(f'compact collection "{state.schema.name}"'):
             _check_room(state, start, 0)
-            _fill_and_switch(state, start, Store.create(folder, state.schema), for_use)
+            yield Store.create(folder, state.schema)
     finally:
         state.discard(folder)
+
+
+def prepare_like(before: RowSet, store: Store, for_use: bool = True) -> None:
+    """Build the indexes of fields and text that queries have been using."""
+    store.rows.fields.prepare(before.fields.names(), store.rows)
+    if for_use and store.rows.text and before.text and before.text.is_loaded:
+        store.rows.text.prepare(store.rows)
 
 
 def _copy_bytes(snapshot: Snapshot) -> int:
@@ -80,7 +108,7 @@ def _check_room(state: State, start: Snapshot, written: int) -> None:
         )
 
 
-def _fill_and_switch(state: State, start: Snapshot, store: Store, for_use: bool) -> None:
+def copy_live_rows(state: State, start: Snapshot, store: Store, for_use: bool = True) -> Indexes:
     with progress.stage("copying live rows", 0.0, 0.2):
         for some in start.rows.blocks(rows_in(start.rows.live)):
             progress.advance(len(store.rows) / start.rows.count)
@@ -97,18 +125,8 @@ def _fill_and_switch(state: State, start: Snapshot, store: Store, for_use: bool)
             generations.save(store.folder, generation)
         save_records(store, generation.record if generation else start.lost, previous)
         manifest.carry_settings(start.rows.settings, store)
-        store.rows.fields.prepare(start.rows.fields.names(), store.rows)
-        if for_use and store.rows.text and start.rows.text and start.rows.text.is_loaded:
-            store.rows.text.prepare(store.rows)
-    with progress.stage("catching up with later writes", 0.95, 1.0):
-        nearly = state.snapshot.rows
-        _replay(start.rows, nearly, store)
-
-        def catch_up(old: Store) -> None:
-            _replay(nearly, old.rows, store)
-            manifest.carry_settings(old.settings, store)
-
-        state.replace_store(store, Indexes(generation, previous), catch_up)
+        prepare_like(start.rows, store, for_use)
+    return Indexes(generation, previous)
 
 
 def _carried(record: Record | None, start: Snapshot, store: Store) -> Record | None:

@@ -15,6 +15,7 @@ from annsvc.storage.store import Store
 from annsvc.types import Schema
 
 COLLECTIONS = "collections"
+CACHES = "caches"  # What a folder has in its place if it is the cache of a bucket.
 _SCRAP = ".scrap-"  # A collection half made or half removed. No collection's name starts with a dot.
 _DROPPED = ".dropped-"  # With a name after it, marks a collection that is being removed where it lies.
 _ALIASES = "aliases.json"
@@ -27,6 +28,8 @@ class DataFolder:
         self._root, self._owner = Path(path).absolute(), Owner()
         self._collections = self._root / COLLECTIONS
         with files.typed_errors(f"open the data folder {self._root}"):
+            if (self._root / CACHES).is_dir() and not self._collections.is_dir():
+                raise FailedPrecondition(f"{self._root} is the cache of a bucket: give the bucket's URL as well")
             files.make_folder(self._collections)
             self._lock = files.lock_folder(self._root)
             try:

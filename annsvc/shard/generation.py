@@ -141,18 +141,19 @@ def save(folder: Path, generation: Generation, queries: np.ndarray | None = None
 
 
 @files.typed_errors("read the index")
-def load(folder: Path, record: Record, metric: Metric) -> Generation:
+def load(folder: Path, record: Record, metric: Metric, loaded: Generation | None = None) -> Generation:
     """The generation, less any segments from the first damaged one on: their rows count as unindexed again.
 
-    Raises `DataLoss` if the projection itself is damaged.
+    Raises `DataLoss` if the projection itself is damaged. Segments that `loaded` has are not read again.
     """
     arrays = files.load_arrays(folder / record.projection_file)
     encoder = Encoder(DenseModel(record.method, arrays["mean"], arrays["matrix"]), metric, record.code_bits)
     linking = Linking(*arrays["linking"].tolist()) if "linking" in arrays else NEAR
     index, segments = Index(encoder, record.kind, record.residual_weight, linking=linking), []
+    known = dict(zip(loaded.record.segments, loaded.index.segments, strict=True)) if loaded else {}
     try:
         for name in record.segments:
-            segments.append(_load_segment(index, folder / name))
+            segments.append(known.get(name) or _load_segment(index, folder / name))
     except DataLoss as error:
         log.warning("%s; it will be rebuilt from the originals", error)
         for name in record.segments[len(segments) :]:

@@ -131,7 +131,7 @@ class LocalView(ScopeSubject):
 
     def adopt(self, measured: Record) -> None:
         def adopted(now: Snapshot) -> Indexes | None:
-            if not (self._snapshot.index and (current := now.generation)):
+            if not (self._snapshot.index and (current := now.generation) and current.record.token == measured.token):
                 return None
             rebuilt = current.index.segments[:1] != self._snapshot.index.segments[:1]  # By a writer, meanwhile.
             evidence = {name: getattr(measured, name) for name in ("calibration", "factors", "summary", "tuned_width")}

@@ -14,7 +14,8 @@ NAME = "collection.json"
 STORE_PREFIX = "rows-"
 SETTING = "manifest"  # Each complete store keeps a copy, for salvage.
 GENERATIONS = "generations"
-_OF_ONE_STORE = (SETTING, GENERATIONS, DAMAGED, version1.WHOLE)
+POSITION, EPOCH, ADOPTED = "log_position", "log_epoch", "log_checkpoint"  # Only a replica's cache has these.
+_OF_ONE_STORE = (SETTING, GENERATIONS, POSITION, EPOCH, ADOPTED, DAMAGED, version1.WHOLE)
 
 
 @dataclass(frozen=True)
@@ -49,11 +50,13 @@ class Manifest:
         files.save_json(folder / NAME, self.to_json())
 
 
+def users_settings(settings: Mapping[str, str]) -> dict[str, str]:
+    return {name: text for name, text in settings.items() if name not in _OF_ONE_STORE}
+
+
 def carry_settings(settings: Mapping[str, str], store: Store) -> None:
     """Give a new store those of another's settings that are the user's."""
-    if kept := {
-        name: text for name, text in settings.items() if name not in _OF_ONE_STORE and text != store.settings.get(name)
-    }:
+    if kept := {name: text for name, text in users_settings(settings).items() if text != store.settings.get(name)}:
         store.set_all(kept)
 
 

@@ -332,6 +332,18 @@ def lock_folder(folder: Path, *, create: bool = True) -> FolderLock:
     return FolderLock(folder, _lock_file(folder, create))
 
 
+@contextmanager
+def waiting_for_lock(folder: Path) -> Iterator[None]:
+    """Exclude other threads and processes for a moment."""
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+    finally:
+        fcntl.flock(descriptor, fcntl.LOCK_UN)
+        os.close(descriptor)
+
+
 def _lock_file(folder: Path, create: bool) -> int:
     try:
         return os.open(folder / "lock", os.O_RDWR | os.O_CREAT * create, 0o666)

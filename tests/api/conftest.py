@@ -11,7 +11,7 @@ from tests.support.server import running_server
 from tests.support.shards import ShardedDatabase
 
 
-@pytest.fixture(scope="package", params=["embedded", "three-shards", "remote", "http", "sharded"])
+@pytest.fixture(scope="package", params=["embedded", "three-shards", "remote", "http", "sharded", "replicas"])
 def back_end(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp(request.param)
     with ExitStack() as stack:
@@ -22,6 +22,8 @@ def back_end(request, tmp_path_factory):
         elif request.param == "remote":
             server = stack.enter_context(running_server(folder))
             yield stack.enter_context(annsvc.connect(server.address)), 1
+        elif request.param == "replicas":
+            yield stack.enter_context(annsvc.open(folder / "cache", bucket=f"file://{folder}/bucket")), 1
         elif request.param == "http":
             from tests.support.http_client import HttpDatabase, http_server
 

@@ -7,6 +7,7 @@ import pytest
 import annsvc
 from annsvc.engine import maintenance
 from annsvc.engine.coordinator import Coordinator
+from annsvc.engine.jobs import JobQueue
 from annsvc.engine.scheduler import Pool
 from annsvc.engine.shards import Group
 from annsvc.kernels.warmup import compile_in_background
@@ -19,7 +20,7 @@ from tests.support.oracle import eventually
 @pytest.fixture
 def coordinate(monkeypatch):
     def coordinate(*shards):
-        made.append(Coordinator(Schema("items", 4), Group(shards), *pools))
+        made.append(Coordinator(Schema("items", 4), Group(shards), JobQueue(pools[0]), pools[1]))
         return made[-1]
 
     monkeypatch.setattr(maintenance, "PAUSE_SECONDS", 0)

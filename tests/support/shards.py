@@ -27,7 +27,7 @@ class ShardedDatabase(LocalDatabase):
 
     def _resident(self, name):
         self._others[name] = [LocalShard(folder.path(name)) for folder in self._more]
-        return Resident(self._folder.path(name), self._residency, self._others[name])
+        return Resident(LocalShard(self._folder.path(name)), self._residency, self._others[name])
 
     def _drop_collection(self, name):
         super()._drop_collection(name)
