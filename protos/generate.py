@@ -1,4 +1,4 @@
-"""Regenerate the Python stubs in annsvc/rpc/v1, or with --check, fail if they are out of date.
+"""Regenerate the stubs in annsvc/rpc/v1 and the copies in annsvc/protos, or with --check, fail if they are stale.
 
 python protos/generate.py [--check]
 """
@@ -15,6 +15,7 @@ from google.protobuf.descriptor_pb2 import FileDescriptorSet
 
 PROTOS = Path(__file__).resolve().parent
 STUBS = PROTOS.parent / "annsvc" / "rpc" / "v1"
+SHIPPED = PROTOS.parent / "annsvc" / "protos"  # For users of the installed package who write in other languages.
 COMMENTS = "comments.json"
 
 
@@ -55,16 +56,19 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--check", action="store_true", help="change nothing, and exit with 1 if a stub is stale")
     check = parser.parse_args().check
-    wanted = generate()
-    present = {path.name: path.read_text() for path in (*STUBS.glob("*_pb2.py*"), *STUBS.glob(COMMENTS))}
-    stale = sorted(name for name in wanted.keys() | present.keys() if wanted.get(name) != present.get(name))
+    wanted = {STUBS / name: text for name, text in generate().items()}
+    wanted |= {SHIPPED / path.relative_to(PROTOS): path.read_text() for path in PROTOS.rglob("*.proto")}
+    made = *STUBS.glob("*_pb2.py*"), *STUBS.glob(COMMENTS), *SHIPPED.rglob("*.proto")
+    present = {path: path.read_text() for path in made}
+    stale = sorted(path for path in wanted.keys() | present.keys() if wanted.get(path) != present.get(path))
     if check and stale:
-        sys.exit(f"out of date: {', '.join(stale)}; run python protos/generate.py")
-    for name in stale:
-        if name in wanted:
-            (STUBS / name).write_text(wanted[name])
+        sys.exit(f"out of date: {', '.join(path.name for path in stale)}; run python protos/generate.py")
+    for path in stale:
+        if path in wanted:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_text(wanted[path])
         else:
-            (STUBS / name).unlink()
+            path.unlink()
 
 
 if __name__ == "__main__":

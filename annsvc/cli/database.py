@@ -32,7 +32,7 @@ class Location:
         if self.data is None:
             return self._connect(str(self.server))
         if self.bucket:
-            return annsvc.open(self.data, bucket=self.bucket)  # type: ignore[call-arg]
+            return annsvc.open(self.data, bucket=self.bucket)
         if not create and not self.data.is_dir():
             raise annsvc.NotFound(f"there is no data folder at {self.data}")
         return annsvc.open(self.data)
@@ -65,7 +65,8 @@ def _api_key(file: Path | None) -> str | None:
     """Read as the server reads its own, so that the same file or variable serves both."""
     from annsvc.rpc import keys
 
-    return next(iter(keys.read_keys(None if file else os.environ.get("ANNSVC_API_KEY"), file)), None)
+    lines = keys.read_keys(None if file else os.environ.get("ANNSVC_API_KEY"), file)
+    return lines[0].split()[0] if lines else None
 
 
 def location_options(command: Callable[..., Any]) -> Callable[..., Any]:

@@ -45,8 +45,10 @@ def _option(flag: str, help: str, **details: Any) -> Callable[..., Any]:
     type=click.IntRange(1, 86_400),
     default=620,  # Google Cloud's load balancers keep theirs for 600.
 )
-@_option("--api-key-file", "Read-write API keys, one a line.", type=_FILE)
-@_option("--read-only-api-key-file", "Read-only API keys, one a line.", type=_FILE)
+@_option(
+    "--api-key-file", "Read-write API keys, one a line, each with the collections that limit it, if any.", type=_FILE
+)
+@_option("--read-only-api-key-file", "Read-only API keys, in the same form.", type=_FILE)
 @_option("--allow-unauthenticated", "Listen beyond loopback even with no API key.", is_flag=True)
 @_option("--tls-cert", "Serve TLS with this PEM certificate chain.", type=_FILE)
 @_option("--tls-key", "The key of that certificate.", type=_FILE)
@@ -88,21 +90,32 @@ def serve(
 ) -> None:
     """Run the server until SIGTERM or Ctrl-C.
 
-    ANNSVC_API_KEY and ANNSVC_READ_ONLY_API_KEY each give one more API key.
+    ANNSVC_API_KEY and ANNSVC_READ_ONLY_API_KEY each give one more API key. SIGHUP reads the files of keys and
+    certificates again.
     """
     # Until calls are served there is nothing to drain, and compiling kernels can take a while.
     _on_stop_signal(lambda: os._exit(0))
+    signal.signal(signal.SIGHUP, lambda *_: None)  # The files that it would have read again are yet to be read.
     gc.disable()  # Imports make no garbage worth the search.
-    from annsvc.rpc import keys, logs, network, server
+    from annsvc.rpc import keys, logs, server
+    from annsvc.rpc.certificates import Certificates
 
-    settings = server.ServerOptions(
-        keys=keys.KeyRing(
+    def read_keys() -> keys.KeyRing:
+        return keys.KeyRing(
             keys.read_keys(os.environ.get("ANNSVC_API_KEY"), api_key_file),
             keys.read_keys(os.environ.get("ANNSVC_READ_ONLY_API_KEY"), read_only_api_key_file),
-        ),
-        credentials=network.server_credentials(tls_cert, tls_key, tls_client_ca),
-        **others,
-    )
+        )
+
+    tls = Certificates(tls_cert, tls_key, tls_client_ca) if tls_cert or tls_key or tls_client_ca else None
+    settings = server.ServerOptions(keys=read_keys(), credentials=tls.credentials if tls else None, **others)
+
+    def reload(*_: object) -> None:
+        """Each apart, so that a bad certificate cannot keep a key from being revoked."""
+        _reload("keys", lambda: settings.keys.replace_with(read_keys()))
+        if tls:
+            _reload("certificates", tls.reload)
+
+    signal.signal(signal.SIGHUP, reload)
     logs.configure(log_level, log_format == "json" if log_format else not sys.stderr.isatty())
     stop = threading.Event()
 
@@ -117,9 +130,7 @@ def serve(
     if settings.http_listen:
         from annsvc import web
 
-        http = web.HttpOptions(
-            settings.http_listen, http_keep_alive_seconds, http_allow_host, tls_cert, tls_key, tls_client_ca
-        )
+        http = web.HttpOptions(settings.http_listen, http_keep_alive_seconds, http_allow_host, tls)
         fronts["http"] = lambda gate, address: web.serving(gate, address, http)
 
     replica = {"bucket": bucket, "keep_log_seconds": keep_log_seconds} if bucket else {}
@@ -130,6 +141,16 @@ def serve(
         stop.wait()
         _on_stop_signal(lambda: os._exit(1))  # A second signal does not wait. What was acknowledged is durable.
     logging.getLogger("annsvc").info("stopped")
+
+
+def _reload(what: str, read: Callable[[], None]) -> None:
+    log = logging.getLogger("annsvc")
+    try:
+        read()
+    except (annsvc.Error, OSError) as error:
+        log.error(f"kept the old {what}", extra={"cause": str(error)})
+    else:
+        log.info(f"reloaded the {what}")
 
 
 def _open(data: Path, ray: str | None, replica: dict[str, Any]) -> Any:

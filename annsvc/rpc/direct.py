@@ -192,7 +192,7 @@ class _Exchange:
         except Exception as error:
             return self._fail(error)
         if operation.lane == "session":
-            self._session = slots
+            self._session, self._shared.streams[self] = slots, self._call
         else:
             self._slot = slots
         self._receive(())
@@ -211,6 +211,7 @@ class _Exchange:
         self._raw = None
         self._shared.waiting.pop(self, None)
         if self._session:
+            self._shared.streams.pop(self, None)
             self._session.give_back()
 
     def _start(self, steps: tuple[Any, ...], then: Callable[[Any], None]) -> None:

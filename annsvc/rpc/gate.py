@@ -6,6 +6,7 @@ import queue
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import lru_cache, partial
 from time import monotonic, perf_counter
 from typing import Any, Literal
 
@@ -13,8 +14,9 @@ from annsvc import errors
 from annsvc.api import Collection, Database
 from annsvc.rpc import demands, status
 from annsvc.rpc.batching import Batcher
-from annsvc.rpc.keys import KeyRing
+from annsvc.rpc.keys import Grant, KeyRing
 from annsvc.rpc.methods import Method, schema_tag
+from annsvc.rpc.tenants import TenantDatabase
 from annsvc.runtime import progress
 from annsvc.runtime.consistency import Consistency, demanding, new_call
 
@@ -25,6 +27,7 @@ Observer = Callable[[str, str, float], None]  # Hears each call's method, status
 # requests is admitted, handled and counted as a call.
 Lane = Literal["call", "stream", "session"]
 _WORTH_A_WARNING = (errors.DataLoss, errors.Unauthenticated, errors.PermissionDenied)
+_EVERYTHING = Grant()
 CROWDED_PATIENCE = 0.1  # The share of the stall time that a client gets while no slot of its kind is free.
 
 
@@ -50,10 +53,12 @@ class Operation:
 class Call:
     """One admitted call. As a `progress.Watcher`, it stops the engine's work once nobody waits for it."""
 
-    __slots__ = ("_alive", "consistency", "deadline", "gate", "may_write", "schema", "step_deadline")
+    __slots__ = ("_alive", "consistency", "database", "deadline", "gate", "grant", "schema", "step_deadline")
 
-    def __init__(self, gate: "Gate", may_write: bool, alive: Callable[[], bool]) -> None:
-        self.gate, self.may_write, self._alive = gate, may_write, alive
+    def __init__(self, gate: "Gate", grant: Grant, alive: Callable[[], bool]) -> None:
+        self.gate, self.grant, self._alive = gate, grant, alive
+        # What its key may see. An operation uses this, and never the gate's.
+        self.database = gate.tenant(grant.patterns) if grant.patterns else gate.database
         self.deadline = self.step_deadline = math.inf  # By `time.monotonic`: of the whole, and of a query in a session.
         self.schema = ""  # The `schema_tag` of the collection that the client means, if it says.
         self.consistency: Consistency | None = None  # Only on a replica.
@@ -67,7 +72,7 @@ class Call:
     def name(self, given: str) -> None:
         """Name the write that comes next."""
         if self.consistency:
-            self.consistency.call = demands.check_call(given) if given else new_call()
+            self.consistency.call = self.grant.own_call(demands.check_call(given)) if given else new_call()
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -75,9 +80,31 @@ class Call:
             yield
 
     def collection(self, name: str) -> Collection:
-        return self.gate.collection(name, self.schema)
+        return self.gate.collection(self.database, name, self.schema)
+
+    def refusal(self) -> errors.Error | None:
+        """Why the call may not go on, now that the keys may have been read again."""
+        if not self.grant.digest or (now := self.gate.keys.grants.get(self.grant.digest)) is self.grant:
+            return None
+        if now is None:
+            return errors.Unauthenticated("the API key has been revoked")
+        return None if now.covers(self.grant) else errors.Unavailable("the API key's rights were narrowed; try again")
+
+    def check_key(self) -> None:
+        if error := self.refusal():
+            raise error
+
+    def renew(self) -> None:
+        """Before each query of a session: take the rights that the key has now."""
+        if now := self.gate.keys.grants.get(self.grant.digest):
+            self.grant = now
+            self.database = self.gate.tenant(now.patterns) if now.patterns else self.gate.database
+        else:
+            self.check_key()
 
     def checkpoint(self) -> None:
+        if self.grant.digest:
+            self.check_key()
         if monotonic() >= min(self.deadline, self.step_deadline):
             raise errors.DeadlineExceeded("the call's deadline has passed")
         if not self._alive():
@@ -118,6 +145,7 @@ class Gate:
     ) -> None:
         self.database, self.keys, self.stall_seconds = database, keys, stall_seconds
         self.is_replica = getattr(database, "is_replica", False) is True
+        self.tenant = lru_cache(4096)(partial(TenantDatabase, database))
         self.open = False
         self.observer: Observer | None = None
         self.unreadable: set[str] = set()  # Collections that a call found too damaged to open.
@@ -135,17 +163,20 @@ class Gate:
 
     def admit(self, operation: Operation, authorization: str | None, alive: Callable[[], bool]) -> Call:
         """Let a call in, before its body is read. It is to run holding `slots[operation.lane]`."""
-        may_write = not self._needs_key or self.keys.authenticate(authorization)
-        if operation.writes and not may_write:
+        grant = self.authenticate(authorization)
+        if operation.writes and not grant.may_write:
             name = operation.method.name
             raise errors.PermissionDenied(f"{name} needs a read-write API key, and this one is read-only")
         self.check_open()
-        return Call(self, may_write, alive)
+        return Call(self, grant, alive)
 
-    def collection(self, name: str, schema: str) -> Collection:
+    def authenticate(self, authorization: str | None) -> Grant:
+        return self.keys.authenticate(authorization) if self._needs_key else _EVERYTHING
+
+    def collection(self, database: Database, name: str, schema: str) -> Collection:
         """The collection of this name, provided that it has the schema that the client expects, if any."""
         try:
-            collection = self.database.collection(name)
+            collection = database.collection(name)
         except errors.DataLoss:
             self.unreadable.add(name)
             raise

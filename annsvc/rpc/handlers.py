@@ -66,22 +66,28 @@ class _Open(Protocol):
 
 
 class Handlers:
-    """Makes the handlers of one server. While it is entered, it watches them for stalled clients."""
+    """Makes the handlers of one server. While it is entered, it watches for stalled clients and revoked keys."""
 
     def __init__(self, gate: Gate) -> None:
         self.gate = gate
         self.waiting: dict[_Open, tuple[Lane, float]] = {}  # For its client to send or read, and since when.
+        self.streams: dict[_Open, Call] = {}
         self._stop = threading.Event()
 
     def __enter__(self) -> "Handlers":
-        threading.Thread(target=self._end_stalled_calls, name="annsvc-stalls", daemon=True).start()
+        threading.Thread(target=self._watch, name="annsvc-stalls", daemon=True).start()
         return self
 
     def __exit__(self, *_: object) -> None:
         self._stop.set()
 
-    def _end_stalled_calls(self) -> None:
-        while not self._stop.wait(min(1, self.gate.stall_seconds / 20)):
+    def _watch(self) -> None:
+        refused: set[_Open] = set()
+        while not self._stop.wait(min(0.5, self.gate.stall_seconds / 20)):
+            # A stream that is at work ends by itself and says why, so each is given one round to do that.
+            earlier, refused = refused, {context for context, call in self.streams.copy().items() if call.refusal()}
+            for context in earlier & refused:
+                context.cancel()
             for context, (lane, since) in self.waiting.copy().items():
                 if self.gate.has_stalled(lane, seconds := monotonic() - since):
                     _log.warning("ended a stalled call", extra={"peer": context.peer(), "seconds": round(seconds)})
@@ -141,11 +147,12 @@ class Handlers:
     ) -> Iterator[bytes]:
         method, started, code, call = operation.method, perf_counter(), "CANCELLED", None
         try:
-            call = self._admit(operation, context)
+            call = self.streams[context] = self._admit(operation, context)
             with self.gate.slots[operation.lane], call.running():
                 streamed = method.streams_requests
                 given = map(parse, requests) if streamed else parse(self._receive(operation, requests, context))
                 for fields in operation.handler(given, call):
+                    call.check_key()
                     response = serialise(method, codec.encode(fields))
                     self.waiting[context] = operation.lane, monotonic()
                     yield response
@@ -156,6 +163,7 @@ class Handlers:
             code = _fail(method, context, error, call)
         finally:
             self.waiting.pop(context, None)
+            self.streams.pop(context, None)
             self.gate.record(method.name, code, started)
 
     def _session(
@@ -163,7 +171,7 @@ class Handlers:
     ) -> Iterator[bytes]:
         gate, method, started = self.gate, operation.method, perf_counter()
         try:
-            call = self._admit(operation, context)
+            call = self.streams[context] = self._admit(operation, context)
             with gate.slots["session"]:
                 self.waiting[context] = "session", monotonic()
                 for raw in requests:
@@ -182,6 +190,7 @@ class Handlers:
             gate.record(method.name, _fail(method, context, error, None), started)
         finally:
             self.waiting.pop(context, None)
+            self.streams.pop(context, None)
 
 
 def serialise(method: Method, fields: dict[str, Any]) -> bytes:

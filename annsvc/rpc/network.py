@@ -38,37 +38,30 @@ def is_loopback(address: str) -> bool:
         return host.lower() == "localhost"
 
 
-# gRPC takes a bad TLS file in silence and then fails every handshake, so OpenSSL reads each one first.
+# gRPC takes a bad TLS file in silence and then fails every handshake, so OpenSSL reads each one first,
+# into `context` if that is given.
 
 
-def _authority(ca: File | None) -> bytes | None:
+def authority(ca: File | None, context: ssl.SSLContext | None = None) -> bytes | None:
     if ca is None:
         return None
     try:
-        ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(ca)
+        (context or ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)).load_verify_locations(ca)
     except OSError as error:
         raise InvalidArgument(f"cannot read a PEM certificate authority from {ca}: {error}") from None
     return Path(ca).read_bytes()
 
 
-def _identity(cert: File | None, key: File | None) -> tuple[bytes, bytes]:
+def identity(cert: File | None, key: File | None, context: ssl.SSLContext | None = None) -> tuple[bytes, bytes]:
     if cert is None or key is None:
         raise InvalidArgument("a TLS certificate and its key go together: give both")
     try:
-        ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(cert, key, password="")
+        (context or ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)).load_cert_chain(cert, key, password="")
     except OSError as error:
         raise InvalidArgument(
             f"cannot read a PEM certificate from {cert} and its unencrypted key from {key}: {error}"
         ) from None
     return Path(key).read_bytes(), Path(cert).read_bytes()
-
-
-def server_credentials(cert: File | None, key: File | None, client_ca: File | None) -> grpc.ServerCredentials | None:
-    if cert is None and key is None:
-        if client_ca is not None:
-            raise InvalidArgument("mutual TLS needs the server's own certificate and key as well")
-        return None
-    return grpc.ssl_server_credentials([_identity(cert, key)], _authority(client_ca), client_ca is not None)
 
 
 @dataclass(frozen=True)
@@ -115,8 +108,8 @@ def target(
     split_address(address)
     if not (tls or tls_ca or tls_cert or tls_key):
         return Target(address, None)
-    key, cert = _identity(tls_cert, tls_key) if tls_cert or tls_key else (None, None)
-    return Target(address, grpc.ssl_channel_credentials(_authority(tls_ca), key, cert))
+    key, cert = identity(tls_cert, tls_key) if tls_cert or tls_key else (None, None)
+    return Target(address, grpc.ssl_channel_credentials(authority(tls_ca), key, cert))
 
 
 def targets(addresses: str | Sequence[str], *tls: Any, **named: Any) -> list[Target]:

@@ -74,7 +74,7 @@ def _direct(name: str) -> Operation:
 
 
 def _on_database(name: str, run: Callable[[Database, Arguments], Any], *, writes: bool = False) -> Operation:
-    return _answering(name, lambda arguments, call: run(call.gate.database, arguments), writes)
+    return _answering(name, lambda arguments, call: run(call.database, arguments), writes)
 
 
 def _job(name: str, start: Callable[[Collection, Arguments], Job[Any]], *, writes: bool = False) -> Operation:
@@ -87,12 +87,12 @@ def _described(collection: Collection) -> Arguments:
 
 
 def _create_collection(arguments: Arguments, call: Call) -> Arguments:
-    return _described(call.gate.database.create_collection(**{"name": "", "dim": 0, **arguments}))
+    return _described(call.database.create_collection(**{"name": "", "dim": 0, **arguments}))
 
 
 def _get_collection(arguments: Arguments, call: Call) -> Arguments:
     collection = call.collection(arguments.get("name", ""))
-    return {**_described(collection), "is_alias": collection.name in call.gate.database.list_aliases()}
+    return {**_described(collection), "is_alias": collection.name in call.database.list_aliases()}
 
 
 def _bulk_index(requests: Iterator[Arguments], call: Call) -> Iterator[Arguments]:
@@ -129,6 +129,7 @@ def _read_ahead(requests: Iterator[Arguments], call: Call) -> Iterator[Arguments
         while True:
             since = time.monotonic()
             while not futures.wait([coming], _WAIT_STEP_SECONDS).done:
+                call.check_key()
                 if call.gate.has_stalled("stream", waited := time.monotonic() - since):
                     raise DeadlineExceeded(
                         f"the load sent no batch for {waited:.0f} seconds, so the server ended it; send smaller "
@@ -158,14 +159,16 @@ def _scan(arguments: Arguments, call: Call) -> Iterator[Arguments]:
 
 def submit_query(arguments: Arguments, call: Call, done: Done, alone: bool = False) -> None:
     """Start a query. `done` and `alone` are as in `Batcher.submit`."""
-    vectors, gate, schema = arguments.pop("vectors", None), call.gate, call.schema
+    if call.grant.digest:
+        call.renew()
+    vectors, gate, database, schema = arguments.pop("vectors", None), call.gate, call.database, call.schema
     single = type(vectors) is np.ndarray and vectors.size > 0 and vectors.shape[:-1] in ((), (1,))
     # As text, because 1 == True, and a filter is not hashable.
-    kind = (vectors.shape, schema, repr(arguments)) if single and arguments.keys() <= _BATCHED else object()
+    kind = (database, vectors.shape, schema, repr(arguments)) if single and arguments.keys() <= _BATCHED else object()
     name = arguments.pop("collection", "")
 
     def search(vectors: Any) -> Neighbors:
-        return answers.query(gate.collection(name, schema), {**arguments, "vectors": vectors})
+        return answers.query(gate.collection(database, name, schema), {**arguments, "vectors": vectors})
 
     gate.batcher.submit(kind, search, vectors, call, done, alone, call.consistency)
 
@@ -223,7 +226,7 @@ def _get_job(arguments: Arguments, call: Call) -> Arguments:
 
 def _cancel_job(arguments: Arguments, call: Call) -> Arguments:
     job = _collection(arguments, call).job(arguments.get("job_id", ""))
-    if not call.may_write and job.status().kind not in READ_ONLY_JOBS:
+    if not call.grant.may_write and job.status().kind not in READ_ONLY_JOBS:
         raise PermissionDenied("a read-only API key can cancel only an audit or a sweep")
     job.cancel()
     return {}

@@ -97,7 +97,8 @@ def to_error(failure: Any, address: str) -> errors.Error:
     explanation = {
         "UNAVAILABLE": f"cannot reach the server at {address}; check that it runs, that this is its gRPC port "
         "and not its HTTP one, and that the TLS options match",
-        "CANCELLED": f"the server at {address} ended the call: it is stopping, or this client stalled for too long",
+        "CANCELLED": f"the server at {address} ended the call: it is stopping, the key was revoked, or this client "
+        "stalled for too long",
         "DEADLINE_EXCEEDED": f"the server at {address} did not answer in time",
         "UNIMPLEMENTED": f"the server at {address} does not know this call; it is not annsvc, or an older one",
     }.get(code, f"the call to {address} failed")

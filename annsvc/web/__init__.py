@@ -3,8 +3,8 @@
 import importlib.util
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from pathlib import Path
 
+from annsvc.rpc.certificates import Certificates
 from annsvc.rpc.gate import Gate
 from annsvc.runtime import extras
 
@@ -14,9 +14,7 @@ class HttpOptions:
     listen: str
     keep_alive_seconds: int
     hosts: tuple[str, ...] = ()  # More names that a server with no key answers to.
-    tls_cert: Path | None = None
-    tls_key: Path | None = None
-    tls_client_ca: Path | None = None
+    certificates: Certificates | None = None
 
 
 def require(purpose: str) -> None:

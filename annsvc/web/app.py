@@ -64,10 +64,9 @@ class App:
     async def _call(self, route: Route, in_path: dict[str, str], exchange: Exchange) -> None:
         gate, operation, started, code = self._gate, route.operation, perf_counter(), "OK"
         try:
-            call = gate.admit(operation, exchange.authorization, exchange.client.is_open)
+            call = exchange.call = gate.admit(operation, exchange.authorization, exchange.client.is_open)
             if gate.is_replica:
                 call.demand(operation, exchange.demands)
-                exchange.consistency = call.consistency
             if route.has_body:
                 refusals.check_content_type(exchange.headers, operation.method.streams_requests)
             with gate.slots[operation.lane]:

@@ -20,15 +20,15 @@ def session(gate: Gate, authorization: str | None, grpc_port: int) -> Arguments:
     """What this key may do. To have none yet is no error."""
     if gate.keys and authorization is None:
         return {"access": "none"}
-    may_write = not gate.keys or gate.keys.authenticate(authorization)
-    access = "write" if may_write else "read"
+    access = "write" if gate.authenticate(authorization).may_write else "read"
     choices = {"methods": SERVED_METHODS, "kinds": INDEX_KINDS, "query_formats": sweeping.QUERY_FORMATS}
     return {"access": access, "grpc_port": grpc_port, **choices}
 
 
 def _status(arguments: Arguments, call: Call) -> Arguments:
     info = call.collection(arguments["collection"]).info()
-    jobs = [asdict(job) | {"may_cancel": call.may_write or job.kind in operations.READ_ONLY_JOBS} for job in info.jobs]
+    may_write = call.grant.may_write
+    jobs = [asdict(job) | {"may_cancel": may_write or job.kind in operations.READ_ONLY_JOBS} for job in info.jobs]
     return {**status.summary(info), "jobs": jobs, **(status.overview(info) if arguments.get("detail") else {})}
 
 

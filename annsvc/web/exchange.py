@@ -2,15 +2,14 @@
 
 import asyncio
 from collections.abc import Iterable
-from functools import partial
 
 from annsvc import errors
 from annsvc.rpc import demands
-from annsvc.rpc.gate import Gate, Lane
+from annsvc.rpc.gate import Call, Gate, Lane
 from annsvc.runtime import limits
-from annsvc.runtime.consistency import Consistency
 from annsvc.web import refusals, values
 from annsvc.web.clients import GRACE_SECONDS, Client, Message, Receive, Send
+from annsvc.web.unpacking import Unpacker
 
 Header = tuple[bytes, bytes]
 
@@ -19,6 +18,7 @@ _BLOCK_BYTES = 8 << 20
 _BLOCK_SECONDS = 1.0  # The longest that a line of a slow load waits for others before it is stored.
 _BODY = "the request", "send less at once, or, to store rows, stream them to bulk_index, one a line"
 _LINE = "a line of the load", "put each row on a line of its own, as in JSON Lines"
+_GZIP = (b"gzip", b"x-gzip")
 _DEMANDS = (
     (b"idempotency-key", demands.CALL),
     *((name.encode(), name) for name in (demands.CALL, demands.POSITION, demands.MAX_STALENESS)),
@@ -33,7 +33,21 @@ JSON_LINES = ((b"content-type", b"application/jsonl"), *_PRIVATE)
 
 
 class Exchange:
-    __slots__ = ("_more", "_receive", "_rest", "_send", "begun", "client", "consistency", "headers", "scope", "stored")
+    __slots__ = (
+        "_coming",
+        "_more",
+        "_receive",
+        "_received",
+        "_rest",
+        "_send",
+        "_unpacker",
+        "begun",
+        "call",
+        "client",
+        "headers",
+        "scope",
+        "stored",
+    )
 
     def __init__(self, scope: Message, receive: Receive, send: Send) -> None:
         self.scope, self._receive, self._send = scope, receive, send
@@ -41,8 +55,10 @@ class Exchange:
         self.client: Client = scope["state"]["client"]
         self.begun = False  # The status has been sent.
         self.stored: int | None = None  # By a bulk load, so far.
-        self.consistency: Consistency | None = None  # That of its call, on a replica.
-        self._more, self._rest = True, b""
+        self.call: Call | None = None  # Once it is admitted.
+        self._coming = self._more = True  # Whether there is more of the body to arrive, and more to be read.
+        self._received, self._rest = 0, b""
+        self._unpacker = Unpacker() if self.headers.get(b"content-encoding", b"").lower() in _GZIP else None
 
     @property
     def authorization(self) -> str | None:
@@ -55,28 +71,44 @@ class Exchange:
         return {name: self.headers[given].decode("latin-1") for given, name in _DEMANDS if given in self.headers}
 
     def _with_answer(self, headers: Iterable[Header]) -> Iterable[Header]:
-        return (*headers, *((name.encode(), value.encode()) for name, value in demands.answer(self.consistency)))
+        told = demands.answer(self.call.consistency if self.call else None)
+        return (*headers, *((name.encode(), value.encode()) for name, value in told))
 
     @property
     def peer(self) -> str:
         return ":".join(map(str, self.scope["client"] or ()))
 
+    async def _unpacked(self) -> bytes:
+        assert self._unpacker
+        if self._unpacker.has_more:
+            await asyncio.sleep(0)  # Other requests get their turn.
+        else:
+            self._unpacker.feed(await self._chunk())
+        piece = self._unpacker.take()
+        self._more = self._coming or self._unpacker.has_more
+        if not self._more:
+            self._unpacker.finish()
+        return piece
+
     async def _chunk(self) -> bytes:
         message = await self._receive()
         if message["type"] != "http.request":
             raise errors.Cancelled("the connection ended before the request did")
-        self._more = message["more_body"]
+        self._coming = self._more = message["more_body"]
+        self._received += len(message["body"])
         return message["body"]
 
     async def body(self, gate: Gate, lane: Lane) -> bytes:
         _check_size(int(self.headers.get(b"content-length", 0)), *_BODY)
         chunks, size = [], 0
         self.client.wait_until(
-            lambda seconds: seconds > GRACE_SECONDS + size / _LEAST_BYTES_A_SECOND or gate.has_stalled(lane, seconds)
+            lambda seconds: (
+                seconds > GRACE_SECONDS + self._received / _LEAST_BYTES_A_SECOND or gate.has_stalled(lane, seconds)
+            )
         )
         while self._more:
-            chunks.append(await self._chunk())
-            _check_size(size := size + len(chunks[-1]), *_BODY)
+            chunks.append(await (self._unpacked() if self._unpacker else self._chunk()))
+            _check_size(max(size := size + len(chunks[-1]), self._received), *_BODY)
         self.client.wait_until(None)
         return b"".join(chunks)
 
@@ -87,8 +119,8 @@ class Exchange:
         block, whole = bytearray(self._rest), -1
         try:
             async with asyncio.timeout(None) as timeout:
-                while self._more and whole < _BLOCK_BYTES:
-                    chunk = await self._chunk()
+                while self._more and (whole < 0 or len(block) < _BLOCK_BYTES):
+                    chunk = await (self._unpacked() if self._unpacker else self._chunk())
                     if (end := chunk.rfind(b"\n")) >= 0:
                         if whole < 0:
                             timeout.reschedule(asyncio.get_running_loop().time() + _BLOCK_SECONDS)
@@ -106,14 +138,16 @@ class Exchange:
     async def reply(self, body: bytes, code: int = 200, headers: Iterable[Header] = JSON) -> None:
         self.begun = True
         length = (b"content-length", b"%d" % len(body))
-        if self.consistency:
+        if self.call and self.call.consistency:
             headers = self._with_answer(headers)
         await self._send({"type": "http.response.start", "status": code, "headers": (*headers, length)})
         await self._send({"type": "http.response.body", "body": body})
 
     async def stream(self, gate: Gate, part: bytes | None) -> None:
         """Send some JSON Lines, or with None their end, once the client has taken the earlier ones."""
-        self.client.wait_until(partial(gate.has_stalled, "stream"))
+        self.client.wait_until(
+            lambda seconds: gate.has_stalled("stream", seconds) or bool(self.call and self.call.refusal())
+        )
         if not self.begun:
             self.begun = True
             await self._send({"type": "http.response.start", "status": 200, "headers": self._with_answer(JSON_LINES)})

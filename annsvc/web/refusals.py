@@ -22,7 +22,7 @@ class WrongMethod(errors.InvalidArgument):
 
 
 class WrongContentType(errors.InvalidArgument):
-    """The body is not declared as plain JSON."""
+    """The body is not declared as JSON, plain or gzipped."""
 
 
 class TooLarge(errors.ResourceExhausted):
@@ -70,8 +70,8 @@ def check_content_type(headers: Headers, lines: bool) -> None:
     given = headers.get(b"content-type", b"")
     if given not in accepted and given.partition(b";")[0].strip().lower() not in accepted:
         raise WrongContentType(f'send the header "Content-Type: {accepted[0].decode()}", even with no body')
-    if (encoding := headers.get(b"content-encoding", b"").lower()) in (b"gzip", b"deflate", b"br", b"zstd"):
-        raise WrongContentType(f"the body is compressed with {encoding.decode()}; send it uncompressed")
+    if (encoding := headers.get(b"content-encoding", b"").lower()) in (b"deflate", b"br", b"zstd"):
+        raise WrongContentType(f"the body is compressed with {encoding.decode()}; use gzip, or send it uncompressed")
 
 
 def check_site(headers: Headers, names: frozenset[str], is_page: bool) -> None:

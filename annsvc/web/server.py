@@ -3,7 +3,6 @@
 import asyncio
 import logging
 import socket
-import ssl
 import threading
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -104,19 +103,17 @@ def serving(gate: Gate, grpc_address: str, settings: "HttpOptions") -> Iterator[
             proxy_headers=False,
             server_header=False,
             timeout_keep_alive=settings.keep_alive_seconds,
-            ssl_certfile=settings.tls_cert,
-            ssl_keyfile=settings.tls_key,
-            ssl_ca_certs=settings.tls_client_ca,
-            ssl_cert_reqs=ssl.CERT_REQUIRED if settings.tls_client_ca else ssl.CERT_NONE,
         )
+        config.load()
+        config.ssl = settings.certificates.context if settings.certificates else None
         address, server = network.with_port(settings.listen, listener.getsockname()[1]), _Server(config)
         thread = threading.Thread(target=server.run_on, args=(listener,), name="annsvc-http", daemon=True)
         thread.start()
         try:
             server.listening.result()
-            if not (settings.tls_cert or network.is_loopback(address)):
+            if not (config.ssl or network.is_loopback(address)):
                 _log.warning("serving HTTP beyond loopback without TLS: keys and data travel in the clear")
-            yield f"{'https' if settings.tls_cert else 'http'}://{address}"
+            yield f"{'https' if config.ssl else 'http'}://{address}"
         finally:
             server.should_exit = True
             thread.join()

@@ -3,14 +3,17 @@
 import json
 import shutil
 import subprocess
+import sys
+from importlib import resources
 from pathlib import Path
 
 import pytest
+from google.protobuf import descriptor_pb2
 from grpc_reflection.v1alpha import reflection_pb2
 
 import annsvc
 from annsvc.rpc import network
-from annsvc.rpc.methods import SERVICE_NAME
+from annsvc.rpc.methods import METHODS, SERVICE_NAME
 from tests.support.server import environment
 
 ROOT = Path(__file__).parents[2]
@@ -118,3 +121,11 @@ def test_the_node_example_works_over_tls_with_a_key(secured, pki):
     assert result["recall"] > 0.8
     with annsvc.connect(secured.address, api_key="only-reader", tls_ca=pki / "ca.pem") as database:
         assert database.collection("node-example").count({"colour": "red"}) == 1000
+
+
+def test_the_protos_in_the_package_compile_by_themselves_to_the_service(tmp_path):
+    shipped = resources.files("annsvc") / "protos"
+    protoc = [sys.executable, "-m", "grpc_tools.protoc", f"-I{shipped}", "--include_imports", f"-o{tmp_path / 'set'}"]
+    subprocess.run([*protoc, "annsvc/v1/service.proto"], cwd=tmp_path, check=True)
+    *_, service = descriptor_pb2.FileDescriptorSet.FromString((tmp_path / "set").read_bytes()).file
+    assert [method.name for method in service.service[0].method] == list(METHODS)

@@ -4,7 +4,8 @@ import sys
 import pytest
 
 import annsvc
-from annsvc.rpc import keys, network, transport
+from annsvc.rpc import keys, transport
+from annsvc.rpc.certificates import Certificates
 from annsvc.rpc.methods import METHODS
 from annsvc.rpc.server import ServerOptions
 from annsvc.types import JobStatus
@@ -63,12 +64,16 @@ def test_keys_come_from_the_environment_and_files_and_never_reach_the_log(secure
 
 
 def test_a_key_file_that_would_protect_nothing_is_refused(tmp_path):
-    for text, cause in (("# none yet\n", "holds no API key"), ("good\ntwo words\n", "line 2 of")):
+    for text, cause in (("# none yet\n", "holds no API key"), ("good\nkey a*b\n", "word 2 on line 2 of")):
         (tmp_path / "keys").write_text(text)
         with pytest.raises(annsvc.InvalidArgument, match=cause):
             keys.read_keys(None, tmp_path / "keys")
     with pytest.raises(annsvc.InvalidArgument, match="both"):
         keys.KeyRing(["same"], ["same"])
+    with pytest.raises(annsvc.InvalidArgument, match="different collections"):
+        keys.KeyRing(["same", "same mine"])
+    with pytest.raises(annsvc.InvalidArgument, match="without any"):
+        keys.KeyRing(["last"]).replace_with(keys.KeyRing())
 
 
 def test_mutual_tls_lets_in_only_a_trusted_client_that_trusts_the_server(scripted, pki):
@@ -76,7 +81,7 @@ def test_mutual_tls_lets_in_only_a_trusted_client_that_trusts_the_server(scripte
         return {"tls_cert": pki / f"{name}.pem", "tls_key": pki / f"{name}.key"}
 
     trust = {"tls_ca": pki / "ca.pem"}
-    credentials = network.server_credentials(pki / "server.pem", pki / "server.key", pki / "ca.pem")
+    credentials = Certificates(pki / "server.pem", pki / "server.key", pki / "ca.pem").credentials
     server = scripted(credentials=credentials, client=trust | identity("client"))
     assert server.remote.dim == 2
     for options in ({}, trust, trust | identity("stranger"), {"tls_ca": pki / "stranger.pem"} | identity("client")):
@@ -94,7 +99,7 @@ def test_bad_tls_files_are_refused_by_name(pki):
         ((None, None, pki / "ca.pem"), "server's own certificate"),
     ]:
         with pytest.raises(annsvc.InvalidArgument, match=cause):
-            network.server_credentials(*files)
+            Certificates(*files)
 
 
 @pytest.mark.parametrize("listen", ["0.0.0.0:1", "[::]:1", "192.0.2.1:1", "127.0.0.1.example:1"])
@@ -115,5 +120,5 @@ def test_serve_refuses_to_listen_beyond_loopback_without_a_key(tmp_path):
 
 
 def test_a_command_takes_the_file_of_keys_that_the_server_takes(secured, pki, tmp_path):
-    (tmp_path / "keys").write_text("# Rotated in spring.\nsecond-writer\nretired\n")
+    (tmp_path / "keys").write_text("# Rotated in spring.\nsecond-writer mine-*\nretired\n")
     run("alias", "--server", secured.address, "--tls-ca", pki / "ca.pem", "--api-key-file", tmp_path / "keys")

@@ -7,6 +7,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from types import SimpleNamespace
 
 from annsvc import web
+from annsvc.rpc.certificates import Certificates
 from annsvc.rpc.keys import KeyRing
 from annsvc.rpc.server import ServerOptions, serving
 from tests.support.http_client import connection_to
@@ -17,11 +18,11 @@ PREFIX = "/tools/vectors"
 @contextmanager
 def console_of(database, pki=None, proxied=False):
     """Gives the `url`, the `db` and the server's `gate`. With `pki`, the server and the proxy both speak TLS."""
-    site, files = SimpleNamespace(db=database), (pki / "server.pem", pki / "server.key") if pki else ()
+    site, tls = SimpleNamespace(db=database), Certificates(pki / "server.pem", pki / "server.key") if pki else None
 
     @contextmanager
     def front(gate, grpc_address):
-        with web.serving(gate, grpc_address, web.HttpOptions("127.0.0.1:0", 60, (), *files)) as site.url:
+        with web.serving(gate, grpc_address, web.HttpOptions("127.0.0.1:0", 60, (), tls)) as site.url:
             site.gate = gate
             yield site.url
 

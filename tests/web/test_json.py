@@ -1,5 +1,6 @@
 """What a person types, and what comes back. The shared API suite covers the operations themselves."""
 
+import gzip
 import json
 import shutil
 import subprocess
@@ -212,3 +213,30 @@ def test_an_offer_to_upgrade_as_java_makes_is_declined_and_its_body_kept(ask, it
     headers = {"Connection": "Upgrade, HTTP2-Settings", "Upgrade": "h2c", "HTTP2-Settings": "AAMAAABk"}
     body = b'{"where": {"colour": "red"}}'
     assert ask("count", iter([body[:9], body[9:]]) if chunked else body, headers=headers).json == {"count": 2}
+
+
+GZIP = {"Content-Encoding": "gzip"}
+
+
+def test_a_gzipped_body_is_read_as_the_plain_one_is(ask, items):
+    body = json.dumps({"ids": [4], "vectors": [[1, 1]], "metadata": [{"text": "語" * 9}]}).encode() + b" " * 600_000
+    assert ask("upsert", gzip.compress(body[:20]) + gzip.compress(body[20:]), headers=GZIP).status == 200
+    assert items.get([4]).metadata == [{"text": "語" * 9}]
+    lines = "".join(json.dumps({"id": row, "vector": [row, 0]}) + " " * 500 + "\n" for row in range(3000))
+    assert ask("bulk_index", gzip.compress(lines.encode()), headers=GZIP).json == {"stored": 3000}
+    assert items.get(range(3000)).vectors[:, 0].tolist() == list(range(3000))
+
+
+def test_a_gzipped_body_that_is_broken_or_too_large_once_unpacked_stores_nothing(ask, items):
+    whole, huge = gzip.compress(b'{"ids": [4], "vectors": [[1, 1]]}'), gzip.compress(b" " * 20_000_000)
+    for path, body, status, cause in [
+        ("upsert", whole[:-3], 400, "cut short"),
+        ("upsert", whole[:-8] + bytes(8), 400, "cannot be unpacked"),
+        ("upsert", whole + b"more", 400, "cannot be unpacked"),
+        ("upsert", gzip.decompress(whole), 400, "cannot be unpacked"),
+        ("upsert", whole + huge, 413, "the request is beyond the limit"),
+        ("bulk_index", huge, 413, "a line of the load is beyond the limit"),
+    ]:
+        reply = ask(path, body, headers=GZIP)
+        assert (reply.status, cause in reply.json["message"]) == (status, True), reply.json
+    assert items.count() == 3

@@ -48,7 +48,7 @@ def answer(connection):
         ({"Content-Type": "text/plain; application/json"}, 415),
         ({"Content-Type": "application/x-www-form-urlencoded"}, 415),
         ({"Content-Type": None}, 415),
-        ({"Content-Encoding": "gzip"}, 415),
+        ({"Content-Encoding": "br"}, 415),
         ({"Origin": "https://other.example"}, 403),
         ({"Origin": "null"}, 403),
         ({"Host": "localhost:8080", "Origin": "http://localhost:3000", "Sec-Fetch-Site": "same-site"}, 403),
