@@ -4,7 +4,7 @@ import math
 import random
 import secrets
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict
 from typing import NamedTuple
@@ -52,6 +52,17 @@ def target_in(notes: Notes, name: str) -> str:
     return notes.get(_ALIAS + name, name)
 
 
+def check_free(notes: Notes, wanted: Iterable[str]) -> None:
+    names, aliases = _under(notes, _COLLECTION), _under(notes, _ALIAS)
+    for name in wanted:
+        if refusal := naming.name_refusal(name, names, aliases):
+            raise refusal
+
+
+def new_log_name() -> str:
+    return secrets.token_hex(8)
+
+
 def _under(notes: Notes, prefix: str) -> dict:
     return {key.removeprefix(prefix): note for key, note in notes.items() if key.startswith(prefix)}
 
@@ -83,26 +94,35 @@ class Catalogue:
         self.replica.catch_up(max_staleness)
         return self.replica.notes
 
-    def create(self, schema: Schema, logs: Sequence[str] = (), shards: int = 1) -> None:
-        """List a collection whose logs exist, or one with new and empty logs."""
-        new = list(logs) or [secrets.token_hex(8) for _ in range(shards)]
-        self.bucket.map(lambda name: Log(self.bucket, name).create(), [] if logs else new)
+    def create(self, schema: Schema, shards: int) -> None:
+        listing = Listing(schema, tuple(new_log_name() for _ in range(shards)))
+        self.bucket.map(lambda name: Log(self.bucket, name).create(), listing.logs)
+        self.add([listing], {})
+
+    def add(self, listings: Sequence[Listing], aliases: Mapping[str, str]) -> None:
+        """List collections whose logs exist, all or none. The logs of those that are refused are deleted."""
 
         def listed(notes: Notes) -> Notes:
-            if refusal := naming.name_refusal(schema.name, _under(notes, _COLLECTION), _under(notes, _ALIAS)):
-                raise refusal
-            return {_COLLECTION + schema.name: {"schema": asdict(schema), "logs": new}}
+            check_free(notes, [*names, *aliases])
+            new = {
+                _COLLECTION + schema.name: {"schema": asdict(schema), "logs": list(logs)} for schema, logs in listings
+            }
+            return new | {_ALIAS + alias: name for alias, name in aliases.items()}
 
-        is_ours = True
+        names, ours = [listing.schema.name for listing in listings], listings[0].logs[0]
         try:
-            is_ours = self.replica.change_notes(listed, f"create {schema.name}", new[0]) == new[0]
+            first = self.replica.change_notes(listed, f"create {names}", ours)  # Another, if this call is a repeat.
         except AlreadyExists:
-            is_ours = False
+            self.discard(listings)
             raise
-        finally:
-            for name in () if is_ours else new:
-                with suppress(Error):
-                    cleanup.erase(Log(self.bucket, name))
+        if first != ours:
+            self.discard(listings)
+
+    def discard(self, listings: Sequence[Listing]) -> None:
+        """Delete the logs of collections that were never listed."""
+        with suppress(Error):
+            for name in (name for listing in listings for name in listing.logs):
+                cleanup.erase(Log(self.bucket, name))
 
     def drop(self, name: str) -> None:
         logs: list[str] = []

@@ -11,6 +11,7 @@ from rich.progress import Progress
 
 from annsvc.api import Collection, Database
 from annsvc.cli import arguments, output, signals
+from annsvc.cli.bucket import restore_from_bucket
 from annsvc.cli.database import Location, location_options
 from annsvc.errors import AlreadyExists, Error, FailedPrecondition, NotFound, ResourceExhausted
 from annsvc.formats.backup import Archive, Entry, write
@@ -20,6 +21,7 @@ from annsvc.runtime import limits
 from annsvc.storage.files import replacing, typed_errors
 from annsvc.types import SERVED_METHODS, CollectionInfo, IndexInfo, Rows
 
+_BACKUP = click.Path(exists=True, dir_okay=False)
 _names_argument = click.argument("names", metavar="[NAME]...", nargs=-1)
 
 
@@ -74,17 +76,19 @@ class _Restored:
 
 
 @click.command()
-@click.argument("file", type=click.Path(exists=True, dir_okay=False, path_type=Path))
-@_names_argument
+@click.argument("names", metavar="FILE [NAME]...", nargs=-1)
 @location_options
+@click.option("--from-bucket", metavar="URL", help="Restore from this bucket's log to --data, and take no FILE.")
+@click.option("--at", metavar="TIME", help="With --from-bucket, as of this time, with its zone.  [default: now]")
 @click.option("--as", "new_name", metavar="NAME", help="Restore one collection under this name.")
 @click.option("--shards", type=click.IntRange(1, limits.MAX_SHARDS), help="Of each collection.  [default: as it had]")
 @click.option("--no-index", is_flag=True, help="Only restore the rows.")
 @output.json_option
 def restore(
-    file: Path,
     names: tuple[str, ...],
     location: Location,
+    from_bucket: str | None,
+    at: str | None,
     new_name: str | None,
     shards: int | None,
     no_index: bool,
@@ -95,6 +99,16 @@ def restore(
     Nothing is created until the backup is verified, and no collection is overwritten. It exits with 1 if the rows
     are restored but an index could not be built.
     """
+    if from_bucket:
+        if location.data is None or location.server or location.bucket or new_name or shards or no_index:
+            raise click.UsageError(
+                "--from-bucket restores to a plain data folder: give --data, and at most --at and names"
+            )
+        return restore_from_bucket(from_bucket, at, location.data, names, as_json)
+    if at or not names:
+        raise click.UsageError("--at needs --from-bucket" if at else "give a backup FILE, or --from-bucket URL")
+    _BACKUP.convert(names[0], None, click.get_current_context())
+    file, names = Path(names[0]), names[1:]
     with signals.as_interrupts(), file.open("rb") as stream:
         archive = Archive(stream, str(file))
         entries = _chosen(archive, names, new_name)

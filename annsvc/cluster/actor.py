@@ -15,10 +15,11 @@ from typing import TYPE_CHECKING
 import ray
 
 from annsvc.cluster import folders
-from annsvc.cluster.calls import PATIENCE_SECONDS, UNVERSIONED, VERSION, Absent, other_version, pack
+from annsvc.cluster.calls import PATIENCE_SECONDS, UNVERSIONED, VERSION, Absent, Stale, other_version, pack
 from annsvc.cluster.folders import Entry
 from annsvc.errors import Cancelled, Error, NotFound, ResourceExhausted
 from annsvc.runtime import progress
+from annsvc.runtime.consistency import Consistency, demanding
 from annsvc.storage import files
 
 if TYPE_CHECKING:
@@ -45,9 +46,12 @@ class _Caller:
 
 
 class ShardActor:
-    """Once its collection is dropped it is vacant, and can be given a shard of another."""
+    """Once its collection is dropped it is vacant, and can be given a shard of another.
 
-    def __init__(self, data: Path, name: str, vacant: bool) -> None:
+    `replicated` is the URL of a bucket and the collection there. The folder is then only a cache, so any node will do.
+    """
+
+    def __init__(self, data: Path, name: str, vacant: bool, replicated: tuple[str, Entry] | None = None) -> None:
         logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
         log.setLevel(logging.INFO)
         self._folder = folders.shard_folder(data, name)
@@ -56,9 +60,10 @@ class ShardActor:
         self._shard: tuple[Entry, Holdings] | None = None
         self._callers: dict[str, _Caller] = {}
         self._absence: str | None = None  # Why a shard that should be open is not.
+        self._replicated = replicated
         if vacant and not ray.get_runtime_context().was_current_actor_reconstructed:
             return
-        if not (self._folder / folders.MANIFEST).exists():
+        if not (replicated or (self._folder / folders.MANIFEST).exists()):
             # This ends the actor for good, so the registry looks for the folder on every node.
             raise FileNotFoundError(self._folder)
         self._absence = "it is still opening"
@@ -77,13 +82,15 @@ class ShardActor:
             time.sleep(_RETRY_SECONDS)
 
     def _open(self, new: Entry | None = None) -> None:
-        from annsvc.cluster.opening import open_holdings
+        from annsvc.cluster.opening import open_holdings, open_replica
 
         with files.typed_errors(f"use the folder {self._folder}"):
-            if new:
+            if new or self._replicated:
                 files.make_folder(self._folder)
             self._folder_lock = self._folder_lock or files.lock_folder(self._folder)
-            self._shard, self._absence = open_holdings(self._folder, new), None
+            replicated = self._replicated
+            self._shard = open_replica(self._folder, *replicated) if replicated else open_holdings(self._folder, new)
+            self._absence = None
 
     def create(self, entry: Entry) -> Error | None:
         with self._changing:
@@ -116,7 +123,7 @@ class ShardActor:
         (version, *words), absence, shard = header.decode().split(), self._absence, self._shard
         if version != VERSION:
             return pack(other_version(f"shard {self._folder.name}", VERSION, version))
-        token, name, call, holder, method = words
+        token, name, call, holder, method, *terms = words
         if shard is None and absence:
             return pack(Absent(absence))
         if shard is None or shard[0].token != token:
@@ -125,8 +132,10 @@ class ShardActor:
         try:
             arguments = pickle.loads(memoryview(message)[len(header) + 1 :])
             shard[1].forget_abandoned()
-            with progress.watched_by(caller):
-                return pack(shard[1].method(holder, method)(*arguments))
+            demand = Consistency({}, float(terms[0]), bytes.fromhex(terms[1][1:]).decode()) if terms else None
+            with progress.watched_by(caller), demanding(demand):
+                answer = shard[1].method(holder, method)(*arguments)
+            return pack(Stale(answer, demand.stale_seconds) if demand and demand.stale_seconds else answer)
         except Error as error:
             return pack(error)
         except MemoryError:

@@ -12,7 +12,7 @@ from ray.exceptions import GetTimeoutError, RayActorError, RayError
 
 from annsvc.cluster.folders import Entry
 from annsvc.errors import Error, FailedPrecondition, Unavailable
-from annsvc.runtime import limits, progress
+from annsvc.runtime import consistency, limits, progress
 from annsvc.runtime.version import __version__
 
 PATIENCE_SECONDS = limits.setting("SHARD_PATIENCE_SECONDS", 5)
@@ -28,6 +28,14 @@ class Absent:
     """Stands for the answer of a shard that is not open."""
 
     reason: str
+
+
+@dataclass(frozen=True)
+class Stale:
+    """The answer of a shard that cannot reach its bucket."""
+
+    answer: object
+    seconds: float
 
 
 def pack(value: object) -> bytes:
@@ -55,6 +63,10 @@ class Link:
         call = secrets.token_hex(8)
         actor, reference = self._send(call, holder, method, arguments)
         outcome = pickle.loads(self._wait(actor, call, reference))
+        if isinstance(outcome, Stale):
+            if demand := consistency.current.get():
+                demand.stale_seconds = max(demand.stale_seconds, outcome.seconds)
+            outcome = outcome.answer
         if isinstance(outcome, Absent):
             raise self._unavailable(outcome.reason)
         if isinstance(outcome, Error):
@@ -79,7 +91,9 @@ class Link:
         if not hasattr(actor, "serve"):
             self._actor = None
             raise other_version(f'shard {self._number} of collection "{name}"', UNVERSIONED, VERSION)
-        header = f"{VERSION} {self._entry.token} {name} {call} {holder} {method}\n".encode()
+        demand = consistency.current.get()
+        terms = f" {demand.max_staleness} x{demand.call.encode(errors='replace').hex()}" if demand else ""
+        header = f"{VERSION} {self._entry.token} {name} {call} {holder} {method}{terms}\n".encode()
         try:
             return actor, actor.serve.remote(header + pack(arguments))
         except RayError as error:

@@ -3,59 +3,32 @@
 import logging
 import math
 import os
-import socket
 import time
 from pathlib import Path
 from typing import Any
 
 import ray
-from ray.exceptions import AuthenticationError, GetTimeoutError, RayError
+from ray.exceptions import GetTimeoutError, RayError
 
 from annsvc.api import Collection, Database
-from annsvc.cluster import registry, remote
-from annsvc.cluster.calls import PATIENCE_SECONDS, Link
+from annsvc.cluster import joining, registry, remote
+from annsvc.cluster.calls import PATIENCE_SECONDS
 from annsvc.cluster.folders import Entry
 from annsvc.engine import restoring
 from annsvc.engine.aliases import AliasCollection
-from annsvc.engine.collection import EngineCollection
-from annsvc.engine.shards import Group
-from annsvc.errors import Error, FailedPrecondition, InvalidArgument, NotFound, Unauthenticated, Unavailable
+from annsvc.errors import Error, NotFound, Unavailable
 from annsvc.runtime import progress
-from annsvc.shard.protocol import Shard
 from annsvc.types import Schema
 
 log = logging.getLogger("annsvc")
 _START_SECONDS = 120
 
 
-def _check_reachable(address: str) -> None:
-    """Ray itself would keep trying for minutes."""
-    host, _, port = address.rpartition(":")
-    if not host or "/" in host or not port.isdecimal() or int(port) > 65_535:
-        raise InvalidArgument(f'give the HOST:PORT of a running Ray head, or "auto", not {address!r}')
-    try:
-        socket.create_connection((host.strip("[]"), int(port)), PATIENCE_SECONDS).close()
-    except OSError as error:
-        raise Unavailable(f"no Ray head answers at {address} ({error}); start one with ray start --head") from None
-
-
 class ClusterDatabase(Database):
     """`path` is the data folder on each node. Fronts that name the same one serve the same collections."""
 
     def __init__(self, address: str, path: str | os.PathLike[str]) -> None:
-        if address != "auto":
-            _check_reachable(address)
-        data = Path(path).absolute()
-        try:
-            ray.init(address, namespace=f"annsvc:{data}", log_to_driver=False, configure_logging=False)
-        except AuthenticationError as error:
-            raise Unauthenticated(f"Ray at {address} refused this server: {error}") from None
-        except (ConnectionError, RuntimeError, ValueError, RayError) as error:
-            raise FailedPrecondition(
-                f"cannot join Ray at {address}: {error} (this machine must be a node of that cluster)"
-            ) from None
-        if os.environ.get("RAY_AUTH_MODE", "").lower() != "token":
-            log.warning("RAY_AUTH_MODE is not token: without it, anyone who reaches Ray's ports can run code there")
+        joining.join(address, data := Path(path).absolute())
         self._registry = registry.find_or_start(data)
         self._known: dict[str, tuple[Entry, Collection, float]] = {}  # With the end of each lease.
 
@@ -98,11 +71,7 @@ class ClusterDatabase(Database):
         return self._over_shards(self._ask(self._registry.create, schema, shards, seconds=math.inf))
 
     def _over_shards(self, entry: Entry) -> Collection:
-        links = [Link(entry, number) for number in range(len(entry.shards))]
-        shards: Group[Shard] = Group([remote.RemoteShard(link) for link in links], remote.waiters)
-        return restoring.guarded(
-            EngineCollection(entry.schema, shards, remote.RemoteCoordinator(links[0])), self._exists
-        )
+        return restoring.guarded(remote.collection_over(entry), self._exists)
 
     def _exists(self, name: str) -> bool:
         try:

@@ -11,13 +11,16 @@ from typing import Any
 
 from annsvc.api import Job, Result
 from annsvc.cluster.calls import Link
+from annsvc.cluster.folders import Entry
 from annsvc.cluster.holdings import CALLS, COORDINATOR, HOLDINGS, SHARD, VIEW
 from annsvc.cluster.ordering import Position
+from annsvc.engine.collection import EngineCollection
+from annsvc.engine.shards import Group
 from annsvc.engine.traffic import Sampler
 from annsvc.errors import DeadlineExceeded
 from annsvc.inputs.queries import QueryRequest
 from annsvc.runtime import progress
-from annsvc.shard.protocol import WRITES
+from annsvc.shard.protocol import WRITES, Shard
 from annsvc.shard.view import View
 from annsvc.types import Filter, JobRequest, JobStatus, Neighbors, Rows, SweepTable
 
@@ -104,6 +107,12 @@ class RemoteCoordinator(_Remote):
         job: Job[Any] = _RemoteJob(self._link, job_id)
         job.status()  # Raises NotFound now.
         return job
+
+
+def collection_over(entry: Entry) -> EngineCollection:
+    links = [Link(entry, number) for number in range(len(entry.shards))]
+    shards: Group[Shard] = Group([RemoteShard(link) for link in links], waiters)
+    return EngineCollection(entry.schema, shards, RemoteCoordinator(links[0]))
 
 
 class _RemoteJob(Job[Result]):

@@ -68,7 +68,7 @@ class LocalDatabase(Database):
 
     def _create_collection(self, schema: Schema, shards: int) -> Collection:
         if shards > 1:
-            raise FailedPrecondition("several shards need a server on a Ray cluster: annsvc serve --ray ADDRESS")
+            raise FailedPrecondition(naming.SHARDS_NEED_RAY)
         with self._exclusively():
             if refusal := naming.name_refusal(schema.name, self._folder.names, known := self.list_aliases()):
                 raise refusal

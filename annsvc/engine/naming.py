@@ -4,6 +4,8 @@ from collections.abc import Container, Mapping
 
 from annsvc.errors import AlreadyExists, Error, FailedPrecondition, NotFound
 
+SHARDS_NEED_RAY = "several shards need a server on a Ray cluster: annsvc serve --ray ADDRESS"
+
 
 def no_such_collection(name: str, aliases: Mapping[str, str]) -> Error:
     if name in aliases:

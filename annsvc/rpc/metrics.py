@@ -1,6 +1,7 @@
 """Prometheus metrics. Calls are counted as they end; what concerns collections is read at each scrape."""
 
 import logging
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -8,13 +9,14 @@ from functools import cache
 from typing import Any, get_args
 
 import prometheus_client as prometheus
-from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from annsvc.api import Collection
 from annsvc.errors import Error, FailedPrecondition, NotFound
 from annsvc.rpc import network
 from annsvc.rpc.gate import Gate, Observer
+from annsvc.runtime import consistency
 from annsvc.types import CollectionInfo, RecallPoint, Verdict
 
 _log = logging.getLogger("annsvc")
@@ -67,8 +69,11 @@ class _Collections(Collector):
     def collect(self) -> Iterator[GaugeMetricFamily]:
         yield GaugeMetricFamily("annsvc_serving", "1 unless the server is starting or stopping.", self._gate.open)
         yield GaugeMetricFamily("annsvc_calls_in_flight", "Calls and streams under way.", self._gate.in_flight)
-        if not self._gate.open:
-            return
+        if self._gate.open:
+            with consistency.demanding(consistency.Consistency(max_staleness=math.inf)):  # A scrape asks no bucket.
+                yield from list(self._of_collections())
+
+    def _of_collections(self) -> Iterator[GaugeMetricFamily]:
         count = len(self._gate.database.list_collections())
         yield GaugeMetricFamily("annsvc_collections", "The collections, open or not.", count)
         gauges = {name: _family(name, text) for name, (text, _) in _GAUGES.items()}
@@ -107,6 +112,25 @@ class _Collections(Collector):
                 yield name, None
 
 
+class _Replica(Collector):
+    def __init__(self, database: Any, registry: prometheus.CollectorRegistry) -> None:
+        self._database = database
+        text = "The time that commits to the bucket took, lost races included."
+        commits = prometheus.Histogram("annsvc_commit_seconds", text, registry=registry, buckets=_BUCKETS)
+        database.bucket.meter.on_commit = commits.observe
+
+    def collect(self) -> Iterator[GaugeMetricFamily | CounterMetricFamily]:
+        bucket, lags = self._database.bucket, _family("lag_seconds", "How long reads have waited for a newer commit.")
+        for name, seconds in self._database.lags().items():
+            lags.add_metric([name], seconds)
+        requests = CounterMetricFamily("annsvc_bucket_requests", "Requests to the bucket.", labels=["kind"])
+        for kind in ("get", "put", "list", "delete"):
+            requests.add_metric([kind], bucket.meter.requests[kind])
+        yield from (lags, requests)
+        yield CounterMetricFamily("annsvc_commit_conflicts", "Commits that lost a race.", bucket.meter.conflicts)
+        yield GaugeMetricFamily("annsvc_bucket_reachable", "0 while the bucket fails or is silent.", not bucket.problem)
+
+
 def _family(name: str, text: str, *labels: str) -> GaugeMetricFamily:
     return GaugeMetricFamily(f"annsvc_{name}", text, labels=["collection", *labels])
 
@@ -126,6 +150,8 @@ def exported(address: str, gate: Gate, open_collections: Callable[[], list[Colle
     registry = prometheus.CollectorRegistry()
     prometheus.ProcessCollector(registry=registry)
     registry.register(_Collections(gate, open_collections))
+    if getattr(gate.database, "is_replica", False):
+        registry.register(_Replica(gate.database, registry))
     gate.observer = _call_observer(registry)
     host, port = network.split_address(address)
     try:
