@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
@@ -10,7 +10,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from annsvc.api import Checked, Collection, Database, Hook, Job, Result
-from annsvc.errors import DeadlineExceeded, Error, InvalidArgument, NotFound, ResourceExhausted
+from annsvc.errors import DeadlineExceeded, Error, FailedPrecondition, InvalidArgument, NotFound, ResourceExhausted
+from annsvc.inputs.cursors import Cursor
+from annsvc.inputs.documents import FacetsRequest, PageRequest, ReplaceRequest, RowParts
 from annsvc.inputs.queries import SHAPING, QueryRequest, is_ragged
 from annsvc.reduce.projection import Projection, for_metric
 from annsvc.rpc import codec, framing, network, operations, splitting, status
@@ -18,10 +20,13 @@ from annsvc.rpc.blocking import BlockingLink
 from annsvc.rpc.gate import Operation
 from annsvc.rpc.methods import schema_tag
 from annsvc.rpc.network import File
+from annsvc.rpc.positions import Positions
 from annsvc.rpc.transport import Transport
 from annsvc.runtime import limits
+from annsvc.runtime.consistency import DEFAULT_STALENESS, new_call
 from annsvc.types import (
     Batch,
+    FacetValue,
     Filter,
     FittedModel,
     JobRequest,
@@ -43,7 +48,7 @@ _HIT_BYTES = 18  # An integer id, a distance and a score.
 
 
 def connect(
-    address: str,
+    address: str | Sequence[str],
     *,
     api_key: str | None = None,
     tls: bool = False,
@@ -51,18 +56,25 @@ def connect(
     tls_cert: File | None = None,
     tls_key: File | None = None,
     timeout: float | None = None,
+    max_staleness: float = DEFAULT_STALENESS,
 ) -> Database:
     """The database of the server at HOST:PORT. It connects on first use, and threads may share it.
 
     `tls` trusts the system's authorities and `tls_ca` the one in that PEM file; `tls_cert` and `tls_key` are for
     mutual TLS. `timeout` is the seconds allowed for each call, or each step of a stream. It does not limit a job.
+
+    Given the addresses of several replicas, it spreads its reads, and goes on through another when one fails. It
+    reads its own writes at once, and those of others within `max_staleness` seconds.
     """
-    return blocking_database(network.target(address, tls, tls_ca, tls_cert, tls_key), timeout, api_key)
+    targets = network.targets(address, tls, tls_ca, tls_cert, tls_key)
+    return blocking_database(targets, timeout, api_key, Positions(max_staleness))
 
 
-def blocking_database(target: network.Target, timeout: float | None, api_key: str | None) -> "RemoteDatabase":
-    again = partial(blocking_database, target, timeout, api_key)
-    return RemoteDatabase(Transport(BlockingLink(target, timeout), api_key), again)
+def blocking_database(
+    targets: list[network.Target], timeout: float | None, api_key: str | None, positions: Positions
+) -> "RemoteDatabase":
+    again = partial(blocking_database, targets, timeout, api_key, positions)
+    return RemoteDatabase(Transport([BlockingLink(each, timeout) for each in targets], api_key, positions), again)
 
 
 class RemoteDatabase(Database):
@@ -186,16 +198,16 @@ class RemoteCollection(Collection):
     def _bulk_upsert(self, batches: Iterator[Batch], on_stored: Callable[[int], object]) -> int:
         stored = 0
 
-        def acknowledged(response: Any) -> None:
+        def acknowledged(total: int) -> None:
             nonlocal stored
-            stored = response.stored
+            stored = total
             on_stored(stored)
 
-        self._follow()  # A stream cannot be sent again.
+        self._follow()  # Batches that were checked for one schema cannot go on to another.
         parts = (part for batch in batches for part in splitting.split_batch(batch, self._transport.message_bytes))
-        requests = (framing.write_batch(self.name, part) for part in parts)
+        requests = ((framing.write_batch(self.name, part, new_call()), len(part)) for part in parts)
         try:
-            self._transport.exchange(operations.BULK_INDEX, requests, acknowledged, self._tag)
+            self._transport.load(requests, acknowledged, self._tag)
         except status.SchemaChanged as error:
             raise NotFound(str(error)) from None
         except Error as error:
@@ -231,33 +243,49 @@ class RemoteCollection(Collection):
         sizes = splitting.id_bytes(ids)
         return self._write_by_id(sizes, lambda run: self._call(operations.DELETE, ids=ids[run]).deleted, "deleted")
 
+    def _replace(self, request: ReplaceRequest) -> int:
+        """It must be one step, so it is never split: the transport refuses one that exceeds a message."""
+        return self._call(operations.REPLACE, where=request.where, **vars(request.batch)).replaced
+
+    def _facets(self, request: FacetsRequest) -> list[tuple[FacetValue, int]]:
+        [response] = _halving(lambda _: self._call(operations.FACETS, **vars(request)), slice(0, 1))
+        return codec.decode_facets(response)
+
     def _rows(self, response: Any) -> Rows:
         return codec.decode_rows(response.rows, self._schema)
 
-    def _get(self, ids: np.ndarray) -> Rows:
+    def _get(self, ids: np.ndarray, parts: RowParts) -> Rows:
         def get(run: slice) -> Rows:
-            return self._rows(self._call(operations.GET, ids=ids[run]))
+            return self._rows(self._call(operations.GET, ids=ids[run], **vars(parts)))
 
         room = self._transport.message_bytes
-        runs = splitting.runs(splitting.id_bytes(ids), room, splitting.rows_per_answer(self.dim, room))
+        most = splitting.rows_per_answer(self.dim * parts.include_vectors, room)
+        runs = splitting.runs(splitting.id_bytes(ids), room - _names_bytes(parts.fields), most)
         return joined([rows for run in runs for rows in _halving(get, run)])
 
-    def _page(self, where: Filter | None, after: int | str | None, limit: int) -> Rows:
-        last = None if after is None else np.array([after], np.int64 if self.id_type == "int" else object)
-        parts = []
+    def _page(self, request: PageRequest) -> Rows:
+        after = str(request.after) if isinstance(request.after, Cursor) else request.after
+        same = {"where": request.where, "order_by": request.order_by, **vars(request.parts)}
+        pages, limit = list[Rows](), request.limit
         while True:
-            response = self._call(operations.PAGE, where=where, after=last, limit=limit)
-            parts.append(self._rows(response))
-            last, limit = parts[-1].ids[-1:], limit - len(parts[-1])
+            last = None if after is None else np.array([after], object if isinstance(after, str) else np.int64)
+            response = self._call(operations.PAGE, **same, after=last, limit=limit)
+            if not len(rows := self._rows(response)):
+                return joined(pages or [rows])
+            if request.order_by and not response.cursor:
+                raise FailedPrecondition("the server runs an earlier annsvc, which has no order_by; upgrade it")
+            after, limit = response.cursor or rows.ids[-1:].item(), limit - len(rows)
+            pages.append(replace(rows, cursor=after))
             if not (response.truncated and limit):
-                return joined(parts)
+                return joined(pages)
 
     def _sample(self, where: Filter | None, count: int, seed: int) -> Rows:
         [response] = _halving(lambda _: self._call(operations.SAMPLE, where=where, count=count, seed=seed), slice(0, 1))
         return self._rows(response)
 
-    def _scan(self, where: Filter | None) -> Iterator[Rows]:
-        responses = self._pinned(self._transport.stream, operations.SCAN, {"collection": self.name, "where": where})
+    def _scan(self, where: Filter | None, parts: RowParts) -> Iterator[Rows]:
+        arguments = {"collection": self.name, "where": where, **vars(parts)}
+        responses = self._pinned(self._transport.stream, operations.SCAN, arguments)
         schema = self._schema
         return (codec.decode_rows(response.rows, schema) for response in responses)
 
@@ -278,7 +306,7 @@ class RemoteCollection(Collection):
         room = self._transport.message_bytes
         hits = room // (_HIT_BYTES + 4 * self.dim * request.include_vectors)
         hits = min(hits, limits.MAX_PAGE_ROWS) if request.include_metadata else hits
-        room -= len(f"{codec.encode_object(request.where)}{request.group_by}".encode())
+        room -= len(f"{codec.encode_object(request.where)}{request.group_by}".encode()) + _names_bytes(request.fields)
         runs = splitting.runs(sizes, room, max(1, hits // request.k))
         # A write between two calls can change how many rows match, so even plain hits may differ in number.
         parts = [part for run in runs for part in _halving(ask, run)]
@@ -329,6 +357,10 @@ def _swept_model(connect: Callable[[], RemoteDatabase], name: str, job_id: str, 
     with connect() as database:
         model = database._collection(name)._model(job_id=job_id, method=method, dim=dim)
     return for_metric(model, model.input_metric)
+
+
+def _names_bytes(names: tuple[str, ...] | None) -> int:
+    return int(splitting.text_bytes(names or ()).sum())
 
 
 def _halving(ask: Callable[[slice], Answer], run: slice) -> list[Answer]:
