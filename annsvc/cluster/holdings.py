@@ -1,4 +1,4 @@
-"""What an actor holds for its callers: a local shard, perhaps the coordinator, and the open views and scans."""
+"""What an actor holds for its callers: a local shard, perhaps the coordinator, and open views, scans and readers."""
 
 import secrets
 import time
@@ -10,8 +10,9 @@ from typing import Any
 from annsvc.cluster.ordering import Position, WriteOrder
 from annsvc.engine.residency import Resident
 from annsvc.errors import Error, InvalidArgument, Unavailable
+from annsvc.inputs.documents import RowParts
 from annsvc.shard.local import LocalShard
-from annsvc.shard.protocol import WRITES, Shard
+from annsvc.shard.protocol import WRITES, Reader, Shard, ShardSearch
 from annsvc.shard.view import View
 from annsvc.types import Filter, JobRequest, JobStatus, PortableModel, Rows
 
@@ -32,6 +33,7 @@ class Holdings:
         self._coordinator = resident.coordinator if resident else None
         self._views: dict[str, View] = {}
         self._scans: dict[str, _Scan] = {}
+        self._readers: dict[str, tuple[Reader, float]] = {}  # With when each was opened.
         self._viewer = ""
 
     def method(self, holder: str, name: str) -> Callable[..., Any]:
@@ -46,11 +48,12 @@ class Holdings:
     def position(self) -> Position:
         return self._order.position
 
-    def write(self, heard: Position, name: str, subject: Any, *arguments: Any) -> tuple[Position, bool, Any]:
+    def write(self, heard: Position, name: str, *arguments: Any) -> tuple[Position, bool, Any]:
         """The position to send the next write with, or this one again; whether it was made; and its result."""
         assert name in WRITES
+        subject = arguments[0] if arguments else None
         with self._order.turn(heard, getattr(subject, "ids", subject)) as place:
-            result = None if place else getattr(self._shard, name)(subject, *arguments)
+            result = None if place else getattr(self._shard, name)(*arguments)
         return place or self._order.position, not place, result
 
     def open_view(self, viewer: str, where: Filter | None) -> str:
@@ -66,8 +69,8 @@ class Holdings:
         if view := self._views.pop(name, None):
             view.close()
 
-    def begin_scan(self, where: Filter | None) -> str:
-        self._scans[name := secrets.token_hex(8)] = _Scan(self._shard.scan(where), time.monotonic())
+    def begin_scan(self, where: Filter | None, parts: RowParts) -> str:
+        self._scans[name := secrets.token_hex(8)] = _Scan(self._shard.scan(where, parts), time.monotonic())
         return name
 
     def scan_on(self, name: str) -> Rows | None:
@@ -79,7 +82,22 @@ class Holdings:
     def end_scan(self, name: str) -> None:
         self._scans.pop(name, None)
 
+    def read(self, reader: str, is_first: bool, name: str, *arguments: Any) -> Any:
+        """A reader's first call opens it, which saves a round trip."""
+        assert name in SEARCHES
+        if is_first:
+            self._readers[reader] = self._shard.reader(), time.monotonic()
+        if (held := self._readers.get(reader)) is None:
+            raise Unavailable("a shard restarted, or waited too long, during the query; ask again")
+        return getattr(held[0], name)(*arguments)
+
+    def close_reader(self, reader: str) -> None:
+        self._readers.pop(reader, None)
+
     def forget_abandoned(self) -> None:
+        for name, (_, opened_at) in list(self._readers.items()):
+            if time.monotonic() - opened_at > _SCAN_SECONDS:
+                self.close_reader(name)
         for name, scan in list(self._scans.items()):
             if time.monotonic() - scan.read_at > _SCAN_SECONDS:
                 self.end_scan(name)
@@ -109,6 +127,7 @@ class Holdings:
 
     def close(self, refusal: Error) -> None:
         self._scans.clear()
+        self._readers.clear()
         for name in list(self._views):
             self.close_view(name)
         (self._resident or self._shard).close(refusal)
@@ -118,10 +137,11 @@ def _methods(interface: type) -> set[str]:
     return {name for name in dir(interface) if not name.startswith("_")}
 
 
+SEARCHES = _methods(ShardSearch)
 # All that a caller may name, for each kind of holder.
 CALLS = {
     HOLDINGS: _methods(Holdings) - {"method", "close"},
-    SHARD: _methods(Shard),
+    SHARD: _methods(Shard) - {"reader"},
     COORDINATOR: {"configure", "info", "offer"},
     VIEW: _methods(View),
 }

@@ -7,14 +7,16 @@ import weakref
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from itertools import count
 from typing import Any
 
 from annsvc.api import Job, Result
 from annsvc.cluster.calls import Link
-from annsvc.cluster.holdings import CALLS, COORDINATOR, HOLDINGS, SHARD, VIEW
+from annsvc.cluster.holdings import CALLS, COORDINATOR, HOLDINGS, SEARCHES, SHARD, VIEW
 from annsvc.cluster.ordering import Position
 from annsvc.engine.traffic import Sampler
 from annsvc.errors import DeadlineExceeded
+from annsvc.inputs.documents import RowParts
 from annsvc.inputs.queries import QueryRequest
 from annsvc.runtime import progress
 from annsvc.shard.protocol import WRITES
@@ -48,6 +50,19 @@ class RemoteView(_Remote):
         self._link.call(HOLDINGS, "close_view", self._holder)
 
 
+class RemoteReader:
+    def __init__(self, link: Link) -> None:
+        self._link, self._name, self._calls = link, secrets.token_hex(8), count()
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        if name not in SEARCHES:
+            raise AttributeError(name)
+        return lambda *arguments: self._link.call(HOLDINGS, "read", self._name, not next(self._calls), name, *arguments)
+
+    def close(self) -> None:
+        self._link.tell(HOLDINGS, "close_reader", self._name)
+
+
 class RemoteShard(_Remote):
     def __init__(self, link: Link) -> None:
         super().__init__(link, SHARD)
@@ -72,8 +87,11 @@ class RemoteShard(_Remote):
     def end_load(self, load: str) -> None:
         self._link.tell(SHARD, "end_load", load)
 
-    def scan(self, where: Filter | None) -> Iterator[Rows]:
-        name = self._link.call(HOLDINGS, "begin_scan", where)
+    def reader(self) -> RemoteReader:
+        return RemoteReader(self._link)
+
+    def scan(self, where: Filter | None, parts: RowParts) -> Iterator[Rows]:
+        name = self._link.call(HOLDINGS, "begin_scan", where, parts)
 
         def batches() -> Iterator[Rows]:
             while (rows := self._link.call(HOLDINGS, "scan_on", name)) is not None:

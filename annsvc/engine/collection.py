@@ -4,8 +4,9 @@ import secrets
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
+from contextlib import closing, suppress
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from annsvc.engine import merging, routing, shaping
 from annsvc.engine.coordinator import Coordination
 from annsvc.engine.shards import Group, answers
 from annsvc.errors import FailedPrecondition, NotFound, Unavailable
-from annsvc.inputs.documents import VECTORS_ONLY, PageRequest, RowParts
+from annsvc.inputs.documents import VECTORS_ONLY, FacetsRequest, PageRequest, ReplaceRequest, RowParts, picked
 from annsvc.inputs.queries import QueryRequest, narrowed
 from annsvc.reduce.projection import for_metric
 from annsvc.runtime import progress
@@ -22,6 +23,7 @@ from annsvc.shard.protocol import Shard, ShardData
 from annsvc.types import (
     Batch,
     CollectionInfo,
+    FacetValue,
     Filter,
     FittedModel,
     JobRequest,
@@ -45,6 +47,18 @@ class EngineCollection(Collection):
         self._only = shards.members[0] if len(shards) == 1 else None  # Nothing to route or merge.
 
     def _query(self, request: QueryRequest) -> Neighbors:
+        if (fields := request.fields) is not None:  # Last, since groups may need other fields.
+            hits = self._query(replace(request, fields=None))
+            return replace(hits, metadata=[[picked(each, fields) for each in own] for own in hits.metadata or ()])
+        if request.ids is None and not request.is_shaped:
+            return self.nearest(request)
+        if not self._only:
+            return self._compound(request)
+        with closing(self._only.reader()) as reader:  # Else a write could come between two of its searches.
+            return EngineCollection(self._schema, Group([cast(Shard, reader)]), self._coordinator)._compound(request)
+
+    def _compound(self, request: QueryRequest) -> Neighbors:
+        """A query that may take several searches."""
         if request.ids is not None and request.vectors is None:
             return self._query_by_ids(request, request.ids)
         return shaping.answer(request, self) if request.is_shaped else self.nearest(request)
@@ -82,7 +96,7 @@ class EngineCollection(Collection):
                 missing = some[~np.isin(some, own.ids)].tolist()[0]
                 raise NotFound(f'collection "{self.name}" has no row with the id {missing!r}')
             texts = request.text and request.text[first : first + step]
-            parts.append(self._query(replace(request, vectors=own.vectors, ids=some, text=texts)))
+            parts.append(self._compound(replace(request, vectors=own.vectors, ids=some, text=texts)))
         return stacked(parts)
 
     def _among_their_hits(self, request: QueryRequest, hits: Neighbors) -> Neighbors:
@@ -97,7 +111,8 @@ class EngineCollection(Collection):
             return hits
         wanted = narrowed(request.where, {"$id": {"$in": ids[missed].tolist()}})
         owners = routing.split(ids[missed], len(self._shards))  # The other shards may be down.
-        matching = joined(self._shards.some(lambda shard, _: shard.page(wanted, None, len(missed)), owners))
+        asked = PageRequest(wanted, None, len(missed))
+        matching = joined(self._shards.some(lambda shard, _: shard.page(asked).rows, owners))
         fields = dict(zip(matching.ids.tolist(), matching.metadata, strict=True))
         for query, row_id in zip(missed.tolist(), ids[missed].tolist(), strict=True):
             if row_id in fields:
@@ -107,13 +122,13 @@ class EngineCollection(Collection):
 
     def _upsert(self, batch: Batch, load: str | None = None) -> None:
         def store(shard: ShardData, part: np.ndarray) -> int:
-            metadata = batch.metadata and [batch.metadata[at] for at in part.tolist()]
-            shard.upsert(Batch(batch.ids[part], batch.vectors[part], metadata), load)
+            shard.upsert(_part_of(batch, part), load)
             return len(part)
 
         if self._only:
             self._only.upsert(batch, load)
         else:
+            self._check_times(batch.ids, batch.metadata)
             self._write(batch.ids, store, f"{{:,}} of {len(batch):,} rows were stored")
 
     def _bulk_upsert(self, batches: Iterator[Batch], on_stored: Callable[[int], object]) -> int:
@@ -135,7 +150,31 @@ class EngineCollection(Collection):
             patches = request.patches if len(request.patches) == 1 else [request.patches[at] for at in part.tolist()]
             return shard.update(UpdateRequest(request.ids[part], None, patches))
 
-        return self._only.update(request) if self._only else self._write(request.ids, update, "{:,} rows were updated")
+        if self._only:
+            return self._only.update(request)
+        if request.ids is not None and len(request.patches) > 1:
+            self._check_times(request.ids, request.patches)
+        return self._write(request.ids, update, "{:,} rows were updated")
+
+    def _replace(self, request: ReplaceRequest) -> int:
+        """Every shard takes part, since any may hold rows that match."""
+        if self._only:
+            return self._only.replace(request)
+        batch = request.batch
+        self._check_times(batch.ids, batch.metadata, is_for_all=True)
+        parts = routing.split(batch.ids, len(self._shards))
+
+        def replace_on(shard: ShardData, number: int) -> int:
+            return shard.replace(ReplaceRequest(request.where, _part_of(batch, parts.get(number, np.arange(0)))))
+
+        progress.checkpoint()
+        return merging.rows_written(self._shards.outcomes(replace_on), "{:,} rows were replaced")
+
+    def _check_times(self, ids: np.ndarray, texts: list[str] | None, is_for_all: bool = False) -> None:
+        """A shard refuses a bad time in its own part of a write, but by then the others would have stored theirs."""
+        if texts and len(owners := routing.split(ids, len(self._shards))) > (not is_for_all):
+            with suppress(Unavailable):  # The write itself says which shards are down.
+                self._shards.members[min(owners)].time_fields().check(ids, texts)
 
     def _delete(self, ids: np.ndarray | None, where: Filter | None) -> int:
         def delete(shard: ShardData, part: np.ndarray) -> int:
@@ -150,28 +189,39 @@ class EngineCollection(Collection):
         parts = dict.fromkeys(range(count), np.arange(0)) if ids is None else routing.split(ids, count)
         return merging.rows_written(self._shards.outcomes(lambda shard, at: write(shard, parts[at]), parts), done)
 
-    def _get(self, ids: np.ndarray, wanted: RowParts) -> Rows:
-        with_metadata = wanted.fields != ()
+    def _get(self, ids: np.ndarray, parts: RowParts) -> Rows:
         if self._only:
-            return self._only.get(ids, with_metadata)
-        parts = routing.split(ids, len(self._shards)) or {0: np.arange(0)}
-        found = self._shards.some(lambda shard, at: shard.get(ids[parts[at]], with_metadata), parts)
-        return merging.in_order_asked(found, ids)
+            return self._only.get(ids, parts)
+        owned = routing.split(ids, len(self._shards)) or {0: np.arange(0)}
+        return merging.in_order_asked(self._shards.some(lambda shard, at: shard.get(ids[owned[at]], parts), owned), ids)
+
+    def _statistics(self, text: str | None) -> np.ndarray | None:
+        if self._only or text is None:
+            return None
+        return np.sum(self._shards.each(lambda shard: shard.text_statistics([text])), 0)
 
     def _count(self, where: Filter | None, text: str | None) -> int:
-        return sum(self._shards.each(lambda shard: shard.count(where)))
+        statistics = self._statistics(text)
+        return sum(self._shards.each(lambda shard: shard.count(where, text, statistics)))
+
+    def _facets(self, request: FacetsRequest) -> list[tuple[FacetValue, int]]:
+        """Each of several shards gives all its counts, since a value that leads on none may lead in the sum."""
+        statistics, limit = self._statistics(request.text), request.limit if self._only else None
+        return merging.commonest(
+            self._shards.each(lambda shard: shard.facets(request, statistics, limit)), request.limit
+        )
 
     def _page(self, request: PageRequest) -> Rows:
-        where, after, limit = request.where, request.after, request.limit
-        assert not isinstance(after, tuple)
-        rows = merging.first_page(self._shards.each(lambda shard: shard.page(where, after, limit)), limit)
-        return replace(rows, cursor=rows.ids[-1:].item() if len(rows) else None)
+        return merging.first_page(self._shards.each(lambda shard: shard.page(request)), request)
 
     def _sample(self, where: Filter | None, count: int, seed: int) -> Rows:
         if self._only:
             return self._only.sample(where, count, seed)
         # Places are drawn among all the rows, and each shard gives as many rows as fell to it.
-        rng, ends = np.random.default_rng(seed), np.cumsum(self._shards.each(lambda shard: shard.count(where)))
+        rng, ends = (
+            np.random.default_rng(seed),
+            np.cumsum(self._shards.each(lambda shard: shard.count(where, None, None))),
+        )
         places = rng.choice(ends[-1], min(count, ends[-1]), replace=False)
         shares = np.bincount(ends.searchsorted(places, "right"), minlength=len(ends)).tolist()
         seeds = rng.integers(1 << 32, size=len(ends)).tolist()
@@ -180,7 +230,7 @@ class EngineCollection(Collection):
 
     def _scan(self, where: Filter | None, parts: RowParts) -> Iterator[Rows]:
         """Every shard takes its snapshot now. They are read in turns, so that none thinks the scan abandoned."""
-        unfinished = deque(self._shards.each(lambda shard: shard.scan(where)))
+        unfinished = deque(self._shards.each(lambda shard: shard.scan(where, parts)))
 
         def batches() -> Iterator[Rows]:
             while unfinished:
@@ -208,3 +258,8 @@ class EngineCollection(Collection):
 
     def info(self) -> CollectionInfo:
         return self._coordinator.info()
+
+
+def _part_of(batch: Batch, positions: np.ndarray) -> Batch:
+    metadata = batch.metadata and [batch.metadata[at] for at in positions.tolist()]
+    return Batch(batch.ids[positions], batch.vectors[positions], metadata)

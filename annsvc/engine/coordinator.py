@@ -5,6 +5,7 @@ the settings', and then a shard's own, which `shard/state.py` lists. The locks o
 scheduler guard only their own lists, and nothing is called while they are held.
 """
 
+import math
 import threading
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -71,6 +72,7 @@ class Coordinator:
         self.maintenance = Maintenance(schema, shards, self._settings, self.monitor)
         self.observe = self._sampler.offer
         self._owner, self._closed = Owner(), False
+        self.wake_at = math.inf  # When a row next expires, and so calls for a tick though nobody uses the collection.
         self._turn = threading.Lock()  # Held from the start of a tick until its short tasks are done.
 
     def offer(self, queries: Iterable[LiveQuery]) -> None:
@@ -187,6 +189,7 @@ class Coordinator:
         had_job = bool(self.jobs.active())  # One that ends meanwhile may leave the statuses out of date.
         outcomes, backoff = self.shards.outcomes(lambda shard, _: shard.status()), self.maintenance.backoff
         statuses = {number: each for number, each in outcomes.items() if isinstance(each, Status)}
+        self.wake_at = min((each.expires_at for each in statuses.values()), default=math.inf)
         if 0 not in statuses:  # Its callers are told why it does not open.
             backoff.forget_lapsed()
             return None, False

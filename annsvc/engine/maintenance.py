@@ -92,6 +92,8 @@ class Maintenance:
                 self._settings.align(task.shards)
             case "align generations":
                 indexing.align(shards)
+            case "purge":
+                shards.run(lambda shard: shard.purge(), task.shards)
             case "flush":
                 shards.run(lambda shard: shard.flush(as_job), task.shards)
             case "verify":

@@ -1,13 +1,19 @@
 """Put the shards' answers together."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from annsvc.errors import Error, NotFound
-from annsvc.types import CheckReport, Metadata, Neighbors, Rows, joined
+from annsvc.errors import Error, NotFound, Unavailable
+from annsvc.inputs.cursors import Cursor
+from annsvc.inputs.documents import PageRequest
+from annsvc.shard.snapshot import Page
+from annsvc.storage.fields.keys import value_of
+from annsvc.storage.fields.order import in_order
+from annsvc.types import CheckReport, FacetValue, Metadata, Neighbors, Rows, joined
 
 
 def neighbors(parts: Sequence[Neighbors], k: int, partial: bool) -> Neighbors:
@@ -45,9 +51,29 @@ def in_order_asked(parts: Sequence[Rows], ids: np.ndarray) -> Rows:
     return taken(rows, [position[asked] for asked in ids.tolist() if asked in position])
 
 
-def first_page(parts: Sequence[Rows], limit: int) -> Rows:
-    rows = joined(parts)
-    return rows if len(parts) == 1 else taken(rows, np.argsort(rows.ids)[:limit].tolist())
+def first_page(pages: Sequence[Page], request: PageRequest) -> Rows:
+    """With its cursor."""
+    rows, keys = joined([page.rows for page in pages]), [key for page in pages for key in page.keys]
+    if not len(rows):
+        return rows
+    last, is_time = len(rows) - 1, pages[0].is_time
+    if len(pages) > 1:
+        if any(page.is_time != is_time for page in pages):
+            raise Unavailable("the shards do not yet agree on the time fields; try again")
+        best = in_order(keys, rows.ids, request.order[1]) if request.order_by else np.argsort(rows.ids).tolist()
+        rows, last = taken(rows, best[: request.limit]), best[: request.limit][-1]
+    last_id = rows.ids[-1:].item()
+    cursor = str(Cursor(request.order_by, is_time, keys[last], last_id)) if request.order_by else last_id
+    return Rows(rows.ids, rows.vectors, rows.metadata, cursor)
+
+
+def commonest(parts: Sequence[Counter[bytes]], limit: int) -> list[tuple[FacetValue, int]]:
+    """Values that are as common go in their own order."""
+    counts, *others = parts
+    for other in others:
+        counts.update(other)
+    best = sorted(sorted(counts), key=counts.__getitem__, reverse=True)[:limit]
+    return [(value_of(key), counts[key]) for key in best]
 
 
 def by_shard(lines: Sequence[Sequence[str]]) -> tuple[str, ...]:

@@ -80,9 +80,9 @@ class Resident:
         residency.admit(self)
 
     def tick(self) -> bool:
-        """A collection that nobody uses costs one look at a time stamp. Writes to other shards would not show in it."""
+        """A collection that nobody uses costs a look at two times. Writes to other shards would not show in them."""
         was_used = self.shard.used_at > self._ticked_at - _AWAKE_SECONDS
-        if self._is_busy or was_used or len(self.coordinator.shards) > 1:
+        if self._is_busy or was_used or len(self.coordinator.shards) > 1 or time.time() >= self.coordinator.wake_at:
             self._ticked_at, self._is_busy = time.monotonic(), self.coordinator.tick()
         return self._is_busy or self.shard.opener.is_held
 

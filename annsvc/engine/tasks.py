@@ -20,7 +20,7 @@ _RECALIBRATE_GROWTH, _REFIT_GROWTH = 1.5, 4
 _COSTLY, _COSTLY_AFTER_DRIFT = 1.5, 1.1  # Times the tuned width.
 
 Action = Literal[
-    "align settings", "flush", "verify", "recheck", "measure drift",
+    "align settings", "purge", "flush", "verify", "recheck", "measure drift",
     "compact", "align generations", "tune", "retune", "shrink", "review", "merge", "recalibrate", "adjust", "save",
 ]  # fmt: skip
 # The names under which users see these actions as jobs. Actions of one kind also back off together.
@@ -110,6 +110,7 @@ def short_tasks(now: Situation) -> list[Task]:
     """The steps that take a moment, and so need no job. They may run while a job does."""
     first, least = now.statuses[0], _PAUSED_FLUSH_ROWS if now.writes_paused else _FLUSH_ROWS
     tasks = [now.on_shards("align settings", lambda each: each.settings != first.settings)]
+    tasks.append(now.on_shards("purge", lambda each: each.purge_due and not each.damaged))
     if now.wants_recheck and now.all_shards and not any(each.damaged for each in now.all_shards):
         tasks.append(Task("recheck"))
     if not now.is_blocked:
@@ -152,7 +153,8 @@ def new_rows(statuses: Sequence[Status]) -> int:
 
 
 def _is_crowded(now: Situation, status: Status) -> bool:
-    dead, share = status.stored - status.count, _PAUSED_DEAD_SHARE if now.writes_paused else _DEAD_SHARE
+    dead = status.stored - status.count - status.expired  # A compaction would copy the rows that are yet to be purged.
+    share = _PAUSED_DEAD_SHARE if now.writes_paused else _DEAD_SHARE
     if now.budget and now.budget.is_exceeded:
         share = _DEAD_SHARE_OVER_BOUND
     return dead * now.shard_count >= _DEAD_ROWS and dead >= status.stored * share

@@ -16,11 +16,13 @@ Scalar = bool | int | float | str
 _MIDNIGHT = "T00:00:00"
 _PLAIN = str, int  # These need no check.
 _SEVERAL = list, tuple, set, frozenset, np.ndarray
-_BOUNDS = ("$lt", "$lte", "$gt", "$gte", "$prefix")
+ON_SPELLING = ("$prefix", "$contains")
+_BOUNDS = ("$lt", "$lte", "$gt", "$gte", *ON_SPELLING)
 _OPERATORS = ("$eq", "$ne", "$in", "$nin", *_BOUNDS, "$exists")
 
 
 ONE_OF, WITHIN, EXISTS, NOT, ALL, ANY = "one of", "within", "exists", "not", "all", "any"
+STARTS, CONTAINS = "starts", "contains"  # As WITHIN, where the operators include $prefix or $contains.
 # A filter's clauses in postfix order: each condition with its field, and each connective with the number of its parts.
 Shape = tuple[tuple[str, Any], ...]
 
@@ -176,8 +178,8 @@ def _conditions(field: str, conditions: Mapping[Any, Any], shape: list[tuple[str
             bound = operand
             if type(bound) not in _PLAIN and not (type(bound) is float and field != ID and math.isfinite(bound)):
                 bound = _operands(field, operand, parsed)[0 if operator in ("$gte", "$lt") else -1]
-            if operator == "$prefix" and not isinstance(operand, str):
-                raise InvalidArgument(f"$prefix on field {field!r} takes a string")
+            if operator in ON_SPELLING and not isinstance(operand, str):
+                raise InvalidArgument(f"{operator} on field {field!r} takes a string")
             bounds.append((operator, bound))
             texts += isinstance(bound, str)
             if type(bound) is bool or 0 < texts < len(bounds):
@@ -204,7 +206,7 @@ def _conditions(field: str, conditions: Mapping[Any, Any], shape: list[tuple[str
             )
     if bounds:
         parsed.operands.append(bounds)
-        shape.append((WITHIN, field))
+        shape.append((CONTAINS if "$contains" in conditions else STARTS if "$prefix" in conditions else WITHIN, field))
     return len(conditions) - len(bounds) + bool(bounds)
 
 

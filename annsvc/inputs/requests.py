@@ -9,6 +9,7 @@ import numpy as np
 from annsvc.errors import AlreadyExists, InvalidArgument, ResourceExhausted
 from annsvc.inputs import filters
 from annsvc.inputs.labels import check_relevant
+from annsvc.inputs.languages import check_language
 from annsvc.inputs.rows import check_ids, check_metadata, check_vectors
 from annsvc.runtime import limits
 from annsvc.types import (
@@ -109,19 +110,13 @@ def _field_or_none(name: str, value: Any) -> str | None:
     return None if value is None else "" if isinstance(value, str) and not value else check_field(name, value)
 
 
-def _language(value: Any) -> str | None:
-    if value is not None and not is_unicode(value):
-        raise InvalidArgument(f"text_language must be the name of a language, not {value!r:.40}")
-    return value
-
-
 def check_settings(given: Settings) -> Settings:
     k, bound = given.k, given.max_index_bytes
     return Settings(
         auto_retune=check_flag("auto_retune", given.auto_retune),
         keep_queries=check_flag("keep_queries", given.keep_queries),
         text_field=_field_or_none("text_field", given.text_field),
-        text_language=_language(given.text_language),
+        text_language=None if given.text_language is None else check_language(given.text_language),
         expiry_field=_field_or_none("expiry_field", given.expiry_field),
         time_fields=check_fields("time_fields", given.time_fields, limits.MAX_TIME_FIELDS),
         target_recall=check_target(given.target_recall),

@@ -1,9 +1,11 @@
 """The shard in this process."""
 
 import json
+import math
 import os
 import threading
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, replace
@@ -18,7 +20,9 @@ from annsvc.errors import DataLoss, Error, FailedPrecondition, NotFound
 from annsvc.index.effort import Effort
 from annsvc.index.guard import NO_WATCH, Guard
 from annsvc.index.search import search
+from annsvc.inputs.documents import FacetsRequest, PageRequest, ReplaceRequest, RowParts
 from annsvc.inputs.queries import QueryRequest
+from annsvc.inputs.times import EXPIRY_FIELD, TimeFields
 from annsvc.runtime import threads
 from annsvc.shard import checking, compaction, keywords, segments
 from annsvc.shard import generation as generations
@@ -27,7 +31,7 @@ from annsvc.shard.local_view import LocalView, previous_generation
 from annsvc.shard.memory import Memory
 from annsvc.shard.opener import Opener
 from annsvc.shard.protocol import Report, Status
-from annsvc.shard.snapshot import Snapshot
+from annsvc.shard.snapshot import Page, Snapshot
 from annsvc.shard.state import Indexes, State
 from annsvc.shard.writes import Write
 from annsvc.storage import files
@@ -68,9 +72,12 @@ class LocalShard:
                 return Memory.of(state.store, state.snapshot).total
         return 0
 
-    def query(self, request: QueryRequest) -> Neighbors:
+    def query(self, request: QueryRequest, snapshot: Snapshot | None = None) -> Neighbors:
         assert request.vectors is not None
-        snapshot, effort = self.opener.snapshot(), None  # One snapshot: a reindex may swap it at any moment.
+        snapshot, effort = (
+            snapshot or self.opener.snapshot(),
+            None,
+        )  # One snapshot: a reindex may swap it at any moment.
         if snapshot.generation and not request.exact:
             effort = snapshot.generation.effort(request.k, bool(request.where), request.width, request.target_recall)
         selection, rows = snapshot.selection(request.where), snapshot.rows
@@ -131,22 +138,45 @@ class LocalShard:
     def delete(self, ids: np.ndarray | None, where: Filter | None) -> int:
         return self._write(Write(None, ids, where))
 
-    def get(self, ids: np.ndarray, with_metadata: bool) -> Rows:
-        with self.opener as state:
-            rows = (snapshot := state.snapshot).rows_of(ids)
-            rows = rows[rows >= 0]
-            if with_metadata:
-                return snapshot.rows.read(rows)
-            return Rows(snapshot.rows.ids[rows], _vectors(snapshot, rows), [{}] * len(rows))
+    def replace(self, request: ReplaceRequest) -> int:
+        return self._write(Write(request.batch, where=request.where))
 
-    def count(self, where: Filter | None) -> int:
+    def purge(self) -> None:
         with self.opener as state:
-            return state.snapshot.scope(where).count if where else state.snapshot.rows.count
+            if len(state.snapshot.moment.expired):  # This may make an index, which must not hold up writers.
+                self._write(Write(purge=True))
 
-    def page(self, where: Filter | None, after: int | str | None, limit: int) -> Rows:
+    def time_fields(self) -> TimeFields:
+        with self.opener as state:
+            return state.snapshot.times
+
+    def reader(self) -> "LocalReader":
+        return LocalReader(self, self.opener.snapshot().pinned())
+
+    def get(self, ids: np.ndarray, parts: RowParts) -> Rows:
+        with self.opener as state:
+            return state.snapshot.get(ids, parts)
+
+    def count(self, where: Filter | None, text: str | None, statistics: np.ndarray | None) -> int:
         with self.opener as state:
             snapshot = state.snapshot
-            return snapshot.rows.read(snapshot.page(where, after, limit))
+            if text is not None:
+                return len(self._found(snapshot, where, text, statistics))
+            return snapshot.selection(where).count if where else snapshot.rows.count - len(snapshot.moment.expired)
+
+    def facets(self, request: FacetsRequest, statistics: np.ndarray | None, limit: int | None) -> Counter[bytes]:
+        with self.opener as state:
+            snapshot, where, text = state.snapshot, request.where, request.text
+            among = snapshot.selection(where) if text is None else self._found(snapshot, where, text, statistics)
+            return snapshot.facets(request.field, among, limit)
+
+    def _found(self, snapshot: Snapshot, where: Filter | None, text: str, statistics: np.ndarray | None) -> np.ndarray:
+        rows = keywords.matching(snapshot, self.folder.name, text, statistics).astype(np.int32)
+        return rows[snapshot.selection(where).test(rows)]
+
+    def page(self, request: PageRequest) -> Page:
+        with self.opener as state:
+            return state.snapshot.page(request)
 
     def sample(self, where: Filter | None, count: int, seed: int) -> Rows:
         with self.opener as state:
@@ -154,13 +184,13 @@ class LocalShard:
             rows = snapshot.matching(where)
             return snapshot.rows.read(np.random.default_rng(seed).choice(rows, min(count, len(rows)), replace=False))
 
-    def scan(self, where: Filter | None) -> Iterator[Rows]:
+    def scan(self, where: Filter | None, parts: RowParts) -> Iterator[Rows]:
         def batches() -> Iterator[Rows]:
             with self.opener as state:
                 snapshot = state.snapshot
                 rows = snapshot.matching(where)
                 yield snapshot.rows.read(rows[:0])
-                yield from map(snapshot.rows.read, snapshot.rows.blocks(rows))
+                yield from (snapshot.read(some, parts) for some in snapshot.rows.blocks(rows))
 
         next(begun := batches())  # The snapshot is taken now, and let go when the scan ends or is dropped.
         return islice(begun, None)
@@ -179,10 +209,14 @@ class LocalShard:
         for load, sent_at in list(self._loads.items()):
             if time.monotonic() - sent_at > STALLED_SECONDS:
                 self.end_load(load)
+        expired, expires_at, is_known = 0, math.inf, snapshot.is_expiry_known
+        with suppress(DataLoss):  # The status says that there is damage.
+            if is_known:
+                expired, expires_at = len((moment := snapshot.moment).expired), moment.until
         return Status(
-            count=snapshot.rows.count,
+            count=snapshot.rows.count - expired,
             stored=len(snapshot.rows),
-            unindexed=len(snapshot.unindexed_rows) if snapshot.index else snapshot.rows.count,
+            unindexed=len(snapshot.unindexed_rows) if snapshot.index else snapshot.rows.count - expired,
             current=snapshot.record,
             previous=snapshot.previous,
             lost=snapshot.lost,
@@ -194,13 +228,17 @@ class LocalShard:
             bloated=compaction.is_bloated(snapshot) and os.access(self.folder, os.W_OK),
             settings=_settings(snapshot.rows),
             memory=Memory.of(state.store, snapshot),
-            changes=snapshot.rows.changes,
+            changes=snapshot.rows.changes + expired,
+            expired=expired,
+            purge_due=(expired > 0 or not is_known) and os.access(self.folder, os.W_OK),
+            expires_at=expires_at,
         )
 
     def report(self) -> Report:
         with self.opener.unnoticed() as state:
             snapshot = state.snapshot
             rows, index = snapshot.rows, snapshot.index
+            _learn_expiry(snapshot)
             return Report(
                 self._status(state, snapshot),
                 snapshot.generation.info() if snapshot.generation else None,
@@ -240,6 +278,8 @@ class LocalShard:
             if settings.get(TEXT_FIELD) == "":
                 with suppress(OSError):  # The files only take space, and a compaction may have taken them already.
                     TextIndex.remove(state.snapshot.rows.folder)
+            if settings.get(EXPIRY_FIELD):
+                _learn_expiry(state.snapshot)
 
     def view(self, where: Filter | None) -> LocalView:
         return LocalView(self.opener, where)
@@ -287,9 +327,8 @@ class LocalShard:
         def last(state: State) -> None:
             self._when_closed = None
             with suppress(Error):
-                self._when_closed = replace(
-                    self._status(state, state.snapshot), loading=False, saving_due=False, verifying=False
-                )
+                status = replace(self._status(state, state.snapshot), purge_due=False, expires_at=math.inf)
+                self._when_closed = replace(status, loading=False, saving_due=False, verifying=False)
             self._save_on_closing(state)
             on_closing()
 
@@ -318,6 +357,29 @@ class LocalShard:
         with suppress(Error, OSError):
             if (rows := state.snapshot.rows).fields.due(rows):
                 rows.fields.save(rows)
+
+
+class LocalReader:
+    """The methods are described in `protocol.Reader`."""
+
+    def __init__(self, shard: LocalShard, snapshot: Snapshot) -> None:
+        self._shard, self._snapshot = shard, snapshot
+        self.get, self.page = snapshot.get, snapshot.page
+
+    def query(self, request: QueryRequest) -> Neighbors:
+        return LocalShard.query(self._shard, request, self._snapshot)
+
+    def keywords(self, request: QueryRequest, statistics: np.ndarray | None) -> Neighbors:
+        return keywords.search(self._snapshot, self._shard.folder.name, request, statistics)
+
+    def close(self) -> None:
+        """Its snapshot goes with it."""
+
+
+def _learn_expiry(snapshot: Snapshot) -> None:
+    """Read or make the index of the expiry field, if there is one. The next read would meet any failure again."""
+    with suppress(Error):
+        _ = snapshot.moment
 
 
 def _search_again(

@@ -42,7 +42,7 @@ class LocalView(ScopeSubject):
     def __init__(self, opener: Opener, where: Filter | None) -> None:
         with ExitStack() as stack:
             self._state = stack.enter_context(opener)
-            self._snapshot = self._state.snapshot
+            self._snapshot = self._state.snapshot.pinned()
             super().__init__(self._snapshot.scope(where), self._snapshot.rows.ids)
             self._at_close = stack.pop_all()
         self._drafted = False
@@ -52,7 +52,7 @@ class LocalView(ScopeSubject):
         return self.count
 
     def changes(self) -> int:
-        return self._snapshot.rows.changes
+        return self._snapshot.rows.changes + len(self._snapshot.moment.expired)
 
     def probe(self, probes: Sequence[Probe], efforts: Sequence[Effort | None]) -> list[ProbeResult]:
         alike: dict[tuple[int, str], list[int]] = {}

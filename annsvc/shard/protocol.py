@@ -1,14 +1,19 @@
 """All that the engine may ask of a shard, wherever that is. Every argument and result is plain data."""
 
+import math
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
+from annsvc.inputs.documents import FacetsRequest, PageRequest, ReplaceRequest, RowParts
 from annsvc.inputs.queries import QueryRequest
+from annsvc.inputs.times import TimeFields
 from annsvc.shard.generation import Generation, Record
 from annsvc.shard.memory import Memory
+from annsvc.shard.snapshot import Page
 from annsvc.shard.view import View
 from annsvc.types import Batch, CheckReport, Filter, IndexInfo, Neighbors, Rows, UpdateRequest
 
@@ -17,7 +22,7 @@ WRITES: set[str] = set()
 
 
 def _write(method: Method) -> Method:
-    """Its first argument is, or has as `ids`, the ids that it touches, or None if it may touch any."""
+    """Its first argument is, or has as `ids`, the ids that it touches. Without those it may touch any."""
     WRITES.add(method.__name__)
     return method
 
@@ -26,8 +31,8 @@ def _write(method: Method) -> Method:
 class Status:
     """What maintenance decides by. It costs next to nothing to give."""
 
-    count: int = 0
-    stored: int = 0  # Dead rows included.
+    count: int = 0  # Without the rows that have expired.
+    stored: int = 0  # Dead and expired rows included.
     unindexed: int = 0
     current: Record | None = None
     previous: Record | None = None
@@ -41,6 +46,9 @@ class Status:
     settings: Mapping[str, str] = field(default_factory=dict)  # As JSON, but for those that have their default.
     memory: Memory = field(default_factory=Memory)
     changes: int = 0  # Two values differ by about the number of rows that changed between them, or by far more.
+    expired: int = 0  # Rows that have yet to be deleted.
+    purge_due: bool = False  # There are some, or the index that would tell has yet to be made.
+    expires_at: float = math.inf  # When the next row may expire, in seconds since 1970.
 
     @property
     def record(self) -> Record | None:
@@ -71,22 +79,41 @@ class Report:
     is_alarmed: bool = False  # Queries are unlike those of the calibration, so each is being checked.
 
 
-class ShardData(Protocol):
-    """Reads and writes, for a collection's handle."""
+class ShardSearch(Protocol):
+    """All that one query may need."""
 
     def query(self, request: QueryRequest) -> Neighbors:
         """The plain nearest rows to `request.vectors`."""
 
+    def keywords(self, request: QueryRequest, statistics: np.ndarray | None) -> Neighbors: ...
+    def get(self, ids: np.ndarray, parts: RowParts) -> Rows: ...
+    def page(self, request: PageRequest) -> Page: ...
+
+
+class Reader(ShardSearch, Protocol):
+    """Its calls all see the rows of one moment."""
+
+    def close(self) -> None: ...
+
+
+class ShardData(ShardSearch, Protocol):
+    """Reads and writes, for a collection's handle. `statistics` is the sum of every shard's, if there are others."""
+
+    def reader(self) -> Reader:
+        """For a query that takes several searches."""
+
     def text_statistics(self, texts: Sequence[str]) -> np.ndarray:
         """Counts of these texts' words, which add up over shards."""
 
-    def keywords(self, request: QueryRequest, statistics: np.ndarray | None) -> Neighbors: ...
-    def get(self, ids: np.ndarray, with_metadata: bool) -> Rows: ...
-    def count(self, where: Filter | None) -> int: ...
-    def page(self, where: Filter | None, after: int | str | None, limit: int) -> Rows: ...
+    def count(self, where: Filter | None, text: str | None, statistics: np.ndarray | None) -> int: ...
+
+    def facets(self, request: FacetsRequest, statistics: np.ndarray | None, limit: int | None) -> Counter[bytes]:
+        """The number of rows for each key of the field. With a limit, only the commonest are sure to be there."""
+
+    def time_fields(self) -> TimeFields: ...
     def sample(self, where: Filter | None, count: int, seed: int) -> Rows: ...
 
-    def scan(self, where: Filter | None) -> Iterator[Rows]:
+    def scan(self, where: Filter | None, parts: RowParts) -> Iterator[Rows]:
         """The rows as of this call."""
 
     @_write
@@ -97,6 +124,8 @@ class ShardData(Protocol):
     def update(self, request: UpdateRequest) -> int: ...
     @_write
     def delete(self, ids: np.ndarray | None, where: Filter | None) -> int: ...
+    @_write
+    def replace(self, request: ReplaceRequest) -> int: ...
     def end_load(self, load: str) -> None: ...
 
 
@@ -109,6 +138,10 @@ class ShardMaintenance(Protocol):
 
     def flush(self, wait: bool) -> None:
         """Put the unindexed rows in a segment. Without `wait`, do nothing if the segments are being changed."""
+
+    @_write
+    def purge(self) -> None:
+        """Delete the rows that have expired."""
 
     def merge(self) -> None: ...
     def compact(self) -> None: ...

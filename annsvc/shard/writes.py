@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from annsvc.errors import InvalidArgument
-from annsvc.inputs import filters
+from annsvc.inputs import filters, times
 from annsvc.inputs.rows import to_json
 from annsvc.runtime import limits, progress
 from annsvc.shard.snapshot import Snapshot
@@ -28,6 +28,7 @@ class Write:
     patches: Sequence[str] = ()  # JSON objects: one for each id, or one for all the rows.
     settings: Mapping[str, str] = field(default_factory=dict)  # As JSON.
     load: str | None = None  # The bulk load that it is a part of.
+    purge: bool = False  # Whether the rows that have expired are deleted.
 
     @property
     def has_targets(self) -> bool:
@@ -42,7 +43,7 @@ class Resolution:
     """Writes that are committed as one, with the result that they would have one after another."""
 
     def __init__(self, snapshot: Snapshot) -> None:
-        self.snapshot = snapshot
+        self.snapshot = snapshot.pinned()
         self.killed = NO_ROWS
         self.revised: dict[int, bytes] = {}
         self.settings: dict[str, str] = {}
@@ -50,7 +51,13 @@ class Resolution:
 
     def take(self, write: Write) -> int | None:
         """How many rows it patches or deletes, or None if that depends on a write that was taken before."""
-        count = 0
+        count, declared = 0, self.snapshot.times
+        if self.settings and (write.batch or write.purge):
+            return None
+        declared.check(write.ids if len(write.patches) > 1 else None, write.patches)
+        if write.batch:
+            declared.check(write.batch.ids, write.batch.metadata)
+        expired = self.snapshot.moment.expired if write.purge or self._changes_expiry(write) else NO_ROWS
         if write.has_targets:
             rows, patches = self._targets(write)
             if self._depends_on_earlier(write, rows):
@@ -61,10 +68,17 @@ class Resolution:
             else:
                 before, self.killed = len(self.killed), np.union1d(self.killed, rows)
                 count = len(self.killed) - before
+        if len(expired):
+            self.killed = np.union1d(self.killed, expired)
         if write.batch:
             self._batches.append(write.batch)
         self.settings |= write.settings
         return count
+
+    def _changes_expiry(self, write: Write) -> bool:
+        """Then the rows that have expired must go in the same step, or they would come back."""
+        field = self.snapshot.times.expiry
+        return times.EXPIRY_FIELD in write.settings and times.declared_in(write.settings).expiry != field
 
     def _targets(self, write: Write) -> tuple[np.ndarray, Sequence[str]]:
         if write.ids is None:
@@ -77,13 +91,16 @@ class Resolution:
     def _depends_on_earlier(self, write: Write, rows: np.ndarray) -> bool:
         if self.settings or (write.patches and np.isin(rows, self.killed).any()):
             return True
+        if self.snapshot.times.expiry and not self.revised.keys().isdisjoint(rows.tolist()):  # They may have expired.
+            return True
         ids = self.snapshot.rows.ids[rows] if write.ids is None else write.ids
         if any(not set(ids.tolist()).isdisjoint(batch.ids.tolist()) for batch in self._batches):
             return True
         if write.where is None:
             return False
         texts = (text for batch in self._batches for text in batch.metadata or [""])
-        return bool(self.revised) or any(_may_match(write.where, json.loads(text or "{}")) for text in texts)
+        where = {name: value for name, value in write.where.items() if name not in self.snapshot.times.instants}
+        return bool(self.revised) or any(_may_match(where, json.loads(text or "{}")) for text in texts)
 
     def _patched(self, rows: np.ndarray, patches: Sequence[str]) -> dict[int, bytes]:
         stored, parsed = self.snapshot.rows, cycle(json.loads(f"[{','.join(patch or '{}' for patch in patches)}]"))
@@ -115,8 +132,11 @@ class Resolution:
 
 
 def _may_match(where: Filter, fields: dict[str, Any]) -> bool:
-    """False only where the filter demands a plain value that the row lacks. That tells documents apart."""
-    plain = {name: value for name, value in where.items() if name[0] != "$" and type(value) in (str, int)}
+    """False only where the filter demands a plain value that the row lacks. That tells documents apart.
+
+    The filter may name no time field, since one instant has many spellings.
+    """
+    plain = {name: value for name, value in where.items() if name[:1] != "$" and type(value) in (str, int)}
     return all(value in filters.values_at(fields, name) for name, value in plain.items())
 
 

@@ -7,17 +7,19 @@ import numba
 import numpy as np
 import pytest
 
+from annsvc.engine import merging
 from annsvc.errors import DeadlineExceeded
+from annsvc.inputs.documents import RowParts, check_page
 from annsvc.inputs.rows import check_batch
 from annsvc.kernels.selection import Program, bind, sample
 from annsvc.kernels.structs import Pointer
 from annsvc.runtime import progress
 from annsvc.shard.snapshot import Snapshot
-from annsvc.storage.fields import column, indexes
+from annsvc.storage.fields import column, indexes, order
 from annsvc.storage.rows import RowSet
 from annsvc.storage.store import Store
 from annsvc.types import Schema
-from tests.support.filtering import matches, random_filter, random_metadata
+from tests.support.filtering import FIELDS, facets_of, in_order, matches, random_filter, random_metadata
 from tests.support.shards import patch_rows
 
 
@@ -78,6 +80,12 @@ def sample_of(selection, stride):
     return sampled(selection.program.address, selection.operands, stride)
 
 
+def page_of(snapshot, where, after, limit, order_by=None):
+    schema = Schema("items", 1, "l2", "str" if snapshot.rows.ids.dtype == object else "int")
+    request = check_page(schema, where, after, limit, order_by, RowParts((), False))
+    return merging.first_page([snapshot.page(request)], request)
+
+
 def check(snapshot, model, where, rng):
     expected, ids = sorted(key for key in model if matches(where, key, model[key])), snapshot.rows.ids
     selection, every = snapshot.selection(where), np.arange(len(ids), dtype=np.int32)
@@ -87,7 +95,15 @@ def check(snapshot, model, where, rng):
     assert set(sample_of(selection, 3).tolist()) <= set(selection.rows.tolist())
     after, limit = rng.choice([None, *model]), rng.choice([1, 5, 1000])
     later = [key for key in expected if after is None or key > after]
-    assert ids[snapshot.page(where, after, limit)].tolist() == later[:limit], where
+    assert page_of(snapshot, where, after, limit).ids.tolist() == later[:limit], where
+    where, field = rng.choice([where, None]), rng.choice(FIELDS)
+    kept = {key: model[key] for key in expected} if where else model
+    counts = snapshot.facets(field, snapshot.selection(where), limit)
+    assert merging.commonest([counts], limit) == facets_of(kept, field)[:limit], (field, where)
+    order_by, found, after = rng.choice([field, f"-{field}"]), [], None
+    while rows := page_of(snapshot, where, after, rng.choice([1, 4, 9, 100]), order_by):
+        found, after = found + rows.ids.tolist(), rows.cursor
+    assert found == in_order(kept, order_by), (order_by, where)
 
 
 @pytest.mark.parametrize("id_type", ["int", "str"])
@@ -95,6 +111,7 @@ def test_every_snapshot_equals_the_model_of_its_moment(tmp_path, monkeypatch, id
     for module, name, value in [(column, "LEAST_RECENT", 8), (indexes, "STEP_ROWS", 40), (indexes, "MAX_FIELDS", 5)]:
         monkeypatch.setattr(module, name, value)
     monkeypatch.setattr(indexes, "LEAST_UNSAVED", 10)
+    monkeypatch.setattr(order, "SPARE", 1)  # So that a few rows are enough for a walk.
     rng, subject = random.Random(id_type), Subject(tmp_path / "rows", id_type)
     ids, moments = [key if id_type == "int" else f"{key}é" for key in range(-50, 350)], []
     subject.upsert({key: random_metadata(rng) for key in ids[::2]})

@@ -42,6 +42,9 @@ class FakeShard:
     def flush(self, wait):
         self._called("flush", unindexed=0)
 
+    def purge(self):
+        self._called("purge", expired=0, purge_due=False)
+
     def merge(self):
         self._called("merge", merge_due=False)
 

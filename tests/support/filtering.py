@@ -1,6 +1,7 @@
 """Random metadata and filters, and the meaning of a filter written out as plainly as the manual gives it."""
 
 import operator
+from collections import Counter
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,7 +14,9 @@ from annsvc.storage.fields.selection import Selector
 NUMBERS = [-(10**400), -(2**70) - 1, -(2**70), -2.5, -1, -0.0, 0, 1, 1.0, 2, 2.5, 2**53, 2**53 + 1, 1e300, 10**400]
 TEXTS = ["", "\0", "a", "a\0", "ab", "abc", "b", "2", "é", "\uffff", "\U0001f600"]
 FIELDS = ["a", "b", "n", "o.x", "o.y.z", "o"]
-_COMPARE = {"$lt": operator.lt, "$lte": operator.le, "$gt": operator.gt, "$gte": operator.ge, "$prefix": str.startswith}
+_COMPARE = {"$lt": operator.lt, "$lte": operator.le, "$gt": operator.gt, "$gte": operator.ge}
+_ON_TEXT = {"$prefix": str.startswith, "$contains": operator.contains}
+_COMPARE |= _ON_TEXT
 
 
 def selection_of(mask, live=None):
@@ -52,7 +55,7 @@ def random_filter(rng, ids, depth=0):
         return rng.choice([{"$and": parts}, {"$or": parts}, {"$not": parts[0]}])
     field = rng.choice([*FIELDS, "$id"])
     pool = ids if field == "$id" else range(1000) if field == "n" else rng.choice([NUMBERS, TEXTS])
-    bounds = [name for name in _COMPARE if name != "$prefix" or isinstance(pool[0], str)]
+    bounds = [name for name in _COMPARE if name not in _ON_TEXT or isinstance(pool[0], str)]
     conditions = [
         rng.choice(pool) if field == "$id" else _scalar(rng),
         {"$ne": rng.choice(pool)},
@@ -98,3 +101,24 @@ def matches(where, row_id, metadata):
         return (all if name == "$and" else any)(matches(part, row_id, metadata) for part in condition)
     found = [row_id] if name == "$id" else _found(metadata, name.split("."))
     return _holds(found, condition if isinstance(condition, dict) else {"$eq": condition})
+
+
+def _comparable(metadata, field):
+    """A row's distinct values, each after the place of its kind: booleans, then numbers, then strings."""
+    found = _found(metadata, field.split("."))
+    values = [item for each in found for item in (each if isinstance(each, list) else [each])]
+    return {((bool, float, str).index(_kind(v)), v) for v in values if _kind(v) in (bool, float, str)}
+
+
+def facets_of(model, field):
+    counts = Counter(value for metadata in model.values() for value in _comparable(metadata, field))
+    return [(value[1], counts[value]) for value in sorted(counts, key=lambda value: (-counts[value], value))]
+
+
+def in_order(model, order_by):
+    """The ids of a model's rows."""
+    descending, ids = order_by.startswith("-"), sorted(model)
+    values = {key: _comparable(model[key], order_by.removeprefix("-")) for key in ids}
+    pick = max if descending else min
+    ranked = sorted(filter(values.get, ids), key=lambda key: pick(values[key]), reverse=descending)
+    return ranked + [key for key in ids if not values[key]]

@@ -1,13 +1,16 @@
 """The index of one field at one moment. `kernels/postings.py` explains its arrays."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Iterable
+from functools import cached_property
 from itertools import accumulate, chain
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from annsvc.kernels import postings
+from annsvc.storage.fields.keys import LEAST_COMPARABLE
 
 LEAST_RECENT = 2048  # So many recent entries are always tolerated.
 
@@ -63,6 +66,56 @@ class Base:
 _NO_ENTRIES, _NO_ROWS = Run.of(()), np.empty(0, np.int32)
 
 
+class Side:
+    """One of a column's two runs, for NumPy to read. Keys are numbered, and a row has a *place* in `reverse`."""
+
+    def __init__(self, run: Run, reverse: np.ndarray, covered: int, members: np.ndarray, is_base: bool) -> None:
+        self.run, self._reverse, self._covered, self._members, self._is_base = run, reverse, covered, members, is_base
+        self._heap, self._ends, self.key_count = run.heap.data, run.ends.data, len(run.ends) - 1
+        self.overruled = members[: members.searchsorted(covered)] if is_base else _NO_ROWS
+        # Only two keys can come before: those for no value, and for one that nothing equals.
+        self.first_comparable = sum(self.key(number) < LEAST_COMPARABLE for number in range(min(2, self.key_count)))
+
+    def key(self, number: int) -> bytes:
+        return self._heap[self._ends[number] : self._ends[number + 1]].tobytes()
+
+    def keys(self, numbers: np.ndarray) -> list[bytes]:
+        heap, spans = self._heap, zip(self.run.ends[numbers].tolist(), self.run.ends[numbers + 1].tolist(), strict=True)
+        return [heap[start:stop].tobytes() for start, stop in spans]
+
+    def rank_of(self, key: bytes) -> int:
+        """How many keys come before this one."""
+        return bisect_left(range(self.key_count), key, key=self.key)
+
+    def places_of(self, rows: np.ndarray) -> tuple[Any, np.ndarray]:
+        """Which of these rows this side speaks for, as an index into them, and the places of those."""
+        if self._is_base and not len(self.overruled):
+            own = rows < self._covered if len(self._members) else slice(None)
+            return own, rows[own]
+        at = self._members.searchsorted(rows)
+        is_member = self._members.take(at, mode="clip") == rows
+        return (~is_member, rows[~is_member]) if self._is_base else (is_member, at[is_member])
+
+    def entries_at(self, places: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:
+        """The first entry of each of these rows, and then all their others.
+
+        If there are others, the first result says whose each entry is, as a position in `places`.
+        """
+        entries = self._reverse.take(places)
+        if not len(owners := (entries < 0).nonzero()[0]):
+            return None, entries
+        at = ~entries[owners]
+        entries[owners] = self._reverse.take(at)
+        all_owners, all_entries = [np.arange(len(places))], [entries]
+        while len(at):
+            further = self._reverse.take(at := at + 1)
+            if not (more := further >= 0).all():
+                owners, at, further = owners[more], at[more], further[more]
+            all_owners.append(owners)
+            all_entries.append(further)
+        return np.concatenate(all_owners), np.concatenate(all_entries)
+
+
 class Column:
     """Immutable, so readers need no lock. A write makes a new one, which copies only the short run of recent rows."""
 
@@ -80,6 +133,17 @@ class Column:
     @staticmethod
     def empty(revised: int) -> "Column":
         return Column(Extent(0, revised), Base(_NO_ENTRIES, 0))
+
+    @cached_property
+    def sides(self) -> list[Side]:
+        """The base, and then the recent run if it speaks for any row."""
+        packed, covered, members = self.packed, self.base.covered, self._members
+        base = Side(self.base.run, packed.base.reverse, covered, members, is_base=True)
+        return (
+            [base, Side(self.recent, packed.recent.reverse, covered, members, is_base=False)]
+            if len(members)
+            else [base]
+        )
 
     @property
     def nbytes(self) -> int:

@@ -10,6 +10,7 @@ import threading
 import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from itertools import filterfalse
 from pathlib import Path
 from typing import Any
 
@@ -20,13 +21,15 @@ from annsvc.inputs import filters
 from annsvc.runtime import progress
 from annsvc.storage import files, forks
 from annsvc.storage.fields.column import Base, Column, Extent, Run
-from annsvc.storage.fields.keys import key_of, keys_at
+from annsvc.storage.fields.keys import AS_EXPIRY, AS_INSTANTS, key_of, keyer
 from annsvc.storage.fields.selection import Selector
 from annsvc.storage.indexed import IndexedRows
 
 log = logging.getLogger("annsvc")
 MAX_FIELDS = 64  # Beyond so many, the index that was made first is dropped.
 _LISTING, _PREFIX = "fields.json", "field-"
+# Release 0.2.0 would take an index of times for that of a field. It never sees one, under this prefix and this key.
+_TIMES_PREFIX, _TIMES = "times-", "times"
 STEP_ROWS = 16_384  # Indexed at once. A query that runs out of time leaves its whole steps to the next one.
 _MOST_BEHIND = 1024  # A write makes up for so many rows besides its own.
 _PARSED_ROWS = 512  # Parsing JSON holds the interpreter, so other threads get a turn after so many.
@@ -37,14 +40,18 @@ def _extent_of(rows: IndexedRows) -> Extent:
     return Extent(len(rows), len(rows.revised))
 
 
+def _is_of_times(name: str) -> bool:
+    return name.startswith((AS_INSTANTS, AS_EXPIRY))
+
+
 def _runs(rows: IndexedRows, which: np.ndarray, names: Iterable[str]) -> dict[str, Run]:
     """The entries of some rows for each field. Their JSON is parsed once for all the fields."""
     keys: dict[str, list[list[bytes]]] = {name: [] for name in names}
-    paths = [name for name in keys if name != filters.ID]
-    for first in range(0, len(which) if paths else 0, _PARSED_ROWS):
+    keyers = {name: keyer(name) for name in keys if name != filters.ID}
+    for first in range(0, len(which) if keyers else 0, _PARSED_ROWS):
         parsed = rows.metadata(which[first : first + _PARSED_ROWS])
-        for name in paths:
-            keys[name] += [keys_at(metadata, name) for metadata in parsed]
+        for name, keys_of in keyers.items():
+            keys[name] += map(keys_of, parsed)
     if filters.ID in keys:
         keys[filters.ID] = [[key_of(value)] for value in rows.ids[which].tolist()]
     return {name: Run.of(zip(which.tolist(), each, strict=True)) for name, each in keys.items()}
@@ -78,7 +85,7 @@ class Fields:
     def nbytes(self) -> int:
         return sum(column.nbytes for column in self._columns.copy().values())
 
-    def follow(self, rows: IndexedRows) -> Selector:
+    def follow(self, rows: IndexedRows, time_fields: frozenset[str] = frozenset()) -> Selector:
         """Take in a write. An index that is still being made is left to its maker."""
         extent, written = _extent_of(rows), self._note(rows)
         behind: dict[Extent, dict[str, Column]] = {}
@@ -90,7 +97,12 @@ class Fields:
         with suppress(Error, OSError), progress.watched_by(None):
             for columns in behind.values():
                 current |= self._brought_to(rows, columns)
-        return Selector(rows, _Columns(self, rows, current).__getitem__)
+        return Selector(rows, _Columns(self, rows, current).__getitem__, time_fields)
+
+    def is_ready(self, name: str, rows: IndexedRows) -> bool:
+        """Whether `column` would take only a moment."""
+        held = self._columns.get(name)
+        return not len(rows) or (held is not None and _extent_of(rows).since(held.extent) <= _MOST_BEHIND)
 
     def column(self, name: str, rows: IndexedRows) -> Column:
         """The index of a field as of these rows: from memory, from its file or from the rows' JSON."""
@@ -149,7 +161,8 @@ class Fields:
     def names(self) -> list[str]:
         """The fields that have an index, in memory or in a file, the oldest first."""
         try:
-            listed = files.load_json(self._folder / _LISTING)["fields"]
+            listing = files.load_json(self._folder / _LISTING)
+            listed = [*listing["fields"], *listing.get(_TIMES, ())]
         except (Error, OSError):
             listed = []
         held = self._columns.copy()
@@ -176,7 +189,7 @@ class Fields:
 
     def erase(self) -> None:
         names = files.names_in(self._folder)
-        files.erase(self._folder, [name for name in names if name == _LISTING or name.startswith(_PREFIX)])
+        files.erase(self._folder, [name for name in names if name.startswith((_LISTING, _PREFIX, _TIMES_PREFIX))])
 
     def _is_unsaved(self, name: str, column: Column) -> bool:
         lacking = column.extent.since(self._saved.get(name, Extent(0, 0)))
@@ -201,17 +214,20 @@ class Fields:
                 self._write(unsaved)
 
     def _path(self, name: str) -> Path:
-        return self._folder / f"{_PREFIX}{hashlib.sha256(key_of(name)).hexdigest()[:32]}.npz"
+        prefix = _TIMES_PREFIX if _is_of_times(name) else _PREFIX
+        return self._folder / f"{prefix}{hashlib.sha256(key_of(name)).hexdigest()[:32]}.npz"
 
     def _write(self, columns: dict[str, Column]) -> None:
         self._saved |= {name: column.extent for name, column in columns.items()}  # After a failure too, not to spin.
         try:
-            files.save_json(self._folder / _LISTING, {"fields": (names := self.names())})
+            names = self.names()
+            plain, of_times = list(filterfalse(_is_of_times, names)), list(filter(_is_of_times, names))
+            files.save_json(self._folder / _LISTING, {"fields": plain} | ({_TIMES: of_times} if of_times else {}))
             for name, column in columns.items():
                 stamp = [*column.extent, *self._fingerprint(column.extent)]
                 files.save_arrays(self._path(name), {"stamp": np.array(stamp), **column.base.run._asdict()})
             for file in set(files.names_in(self._folder)) - {self._path(name).name for name in names}:
-                if file.startswith(_PREFIX):
+                if file.startswith((_PREFIX, _TIMES_PREFIX)):
                     files.remove(self._folder / file)
         except (Error, OSError) as error:
             log.warning("the index of a field could not be saved in %s: %s", self._folder, error)

@@ -17,7 +17,7 @@ _EVERY_ROW: Shape = (filters.ONE_OF, ID), (filters.NOT, 1)
 class Compiled(NamedTuple):
     nodes: np.ndarray
     fields: list[str | None]  # For each node, the field whose index it reads.
-    leaves: list[tuple[int, str]]  # The kind and the field of each, in order.
+    leaves: list[tuple[str, str]]  # The condition and the field of each, in order.
 
 
 @dataclass(eq=False)
@@ -33,7 +33,7 @@ class _Node:
 @lru_cache(128)
 def compiled(shape: Shape) -> Compiled:
     """The empty shape has one leaf, which excludes a list of no rows."""
-    nodes, stack = list[_Node](), list[_Node]()
+    nodes, stack, leaves = list[_Node](), list[_Node](), list[tuple[str, str]]()
     for kind, subject in shape or _EVERY_ROW:
         if kind == filters.NOT:
             stack[-1].negated ^= True
@@ -42,14 +42,16 @@ def compiled(shape: Shape) -> Compiled:
             parts, stack = stack[-subject:], stack[:-subject]
             node = _Node(ALL if kind == filters.ALL else ANY, len(nodes), parts[0].first_leaf, parts=parts)
         else:
-            leaf = RANGE if kind != filters.ONE_OF else ROWS if subject == ID else EQUAL
+            is_listed = kind == filters.CONTAINS or (kind, subject) == (filters.ONE_OF, ID)
+            leaf = ROWS if is_listed else EQUAL if kind == filters.ONE_OF else RANGE
+            leaves.append((kind, subject))
             node = _Node(leaf, len(nodes), len(nodes), subject)
         nodes.append(node)
         stack.append(node)
     table = np.empty((len(nodes), 6), np.int32)
     _link(table, nodes[-1], -1, False, ACCEPT, REJECT, True)
     fields = [node.field if node.kind in (EQUAL, RANGE) else None for node in nodes]
-    return Compiled(table, fields, [(node.kind, node.field) for node in nodes if not node.parts])
+    return Compiled(table, fields, leaves)
 
 
 def _link(

@@ -2,19 +2,21 @@
 
 import struct
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from annsvc.errors import InvalidArgument
-from annsvc.inputs import filters
-from annsvc.inputs.filters import ID, Scalar, Shape
+from annsvc.inputs import filters, times
+from annsvc.inputs.filters import CONTAINS, EXISTS, ID, ONE_OF, STARTS, WITHIN, Scalar, Shape
 from annsvc.kernels import selection as kernels
-from annsvc.kernels.selection import EQUAL, RANGE, Program
+from annsvc.kernels.selection import Program
 from annsvc.runtime import progress
 from annsvc.storage.fields.column import Column
-from annsvc.storage.fields.keys import bounds_of, key_of
+from annsvc.storage.fields.keys import AS_INSTANTS, bounds_of, instant_key, key_of
 from annsvc.storage.fields.program import compiled
+from annsvc.storage.fields.substrings import rows_containing
 from annsvc.storage.indexed import IndexedRows
 
 _TESTS_A_CALL = 1 << 24  # Of one row against one leaf, between two looks at the deadline.
@@ -22,6 +24,14 @@ _MOST_SHAPES = 32
 _number = struct.Struct("<I").pack
 _NO_OPERANDS = _number(0)
 _NO_COLUMNS: dict[str, Column] = {}
+
+
+class Deaths(NamedTuple):
+    """A row is live if `died[row] > version`."""
+
+    died: np.ndarray
+    version: int
+    live: int
 
 
 class Selection:
@@ -83,6 +93,14 @@ class Selection:
         mask[self.rows] = True
         return mask
 
+    @cached_property
+    def dead(self) -> np.ndarray:
+        """The rows that no filter would select."""
+        program = self.program
+        return np.flatnonzero(program.died[: self.size * (program.live < self.size)] <= program.version).astype(
+            np.int32
+        )
+
 
 def _program(shape: Shape, column_of: Callable[[str], Column], died: np.ndarray, version: int, live: int) -> Program:
     nodes, fields, leaves = compiled(shape)
@@ -92,35 +110,64 @@ def _program(shape: Shape, column_of: Callable[[str], Column], died: np.ndarray,
     )
 
 
+_Leaf = tuple[str, str, Callable[[Any], bytes]]  # The condition, its field, and what makes keys of its values.
+
+
 class Selector:
     """Selects among the rows of one snapshot. It keeps the program of each shape of filter that it has met."""
 
-    def __init__(self, rows: IndexedRows, column_of: Callable[[str], Column]) -> None:
-        self._rows, self._column_of = rows, column_of
-        self._programs: dict[Shape, tuple[Program, list[tuple[int, str]]]] = {}
+    def __init__(
+        self,
+        rows: IndexedRows,
+        column_of: Callable[[str], Column],
+        time_fields: frozenset[str] = frozenset(),
+        deaths: Deaths | None = None,
+    ) -> None:
+        self._rows, self.column_of, self._time_fields = rows, column_of, time_fields
+        self._deaths = deaths or Deaths(rows.died, rows.version, rows.count)
+        self._programs: dict[Shape, tuple[Program, list[_Leaf]]] = {}
         self.everything = Selection(self._bound(())[0])
 
-    def _bound(self, shape: Shape) -> tuple[Program, list[tuple[int, str]]]:
+    def among(self, deaths: Deaths) -> "Selector":
+        """The same, with fewer of the rows live."""
+        return Selector(self._rows, self.column_of, self._time_fields, deaths)
+
+    def index_name(self, field: str) -> str:
+        """Of the index by which a field's values compare."""
+        return AS_INSTANTS + field if field in self._time_fields else field
+
+    def _bound(self, shape: Shape) -> tuple[Program, list[_Leaf]]:
         if len(self._programs) >= _MOST_SHAPES:
             self._programs.clear()
-        rows = self._rows
-        program = _program(shape, self._column_of, rows.died, rows.version, rows.count)
-        known = self._programs[shape] = program, compiled(shape).leaves
+        timed, indexed = self._time_fields, shape
+        if timed:
+            compares = (ONE_OF, WITHIN, EXISTS)
+            indexed = tuple((kind, self.index_name(field) if kind in compares else field) for kind, field in shape)
+        leaves: list[_Leaf] = [
+            (kind, field, partial(_instant_key, field) if field in timed and kind in (ONE_OF, WITHIN) else key_of)
+            for kind, field in compiled(shape).leaves
+        ]
+        known = self._programs[shape] = _program(indexed, self.column_of, *self._deaths), leaves
         return known
 
     def select(self, where: filters.Checked) -> Selection:
         program, leaves = self._programs.get(where.shape) or self._bound(where.shape)
         parts: list[bytes] = []
-        for (kind, field), values in zip(leaves, where.operands):  # noqa: B905 (`strict` takes 0.1 µs.)
-            if kind == EQUAL:
-                keys = (key_of(values[0]),) if len(values) == 1 else tuple(sorted(set(map(key_of, values))))
-            elif kind == RANGE:
+        for (kind, field, key_for), values in zip(leaves, where.operands):  # noqa: B905 (`strict` takes 0.1 µs.)
+            if kind == ONE_OF and field == ID:
+                parts += _listed(np.unique(self._rows.rows_of(self._as_ids(values))))
+                continue
+            if kind == ONE_OF:
+                keys = (key_for(values[0]),) if len(values) == 1 else tuple(sorted(set(map(key_for, values))))
+            else:
                 if field == ID:
                     self._as_ids([bound for _, bound in values])
-                keys = bounds_of(values)
-            else:
-                rows = np.unique(self._rows.rows_of(self._as_ids(values)))
-                parts += _number(len(rows := rows[rows >= 0])), rows.astype("<u4").tobytes()
+                elif field in self._time_fields and kind in (STARTS, CONTAINS):
+                    _check_spelling_alone(field, values)
+                keys = bounds_of(values, key_for)
+            if kind == CONTAINS:
+                rows = rows_containing(self.column_of(field), dict(values)["$contains"], *keys or (b"", b""))
+                parts += _listed(rows[rows < len(self._rows)])
                 continue
             parts.append(_number(len(keys)))
             for key in keys:
@@ -135,3 +182,23 @@ class Selector:
                 kind = "string" if dtype.kind == "O" else "integer"
                 raise InvalidArgument(f"the filter compares $id with {value!r:.60}, but the collection has {kind} ids")
         return np.array([value for value in values if isinstance(value, str) or -(2**63) <= value < 2**63], dtype)
+
+
+def _listed(ascending: np.ndarray) -> tuple[bytes, bytes]:
+    """The operands of a leaf that lists its rows."""
+    rows = ascending[ascending >= 0]
+    return _number(len(rows)), rows.astype("<u4").tobytes()
+
+
+def _instant_key(field: str, value: Scalar) -> bytes:
+    if not (instant := times.instant_of(value)):
+        raise InvalidArgument(f"the filter compares the time field {field!r} with {times.not_a_time(value)}")
+    return instant_key(instant)
+
+
+def _check_spelling_alone(field: str, conditions: list[tuple[str, Any]]) -> None:
+    if any(operator not in filters.ON_SPELLING for operator, _ in conditions):
+        raise InvalidArgument(
+            f"$prefix and $contains read the time field {field!r} as it is written, and bounds read it as an instant; "
+            "give them as separate clauses of $and"
+        )
