@@ -171,8 +171,13 @@ def _restore_rows(db: Database, archive: Archive, entry: Entry, name: str, shard
         with output.progress_bar() as bar:
             task = bar.add_task(name, total=entry.rows)
             collection.bulk_upsert(archive.batches(entry), lambda stored: bar.update(task, completed=stored))
+        # After the rows, since a time field would refuse those that held something else before it was declared.
         collection.configure(
-            auto_retune=entry.auto_retune, keep_queries=entry.keep_queries, text_field=entry.text_field, **entry.goal
+            auto_retune=entry.auto_retune,
+            keep_queries=entry.keep_queries,
+            text_field=entry.text_field,
+            **entry.goal,
+            **entry.field_settings,
         )
     except BaseException:
         _discard(db, name)
@@ -203,7 +208,7 @@ def _discard(db: Database, name: str) -> None:
 
 def _rebuild(collection: Collection, entry: Entry, no_index: bool) -> _Restored:
     old, restored = entry.index, _Restored(collection.name, entry.rows)
-    if old is None or no_index or not entry.rows:
+    if old is None or no_index or not collection.count():  # Its rows may all have expired since.
         return restored
     asked = dict(entry.asked)
     if old.method not in SERVED_METHODS:

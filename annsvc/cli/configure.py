@@ -6,6 +6,7 @@ import click
 
 from annsvc.cli import arguments, output
 from annsvc.cli.database import Location, location_options
+from annsvc.cli.selecting import field_names
 
 
 @click.command()
@@ -13,6 +14,16 @@ from annsvc.cli.database import Location, location_options
 @location_options
 @arguments.goal_options
 @click.option("--text-field", metavar="FIELD", help='The field that keywords search; "" for none.')
+@click.option("--text-language", metavar="NAME", help='Stem keywords in this language, as english; "" for none.')
+@click.option("--expiry-field", metavar="FIELD", help='The field that says when a row is gone; "" for none.')
+@click.option(
+    "--time-field",
+    "time_fields",
+    multiple=True,
+    callback=field_names,
+    metavar="FIELD",
+    help='A field that compares as an instant. Repeat it to name them all, or give "" for none.',
+)
 @click.option("--auto-retune/--no-auto-retune", default=None, help="Tune a new index once the target is missed.")
 @click.option("--keep-queries/--no-keep-queries", default=None, help="Keep a sample of live queries on disk.")
 @output.json_option
@@ -24,8 +35,8 @@ def configure(name: str, location: Location, as_json: bool, **settings: Any) -> 
     given = {setting: value for setting, value in settings.items() if value is not None}
     if not given:
         raise click.UsageError(
-            "give --target-recall, --k, --max-index-bytes, --text-field, "
-            "--auto-retune or --no-auto-retune, or --keep-queries or --no-keep-queries"
+            "give --target-recall, --k, --max-index-bytes, --text-field, --text-language, --expiry-field, "
+            "--time-field, --auto-retune or --no-auto-retune, or --keep-queries or --no-keep-queries"
         )
     with location.open() as db:
         collection = db.collection(name)
@@ -41,4 +52,4 @@ def configure(name: str, location: Location, as_json: bool, **settings: Any) -> 
 def _shown(value: object) -> object:
     if isinstance(value, bool):
         return "on" if value else "off"
-    return value or "none"
+    return (", ".join(value) if isinstance(value, list) else value) or "none"

@@ -103,6 +103,12 @@ def _facts(found: CollectionInfo) -> Iterator[tuple[str, object]]:
     yield "keep queries", "on" if found.keep_queries else "off"
     if found.text_field:
         yield "text field", found.text_field
+    if found.text_language:
+        yield "text language", found.text_language
+    if found.expiry_field:
+        yield "expiry field", found.expiry_field
+    if found.time_fields:
+        yield "time fields", ", ".join(found.time_fields)
     for job in found.jobs:
         yield "job", f"{job.kind} {job.id}: {job.stage or job.state}, {job.progress:.0%}"
     if found.problem:

@@ -12,7 +12,7 @@ from annsvc.api import Collection
 from annsvc.cli import output
 from annsvc.cli.database import Location, location_options
 from annsvc.cli.files import read_options
-from annsvc.cli.selecting import json_object, stored_ids
+from annsvc.cli.selecting import fields_option, json_object, stored_ids
 from annsvc.errors import InvalidArgument
 from annsvc.formats import ReadOptions, Source, open_source
 from annsvc.inputs.rows import to_json
@@ -42,6 +42,7 @@ def _vectors(_context: click.Context, _option: click.Parameter, given: Sequence[
 @click.option("--vector", "typed", multiple=True, callback=_vectors, metavar="X,Y,...", help="A query; may repeat.")
 @click.option("--id", "ids", multiple=True, metavar="ID", help="Start from this stored row; may repeat.")
 @click.option("--text", "texts", multiple=True, help="Keywords: alone, or one --text for each other query.")
+@click.option("--alpha", type=float, help="With --text: from 0 for keywords alone to 1 for vectors alone.")
 @click.option("-k", "--k", type=click.IntRange(1, limits.MAX_K), default=10, show_default=True, help="Hits a query.")
 @click.option("--where", callback=json_object, metavar="JSON", help="Keep to the rows that match this filter.")
 @click.option("--max-distance", type=float, help="Leave out farther hits.")
@@ -53,6 +54,7 @@ def _vectors(_context: click.Context, _option: click.Parameter, given: Sequence[
 @click.option("--target-recall", type=float, help="Take the width that gives this recall.")
 @click.option("--exact", is_flag=True, help="Find the true neighbours.")
 @click.option("--metadata", "include_metadata", is_flag=True, help="Show each hit's metadata.")
+@fields_option
 @click.option("--include-vectors", is_flag=True, help="Show each hit's vector.")
 @click.option("--allow-partial", is_flag=True, help="Answer without the shards that are down.")
 @read_options
@@ -76,6 +78,7 @@ def query(
     if bool(files) + bool(typed) + bool(ids) > 1 or not (files or typed or ids or texts):
         raise click.UsageError("give the queries in one way: as files, with --vector, or with --id; or give --text")
     settings["text"] = texts or None
+    settings["include_metadata"] |= settings["fields"] is not None
     with location.open() as db:
         collection = db.collection(name)
         if files:

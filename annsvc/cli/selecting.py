@@ -25,6 +25,16 @@ def json_object(_context: click.Context, option: click.Parameter, text: str | No
     return value
 
 
+def field_names(_context: click.Context, _option: click.Parameter, given: Sequence[str]) -> list[str] | None:
+    """The callback of an option that may repeat. It is None unless given, and "" alone names no field."""
+    return list(filter(None, given)) if given else None
+
+
+fields_option = click.option(
+    "--field", "fields", multiple=True, callback=field_names, metavar="FIELD", help="Show this field; may repeat."
+)
+
+
 def stored_ids(collection: Collection, ids: Sequence[str]) -> list[Any]:
     """What is no integer stays text, for a collection of integer ids to refuse by name."""
     numeric = collection.id_type == "int"

@@ -5,8 +5,8 @@
     NAME/0.json        its ids and metadata
 
 ZIP gives each member a CRC-32, and ends in a directory that a file cut short has lost.
-Version 1 had no aliases, `keep_queries` or `text_field`, and reads as their defaults. The keys `goal`, `automatic` and
-`asked` are optional in version 2, and a reader that does not know them passes over them.
+Version 1 had no aliases, `keep_queries` or `text_field`, and reads as their defaults. The keys `goal`, `automatic`,
+`asked` and `field_settings` are optional in version 2, and a reader that does not know them passes over them.
 """
 
 import dataclasses
@@ -30,6 +30,7 @@ FORMAT_VERSION = 2
 _FORMAT = "annsvc-backup"
 _MANIFEST = "manifest.json"
 _GOAL = ("target_recall", "k", "max_index_bytes")
+_FIELD_SETTINGS = ("expiry_field", "time_fields", "text_language")
 _NOT_OPTIONS = {*CHOICES, *_GOAL, "self", "queries", "model", "automatic", "wait"}  # The other arguments of `reindex`.
 # What zipfile, json and NumPy raise on bytes that are not what was written.
 _DAMAGE = (zipfile.BadZipFile, struct.error, EOFError, OSError, RuntimeError, LookupError, TypeError, ValueError)
@@ -61,6 +62,7 @@ class Entry:
     goal: Mapping[str, Any]  # The settings `target_recall`, `k` and `max_index_bytes`, as far as they are known.
     automatic: bool  # Of the index.
     asked: Mapping[str, Any]  # The choices of its reindex, which are not the tuner's to make again.
+    field_settings: Mapping[str, Any]  # The settings `expiry_field`, `time_fields` and `text_language`.
 
 
 def write(
@@ -103,6 +105,7 @@ def _write_collection(
         goal={name: getattr(info, name) for name in _GOAL},
         automatic=bool(index and index.automatic),
         asked=_asked(settings, index.asked if index else ""),
+        field_settings={name: getattr(info, name) for name in _FIELD_SETTINGS},
     )
 
 
@@ -173,7 +176,7 @@ def _entry(fields: dict[str, Any]) -> Entry:
     rows, blocks = (requests.check_integer(name, fields[name], 0, 2**63 - 1) for name in ("rows", "blocks"))
     index = None if fields["index"] is None else IndexSettings(**fields["index"])
     goal = fields.get("goal", {"target_recall": index.target_recall, "k": index.k} if index else {})
-    checked = requests.check_settings(Settings(**goal))
+    checked = requests.check_settings(Settings(**goal, **fields.get("field_settings", {})))
     asked = dict(fields["asked"]) if "asked" in fields else _asked(index, "")
     if not asked.keys() <= set(CHOICES) or dict(asked.get("options", {})).keys() & _NOT_OPTIONS:
         raise ValueError(f"an index cannot be asked for {asked}")
@@ -190,4 +193,5 @@ def _entry(fields: dict[str, Any]) -> Entry:
         goal={name: getattr(checked, name) for name in _GOAL},
         automatic=bool(fields.get("automatic")),
         asked=asked,
+        field_settings={name: getattr(checked, name) for name in _FIELD_SETTINGS},
     )

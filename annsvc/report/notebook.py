@@ -117,11 +117,11 @@ def _of_hits(hits: Neighbors) -> Display:
 @display.register
 def _of_rows(rows: Rows) -> Display:
     def columns(limit: int | None = None) -> Columns:
-        return _with_fields(
-            {"id": rows.ids[:limit], "vector": list(rows.vectors[:limit])}, rows.metadata[:limit], limit
-        )
+        vectors = {"vector": list(rows.vectors[:limit])} if dim else {}
+        return _with_fields({"id": rows.ids[:limit], **vectors}, rows.metadata[:limit], limit)
 
-    title = f"{_some(len(rows), 'row')} of {_some(rows.vectors.shape[-1], 'dimension')}"
+    dim = rows.vectors.shape[-1]
+    title = _some(len(rows), "row") + (f" of {_some(dim, 'dimension')}" if dim else "")
     return Display(title, _table(columns(_LINES)), columns, closing=_rest(len(rows)))
 
 

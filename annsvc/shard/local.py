@@ -302,6 +302,8 @@ class LocalShard:
             segments.merge(state)
 
     def compact(self) -> None:
+        with suppress(DataLoss):  # The compaction names the damage.
+            self.purge()
         with self.opener as state, self._reshaping:
             compaction.compact(state)
 

@@ -153,6 +153,7 @@ def test_reads_give_only_the_fields_and_vectors_asked_for(create):
         assert (rows.metadata, rows.vectors.shape) == ([first], (1, 0))
         assert items.query([0, 0], fields=fields).metadata == [first, {}, {}]
         assert items.query(ids=[0], fields=fields, group_by="body").metadata == [[first, {}]]
+    assert list(items.get([0], fields=["title"], include_vectors=False).to_pandas()) == ["id", "title"]
     assert items.get([1], fields=[]).vectors.tolist() == [[1, 1]]
     assert items.get([0], include_vectors=False).metadata == [whole]
     assert items.page({"title": "none"}, include_vectors=False).vectors.shape == (0, 0)

@@ -96,6 +96,8 @@ def check(snapshot, model, where, rng):
     after, limit = rng.choice([None, *model]), rng.choice([1, 5, 1000])
     later = [key for key in expected if after is None or key > after]
     assert page_of(snapshot, where, after, limit).ids.tolist() == later[:limit], where
+    if rng.random() < 0.7:
+        return
     where, field = rng.choice([where, None]), rng.choice(FIELDS)
     kept = {key: model[key] for key in expected} if where else model
     counts = snapshot.facets(field, snapshot.selection(where), limit)

@@ -21,6 +21,7 @@ from annsvc.kernels.warmup import compile_in_background
 from annsvc.runtime import threads
 from annsvc.shard import segments
 from annsvc.storage import files
+from tests.support.filtering import facets_of, in_order
 from tests.support.interleaving import Deadlock, Interleaver, interleaved
 from tests.support.workload import DIM, without_maintenance
 
@@ -120,13 +121,16 @@ class Trial:
     def run(self, turns: Interleaver) -> None:
         """Few kinds of step meet in one schedule, so that each pair of them meets often."""
         chance = self._chance
-        changes = [self.upsert, self.update, self.update_where, self.delete, self.delete_where]
+        changes = [self.upsert, self.update, self.update_where, self.delete, self.delete_where, self.replace]
         maintenance = [self.compact] * 3 + [self.rollback, self.check, self.fold, self.merge, self.save, self.tick]
         maintenance = maintenance * 6 + [self.reindex, self.calibrate]  # These two take long.
         row_reads = [
             self.nearest,
             self.keywords,
             self.keywords,
+            self.hybrid,
+            self.facets,
+            self.page_in_order,
             self.get,
             self.count,
             self.page,
@@ -224,6 +228,22 @@ class Trial:
             lambda now: _expected(each for each in now.rows(tag).items() if word in each[1].fields[now.text_field]),
         )
 
+    def hybrid(self) -> None:
+        """It takes two searches, and with k so large gives every row."""
+        ask = partial(self._items.query, _vector(0), IDS, text="w1", include_metadata=True, include_vectors=True)
+        self._compare(lambda: sorted(_listed(ask(exact=True))), lambda moment: _expected(moment.rows().items()))
+
+    def _of_fields(self, ask: Callable[[dict | None], list], expect: Callable[[dict], list]) -> None:
+        tag, where = self._filter()
+        self._compare(partial(ask, where), lambda now: expect({key: row.fields for key, row in now.rows(tag).items()}))
+
+    def facets(self) -> None:
+        self._of_fields(partial(self._items.facets, "stamp", limit=IDS), partial(facets_of, field="stamp"))
+
+    def page_in_order(self) -> None:
+        ask = partial(self._items.page, order_by="-stamp")
+        self._of_fields(lambda where: ask(where).ids.tolist(), partial(in_order, order_by="-stamp"))
+
     def get(self) -> None:
         keys = sorted(self._chance.sample(range(IDS), 12))
         self._compare(
@@ -311,6 +331,12 @@ class Trial:
 
     def delete_where(self, owner: int) -> None:
         self._delete(owner, *self._tagged(owner))
+
+    def replace(self, owner: int) -> None:
+        (gone, where), before = self._tagged(owner), self._history[owner].last
+        rows = {key: Row(stamp := self._new_stamp(), _fields(key, stamp)) for key in self._keys(owner)}
+        with self._history[owner].becoming({key: row for key, row in before.items() if key not in gone} | rows):
+            assert self._items.replace(where, *_batch(rows)) == len(gone)
 
     def configure(self) -> None:
         with self._history.text_field.becoming(field := _OTHER[self._history.text_field.last]):

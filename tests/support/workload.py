@@ -23,9 +23,11 @@ from annsvc.shard import segments
 from annsvc.storage import text
 from annsvc.storage.fields import indexes
 from tests.support.disk import Image, image_of
+from tests.support.filtering import facets_of, in_order
 
 DIM = 8
 _SETTINGS = {"auto_retune": True, "text_field": "seen"}
+_TIMES = {"expiry_field": "until", "time_fields": ("at",)}
 VERSION_1 = Path(__file__).parents[1] / "fixtures" / "data" / "version-1-killed.zip"
 
 
@@ -37,8 +39,11 @@ class Stored:
     text_field: str | None = None
     id_type: str = "int"
     dim: int = DIM
+    expiry_field: str | None = None
+    time_fields: tuple = ()
 
 
+_TOLD = list(vars(Stored()))[2:]  # By `info`, under the same names.
 Model = dict[str, Stored | str]  # An alias holds the name that it stands for.
 
 
@@ -82,15 +87,17 @@ def observe(db: annsvc.Database) -> Model:
             assert not state.repairs, state.repairs
         assert info.count == len(rows), "the count is wrong"
         assert items.count({"part": 1}) == sum(fields.get("part") == 1 for _, fields in rows.values()), "a filter errs"
+        fields = {each: fields for each, (_, fields) in rows.items()}
+        assert items.facets("part") == facets_of(fields, "part"), "the facets err"
+        order_by = "-at" if info.time_fields else "-part"
+        assert items.page(order_by=order_by).ids.tolist() == in_order(fields, order_by), "the order errs"
         if info.index:
             some = list(rows)[:: len(rows) // 3]
             assert items.query(ids=some, k=1, width=len(rows)).ids[:, 0].tolist() == some, "the index misses a row"
         if info.text_field:
             expected = [each for each, (_, fields) in rows.items() if "seen" in fields]
             assert set(items.query(text="word", k=len(rows)).ids.tolist()) == set(expected), "a keyword search errs"
-        model[name] = Stored(
-            rows, info.index and info.index.method, info.auto_retune, info.text_field, info.id_type, info.dim
-        )
+        model[name] = Stored(rows, info.index and info.index.method, **{each: getattr(info, each) for each in _TOLD})
     return model
 
 
@@ -163,6 +170,29 @@ def update(name: str, part: int, patch: dict) -> Step:
     return Step("update", lambda db: db.collection(name).update(where={"part": part}, metadata=patch), change)
 
 
+def replace(name: str, part: int, ids: range, version: int) -> Step:
+    rows = batch(ids, version)
+
+    def change(model: Model) -> None:
+        kept = {each: row for each, row in model[name].rows.items() if row[1].get("part") != part}
+        model[name].rows = kept | rows_of(*rows)
+
+    return Step("replace", lambda db: db.collection(name).replace({"part": part}, *rows), change)
+
+
+def _expire(ids: range) -> Step:
+    """Every other row gets a time that has passed. The others get one that will not, and a value in the time field."""
+    patches = [{"until": 1e11, "at": 7 * each % 5} if each % 2 else {"until": "2001-01-01T00:00:00Z"} for each in ids]
+
+    def change(model: Model) -> None:
+        rows = model["items"].rows
+        for each, patch in zip(ids, patches, strict=True):
+            if (row := rows.pop(each, None)) and each % 2:
+                rows[each] = row[0], row[1] | patch
+
+    return Step("expiry", lambda db: db.collection("items").update(ids, patches), change)
+
+
 def _sets(step: str, act: Callable[[annsvc.Collection], object], **values: object) -> Step:
     return Step(step, lambda db: act(db.collection("items")), lambda model: vars(model["items"]).update(values))
 
@@ -204,6 +234,8 @@ STEPS = [
     delete("items", range(5, 9)),
     update("items", 1, {"seen": "a word " * 9, "version": None}),
     _sets("configure", lambda items: items.configure(**_SETTINGS), **_SETTINGS),
+    _sets("configure", lambda items: items.configure(**_TIMES), **_TIMES),
+    _expire(range(10, 16)),
     Step("saving the indexes of fields and text", lambda db: shard(db, "items").save_derived()),
     _reindex("pca"),
     upsert("items", range(45, 65), 5),
@@ -212,8 +244,12 @@ STEPS = [
     _reindex("jl"),
     _sets("rollback", lambda items: items.rollback(), method="pca"),
     update("items", 2, {"part": 1}),
+    Step("purge", lambda db: shard(db, "items").purge()),
+    _expire(range(16, 22)),
     _sets("compact", lambda items: items.compact()),
     delete("items", [0]),
+    replace("items", 0, range(60, 68), 7),
+    _sets("configure", lambda items: items.configure(expiry_field=""), expiry_field=None),
     Step("alias", lambda db: db.set_alias("live", "items"), lambda model: model.update(live="items")),
     Step("opening", open_all, opens=True),
     Step("restore", _restore, lambda model: model.update(restored=Stored(rows_of(*batch(range(12), 20))))),
