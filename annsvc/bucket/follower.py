@@ -123,7 +123,8 @@ class Follower:
                 losses += 1
             self.follow(contended=True)
             seconds = max(seconds, time.monotonic() - attempted)
-            if losses >= _LOSSES_TO_QUEUE and self.ledger.settled(calls[0]) is None:
+            is_contended = any(place[1] >= self.ledger.position - _QUEUE_ENTRIES for place in self.log.last_root.queue)
+            if losses >= (1 if is_contended else _LOSSES_TO_QUEUE) and self.ledger.settled(calls[0]) is None:
                 self._join_queue(seconds)
 
     def _append(self, proposal: Proposal) -> bool:
@@ -161,11 +162,11 @@ class Follower:
     def _let_others_go_first(self) -> None:
         since, first = 0.0, ""
         while (queue := self._queue(self.log.last_root)) and queue[0][0] != self._name:
-            name, _, patience = queue[0]
+            name, joined_at, patience = queue[0]
             if name != first:
                 since, first = time.monotonic(), name
             elif time.monotonic() - since > min(patience, 30):
-                self._served[name] = self.ledger.position + 1
+                self._served[name] = joined_at + 1
                 continue
             progress.checkpoint()
             time.sleep(random.uniform(0, min(patience, 3) / 30))

@@ -32,9 +32,8 @@ def _option(flag: str, help: str, **details: Any) -> Callable[..., Any]:
 @_option("--bucket", "Be a replica of the database in this bucket. --data is then a cache.", metavar="URL")
 @_option(
     "--keep-log-seconds",
-    "With --bucket, how far back the database can be restored.",
-    type=click.FloatRange(0, 1e9),
-    default=86_400,
+    "With --bucket, set how far back the database can be restored. The bucket keeps it, and starts with a day.",
+    type=click.FloatRange(0, 1e9, min_open=True),
 )
 @_option("--listen", "Where to serve gRPC. Port 0 takes a free one.", metavar="HOST:PORT", default=_ADDRESS)
 @_option("--http-listen", "Also serve HTTP with JSON, and the console, here.", metavar="HOST:PORT")
@@ -75,7 +74,7 @@ def _option(flag: str, help: str, **details: Any) -> Callable[..., Any]:
 def serve(
     data: Path,
     bucket: str | None,
-    keep_log_seconds: float,
+    keep_log_seconds: float | None,
     http_allow_host: tuple[str, ...],
     http_keep_alive_seconds: int,
     api_key_file: Path | None,
@@ -133,6 +132,8 @@ def serve(
         http = web.HttpOptions(settings.http_listen, http_keep_alive_seconds, http_allow_host, tls)
         fronts["http"] = lambda gate, address: web.serving(gate, address, http)
 
+    if keep_log_seconds and not bucket:
+        raise click.UsageError("--keep-log-seconds needs --bucket")
     replica = {"bucket": bucket, "keep_log_seconds": keep_log_seconds} if bucket else {}
     with (
         _open(data, ray, replica) as database,
@@ -155,9 +156,9 @@ def _reload(what: str, read: Callable[[], None]) -> None:
 
 def _open(data: Path, ray: str | None, replica: dict[str, Any]) -> Any:
     if ray is not None:
-        from annsvc.cluster import ClusterDatabase
+        from annsvc.cluster import ClusterDatabase, ReplicatedClusterDatabase
 
-        return ClusterDatabase(ray, data, **replica)
+        return ReplicatedClusterDatabase(ray, data, **replica) if replica else ClusterDatabase(ray, data)
     # Where these are installed, Numba spends a quarter of the start importing them, though no kernel uses them.
     hidden: dict[str, Any] = {name: None for name in ("scipy.linalg.cython_blas", "cffi") if name not in sys.modules}
     sys.modules.update(hidden)

@@ -23,7 +23,9 @@ def back_end(request, tmp_path_factory):
             server = stack.enter_context(running_server(folder))
             yield stack.enter_context(annsvc.connect(server.address)), 1
         elif request.param == "replicas":
-            yield stack.enter_context(annsvc.open(folder / "cache", bucket=f"file://{folder}/bucket")), 1
+            command = folder / "cache", "--bucket", f"file://{folder}/bucket"
+            servers = [stack.enter_context(running_server(*command)) for _ in range(3)]
+            yield stack.enter_context(annsvc.connect([server.address for server in servers])), 1
         elif request.param == "http":
             from tests.support.http_client import HttpDatabase, http_server
 
