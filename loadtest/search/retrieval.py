@@ -29,8 +29,8 @@ _RARE = 3  # Chunks that hold an identifier.
 _ALPHAS = (0, 0.1, 0.2, 0.3, 0.5, 0.7, 1)
 
 
-def _agreement(items: annsvc.Collection, chunks: list[str], titles: list[str], language: str) -> tuple[float, float]:
-    """The share of bm25s's ten best that are ours too: on all titles, and on those without joined words."""
+def _agreement(items: annsvc.Collection, chunks: list[str], titles: list[str], language: str) -> np.ndarray:
+    """For each title, the share of bm25s's ten best that are ours too: as it is written, and with its words apart."""
     import bm25s
 
     def words(text: str) -> list[str]:
@@ -38,23 +38,25 @@ def _agreement(items: annsvc.Collection, chunks: list[str], titles: list[str], l
         return stemmer.stemWords(text_words.words(text)) if stemmer else text_words.words(text)
 
     stemmer, peer = language and Stemmer.Stemmer(language), bm25s.BM25(k1=1.2, b=0.75, method="lucene")
-    peer.index(list(map(words, chunks)), show_progress=False)
+    worded = np.flatnonzero([bool(text_words.words(chunk)) for chunk in chunks])  # Only these count in our statistics.
+    peer.index([words(chunks[at]) for at in worded], show_progress=False)
     items.configure(text_field="body", text_language=language)
     print(f"  {language or 'no'} stemming")
     print(f"    the first query, which builds the text index: {seconds(lambda: items.query(text='a')):.2f} s")
     start, hits = time.perf_counter(), items.query(text=titles, k=K)
     print(f"    a section title as keywords: {1e3 * (time.perf_counter() - start) / len(titles):.2f} ms")
-    shared, plain = [], []
-    for title, ids in zip(titles, hits.ids, strict=True):
+    parted = items.query(text=[" ".join(text_words.words(title)) for title in titles], k=K)
+    shared = np.full((2, len(titles)), np.nan)
+    for at, title in enumerate(titles):
         asked = list(dict.fromkeys(words(title)))
         scores = peer.get_scores(asked) if asked else np.zeros(1)
         best = np.argsort(-scores, kind="stable")[:K]
         if len(best := best[scores[best] > 0]):
-            shared.append(np.isin(best, ids).mean())
-            plain.append(all(len(term) == 1 for term in text_words.terms(title)))
-    check(f"  share of bm25s's ten best that are ours too, on {len(shared):,} titles", np.mean(shared), "≥", 0.9)
-    print(f"    on the {sum(plain):,} without joined words, which bm25s parts: {np.mean(shared, where=plain):.4f}")
-    return np.mean(shared), np.mean(shared, where=plain)
+            shared[:, at] = [np.isin(worded[best], ours.ids[at]).mean() for ours in (hits, parted)]
+    written, same_words = np.nanmean(shared, axis=1)
+    check(f"  share of bm25s's ten best that are ours too, on {len(titles):,} titles", written, "≥", 0.9)
+    print(f"    with joined words such as os.path given apart, as bm25s takes them: {same_words:.4f}")
+    return shared
 
 
 def keywords(options: argparse.Namespace) -> None:
@@ -63,8 +65,10 @@ def keywords(options: argparse.Namespace) -> None:
     print(f"Keywords: {len(chunks):,} chunks of {len(set(pages))} pages")
     with filled(data.rows, data.metric, [{"body": chunk} for chunk in chunks]) as items:
         unstemmed, stemmed = (_agreement(items, chunks, titles, language) for language in ("", "english"))
-    check("agreement with stemming", stemmed[0], "≥", unstemmed[0])
-    check("  on titles without joined words", stemmed[1], "≥", unstemmed[1])
+    change = (change := stemmed[0] - unstemmed[0])[~np.isnan(change)]
+    print(f"  stemming changes the share by {change.mean():+.4f} ± {change.std() / len(change) ** 0.5:.4f} (one s.e.)")
+    # As written, the two differ by design, since only we take joined words for a phrase.
+    check("agreement with stemming, on the same words", np.nanmean(stemmed[1]), "≥", np.nanmean(unstemmed[1]))
 
 
 def hybrid(options: argparse.Namespace) -> None:

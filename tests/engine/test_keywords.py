@@ -71,7 +71,8 @@ def test_the_language_holds_from_its_setting_on_through_a_compaction_and_a_resta
         items.compact()
         assert found(items) == [0, 1, 2]
     with opener(tmp_path) as db:
-        assert found(items := db.collection("items")) == [0, 1, 2]
+        items = db.collection("items")
+        assert found(items) == [0, 1, 2]
         items.configure(text_language="")
         assert found(items) == [2]
 
