@@ -234,3 +234,18 @@ def test_a_store_outlives_its_collection(db, name):
     db.drop_collection(name)
     db.create_collection(name, 1, "l2", "str").upsert(["other"], [[1]])
     assert names(store.similarity_search_by_vector([1])) == "other"
+
+
+def test_dates_in_a_time_field_compare_as_instants_and_a_long_text_is_searched_to_its_end(db):
+    store = AnnsvcVectorStore(db, "goods", Fruit())
+    days = [{"day": "2021-06-07T02:00:00.000+02:00"}, {"day": "2022-08-09T10:00:00.000Z"}]
+    store.add_texts(["apple " * 5000 + "core", "apple"], days, ids=["a", "b"])
+    store.collection.configure(time_fields=["day"])
+    for *comparison, expected in [
+        ("in", "day", [day("2021-06-07"), day("2022-08-09T10:00:00")], "ab"),
+        ("lte", "day", day("2021-06-07T00:00:00Z"), "a"),
+        ("contain", "day", day("2022-08-09"), "b"),
+        ("contain", "_text", "le core", "a"),
+    ]:
+        where = Comparison(*comparison).accept(AnnsvcTranslator())
+        assert "".join(sorted(names(store.similarity_search("apple", filter=where)))) == expected
