@@ -23,7 +23,7 @@ from annsvc.api import HOOKS, Collection, Database, Job
 from annsvc.errors import DeadlineExceeded, FailedPrecondition, InvalidArgument, PermissionDenied
 from annsvc.inputs.queries import OPTIONS, SHAPING
 from annsvc.inputs.requests import check_integer
-from annsvc.rpc import answers, splitting, status
+from annsvc.rpc import answers, demands, splitting, status
 from annsvc.rpc.batching import Done
 from annsvc.rpc.gate import Arguments, Call, Lane, Operation, public_error
 from annsvc.rpc.methods import METHODS
@@ -74,7 +74,7 @@ def _direct(name: str) -> Operation:
 
 
 def _on_database(name: str, run: Callable[[Database, Arguments], Any], *, writes: bool = False) -> Operation:
-    return _answering(name, lambda arguments, call: run(call.gate.database, arguments), writes)
+    return _answering(name, lambda arguments, call: run(call.database, arguments), writes)
 
 
 def _job(name: str, start: Callable[[Collection, Arguments], Job[Any]], *, writes: bool = False) -> Operation:
@@ -87,12 +87,12 @@ def _described(collection: Collection) -> Arguments:
 
 
 def _create_collection(arguments: Arguments, call: Call) -> Arguments:
-    return _described(call.gate.database.create_collection(**{"name": "", "dim": 0, **arguments}))
+    return _described(call.database.create_collection(**{"name": "", "dim": 0, **arguments}))
 
 
 def _get_collection(arguments: Arguments, call: Call) -> Arguments:
     collection = call.collection(arguments.get("name", ""))
-    return {**_described(collection), "is_alias": collection.name in call.gate.database.list_aliases()}
+    return {**_described(collection), "is_alias": collection.name in call.database.list_aliases()}
 
 
 def _bulk_index(requests: Iterator[Arguments], call: Call) -> Iterator[Arguments]:
@@ -107,14 +107,18 @@ def _bulk_index(requests: Iterator[Arguments], call: Call) -> Iterator[Arguments
             call.checkpoint()
             if arguments.get("collection", collection.name) != collection.name:
                 raise InvalidArgument(f'this stream loads "{collection.name}"; open another for another collection')
+            call.name(arguments.get("call", ""))
             yield arguments.get("ids", []), arguments.get("vectors", []), arguments.get("metadata")
 
-    totals: queue.SimpleQueue[int | None] = queue.SimpleQueue()
+    def acknowledge(total: int) -> None:
+        position = demands.position_after(call.consistency) if call.consistency else ""
+        responses.put({"stored": total, "position": position})
+
+    responses: queue.SimpleQueue[Arguments | None] = queue.SimpleQueue()
     with futures.ThreadPoolExecutor(1, "annsvc-store") as thread:
-        load = thread.submit(copy_context().run, collection.bulk_upsert, batches(), totals.put)
-        load.add_done_callback(lambda _: totals.put(None))
-        for total in iter(totals.get, None):
-            yield {"stored": total}
+        load = thread.submit(copy_context().run, collection.bulk_upsert, batches(), acknowledge)
+        load.add_done_callback(lambda _: responses.put(None))
+        yield from iter(responses.get, None)
         load.result()
 
 
@@ -125,6 +129,7 @@ def _read_ahead(requests: Iterator[Arguments], call: Call) -> Iterator[Arguments
         while True:
             since = time.monotonic()
             while not futures.wait([coming], _WAIT_STEP_SECONDS).done:
+                call.check_key()
                 if call.gate.has_stalled("stream", waited := time.monotonic() - since):
                     raise DeadlineExceeded(
                         f"the load sent no batch for {waited:.0f} seconds, so the server ended it; send smaller "
@@ -154,16 +159,18 @@ def _scan(arguments: Arguments, call: Call) -> Iterator[Arguments]:
 
 def submit_query(arguments: Arguments, call: Call, done: Done, alone: bool = False) -> None:
     """Start a query. `done` and `alone` are as in `Batcher.submit`."""
-    vectors, gate, schema = arguments.pop("vectors", None), call.gate, call.schema
+    if call.grant.digest:
+        call.renew()
+    vectors, gate, database, schema = arguments.pop("vectors", None), call.gate, call.database, call.schema
     single = type(vectors) is np.ndarray and vectors.size > 0 and vectors.shape[:-1] in ((), (1,))
     # As text, because 1 == True, and a filter is not hashable.
-    kind = (vectors.shape, schema, repr(arguments)) if single and arguments.keys() <= _BATCHED else object()
+    kind = (database, vectors.shape, schema, repr(arguments)) if single and arguments.keys() <= _BATCHED else object()
     name = arguments.pop("collection", "")
 
     def search(vectors: Any) -> Neighbors:
-        return answers.query(gate.collection(name, schema), {**arguments, "vectors": vectors})
+        return answers.query(gate.collection(database, name, schema), {**arguments, "vectors": vectors})
 
-    gate.batcher.submit(kind, search, vectors, call, done, alone)
+    gate.batcher.submit(kind, search, vectors, call, done, alone, call.consistency)
 
 
 def _query(arguments: Arguments, call: Call) -> Neighbors:
@@ -219,7 +226,7 @@ def _get_job(arguments: Arguments, call: Call) -> Arguments:
 
 def _cancel_job(arguments: Arguments, call: Call) -> Arguments:
     job = _collection(arguments, call).job(arguments.get("job_id", ""))
-    if not call.may_write and job.status().kind not in READ_ONLY_JOBS:
+    if not call.grant.may_write and job.status().kind not in READ_ONLY_JOBS:
         raise PermissionDenied("a read-only API key can cancel only an audit or a sweep")
     job.cancel()
     return {}
