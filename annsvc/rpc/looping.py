@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import greenlet
 import grpc
 
-from annsvc.rpc import link
+from annsvc.rpc import link, status
 from annsvc.rpc.link import HasRoom, Headers, Hear, Link, Session, Stream
 from annsvc.rpc.methods import Method
 from annsvc.rpc.network import Target
@@ -131,7 +131,7 @@ class _Ending:
         code, trailers, details = map(_ready, (call.code(), call.trailing_metadata(), call.details()))
         if not self._real.is_set():
             self._failures.append(grpc.aio.AioRpcError(code, grpc.aio.Metadata(), trailers, details))
-        if details != "Internal error from Core":
+        if details != status.BROKEN_WRITE:
             self._real.set()
 
     async def failure(self) -> grpc.RpcError:

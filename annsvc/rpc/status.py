@@ -8,6 +8,7 @@ from annsvc import errors
 
 _ERROR, _HINT = "annsvc-error", "annsvc-hint"
 _NOT_STARTED, _SPLIT, _SCHEMA = "not-started", "split", "schema"
+BROKEN_WRITE = "Internal error from Core"  # What `grpc.aio` says when a call ends under a write.
 # A client drops a status whose trailers pass 8 KiB, and percent-encoding can triple the text.
 _MAX_DETAIL_BYTES = 2000
 
@@ -94,6 +95,8 @@ def to_error(failure: Any, address: str) -> errors.Error:
         return errors.Error(
             f"the call to {address} was cut off; if nginx stands between, set its client_max_body_size 0 ({details})"
         )
+    if code == "INTERNAL" and details == BROKEN_WRITE:
+        return errors.Unavailable(f"the call to {address} ended while a request was being sent, and the cause was lost")
     explanation = {
         "UNAVAILABLE": f"cannot reach the server at {address}; check that it runs, that this is its gRPC port "
         "and not its HTTP one, and that the TLS options match",

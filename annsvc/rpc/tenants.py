@@ -4,11 +4,12 @@ A name that is not the key's is refused before anything is looked up, so the ans
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 from annsvc.api import Collection, Database
 from annsvc.engine.aliases import AliasCollection
-from annsvc.errors import Error, PermissionDenied
+from annsvc.errors import DataLoss, Error, PermissionDenied
 from annsvc.inputs import restore_marks
 from annsvc.types import Schema
 
@@ -31,20 +32,26 @@ class TenantDatabase(Database):
             raise PermissionDenied(f'this API key is limited to some collections, and "{name}" is not one of them')
 
     def _check_aliases(self, *names: str) -> None:
-        aliases = self._database.list_aliases()
+        """Refuse a name that is not the key's, or that is an alias of a collection that is not."""
         for name in names:
-            self._check(name, aliases.get(name))
+            self._check(name)
+        with suppress(DataLoss):  # While the list is damaged, no alias leads anywhere.
+            aliases = self._database.list_aliases()
+            for name in names:
+                self._check(name, aliases.get(name))
 
     def _guarded(self, names: tuple[str, ...], work: Callable[..., Result], *arguments: Any) -> Result:
         """An error about an alias would name its collection, which need not be this key's."""
-        for name in names:
-            self._check(name)
         try:
             return work(*arguments)
         except Error as error:
             if not isinstance(error, PermissionDenied):
                 self._check_aliases(*names)
             raise
+
+    def _change(self, names: tuple[str, ...], work: Callable[..., Result], *arguments: Any) -> Result:
+        self._check_aliases(*names)
+        return self._guarded(names, work, *arguments)
 
     def list_collections(self) -> list[str]:
         return list(filter(self._allows, self._database.list_collections()))
@@ -54,6 +61,7 @@ class TenantDatabase(Database):
         return {alias: name for alias, name in aliases if self._allows(alias) and self._allows(name)}
 
     def _collection(self, name: str) -> Collection:
+        self._check(name)
         found = self._guarded((name,), self._database._collection, name)
         if not isinstance(found, AliasCollection):
             return found
@@ -68,21 +76,16 @@ class TenantDatabase(Database):
         return AliasCollection(name, resolve)
 
     def _create_collection(self, schema: Schema, shards: int) -> Collection:
-        return self._guarded((schema.name,), self._database._create_collection, schema, shards)
+        return self._change((schema.name,), self._database._create_collection, schema, shards)
 
     def _drop_collection(self, name: str) -> None:
-        self._guarded((name,), self._database._drop_collection, name)
+        self._change((name,), self._database._drop_collection, name)
 
     def _set_alias(self, alias: str, name: str) -> None:
-        self._check(alias)
-        self._check(name)
-        self._check_aliases(alias)
-        self._guarded((alias, name), self._database._set_alias, alias, name)
+        self._change((alias, name), self._database._set_alias, alias, name)
 
     def _delete_alias(self, alias: str) -> None:
-        self._check(alias)
-        self._check_aliases(alias)
-        self._database._delete_alias(alias)
+        self._change((alias,), self._database._delete_alias, alias)
 
     def close(self) -> None:
         """The database is the server's, and stays open."""

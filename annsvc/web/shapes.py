@@ -32,6 +32,7 @@ _REQUIRED = {
     "ReplaceRequest": ("where",),
     "FacetsRequest": ("field",),
 }
+_IN_HEADERS = ("annsvc.v1.BulkIndexResponse.position",)
 _MESSAGES: dict[str, Any] = {"Ids": list[Id], "Vectors": list[Vector], "FieldNames": list[str]}
 # Where JSON has a plainer way than protobuf. The text replaces the field's comment.
 _PLAINER: dict[str, tuple[Any, str | None]] = {
@@ -44,7 +45,7 @@ _PLAINER: dict[str, tuple[Any, str | None]] = {
     "after": (Id, None),
     "mean": (Vector, None),
     "QueryRequest.text": (str | list[str], None),
-    "Facet.value": (str | bool | int | float, "A value of the field."),
+    "Facet.value": (str | bool | Integer | float, "A value of the field."),
 }
 
 
@@ -107,7 +108,8 @@ def response(message: Descriptor) -> Shape:
         may_be_null = field.containing_oneof or text.count("Absent")
         return _required(field.name, kind | None if may_be_null else kind, text)
 
-    return _struct(message.name, comment(message.full_name), [shape(field) for field in message.fields])
+    fields = [shape(field) for field in message.fields if field.full_name not in _IN_HEADERS]
+    return _struct(message.name, comment(message.full_name), fields)
 
 
 def _hits(name: str, text: str, nest: Any) -> Shape:

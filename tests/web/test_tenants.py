@@ -23,6 +23,7 @@ from tests.support.cli import run
 
 RING = "admin", "tenant mine shared-* un* door"
 NAMING = {"collection", "name", "alias"}  # The fields that name a collection or an alias.
+SAMPLES = {"dim": 2, "reduced_dim": 2, "where": {"a": 1}}  # For the fields that are required, and are not text.
 NAMELESS = {"ListCollections", "ListAliases"}
 # Another's collection, none at all, another's alias of the tenant's collection, the tenant's alias of another's, the
 # mark of another's restore, and names that only resemble the tenant's.
@@ -111,8 +112,7 @@ def test_every_http_route_does_the_same(site, ask_at):
     before = state(site.db)
     for route in (*ROUTES.values(), *console.ROUTES):
         name, fields = route.operation.method.name, msgspec.structs.fields(route.takes)
-        needed = {each.name: 2 if each.type is int else "x" for each in fields if each.required}
-        needed |= {"dim": 2} if name == "CreateCollection" else {}
+        needed = {each.name: SAMPLES.get(each.name, "x") for each in fields if each.required}
 
         def ask(names, route=route, needed=needed):
             path, rest = route.path.format(job_id="1", **names), needed | names
