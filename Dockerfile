@@ -1,6 +1,6 @@
 FROM python:3.12-slim AS build
-# Such as --build-arg EXTRAS=formats,web,ray
-ARG EXTRAS=formats,web
+# Such as --build-arg EXTRAS=formats,web,bucket,ray
+ARG EXTRAS=formats,web,bucket
 WORKDIR /src
 COPY pyproject.toml constraints.txt README.md ./
 COPY annsvc annsvc

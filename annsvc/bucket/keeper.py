@@ -24,8 +24,8 @@ from annsvc.storage.records import NO_ROWS
 
 logger = logging.getLogger("annsvc")
 # A checkpoint is due after so many entries, or bytes of them; or after fewer bytes, once writes pause.
-_ENTRIES, _BYTES, _PAUSED_BYTES = 256, 256 << 20, 1 << 20
-_LEAST_SECONDS, _PAUSE_SECONDS = 5.0, 2.0
+CHECKPOINT_ENTRIES, _BYTES, _PAUSED_BYTES = 256, 256 << 20, 1 << 20
+LEAST_SECONDS, _PAUSE_SECONDS = 5.0, 2.0
 _WAIT_SECONDS = 0.2
 
 
@@ -138,8 +138,8 @@ class Keeper:
         """The seconds until a checkpoint is due, if one will be with no more writes."""
         ledger = self._replica.follower.ledger
         size, since = self._cache.bytes_since(latest := ledger.checkpoint), time.time() - ledger.time
-        if size >= _BYTES or ledger.position - latest.position >= _ENTRIES:
-            return latest.time + _LEAST_SECONDS - time.time()
+        if size >= _BYTES or ledger.position - latest.position >= CHECKPOINT_ENTRIES:
+            return latest.time + LEAST_SECONDS - time.time()
         return _PAUSE_SECONDS - since if size >= _PAUSED_BYTES else 0 if self._index_differs() else None
 
     def publish(self, *, anew: bool = False) -> None:

@@ -18,7 +18,8 @@ from annsvc.storage import files
 _SCHEMES = ("s3", "gs", "az", "file")
 LARGE_BYTES = 1 << 20
 _PART_BYTES = 64 << 20
-_SECRET_NAMES = re.compile(r"^(AWS|AZURE|GOOGLE)_.*(KEY|SECRET|TOKEN|SAS|PASSWORD)")
+_CLIENT_OPTIONS = ("ALLOW_HTTP", "PROXY_URL", "PROXY_CA_CERTIFICATE", "PROXY_EXCLUDES")
+_SECRET_NAMES = re.compile(r"^(AWS|AZURE|GOOGLE)_.*(KEY|SECRET|TOKEN|SAS|PASSWORD|PROXY_URL)")
 
 
 class Object(NamedTuple):
@@ -67,7 +68,7 @@ class CloudObjects:
         backoff = {"init_backoff": timedelta(seconds=0.05), "max_backoff": timedelta(seconds=1), "base": 3}
         return self._obstore.store.from_url(
             self._url,
-            client_options={"connect_timeout": "3s", "timeout": "600s", **options},
+            client_options={"connect_timeout": "3s", "timeout": "600s", **options, **_client_variables()},
             retry_config={"backoff": backoff, "max_retries": 4, "retry_timeout": timedelta(seconds=3)},
         )
 
@@ -123,6 +124,12 @@ class CloudObjects:
                 for key in keys:
                     with suppress(FileNotFoundError):
                         self._patient.delete(key)
+
+
+def _client_variables() -> dict[str, str]:
+    """`obstore` reads these itself only if it is given no options for its client."""
+    names = ((f"{cloud}_{option}", option) for cloud in ("AZURE", "GOOGLE", "AWS") for option in _CLIENT_OPTIONS)
+    return {option.lower(): os.environ[name] for name, option in names if name in os.environ}
 
 
 def _cause(error: Exception) -> str:

@@ -123,6 +123,7 @@ class ReplicaShard(LocalShard):
 
     def compact(self) -> None:
         with self.keeper.turn(lambda: None):
+            self.purge()
             self.keeper.compact()
 
     def _compact_on_closing(self, state: State) -> None:
@@ -210,5 +211,5 @@ def _read(name: str) -> Callable[..., Any]:
 
 
 # Every read catches up first, and mends the cache if it meets damage.
-for _name in {name for name in vars(ShardData) if name[0] != "_"} - WRITES - vars(ReplicaShard).keys():
+for _name in {name for name in dir(ShardData) if name[0] != "_"} - WRITES - vars(ReplicaShard).keys():
     setattr(ReplicaShard, _name, _read(_name))

@@ -235,7 +235,7 @@ class Server:
 
 
 class Run:
-    """Most seeds give a faulty store. One in ten gives a sound one with busy servers, and one in twenty a broken one."""
+    """Most seeds give a faulty store. One in ten gives busy servers on a sound one, and one in twenty a broken one."""
 
     def __init__(self, seed):
         self.world = World(seed)
