@@ -11,9 +11,9 @@ from annsvc.report import sheets
 from annsvc.rpc import operations
 from annsvc.rpc.gate import Arguments, Call, Gate, Operation
 from annsvc.types import INDEX_KINDS, SERVED_METHODS
-from annsvc.web import rowmap, status, sweeping
+from annsvc.web import browsing, status, sweeping
 from annsvc.web.routes import Route
-from annsvc.web.shapes import Object, Shape
+from annsvc.web.shapes import Shape
 
 
 def session(gate: Gate, authorization: str | None, grpc_port: int) -> Arguments:
@@ -27,9 +27,12 @@ def session(gate: Gate, authorization: str | None, grpc_port: int) -> Arguments:
 
 
 def _status(arguments: Arguments, call: Call) -> Arguments:
-    info = call.collection(arguments["collection"]).info()
+    collection = call.collection(arguments["collection"])
+    info = collection.info()
+    stamp = browsing.stamp(collection, info) if arguments.get("stamp") else None
     jobs = [asdict(job) | {"may_cancel": call.may_write or job.kind in operations.READ_ONLY_JOBS} for job in info.jobs]
-    return {**status.summary(info), "jobs": jobs, **(status.overview(info) if arguments.get("detail") else {})}
+    detail = status.overview(info) if arguments.get("detail") else {}
+    return {**status.summary(info), "jobs": jobs, "stamp": stamp, **detail}
 
 
 def _sheet(arguments: Arguments, call: Call) -> Arguments:
@@ -43,28 +46,13 @@ def _sheet(arguments: Arguments, call: Call) -> Arguments:
     raise FailedPrecondition("only a finished audit or sweep has a sheet")
 
 
-def _map(arguments: Arguments, call: Call) -> Arguments:
-    collection = call.collection(arguments["collection"])
-    asked = {"collection": collection.name, "where": arguments.get("where"), "count": rowmap.size(collection.dim)}
-    rows = operations.SAMPLE.handler(asked, call)["rows"]
-    fields = rowmap.fields(rows)
-    field = None if arguments.get("plain") else arguments.get("field", rowmap.telling_field(fields))
-    chart = rowmap.chart(rows, collection.metric, field) if len(rows) else None
-    return {"chart": chart, "fields": sorted({*fields, field} - {None}), "field": field}
-
-
 class _Nothing(msgspec.Struct, forbid_unknown_fields=True):
     pass
 
 
 class _StatusRequest(_Nothing):
     detail: bool = False
-
-
-class _MapRequest(_Nothing):
-    where: Object | None = None
-    field: str | None = None  # Without one, a telling field is chosen, unless the map is to be plain.
-    plain: bool = False
+    stamp: bool = False
 
 
 def _route(name: str, verb: str, path: str, handler: Callable[[Arguments, Call], Any], takes: Shape) -> Route:
@@ -77,5 +65,7 @@ ROUTES = (
     _route("ConsoleSheet", "GET", "/jobs/{job_id}", _sheet, _Nothing),
     _route("ConsoleSweep", "POST", "/sweep", sweeping.start, sweeping.SweepRequest),
     _route("ConsoleModel", "GET", "/jobs/{job_id}/model", sweeping.model_file, sweeping.ModelRequest),
-    _route("ConsoleMap", "POST", "/map", _map, _MapRequest),
+    _route("ConsoleRows", "POST", "/rows", browsing.page, browsing.PageRequest),
+    _route("ConsoleFacets", "POST", "/facets", browsing.facets, browsing.FacetsRequest),
+    _route("ConsoleMap", "POST", "/map", browsing.row_map, browsing.MapRequest),
 )

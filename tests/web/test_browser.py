@@ -102,7 +102,7 @@ def test_by_keyboard_from_a_key_through_audit_sweep_reindex_and_rollback_to_neig
     expect(page.get_by_text("1–25 of 2,250 rows")).to_be_visible()
     press(page, "button", "Next")
     press(page, "link", "52")
-    truth = 2 * nearest(ROWS[[52]], ROWS[::2], 10)[0]
+    truth = 2 * nearest(ROWS[[52]], ROWS[::2], 11)[0][1:]
     expect(page.get_by_label("Exact hits").get_by_role("link")).to_have_text(list(map(str, truth)))
     expect(page.get_by_label("Approximate hits").get_by_role("link")).to_have_count(10)
     press(page, "link", "Map")
@@ -125,7 +125,8 @@ def test_the_consoles_queries_say_that_they_are_not_live_traffic_and_keep_every_
     page.get_by_label("Filter").fill(f'{{"n": {big - 1}}}')
     page.keyboard.press("Enter")
     expect(page.get_by_role("cell")).to_have_text([str(big - 1)] * 2)
-    page.get_by_role("link", name=str(big - 1)).click()
+    page.get_by_label("Id", exact=True).fill(str(big))
+    page.keyboard.press("Enter")
     expect(page.get_by_label("Exact hits").get_by_role("link")).to_have_text([str(big - 1)])
     assert [body["monitored"] for body in bodies] == [False, False]
 
@@ -137,7 +138,7 @@ def test_markup_in_an_id_a_field_name_or_a_value_stays_text(page, server, db):
     expect(page.get_by_role("columnheader")).to_have_text(["id", MARKUP, "__proto__"])
     expect(page.get_by_role("cell")).to_have_text([MARKUP, MARKUP, "1", "plain", "<b>bold</b>", ""])
     page.get_by_role("link", name=MARKUP).click()
-    expect(page.get_by_label("Exact hits").get_by_role("link")).to_have_text([MARKUP, "plain"])
+    expect(page.get_by_label("Exact hits").get_by_role("link")).to_have_text(["plain"])
     expect(page.locator("dt").first).to_have_text(MARKUP)
     assert not page.locator("main :is(img, b)").count()
     page.get_by_role("link", name="Map").click()

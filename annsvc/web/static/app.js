@@ -1,5 +1,6 @@
 // The console's entry: the key, and which page an address shows.
 
+import { address } from "./address.js";
 import { collectionPage } from "./collection.js";
 import { blank, field, fill, form, h, problem } from "./dom.js";
 import { listPage } from "./list.js";
@@ -9,21 +10,24 @@ const main = document.querySelector("main");
 let leaving = new AbortController();
 let session = null;
 let keyRefused = false;
+let shownPath = null;
 
-// Addresses are #/ and #/NAME/TAB/ID.
 async function show() {
   leaving.abort();
   const { signal } = (leaving = new AbortController());
   let page;
+  shownPath = null;
+  const { path } = address();
   try {
     session ??= await call("console/session").catch((error) => {
       if (error.status !== 401) throw error;
       keyRefused = true;
       return { access: "none" };
     });
-    const [name, tab, id] = location.hash.slice(2).split("/").map(decodeURIComponent);
+    const [name, tab, id] = path.split("/").map(decodeURIComponent);
     if (session.access === "none") page = keyPage();
     else page = await (name ? collectionPage({ name, tab, id, session, signal }) : listPage(session, signal));
+    if (!signal.aborted) shownPath = path;
   } catch (error) {
     page = [h("h1", "Cannot show this page"), blank("What went wrong", problem(error), h("p", h("a", { href: "#/" }, "All collections")))];
   }
@@ -68,6 +72,7 @@ function keyPage() {
   );
 }
 
-addEventListener("hashchange", show);
+// A page follows changes of its own state, and so keeps the focus and the scroll.
+addEventListener("hashchange", () => (address().path === shownPath ? dispatchEvent(new Event("statechange")) : show()));
 addEventListener("keylost", () => forgetKey(true));
 show();

@@ -22,14 +22,15 @@ export function fill(element, ...children) {
 const shown = new WeakMap();
 
 // Redraws only if `value` has changed, so that polling takes neither the focus nor a selection away.
+// The focus goes to the control with the same `data-key`, or else to the one in the same place.
 export function refill(element, value, build) {
   const text = JSON.stringify(value);
   if (shown.get(element) === text) return;
   shown.set(element, text);
-  const focusable = () => [...element.querySelectorAll("a, button")];
-  const focused = focusable().indexOf(document.activeElement);
+  const focusable = () => [...element.querySelectorAll("a, button, [tabindex]")];
+  const focused = focusable().indexOf(document.activeElement), key = focusable()[focused]?.dataset.key;
   fill(element, build(value));
-  focusable()[focused]?.focus();
+  (focusable().find((each) => key && each.dataset.key === key) ?? focusable()[focused])?.focus({ preventScroll: true });
 }
 
 export const number = (value) => value.toLocaleString("en");

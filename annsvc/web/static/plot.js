@@ -14,12 +14,41 @@ export function figure(chart, onPick) {
   if (!chart.series.length) return h("figure.card", caption);
   const plot = h("div.plot", { role: "img", "aria-label": chart.title });
   charts.set(plot, { chart, onPick });
+  // Plotly would take a touch for the start of a drag, and its end for a click. Left alone, a swipe scrolls and a tap clicks.
+  plot.addEventListener("touchstart", (event) => event.stopPropagation(), { capture: true, passive: true });
   resizing.observe(plot); // This also makes the first drawing, once the element has a size.
   const entries = [
-    chart.series.map(({ name, style, colour }) => name && h(`li.${style}.${colour}`, name)),
+    chart.series.map(({ name, style, colour }) => name && h(`li.${style}.${colour}`, h("bdi", name))),
     chart.rules.map(({ name }) => h("li.rule.ink", name)),
   ];
-  return h("figure.card", caption, plot, h("ul.legend", entries));
+  return h("figure.card", caption, plot, onPick && chart.series.every(isDots) && walkable(plot, chart, onPick), h("ul.legend", entries));
+}
+
+const isDots = (series) => series.style === "dots";
+
+// Lets the keyboard go from dot to dot. Gives the line that says where it is.
+function walkable(plot, chart, onPick) {
+  const dots = chart.series.flatMap(({ x, y, hints, picks }) => picks.map((pick, at) => ({ x: x[at], y: y[at], hint: hints[at], pick })));
+  const help = "The arrow keys go from dot to dot, and Enter opens one.", line = h("p.note.walk", { "aria-live": "polite" }, help);
+  const steps = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, 1], ArrowDown: [0, -1] };
+  let current;
+  function next([right, up]) {
+    if (!current) return dots.reduce((best, dot) => (Math.hypot(dot.x, dot.y) < Math.hypot(best.x, best.y) ? dot : best));
+    const ahead = (dot) => right * (dot.x - current.x) + up * (dot.y - current.y);
+    const cost = (dot) => ahead(dot) + 2 * Math.abs(up * (dot.x - current.x) + right * (dot.y - current.y));
+    return dots.filter((dot) => ahead(dot) > 0).sort((one, other) => cost(one) - cost(other))[0] ?? current;
+  }
+  Object.assign(plot, { tabIndex: 0, role: "application", ariaDescription: help });
+  plot.addEventListener("keydown", (event) => {
+    if (event.key === "Enter" && current) onPick(current.pick);
+    if (!Object.hasOwn(steps, event.key) || event.altKey || event.metaKey || !plot.data) return;
+    event.preventDefault();
+    current = next(steps[event.key]);
+    fill(line, h("bdi", current.hint));
+    const curveNumber = plot.data.findIndex(({ picks }) => picks.includes(current.pick));
+    Plotly.Fx.hover(plot, [{ curveNumber, pointNumber: plot.data[curveNumber].picks.indexOf(current.pick) }]);
+  });
+  return line;
 }
 
 async function draw(plot) {
@@ -50,10 +79,12 @@ async function draw(plot) {
     yaxis: axis(chart.y, colour),
     shapes: chart.rules.map((each) => rule(each, colour)),
   };
-  const data = chart.series.flatMap((series) => traces(series, chart.x.is_time, colour));
+  // Many dots would bury a few, so those are drawn last.
+  const layers = chart.series.every(isDots) ? chart.series.toSorted((one, other) => other.x.length - one.x.length) : chart.series;
+  const data = layers.flatMap((series) => traces(series, chart.x.is_time, colour));
   await Plotly.react(plot, data, layout, { displayModeBar: false });
   plot.removeAllListeners("plotly_click");
-  plot.on("plotly_click", ({ points: [{ data, pointIndex }] }) => data.picks?.length && onPick?.(data.picks[pointIndex]));
+  plot.on("plotly_click", ({ event, points: [{ data, pointIndex }] }) => !event.button && data.picks?.length && onPick?.(data.picks[pointIndex]));
 }
 
 // Plotly reads some HTML tags in its text.

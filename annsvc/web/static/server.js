@@ -6,10 +6,12 @@ export const hasKey = () => sessionStorage.getItem(KEY) !== null;
 
 export const setKey = (key) => (key === null ? sessionStorage.removeItem(KEY) : sessionStorage.setItem(KEY, key));
 
-// An integer that a double would round keeps its digits, and JSON.stringify writes them back.
+// A number that a double might round keeps its digits, and JSON.stringify writes them back.
 export const parse = (text) =>
   JSON.parse(text, (_, value, context) =>
-    Math.abs(typeof value === "number" && value) > Number.MAX_SAFE_INTEGER && context ? JSON.rawJSON(context.source) : value,
+    Math.abs(typeof value === "number" && value) > Number.MAX_SAFE_INTEGER && context
+      ? Object.assign(new Number(value), { toJSON: () => JSON.rawJSON(context.source) })
+      : value,
   );
 
 // A GET, or with `body` a POST. Paths are relative, so that a proxy may serve the console below a prefix.

@@ -2,8 +2,8 @@
 
 import { field, fill, form, fraction, h, integer, numeric, prefiller, problem, refill, select } from "./dom.js";
 import { download, upload } from "./files.js";
+import { filterField, readFilter } from "./filter.js";
 import { ending, follow, run } from "./jobs.js";
-import { filterField, readFilter } from "./rows.js";
 import { call } from "./server.js";
 import { sheet } from "./sheet.js";
 
