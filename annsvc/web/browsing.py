@@ -1,6 +1,7 @@
 """What the console's Rows and Map show: a page with its place among the rows, facets, and the map."""
 
 import hashlib
+import re
 from contextlib import suppress
 from typing import Any
 
@@ -112,7 +113,7 @@ def _columns(rows: Rows, where: Filter | None, order_by: str | None) -> list[str
     """The filter's fields come first. That of the order keeps its place, so that a click does not move its heading."""
     filtered = [subject for _, subject in filters.checked(where).shape if isinstance(subject, str)] if where else []
     names = list(dict.fromkeys([*(name for name in filtered if name != filters.ID), *fields.paths(rows.metadata)]))
-    if order_by and (ordered := order_by.removeprefix("-")) not in names[: fields.MOST]:
+    if order_by and (ordered := re.sub(r"^[-+]", "", order_by)) not in names[: fields.MOST]:
         return [ordered, *(name for name in names if name != ordered)]
     return names
 

@@ -24,7 +24,7 @@ export function rowsTab(view) {
     offerOrders(name);
     return { direction: descending ? "-" : "+" };
   }
-  const toState = (values) => ({ order: values.by ? (values.direction === "-" ? "-" : "") + values.by : null });
+  const toState = (values) => ({ order: values.by ? orderBy(values.by, values.direction === "-") : null });
   const controls = stateForm(view, { toState, fromState }, field("Order by", by), field("Direction", direction), h("button", "Filter"));
 
   const ask = async (state) =>
@@ -64,17 +64,19 @@ export function rowsTab(view) {
   return [h("section.card.pair", controls, idForm(view)), withFacets(view, pager, body)];
 }
 
-const canOrder = (name) => /^[^$-]/.test(name);
+const canOrder = (name) => /^[^$]/.test(name);
+
+const orderBy = (name, descending) => (descending ? "-" : /^[-+]/.test(name) ? "+" : "") + name;
 
 function orderOf(state) {
   const order = state.get("order") ?? "";
-  return { name: order.replace(/^-/, ""), descending: order.startsWith("-") };
+  return { name: order.replace(/^[-+]/, ""), descending: order.startsWith("-") };
 }
 
 function rowTable(view, { ids, columns, cells, more_columns }, state) {
   const order = orderOf(state);
   const sorter = (text, to) => h("button", { "data-key": text, onclick: () => setState({ order: to, after: null }) }, h("bdi", brief(text)));
-  const headers = [sorter("id", null), ...columns.map((name) => (canOrder(name) ? sorter(name, name === order.name && !order.descending ? `-${name}` : name) : brief(name)))];
+  const headers = [sorter("id", null), ...columns.map((name) => (canOrder(name) ? sorter(name, orderBy(name, name === order.name && !order.descending)) : brief(name)))];
   const cell = (text, content = brief(text)) => h(text.length > 40 || text.includes("\n") ? "td.long" : "td", h("div", { dir: "auto" }, content));
   const value = (found) => cell(found.length ? asText(found.length > 1 ? found : found[0]) : "");
   const rows = ids.map((id, at) => h("tr", cell(String(id), rowLink(view, id)), cells[at].map(value)));
