@@ -43,7 +43,7 @@ class MapRequest(_Filtered):
 
 
 def stamp(collection: Collection, info: CollectionInfo) -> str:
-    """Changes when the rows may have. A write changes a size, and the first rows tell a namesake of the same sizes."""
+    """Changes when rows come or go, and the first rows tell a namesake of the same size. It can miss an update."""
     digest = hashlib.sha256(repr((info.name, info.count, info.dead_rows, info.disk_bytes)).encode())
     with suppress(errors.Error):  # The status of a damaged collection must still show.
         first = collection.page(limit=_PAGE)
@@ -122,7 +122,11 @@ def facets(arguments: Arguments, call: Call) -> Arguments:
     """The fields are drawn from all the rows too, so that choosing a value does not take its facet away."""
     collection, where = call.collection(arguments["collection"]), arguments.get("where")
     found = _tallies(collection, None, call)
-    names = arguments.get("fields", fields.telling(found, _FEW_VALUES)[:_FIRST_FACETS])
+    # Words make better facets than amounts.
+    telling = sorted(
+        fields.telling(found, _FEW_VALUES), key=lambda name: any(kind == "number" for kind, _ in found[name])
+    )
+    names = arguments.get("fields", telling[:_FIRST_FACETS])
     if len(names) > _MOST_FACETS:
         raise errors.InvalidArgument(f"at most {_MOST_FACETS} facets are shown at once")
     offered = {*found, *(_tallies(collection, where, call) if where else ())}
@@ -133,9 +137,9 @@ def facets(arguments: Arguments, call: Call) -> Arguments:
 
 
 def _tallies(collection: Collection, where: Filter | None, call: Call) -> dict[str, Any]:
-    """Of the fields that a filter can name."""
+    """Of the fields that can be both counted and named in a filter."""
     found = fields.tallies(_sample(collection, where, _FACET_SAMPLE, call).metadata)
-    return {name: tally for name, tally in found.items() if name[:1] not in ("", "$")}
+    return {name: found[name] for name in found if 0 < len(name) <= limits.MAX_FIELD_CHARACTERS and name[0] != "$"}
 
 
 def _facet(collection: Collection, name: str, where: Filter | None) -> Arguments:

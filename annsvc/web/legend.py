@@ -14,7 +14,7 @@ from annsvc.web import fields
 
 CATEGORIES = (*COLOURS, "c8", "c9")  # console.css has the last two, and the ramp.
 _RAMP = ("r0", "r1", "r2", "r3", "r4")
-_OFF_RAMP = ("c1", "c5", "c8", "c3", "c7", "ink")  # For single values beside ranges.
+_OFF_RAMP = ("c5", "c1", "c8", "c3", "c7", "ink")  # For single values beside ranges.
 _ABSENT, _OTHERS = "no value", "other values"
 _DECIMAL = re.compile(r"-?[0-9]{1,30}(\.[0-9]+)?")
 _DATE = re.compile(r"[0-9]{4}-[0-9]{2}(-[0-9]{2}.*)?")

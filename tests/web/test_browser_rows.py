@@ -201,6 +201,8 @@ def test_on_a_phone_a_swipe_from_a_dot_scrolls_and_a_tap_opens_its_row(browser, 
 
 def test_an_open_row_keeps_its_lines_and_direction_and_is_not_its_own_neighbour(visit):
     page = visit("items/rows")
+    type_in(page, "Id", "seven")
+    expect(page.get_by_role("alert")).to_contain_text("whole numbers")
     type_in(page, "Id", " \u200b7\t")
     poem, arabic = page.locator("dt:has-text('poem') + dd"), page.locator("dt:has-text('arabic') + dd")
     assert poem.inner_text() == POEM

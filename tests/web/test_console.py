@@ -164,6 +164,21 @@ def test_a_page_knows_its_place_while_rows_come_and_go(ask_at, server, db, order
     assert page("no cursor")["seen"] == (0, 0, 330)
 
 
+def test_the_stamp_changes_when_a_row_is_replaced_or_deleted_and_not_with_a_read(ask_at, server, db):
+    def stamp():
+        return ask_at(server.url, "/console/collections/items?stamp=true").json["stamp"]
+
+    items = db.create_collection("items", 2)
+    items.upsert(range(100), np.ones((100, 2)), [{"n": 1}] * 100)
+    stamps = [stamp()]
+    items.get([5])
+    assert stamp() == stamps[0]
+    items.delete([90])
+    stamps.append(stamp())
+    items.upsert([91], [[2, 2]])
+    assert len({*stamps, stamp()}) == 3
+
+
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(("count", "dim"), [(1, 1), (1, 5), (2, 5), (9, 1)])
 def test_the_smallest_samples_get_a_map(count, dim):

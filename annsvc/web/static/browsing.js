@@ -5,7 +5,9 @@ import { fill, form, h, prefiller, problem, refill } from "./dom.js";
 import { filterField, findSlip } from "./filter.js";
 
 const SHOWN_CHARACTERS = 140;
-const REST = 4; // While rows change, a view is read again only after this many times as long as it took.
+// A view is read again only after this many times as long as it took, which bounds the load that an open tab makes.
+const REST = 4; // If the status's stamp says that the rows have changed.
+const LONG_REST = 50; // Otherwise, since the stamp can miss an update.
 
 export const asText = (value) => (typeof value === "string" ? value : JSON.stringify(value));
 
@@ -41,14 +43,15 @@ export function offer(list, choices, chosen = list.value) {
 // It sends the events "asking" and "answer", which has no detail after an error.
 export function result(view, names, ask, draw, drawError = problem) {
   const place = h("div.result");
-  let round = 0, asked, stamp, restUntil = 0;
+  let round = 0, asked, stamp, answeredAt = Infinity, took = 0;
   async function load(isWanted) {
     const mine = ++round, started = performance.now(), { state } = address();
-    [stamp, restUntil] = [view.status.stamp, Infinity];
+    [stamp, answeredAt] = [view.status.stamp, Infinity];
     if (isWanted) (place.ariaBusy = "true"), place.dispatchEvent(new Event("asking"));
     const { answer, error } = await ask(state).then((answer) => ({ answer }), (error) => ({ error }));
     if (mine !== round || view.signal.aborted) return;
-    restUntil = performance.now() + Math.min(20_000, REST * (performance.now() - started));
+    answeredAt = performance.now();
+    took = answeredAt - started;
     if (error?.status >= 429) stamp = null; // It may pass, so it is tried again.
     place.ariaBusy = null;
     refill(place, [answer, error?.message, asked], () => (error ? drawError(error) : draw(answer, state)));
@@ -56,6 +59,9 @@ export function result(view, names, ask, draw, drawError = problem) {
   }
   onState(view, (state) => asked !== (asked = JSON.stringify(names.map((name) => state.get(name)))) && load(true));
   addEventListener("askagain", () => load(true), { signal: view.signal });
-  view.watch((status) => status.stamp !== stamp && performance.now() > restUntil && load(false));
+  view.watch((status) => {
+    const rest = status.stamp === stamp ? Math.max(5000, LONG_REST * took) : Math.min(20_000, REST * took);
+    if (performance.now() > answeredAt + rest) load(false);
+  });
   return fill(place, h("p.note", "Loading…"));
 }

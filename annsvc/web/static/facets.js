@@ -7,10 +7,11 @@ import { readFilter, requires, toggled } from "./filter.js";
 import { call } from "./server.js";
 
 const FIRST_VALUES = 8;
+const NO_CHOICE = "choose a field";
 
 // Lays `content` out beside the facets. On a narrow screen they come above it, and start folded.
 export function withFacets(view, ...content) {
-  const unfolded = new Set(), adder = h("select", { onchange: () => show([...shown, JSON.parse(adder.value)]) });
+  const unfolded = new Set(), adder = h("select", { onchange: () => show([...shown, JSON.parse(adder.value)]) }, h("option", { value: "" }, NO_CHOICE));
   let shown = [];
   const show = (fields) => setState({ facets: JSON.stringify((shown = fields)) });
 
@@ -43,7 +44,7 @@ export function withFacets(view, ...content) {
   const place = result(view, ["where", "facets"], ask, draw, drawError);
   place.addEventListener("answer", ({ detail: answer }) => {
     shown = answer?.facets.map((each) => each.field) ?? [];
-    if (answer) offer(adder, [["", "choose a field"], ...answer.offered.map((name) => [JSON.stringify(name), brief(name)])], "");
+    if (answer) offer(adder, [["", NO_CHOICE], ...answer.offered.map((name) => [JSON.stringify(name), brief(name)])], "");
   });
   const open = matchMedia("(min-width: 821px)").matches;
   return h("div.browse", h("details.card.facets", { open }, h("summary", "Facets"), place, field("Add a facet", adder)), h("div", content));

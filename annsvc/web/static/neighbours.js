@@ -6,6 +6,7 @@ import { readFilter } from "./filter.js";
 import { call } from "./server.js";
 
 const K = "10";
+const HIT_FIELDS = 12;
 
 export function neighboursTab(view) {
   const askRow = async () => (await call(`v1/${view.path}/get`, { ids: [view.id] })).rows.metadata[0] ?? {};
@@ -32,7 +33,9 @@ export function neighboursTab(view) {
     field("Width", integer("width", { placeholder: "tuned" })),
     h("button", "Search"),
   );
-  const body = result(view, ["where", "k", "width"], ask, ([found, truth]) => (truth.length ? comparison(view, found, truth) : blank("No other row matches")));
+  const body = result(view, ["where", "k", "width"], ask, ([found, truth], state) =>
+    truth.length ? comparison(view, found, truth, state.get("where") ?? "") : blank("No other row matches"),
+  );
   return [h("section.card", h("h2.row", "Row ", h("bdi", view.id)), own, controls), body];
 }
 
@@ -52,17 +55,20 @@ function fieldList(metadata) {
   return pairs.length > 0 && h("div.own", { tabindex: 0, role: "group", "aria-label": "Metadata" }, h("dl.fields", lines));
 }
 
-function comparison(view, found, truth) {
+function comparison(view, found, truth, filterText) {
   // Recall goes by distance, so a hit that ties with the last true one is no miss.
   const reach = truth.at(-1).distance, isTrue = found.map(({ distance }) => distance <= reach + 1e-6 * Math.abs(reach));
   let misses = truth.length - isTrue.filter(Boolean).length;
   const summary = truth.length > 1 ? `found ${truth.length - misses} of the ${truth.length} true neighbours` : `${misses ? "missed" : "found"} the nearest neighbour`;
   const missed = truth.map(({ id }) => !found.some((hit) => hit.id === id) && misses-- > 0);
   const label = distanceFormat([...found, ...truth].map((hit) => hit.distance));
+  // A hit has room for a line of its fields, so those that the filter names come first.
+  const isNamed = ([name]) => [`"${name}"`, `"${name}.`].some((text) => filterText.includes(text));
   function hitTable(title, hits, marks) {
     const rows = hits.map(({ id, distance, metadata }, at) => {
-      const fields = Object.entries(metadata).map(([name, value], place) => [place > 0 && " · ", h("bdi", name), ": ", h("bdi", brief(asText(value)))]);
-      return h("tr", h("td.note", at + 1), h("td", rowLink(view, id), marks[at] && chip(marks[at]), h("p.note", fields.slice(0, 12))), h("td", label(distance)));
+      const first = Object.entries(metadata).sort((one, other) => isNamed(other) - isNamed(one)).slice(0, HIT_FIELDS);
+      const fields = first.map(([name, value], place) => [place > 0 && " · ", h("bdi", name), ": ", h("bdi", brief(asText(value)))]);
+      return h("tr", h("td.note", at + 1), h("td", rowLink(view, id), marks[at] && chip(marks[at]), h("p.note", fields)), h("td", label(distance)));
     });
     return h("section.card", h("h2", title), table("table.hits", `${title} hits`, ["#", "Row", "Distance"], rows));
   }

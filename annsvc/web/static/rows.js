@@ -7,6 +7,7 @@ import { withFacets } from "./facets.js";
 import { readFilter } from "./filter.js";
 import { call } from "./server.js";
 
+const PINNED_ID = 12; // Ids of up to this many characters stay in view while a wide table scrolls.
 let opened; // The link that was last followed. It gets the focus again on the way back.
 
 export function rowsTab(view) {
@@ -25,7 +26,7 @@ export function rowsTab(view) {
     return { direction: descending ? "-" : "+" };
   }
   const toState = (values) => ({ order: values.by ? orderBy(values.by, values.direction === "-") : null });
-  const controls = stateForm(view, { toState, fromState }, field("Order by", by), field("Direction", direction), h("button", "Filter"));
+  const controls = stateForm(view, { toState, fromState }, h("button", "Filter"), field("Order by", by), field("Direction", direction));
 
   const ask = async (state) =>
     call(`console/${view.path}/rows`, { where: readFilter(state.get("where")), order_by: state.get("order") || undefined, cursor: state.get("after") ?? undefined });
@@ -80,7 +81,8 @@ function rowTable(view, { ids, columns, cells, more_columns }, state) {
   const cell = (text, content = brief(text)) => h(text.length > 40 || text.includes("\n") ? "td.long" : "td", h("div", { dir: "auto" }, content));
   const value = (found) => cell(found.length ? asText(found.length > 1 ? found : found[0]) : "");
   const rows = ids.map((id, at) => h("tr", cell(String(id), rowLink(view, id)), cells[at].map(value)));
-  const element = table("table.rows", "Rows", headers, rows);
+  const isPinned = ids.every((id) => String(id).length <= PINNED_ID);
+  const element = table(isPinned ? "table.rows.pinned" : "table.rows", "Rows", headers, rows);
   element.querySelectorAll("th")[order.name ? columns.indexOf(order.name) + 1 : 0].ariaSort = order.descending ? "descending" : "ascending";
   const more = more_columns ? ` and ${counted(more_columns, "more field")}` : "";
   return h("section.card", element, h("p.note.foot", `Open a row for its neighbours${more}.`));
@@ -90,11 +92,15 @@ function rowTable(view, { ids, columns, cells, more_columns }, state) {
 function idForm(view) {
   async function open({ id }) {
     const trimmed = id.replace(/^[\s\p{Cf}]+|[\s\p{Cf}]+$/gu, ""), bare = trimmed.replace(/,$/, "").replace(/^(["'])(.+)\1$/, "$2");
-    const readings = [...new Set([id, trimmed, bare])].filter(Boolean);
-    const isDoubtful = view.status.info.id_type === "str" && bare !== id;
-    const stored = isDoubtful ? (await call(`v1/${view.path}/get`, { ids: readings })).rows.ids[0] : undefined;
-    if (!(stored ?? bare)) throw new Error("Give the id of a row.");
-    if (!view.signal.aborted) location.hash = rowAddress(view, stored ?? bare);
+    let chosen = bare;
+    if (view.status.info.id_type === "int") {
+      if (!/^[-+]?\d+$/.test(bare)) throw new Error(`The ids of this collection are whole numbers, and "${brief(bare)}" is not one.`);
+      chosen = String(BigInt(bare));
+    } else if (bare !== id) {
+      chosen = (await call(`v1/${view.path}/get`, { ids: [id, trimmed, bare].filter(Boolean), fields: [] })).rows.ids[0] ?? bare;
+    }
+    if (!chosen) throw new Error("Give the id of a row.");
+    if (!view.signal.aborted) location.hash = rowAddress(view, chosen);
   }
   return form(open, field("Id", h("input.short", { name: "id", required: true, spellcheck: "false", autocapitalize: "off" })), h("button.quiet", "Neighbours"));
 }
