@@ -15,6 +15,7 @@ from annsvc.engine.scheduler import Scheduler
 from annsvc.errors import FailedPrecondition, NotFound
 from annsvc.kernels.warmup import compile_in_background, load_cached
 from annsvc.shard.folder import DataFolder
+from annsvc.shard.local import LocalShard
 from annsvc.types import Schema
 
 
@@ -67,7 +68,7 @@ class LocalDatabase(Database):
 
     def _create_collection(self, schema: Schema, shards: int) -> Collection:
         if shards > 1:
-            raise FailedPrecondition("several shards need a server on a Ray cluster: annsvc serve --ray ADDRESS")
+            raise FailedPrecondition(naming.SHARDS_NEED_RAY)
         with self._exclusively():
             if refusal := naming.name_refusal(schema.name, self._folder.names, known := self.list_aliases()):
                 raise refusal
@@ -109,7 +110,7 @@ class LocalDatabase(Database):
             return self._known[name][0]
 
     def _resident(self, name: str) -> Resident:
-        return Resident(self._folder.path(name), self._residency)
+        return Resident(LocalShard(self._folder.path(name)), self._residency)
 
     def _drop_collection(self, name: str) -> None:
         with self._exclusively():
