@@ -32,9 +32,8 @@ def _option(flag: str, help: str, **details: Any) -> Callable[..., Any]:
 @_option("--bucket", "Be a replica of the database in this bucket. --data is then a cache.", metavar="URL")
 @_option(
     "--keep-log-seconds",
-    "With --bucket, how far back the database can be restored.",
-    type=click.FloatRange(0, 1e9),
-    default=86_400,
+    "With --bucket, set how far back the database can be restored. The bucket keeps it, and starts with a day.",
+    type=click.FloatRange(0, 1e9, min_open=True),
 )
 @_option("--listen", "Where to serve gRPC. Port 0 takes a free one.", metavar="HOST:PORT", default=_ADDRESS)
 @_option("--http-listen", "Also serve HTTP with JSON, and the console, here.", metavar="HOST:PORT")
@@ -45,8 +44,10 @@ def _option(flag: str, help: str, **details: Any) -> Callable[..., Any]:
     type=click.IntRange(1, 86_400),
     default=620,  # Google Cloud's load balancers keep theirs for 600.
 )
-@_option("--api-key-file", "Read-write API keys, one a line.", type=_FILE)
-@_option("--read-only-api-key-file", "Read-only API keys, one a line.", type=_FILE)
+@_option(
+    "--api-key-file", "Read-write API keys, one a line, each with the collections that limit it, if any.", type=_FILE
+)
+@_option("--read-only-api-key-file", "Read-only API keys, in the same form.", type=_FILE)
 @_option("--allow-unauthenticated", "Listen beyond loopback even with no API key.", is_flag=True)
 @_option("--tls-cert", "Serve TLS with this PEM certificate chain.", type=_FILE)
 @_option("--tls-key", "The key of that certificate.", type=_FILE)
@@ -73,7 +74,7 @@ def _option(flag: str, help: str, **details: Any) -> Callable[..., Any]:
 def serve(
     data: Path,
     bucket: str | None,
-    keep_log_seconds: float,
+    keep_log_seconds: float | None,
     http_allow_host: tuple[str, ...],
     http_keep_alive_seconds: int,
     api_key_file: Path | None,
@@ -88,21 +89,32 @@ def serve(
 ) -> None:
     """Run the server until SIGTERM or Ctrl-C.
 
-    ANNSVC_API_KEY and ANNSVC_READ_ONLY_API_KEY each give one more API key.
+    ANNSVC_API_KEY and ANNSVC_READ_ONLY_API_KEY each give one more API key. SIGHUP reads the files of keys and
+    certificates again.
     """
     # Until calls are served there is nothing to drain, and compiling kernels can take a while.
     _on_stop_signal(lambda: os._exit(0))
+    signal.signal(signal.SIGHUP, lambda *_: None)  # The files that it would have read again are yet to be read.
     gc.disable()  # Imports make no garbage worth the search.
-    from annsvc.rpc import keys, logs, network, server
+    from annsvc.rpc import keys, logs, server
+    from annsvc.rpc.certificates import Certificates
 
-    settings = server.ServerOptions(
-        keys=keys.KeyRing(
+    def read_keys() -> keys.KeyRing:
+        return keys.KeyRing(
             keys.read_keys(os.environ.get("ANNSVC_API_KEY"), api_key_file),
             keys.read_keys(os.environ.get("ANNSVC_READ_ONLY_API_KEY"), read_only_api_key_file),
-        ),
-        credentials=network.server_credentials(tls_cert, tls_key, tls_client_ca),
-        **others,
-    )
+        )
+
+    tls = Certificates(tls_cert, tls_key, tls_client_ca) if tls_cert or tls_key or tls_client_ca else None
+    settings = server.ServerOptions(keys=read_keys(), credentials=tls.credentials if tls else None, **others)
+
+    def reload(*_: object) -> None:
+        """Each apart, so that a bad certificate cannot keep a key from being revoked."""
+        _reload("keys", lambda: settings.keys.replace_with(read_keys()))
+        if tls:
+            _reload("certificates", tls.reload)
+
+    signal.signal(signal.SIGHUP, reload)
     logs.configure(log_level, log_format == "json" if log_format else not sys.stderr.isatty())
     stop = threading.Event()
 
@@ -117,11 +129,11 @@ def serve(
     if settings.http_listen:
         from annsvc import web
 
-        http = web.HttpOptions(
-            settings.http_listen, http_keep_alive_seconds, http_allow_host, tls_cert, tls_key, tls_client_ca
-        )
+        http = web.HttpOptions(settings.http_listen, http_keep_alive_seconds, http_allow_host, tls)
         fronts["http"] = lambda gate, address: web.serving(gate, address, http)
 
+    if keep_log_seconds and not bucket:
+        raise click.UsageError("--keep-log-seconds needs --bucket")
     replica = {"bucket": bucket, "keep_log_seconds": keep_log_seconds} if bucket else {}
     with (
         _open(data, ray, replica) as database,
@@ -132,11 +144,21 @@ def serve(
     logging.getLogger("annsvc").info("stopped")
 
 
+def _reload(what: str, read: Callable[[], None]) -> None:
+    log = logging.getLogger("annsvc")
+    try:
+        read()
+    except (annsvc.Error, OSError) as error:
+        log.error(f"kept the old {what}", extra={"cause": str(error)})
+    else:
+        log.info(f"reloaded the {what}")
+
+
 def _open(data: Path, ray: str | None, replica: dict[str, Any]) -> Any:
     if ray is not None:
-        from annsvc.cluster import ClusterDatabase
+        from annsvc.cluster import ClusterDatabase, ReplicatedClusterDatabase
 
-        return ClusterDatabase(ray, data, **replica)
+        return ReplicatedClusterDatabase(ray, data, **replica) if replica else ClusterDatabase(ray, data)
     # Where these are installed, Numba spends a quarter of the start importing them, though no kernel uses them.
     hidden: dict[str, Any] = {name: None for name in ("scipy.linalg.cython_blas", "cffi") if name not in sys.modules}
     sys.modules.update(hidden)
