@@ -184,14 +184,16 @@ def test_on_a_phone_a_swipe_from_a_dot_scrolls_and_a_tap_opens_its_row(browser, 
         dots = page.locator(".plot .point")
         expect(dots).to_have_count(len(ROWS))
         top = min(dots.evaluate_all("(dots) => dots.map((dot, at) => [dot.getBoundingClientRect().y, at])"))[1]
-        dots.nth(top).scroll_into_view_if_needed()
+        dots.nth(top).evaluate("(dot) => scrollBy(0, dot.getBoundingClientRect().y - 470)")
         box, scrolled = dots.nth(top).bounding_box(), page.evaluate("scrollY")
         x, y, touch = box["x"] + 2, box["y"] + 2, phone.new_cdp_session(page)
         for kind, rise in (("touchStart", 0), *(("touchMove", 15 * step) for step in range(1, 7))):
             touch.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": [{"x": x, "y": y - rise}]})
         page.wait_for_timeout(150)  # A finger that rests before it lifts does not fling the page.
         touch.send("Input.dispatchTouchEvent", {"type": "touchEnd", "touchPoints": []})
-        assert page.evaluate("scrollY") > scrolled + 30 and "/map" in page.url
+        page.evaluate("new Promise((done) => requestAnimationFrame(() => requestAnimationFrame(done)))")
+        assert page.evaluate("location.hash") == "#/items/map?plain=1"
+        assert page.evaluate("scrollY") > scrolled + 30
         assert page.evaluate("document.documentElement.scrollWidth") <= 390
 
         wanted = page.locator(".plot").evaluate("(plot, at) => plot.data[0].picks[at]", top)
@@ -255,7 +257,7 @@ def test_the_filtered_field_is_shown_first_and_a_slow_answer_does_not_replace_a_
     expect_rows(page, range(25), "1–25 of 120 rows")
     page.route("**/rows", lambda route: held.append(route), times=1)
     with page.expect_request("**/rows"):
-        click(page, "Next")
+        type_in(page, "Filter", '{"rating": 5}')
     type_in(page, "Filter", '{"day": "2024-01-03"}')
     expect_rows(page, [2], "1–1 of 1 row")
     expect(page.get_by_role("columnheader")).to_contain_text(["id", "day", "rating", "source.kind", "arabic"])

@@ -60,7 +60,7 @@ export function result(view, names, ask, draw, drawError = problem) {
   onState(view, (state) => asked !== (asked = JSON.stringify(names.map((name) => state.get(name)))) && load(true));
   addEventListener("askagain", () => load(true), { signal: view.signal });
   view.watch((status) => {
-    const rest = status.stamp === stamp ? Math.max(5000, LONG_REST * took) : Math.min(20_000, REST * took);
+    const rest = status.stamp === stamp ? Math.min(60_000, Math.max(5000, LONG_REST * took)) : Math.min(20_000, REST * took);
     if (performance.now() > answeredAt + rest) load(false);
   });
   return fill(place, h("p.note", "Loading…"));
