@@ -40,11 +40,16 @@ _TIMED = {
     "read-speed": "offline.read_speed --baseline {released}",
     "many-collections": "server.many_collections",
     "fit-speed": "offline.fit_speed",
+    "documents": "search.documents",
+    "replicas": "replicas.speed",
+    "failover": "replicas.failover",
+    "failover-seaweedfs": "replicas.failover --store seaweedfs",
 }
 _UNTIMED = {  # These measure no speed, so two run at once.
     "tuning-3": "recall.tuning --only targets copies --shards 3",
     "faults": "durability.faults",
     "tuning": "recall.tuning --only targets copies",
+    "simulation": "replicas.simulation",
     "kill": "durability.kill",
     "wide-fit": "offline.wide_fit",
     "sparse-fit": "offline.sparse_fit",

@@ -95,7 +95,7 @@ class CloudObjects:
                 if "NoSuchBucket" in str(error):
                     raise
                 return None
-            version = {name: found.meta[name] for name in ("e_tag", "version")}
+            version = {name: found.meta[name] for name in ("e_tag", "version") if found.meta[name]}
             return Object(found.bytes().to_bytes(), version)
 
     def _for(self, data: bytes) -> Any:

@@ -3,10 +3,11 @@
 import functools
 import json
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 from annsvc.bucket import lease, writer
@@ -17,16 +18,17 @@ from annsvc.bucket.keeper import Keeper
 from annsvc.bucket.log import Entry, Log
 from annsvc.bucket.replica import Replica
 from annsvc.engine.backoff import Backoff
-from annsvc.errors import Cancelled, DataLoss, Error, NotFound
+from annsvc.errors import Cancelled, DataLoss, Error, NotFound, Unavailable
+from annsvc.inputs.documents import RowParts
 from annsvc.runtime import progress, threads
 from annsvc.shard import segments
 from annsvc.shard.generation import Generation, Record
 from annsvc.shard.local import LocalShard
-from annsvc.shard.protocol import WRITES, Report, ShardData, Status
+from annsvc.shard.protocol import WRITES, Reader, Report, ShardData, Status
 from annsvc.shard.snapshot import Snapshot
 from annsvc.shard.state import State
 from annsvc.shard.writes import Write
-from annsvc.types import CheckReport, Schema
+from annsvc.types import CheckReport, Filter, Rows, Schema
 
 _ADOPTING_SECONDS = 2.0  # How long `info` waits for an index that is on its way. A query never does.
 
@@ -67,6 +69,23 @@ class ReplicaShard(LocalShard):
         if isinstance(error, BadObject):
             raise error
         self.keeper.mend(error)
+
+    def _pinned(self, read: Callable[..., Any], *arguments: Any) -> Any:
+        """A step of a call that holds a snapshot, and so cannot go on in a new cache."""
+        try:
+            return read(*arguments)
+        except DataLoss as error:
+            self._mend(error)
+            raise Unavailable("this call met damage in the cache, which is mended now: make it again") from error
+
+    def scan(self, where: Filter | None, parts: RowParts) -> Iterator[Rows]:
+        batches = self._fresh(super().scan, where, parts)
+        return iter(lambda: self._pinned(next, batches, None), None)
+
+    def reader(self) -> Any:
+        reader = self._fresh(super().reader)
+        reads = {name: functools.partial(self._pinned, getattr(reader, name)) for name in dir(Reader) if name[0] != "_"}
+        return SimpleNamespace(**reads)
 
     def _write(self, write: Write) -> int:
         try:

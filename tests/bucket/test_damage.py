@@ -45,7 +45,8 @@ def test_any_file_of_a_cache_is_mended(replica, written, tmp_path, how):
     for pattern in ("collection.json", "originals.f32", "journal", "outline", "*-projection.npz", "index-*-*-*.npz"):
         db.close()
         spoil(next((tmp_path / "cache-own").rglob(pattern)), how)
-        assert contents(items := (db := replica("own")).collection("items")) == expected, pattern
+        items = (db := replica("own")).collection("items")
+        assert contents(items) == expected, pattern
         eventually(lambda items=items: items.info().index == index and items.info().fresh_rows == 6)
         assert items.check().ok
 
@@ -53,11 +54,19 @@ def test_any_file_of_a_cache_is_mended(replica, written, tmp_path, how):
 def test_damage_to_an_open_cache_is_mended_by_the_call_that_meets_it(written, tmp_path):
     _, items = written
     expected = contents(items)
-    for call in (lambda: contents(items) == expected, lambda: items.check().repairs):
+
+    def spoil_row_77():
         with open(next((tmp_path / "cache-own").rglob("originals.f32")), "r+b") as file:
             file.seek(5000)
             file.write(b"spoilt")
-        assert call()
+
+    spoil_row_77()
+    assert items.get([77]).vectors.tolist() == [expected[77][0]]
+    spoil_row_77()
+    assert "loaded again from the bucket" in items.check().repairs[0]
+    spoil_row_77()
+    with pytest.raises(annsvc.Unavailable, match="mended now"):
+        contents(items)
     assert contents(items) == expected
 
 

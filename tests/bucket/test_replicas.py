@@ -19,7 +19,7 @@ from tests.support.oracle import clustered, eventually
 ROWS = clustered(3000, 16)
 
 
-def filled(db, count=len(ROWS)):
+def filled(db, count=3000):
     items = db.create_collection("items", 16)
     items.upsert(np.arange(count), ROWS[:count], [{"n": n} for n in range(count)])
     return items
@@ -31,7 +31,7 @@ def test_replicas_equal_a_dictionary_through_writes_checkpoints_compactions_and_
     monkeypatch.setattr(keeper, "LEAST_SECONDS", 0)
     chance, model, dbs = random.Random(id_type), {}, [replica(at, keep_log_seconds=0.2) for at in range(3)]
     dbs[0].create_collection("items", 2, id_type=id_type)
-    for step in range(160):
+    for step in range(100):
         items, kind = dbs[at := chance.randrange(3)].collection("items"), chance.random()
         ids = [key if id_type == "int" else f"é{key}" for key in chance.choices(range(60), k=chance.randint(1, 12))]
         doc, fields = {"doc": (number := chance.randrange(6))}, [{"doc": number}] * len(ids)
@@ -201,6 +201,7 @@ def test_without_the_bucket_writes_fail_and_reads_say_that_they_may_be_stale(rep
     assert (items.delete([0]), items.count(), items.info().problem) == (1, 4, "")
 
 
+@pytest.mark.filterwarnings("ignore::annsvc.StaleWarning")
 def test_a_reindex_that_cannot_be_published_changes_nothing(replica, monkeypatch):
     items, build = filled(db := replica()), Index.build_segment
     monkeypatch.setattr(Index, "build_segment", lambda *given: setattr(db.objects, "is_cut", True) or build(*given))

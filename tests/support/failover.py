@@ -60,18 +60,18 @@ def _vector(key, version):
     return np.random.default_rng([key, version]).normal(size=(1, DIM))
 
 
-class Client(threading.Thread):
+class Client:
     """It alone writes its ids, so it knows what each may hold: one version, or several after a call that failed."""
 
     def __init__(self, number, load):
-        super().__init__(daemon=True)
+        self.thread = threading.Thread(target=self._run, daemon=True)
         self._load, self._chance = load, random.Random(number)
         self.possible = {key: {None} for key in range(number * _IDS_EACH, (number + 1) * _IDS_EACH)}
         addresses = load.addresses[number % len(load.addresses) :] + load.addresses[: number % len(load.addresses)]
         self.db = annsvc.connect(addresses, timeout=load.timeout)
         self._items = self.db.collection("items")
 
-    def run(self):
+    def _run(self):
         for version in itertools.count(1):
             if self._load.stop.wait(self._load.pause):
                 return
@@ -146,13 +146,13 @@ class Load:
 
     def __enter__(self):
         for client in self.clients:
-            client.start()
+            client.thread.start()
         return self
 
     def __exit__(self, *_):
         self.stop.set()
         for client in self.clients:
-            client.join()
+            client.thread.join()
             client.db.close()
 
     def verify(self):

@@ -1,0 +1,1 @@
+"""Replicas on a bucket: their protocol, their failures and their speed."""
