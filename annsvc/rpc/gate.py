@@ -4,7 +4,7 @@ import logging
 import math
 import queue
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from time import monotonic, perf_counter
@@ -74,8 +74,12 @@ class Call:
         if self.consistency:
             self.consistency.call = self.grant.own_call(demands.check_call(given)) if given else new_call()
 
+    def running(self) -> AbstractContextManager[None]:
+        """The context in which its operation runs."""
+        return self._on_replica() if self.consistency else progress.watched_by(self)
+
     @contextmanager
-    def running(self) -> Iterator[None]:
+    def _on_replica(self) -> Iterator[None]:
         with progress.watched_by(self), demanding(self.consistency):
             yield
 

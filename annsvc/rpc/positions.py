@@ -22,6 +22,7 @@ class Positions:
         self._max_staleness = demands.check_staleness(max_staleness, "max_staleness")
         self._known: dict[str, tuple[int, float]] = {}  # Each log's number and when it was heard, oldest first.
         self._lock = threading.Lock()
+        self.demands_more = self._max_staleness != DEFAULT_STALENESS  # Than a call that says nothing does.
         self._state = "", -math.inf  # The known positions as text, and when the last forgotten one was heard.
 
     def demand(self) -> tuple[str, float | None]:
@@ -45,6 +46,7 @@ class Positions:
             while len(known) > _LOGS:
                 forgotten_at = known.pop(next(iter(known)))[1]
             self._state = demands.write_position({log: number for log, (number, _) in known.items()}), forgotten_at
+            self.demands_more |= bool(known)
 
 
 def warn_of_staleness() -> None:

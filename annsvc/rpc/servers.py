@@ -22,6 +22,8 @@ from annsvc.rpc.sessions import Sessions
 SUSPECT_SECONDS, PROBE_SECONDS = 0.75, 2.0
 # A server that failed is left alone for the first, and for twice as long whenever it soon fails again.
 AVOID_SECONDS, _MOST_AVOID_SECONDS, _FORGIVE_SECONDS = 0.5, 4.0, 30.0
+# A lone caller's reads stay with a server for so long. Changing at every query made them 1.3 times as slow.
+STAY_SECONDS = 0.05
 _TICK_SECONDS, _PROBE_EVERY_SECONDS, _UNUSED_SECONDS = 0.1, 0.5, 10.0
 
 
@@ -47,16 +49,23 @@ class Servers:
         self.all = [Server(link, credentials) for link in links]
         self._turns = itertools.count(random.randrange(len(links)))
         self._writer = self.all[0]  # So clients with the same list write through the same server.
+        self._reader, self._stay_until = self.all[0], -math.inf
+        self.only = self.all[0] if len(links) == 1 else None
         self._lock, self._closed = threading.Lock(), threading.Event()
         self._watching = False
 
     def choose(self, steady: bool, tried: Collection[Server] = ()) -> Server | None:
         """The next server that is worth trying. Those for `steady` calls stay the same until it fails."""
-        if len(self.all) == 1:
-            return None if tried else self.all[0]
+        if self.only:
+            return None if tried else self.only
+        reader, now = self._reader, monotonic()
+        if now < self._stay_until and not (steady or tried or reader.waits or reader.avoided):
+            return reader
         if good := [server for server in self.all if not server.avoided and server not in tried]:
             if not steady:
-                return good[next(self._turns) % len(good)]
+                reader = good[next(self._turns) % len(good)]
+                self._reader, self._stay_until = reader, now + STAY_SECONDS
+                return reader
             if self._writer.avoided:
                 self._writer = good[0]
             return self._writer if self._writer in good else good[0]
@@ -66,7 +75,7 @@ class Servers:
     def begin_wait(self, server: Server) -> float:
         """Give the result to `server.waits.remove` once the wait is over."""
         server.waits.append(now := monotonic())
-        if not self._watching and len(self.all) > 1:
+        if not (self._watching or self.only):
             with self._lock:
                 if not self._watching:
                     threading.Thread(target=self._watch, name="annsvc-servers", daemon=True).start()

@@ -43,12 +43,13 @@ class Transport:
         return self.send(operation, _serialise(operation, arguments), schema, arguments.get("wait_seconds", 0))
 
     def query(self, fields: dict[str, Any], schema: str) -> Any:
-        server: Any = self.servers.choose(False)
+        server: Any = self.servers.only or self.servers.choose(False)
         server.link.check_open()
-        position, seconds = self._positions.demand()
-        request = operations.QUERY_STREAM.method.request(
-            query=fields, timeout_seconds=self.timeout, schema=schema, position=position, max_staleness=seconds
-        )
+        request = operations.QUERY_STREAM.method.request(query=fields, timeout_seconds=self.timeout, schema=schema)
+        if self._positions.demands_more:
+            request.position, seconds = self._positions.demand()
+            if seconds is not None:
+                request.max_staleness = seconds
         started = self.servers.begin_wait(server)
         try:
             response = server.sessions.ask(self._fitting(request.SerializeToString()))
@@ -90,7 +91,7 @@ class Transport:
         If `batches` raises, what was sent before is still seen through.
         """
         fitting = ((self._fitting(request), rows) for request, rows in batches)
-        backlog = Backlog(fitting, keeps=self.has_replicas or len(self.servers.all) > 1)
+        backlog = Backlog(fitting, keeps=self.has_replicas or not self.servers.only)
         attempts = _Attempts(self, operations.BULK_INDEX, None, once=not backlog.keeps)
 
         def exchange(server: Server, _: float | None) -> None:
@@ -109,7 +110,8 @@ class Transport:
             raise backlog.failure
 
     def _headers(self, schema: str) -> Headers:
-        return (*self._credentials, *self._positions.headers(), *(((SCHEMA_HEADER, schema),) if schema else ()))
+        headers = (*self._credentials, (SCHEMA_HEADER, schema)) if schema else self._credentials
+        return headers + self._positions.headers() if self._positions.demands_more else headers
 
     def _learn(self, server: Server, trailers: Any) -> None:
         told = dict(tuple(trailers or ()))
@@ -182,7 +184,7 @@ class _Attempts:
         """`attempt` is given a server, and the seconds that are left of the timeout."""
         transport, servers = self._transport, self._transport.servers
         steady = self._operation.is_named or self._operation.method in _ABOUT_JOBS
-        server: Any = first or servers.choose(steady)
+        server: Any = first or servers.only or servers.choose(steady)
         while True:
             server.link.check_open()
             started = servers.begin_wait(server)
@@ -217,7 +219,7 @@ class _Attempts:
     def _pause(self, answered: bool) -> float:
         """Before the next round, which is never if it is infinite. `answered`: the server itself said Unavailable."""
         transport, self._rounds = self._transport, self._rounds + 1
-        could_wait = transport.timeout is not None or len(transport.servers.all) > 1
+        could_wait = transport.timeout is not None or not transport.servers.only
         # From a plain server that means a shard is down, and the caller may prefer `allow_partial` to waiting.
         patient = transport.has_replicas or (could_wait and not answered)
         if not BACKOFF_SECONDS or (self._rounds > len(BACKOFF_SECONDS) and not patient):

@@ -240,6 +240,7 @@ def test_a_position_out_of_reach_fails_only_its_own_query():
 
 def test_reads_are_spread_and_writes_stay_with_one_server_until_it_fails(replica, connect, monkeypatch):
     monkeypatch.setattr(servers, "AVOID_SECONDS", 0.01)
+    monkeypatch.setattr(servers, "STAY_SECONDS", 0)
     three = [replica() for _ in range(3)]
     for number, server in enumerate(three):
         server.script.count.return_value = server.script.delete.return_value = number
@@ -254,6 +255,22 @@ def test_reads_are_spread_and_writes_stay_with_one_server_until_it_fails(replica
     replica(listen=three[0].address).script.count.return_value = 0
     eventually(lambda: items.count() == 0)
     assert items.delete([1]) == 1
+
+
+def test_a_lone_callers_reads_stay_a_while_but_those_that_overlap_do_not(replica, monkeypatch):
+    monkeypatch.setattr(servers, "STAY_SECONDS", 600)
+    both, work = [replica(), replica()], Blocker()
+    for number, server in enumerate(both):
+        server.script.count.return_value = number
+        server.script.get.side_effect = lambda *_, **__: work() and ROW
+    with annsvc.connect([each.address for each in both]) as db, ThreadPoolExecutor(1) as thread:
+        items = db.collection("items")
+        [first] = {items.count() for _ in range(4)}
+        thread.submit(items.get, [1])
+        assert work.entered.wait(30)
+        beside = items.count()
+        work.release.set()
+    assert beside != first
 
 
 def test_each_part_of_a_write_is_named_once_and_repeated_under_that_name(replica, connect, monkeypatch):
@@ -321,11 +338,12 @@ def test_a_load_holds_only_so_much_that_is_not_acknowledged(replica, connect, mo
     assert max(ahead) < 4
 
 
-def test_a_scan_moves_on_only_before_its_first_batch(replica, connect):
+def test_a_scan_moves_on_only_before_its_first_batch(replica, connect, monkeypatch):
     def breaking(batches, **_):
         yield from batches
         raise annsvc.Unavailable("lost")
 
+    monkeypatch.setattr(servers, "STAY_SECONDS", 0)
     first, second = replica(), replica()
     first.script.scan.side_effect, second.script.scan.return_value = partial(breaking, []), [ROW]
     items = connect(first, second)
@@ -346,6 +364,7 @@ def test_a_sweeps_model_is_sought_on_every_server(replica):
 
 def test_calls_of_every_shape_leave_a_frozen_server(database, small_messages, replica, monkeypatch):
     """The other server is slow, which must not be taken for frozen."""
+    monkeypatch.setattr(servers, "STAY_SECONDS", 0)
     monkeypatch.setattr(link, "IDLE_SECONDS", 30)
     database.create_collection("items", 2).upsert([1], [[1, 2]])
     other, slow = replica(), Blocker()
