@@ -39,8 +39,8 @@ class Certificates:
         self._unfetched = [grpc.ssl_server_certificate_configuration([identity], authority)]
         self.context.current = context
 
-    def _fetch(self) -> grpc.ServerCertificateConfiguration | None:
-        """gRPC asks before each handshake, and keeps what it has if it is given None."""
+    def _fetch(self) -> Any:
+        """The configuration, if it is new. gRPC asks before each handshake, and given None it keeps what it has."""
         try:
             return self._unfetched.pop()
         except IndexError:
