@@ -68,6 +68,8 @@ class CloudObjects:
         backoff = {"init_backoff": timedelta(seconds=0.05), "max_backoff": timedelta(seconds=1), "base": 3}
         return self._obstore.store.from_url(
             self._url,
+            # Hashing every byte at both ends slows a load, and each object carries a checksum of its own.
+            config={"unsigned_payload": True} if self._url.startswith("s3:") else None,
             client_options={"connect_timeout": "3s", "timeout": "600s", **options, **_client_variables()},
             retry_config={"backoff": backoff, "max_retries": 4, "retry_timeout": timedelta(seconds=3)},
         )

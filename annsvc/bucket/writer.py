@@ -83,6 +83,7 @@ def _digest(write: Write) -> int:
     """A name that is used again for other rows must not make them vanish."""
     rest = [None if write.ids is None else write.ids.tolist(), write.where, write.patches, write.settings]
     digest = zlib.crc32(to_json(rest).encode(errors="surrogatepass"))
-    for part in effects.pack_batch(write.batch) if write.batch else ():
+    # The batches of a load are named by our own code, so their vectors need not be read.
+    for part in effects.pack_batch(write.batch)[bool(write.load) :] if write.batch else ():
         digest = zlib.crc32(part, digest)
     return digest

@@ -201,7 +201,7 @@ class Server:
         chance = self._world.chance
         while self.inbox:
             self._commit(self.inbox[:] if self._run.is_busy else self.inbox[: chance.randint(1, 3)])
-            with suppress(Unavailable):
+            with suppress(Unavailable, FailedPrecondition):  # After a long pause, a checkpoint is refused as too old.
                 if self._run.store.faults and chance.random() < 0.4:
                     chance.choice([self._checkpoint, self._checkpoint, self.follower.follow, self._restart])()
 
