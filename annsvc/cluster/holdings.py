@@ -12,7 +12,7 @@ from annsvc.engine.residency import Resident
 from annsvc.errors import Error, InvalidArgument, Unavailable
 from annsvc.inputs.documents import RowParts
 from annsvc.shard.local import LocalShard
-from annsvc.shard.protocol import WRITES, Reader, Shard, ShardSearch
+from annsvc.shard.protocol import WRITES, Reader, Shard
 from annsvc.shard.view import View
 from annsvc.types import Filter, JobRequest, JobStatus, PortableModel, Rows
 
@@ -86,7 +86,7 @@ class Holdings:
         """A reader's first call opens it, which saves a round trip."""
         assert name in SEARCHES
         if is_first:
-            self._readers[reader] = self._shard.reader(), time.monotonic()
+            self._readers[reader] = self._shard.in_one_snapshot(lambda opened: opened), time.monotonic()
         if (held := self._readers.get(reader)) is None:
             raise Unavailable("a shard restarted, or waited too long, during the query; ask again")
         return getattr(held[0], name)(*arguments)
@@ -137,11 +137,11 @@ def _methods(interface: type) -> set[str]:
     return {name for name in dir(interface) if not name.startswith("_")}
 
 
-SEARCHES = _methods(ShardSearch)
+SEARCHES = _methods(Reader)
 # All that a caller may name, for each kind of holder.
 CALLS = {
     HOLDINGS: _methods(Holdings) - {"method", "close"},
-    SHARD: _methods(Shard) - {"reader"},
+    SHARD: _methods(Shard) - {"in_one_snapshot"},
     COORDINATOR: {"configure", "info", "offer"},
     VIEW: _methods(View),
 }

@@ -6,6 +6,7 @@ import time
 import weakref
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from functools import partial
 from itertools import count
 from typing import Any
@@ -22,7 +23,7 @@ from annsvc.errors import DeadlineExceeded
 from annsvc.inputs.documents import RowParts
 from annsvc.inputs.queries import QueryRequest
 from annsvc.runtime import progress
-from annsvc.shard.protocol import WRITES, Shard
+from annsvc.shard.protocol import WRITES, Answer, Reader, Shard
 from annsvc.shard.view import View
 from annsvc.types import Filter, JobRequest, JobStatus, Neighbors, Rows, SweepTable
 
@@ -90,8 +91,9 @@ class RemoteShard(_Remote):
     def end_load(self, load: str) -> None:
         self._link.tell(SHARD, "end_load", load)
 
-    def reader(self) -> RemoteReader:
-        return RemoteReader(self._link)
+    def in_one_snapshot(self, work: Callable[[Reader], Answer]) -> Answer:
+        with closing(RemoteReader(self._link)) as reader:
+            return work(reader)
 
     def scan(self, where: Filter | None, parts: RowParts) -> Iterator[Rows]:
         name = self._link.call(HOLDINGS, "begin_scan", where, parts)

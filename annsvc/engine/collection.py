@@ -4,8 +4,9 @@ import secrets
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import closing, suppress
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -19,7 +20,7 @@ from annsvc.inputs.documents import VECTORS_ONLY, FacetsRequest, PageRequest, Re
 from annsvc.inputs.queries import QueryRequest, narrowed
 from annsvc.reduce.projection import for_metric
 from annsvc.runtime import progress
-from annsvc.shard.protocol import Shard, ShardData
+from annsvc.shard.protocol import Reader, Shard, ShardData
 from annsvc.types import (
     Batch,
     CollectionInfo,
@@ -54,8 +55,11 @@ class EngineCollection(Collection):
             return self.nearest(request)
         if not self._only:
             return self._compound(request)
-        with closing(self._only.reader()) as reader:  # Else a write could come between two of its searches.
-            return EngineCollection(self._schema, Group([cast(Shard, reader)]), self._coordinator)._compound(request)
+        return self._only.in_one_snapshot(partial(self._compound_on, request))
+
+    def _compound_on(self, request: QueryRequest, reader: Reader) -> Neighbors:
+        """No write can come between two of its searches, so it never mixes two editions of a document."""
+        return EngineCollection(self._schema, Group([cast(Shard, reader)]), self._coordinator)._compound(request)
 
     def _compound(self, request: QueryRequest) -> Neighbors:
         """A query that may take several searches."""

@@ -158,7 +158,12 @@ class Coordinator:
         return design.info() if design else None
 
     def _compact(self) -> CollectionInfo:
-        self.shards.run(lambda shard: shard.compact())
+        def compact(shard: Shard) -> None:
+            if tasks.needs_purge(shard.status()):
+                shard.purge()
+            shard.compact()
+
+        self.shards.run(compact)
         self.maintenance.backoff.forget("compact")
         return self.info()
 

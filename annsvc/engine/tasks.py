@@ -110,7 +110,7 @@ def short_tasks(now: Situation) -> list[Task]:
     """The steps that take a moment, and so need no job. They may run while a job does."""
     first, least = now.statuses[0], _PAUSED_FLUSH_ROWS if now.writes_paused else _FLUSH_ROWS
     tasks = [now.on_shards("align settings", lambda each: each.settings != first.settings)]
-    tasks.append(now.on_shards("purge", lambda each: each.purge_due and not each.damaged))
+    tasks.append(now.on_shards("purge", needs_purge))
     if now.wants_recheck and now.all_shards and not any(each.damaged for each in now.all_shards):
         tasks.append(Task("recheck"))
     if not now.is_blocked:
@@ -137,6 +137,11 @@ def _by_urgency(now: Situation) -> Iterator[Task | None]:
     yield Task("recalibrate") if _is_calibration_due(now) else None
     yield now.on_shards("save", lambda each: each.saving_due and now.writes_paused)
     yield Task("adjust") if now.wants_adjusting and now.all_shards else None
+
+
+def needs_purge(status: Status) -> bool:
+    """Damage can keep the index of the expiry field from being made."""
+    return status.purge_due and not status.damaged
 
 
 def is_costly(record: Record, drifted: bool) -> bool:

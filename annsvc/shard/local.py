@@ -30,7 +30,7 @@ from annsvc.shard.generation import Generation, Record
 from annsvc.shard.local_view import LocalView, previous_generation
 from annsvc.shard.memory import Memory
 from annsvc.shard.opener import Opener
-from annsvc.shard.protocol import Report, Status
+from annsvc.shard.protocol import Answer, Reader, Report, Status
 from annsvc.shard.snapshot import Page, Snapshot
 from annsvc.shard.state import Indexes, State
 from annsvc.shard.writes import Write
@@ -150,8 +150,8 @@ class LocalShard:
         with self.opener as state:
             return state.snapshot.times
 
-    def reader(self) -> "LocalReader":
-        return LocalReader(self, self.opener.snapshot().pinned())
+    def in_one_snapshot(self, work: Callable[[Reader], Answer]) -> Answer:
+        return work(LocalReader(self, self.opener.snapshot().pinned()))
 
     def get(self, ids: np.ndarray, parts: RowParts) -> Rows:
         with self.opener as state:
@@ -302,8 +302,6 @@ class LocalShard:
             segments.merge(state)
 
     def compact(self) -> None:
-        with suppress(DataLoss):  # The compaction names the damage.
-            self.purge()
         with self.opener as state, self._reshaping:
             compaction.compact(state)
 
@@ -373,9 +371,6 @@ class LocalReader:
 
     def keywords(self, request: QueryRequest, statistics: np.ndarray | None) -> Neighbors:
         return keywords.search(self._snapshot, self._shard.folder.name, request, statistics)
-
-    def close(self) -> None:
-        """Its snapshot goes with it."""
 
 
 def _learn_expiry(snapshot: Snapshot) -> None:

@@ -18,6 +18,7 @@ from annsvc.shard.view import View
 from annsvc.types import Batch, CheckReport, Filter, IndexInfo, Neighbors, Rows, UpdateRequest
 
 Method = TypeVar("Method", bound=Callable[..., Any])
+Answer = TypeVar("Answer")
 WRITES: set[str] = set()
 
 
@@ -79,32 +80,30 @@ class Report:
     is_alarmed: bool = False  # Queries are unlike those of the calibration, so each is being checked.
 
 
-class ShardSearch(Protocol):
-    """All that one query may need."""
+class Reader(Protocol):
+    """The calls of `ShardData` that one query may need. Here they all see the rows of one moment."""
 
-    def query(self, request: QueryRequest) -> Neighbors:
-        """The plain nearest rows to `request.vectors`."""
-
+    def query(self, request: QueryRequest) -> Neighbors: ...
     def keywords(self, request: QueryRequest, statistics: np.ndarray | None) -> Neighbors: ...
     def get(self, ids: np.ndarray, parts: RowParts) -> Rows: ...
     def page(self, request: PageRequest) -> Page: ...
 
 
-class Reader(ShardSearch, Protocol):
-    """Its calls all see the rows of one moment."""
-
-    def close(self) -> None: ...
-
-
-class ShardData(ShardSearch, Protocol):
+class ShardData(Protocol):
     """Reads and writes, for a collection's handle. `statistics` is the sum of every shard's, if there are others."""
 
-    def reader(self) -> Reader:
-        """For a query that takes several searches."""
+    def query(self, request: QueryRequest) -> Neighbors:
+        """The plain nearest rows to `request.vectors`."""
+
+    def in_one_snapshot(self, work: Callable[[Reader], Answer]) -> Answer:
+        """For a query that takes several searches. `work` alone is not plain data: it runs in the caller's process."""
 
     def text_statistics(self, texts: Sequence[str]) -> np.ndarray:
         """Counts of these texts' words, which add up over shards."""
 
+    def keywords(self, request: QueryRequest, statistics: np.ndarray | None) -> Neighbors: ...
+    def get(self, ids: np.ndarray, parts: RowParts) -> Rows: ...
+    def page(self, request: PageRequest) -> Page: ...
     def count(self, where: Filter | None, text: str | None, statistics: np.ndarray | None) -> int: ...
 
     def facets(self, request: FacetsRequest, statistics: np.ndarray | None, limit: int | None) -> Counter[bytes]:

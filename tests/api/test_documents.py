@@ -70,19 +70,24 @@ def test_under_two_writers_no_read_of_one_shard_sees_a_mixed_document(db, reques
     assert [len(writer.result()) for writer in writers] == [30, 29]
 
 
-def test_facets_and_order_equal_the_model_for_random_fields_and_filters(create):
+def test_replacements_expiry_facets_and_order_equal_the_model(create):
     rng, ids = random.Random(2), list(range(90))
     model = {key: random_metadata(rng) for key in ids}
     items = create(np.zeros((len(ids), 1)), list(model.values()))
+    items.configure(expiry_field="until")
     for step in range(12):
-        where, field = random_filter(rng, ids) if step % 3 else None, FIELDS[step % len(FIELDS)]
-        kept = {key: fields for key, fields in model.items() if not where or matches(where, key, fields)}
-        assert items.facets(field, where, limit=7) == facets_of(kept, field)[:7], (field, where)
+        where, field = random_filter(rng, ids), FIELDS[step % len(FIELDS)]
+        matching = {key: fields for key, fields in model.items() if matches(where, key, fields)}
+        asked, kept = (where, matching) if step % 3 else (None, model)
+        assert items.facets(field, asked, limit=7) == facets_of(kept, field)[:7], (field, asked)
         order = rng.choice([field, f"-{field}"])
-        assert paged(items, where, order_by=order, limit=23) == in_order(kept, order), (order, where)
-        written = {key: random_metadata(rng) for key in rng.sample(ids, 8)}
-        items.upsert(list(written), np.zeros((8, 1)), list(written.values()))
-        model |= written
+        assert paged(items, asked, order_by=order, limit=23) == in_order(kept, order), (order, asked)
+        written = {key: random_metadata(rng) | {"until": rng.choice([1, 1e11, None])} for key in rng.sample(ids, 45)}
+        assert items.replace(where, list(written), np.zeros((45, 1)), list(written.values())) == len(matching)
+        model = {key: fields for key, fields in model.items() if key not in matching} | written
+        model = {key: fields for key, fields in model.items() if fields.get("until") != 1}
+        if step % 5 == 4:
+            assert (items.compact().dead_rows, items.count()) == (0, len(model))
 
 
 def test_a_facet_counts_a_row_once_for_each_value_and_keeps_the_values_types(create):

@@ -15,11 +15,13 @@ from annsvc.kernels.selection import Program, bind, sample
 from annsvc.kernels.structs import Pointer
 from annsvc.runtime import progress
 from annsvc.shard.snapshot import Snapshot
+from annsvc.storage import files
 from annsvc.storage.fields import column, indexes, order
+from annsvc.storage.fields.keys import key_of, value_of
 from annsvc.storage.rows import RowSet
 from annsvc.storage.store import Store
 from annsvc.types import Schema
-from tests.support.filtering import FIELDS, facets_of, in_order, matches, random_filter, random_metadata
+from tests.support.filtering import FIELDS, NUMBERS, TEXTS, facets_of, in_order, matches, random_filter, random_metadata
 from tests.support.shards import patch_rows
 
 
@@ -215,3 +217,24 @@ def test_queries_that_run_out_of_time_still_finish_an_index_between_them(subject
             snapshot.selection({"a": 1})
         assert sum(rows_read) == 1000 * (step + 1)
     assert (snapshot.selection({"a": 1}).count, sum(rows_read)) == (429, 3000)
+
+
+def test_the_indexes_of_times_are_saved_where_no_index_of_a_field_is_looked_for(subject, rows_read):
+    """Release 0.2.0 reads only the list under "fields" and the files "field-*"."""
+    subject.update(list(range(2000)), {"b": None})
+    subject.store.set_all({"time_fields": '["a"]', "expiry_field": '"b"'})
+    where, folder = {"a": {"$lt": "1970-01-01T00:00:02Z"}}, subject.store.folder
+    assert subject.now().selection(where).count == 572
+    subject.save()
+    assert (files.load_json(folder / "fields.json")["fields"], list(folder.glob("field-*"))) == ([], [])
+    subject.reopen()
+    rows_read.clear()
+    assert (subject.now().selection(where).count, sum(rows_read)) == (572, 0)
+    assert subject.store.rows.fields.is_sound(subject.store.rows)
+    subject.store.set_all({"time_fields": "[]", "expiry_field": '""'})
+    assert [subject.now().selection(each).count for each in (where, {"a": {"$lt": 2}})] == [0, 858]
+
+
+def test_a_key_gives_back_its_value():
+    values = [*NUMBERS, *TEXTS, True, False, 2**64 + 1, -(2**64) + 1, 5e-324]
+    assert [value_of(key_of(value)) for value in values] == values
