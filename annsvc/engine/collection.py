@@ -21,6 +21,7 @@ from annsvc.inputs.queries import QueryRequest, narrowed
 from annsvc.reduce.projection import for_metric
 from annsvc.runtime import progress
 from annsvc.shard.protocol import Reader, Shard, ShardData
+from annsvc.storage.fields.keys import value_of
 from annsvc.types import (
     Batch,
     CollectionInfo,
@@ -209,11 +210,13 @@ class EngineCollection(Collection):
         return sum(self._shards.each(lambda shard: shard.count(where, text, statistics)))
 
     def _facets(self, request: FacetsRequest) -> list[tuple[FacetValue, int]]:
-        """Each of several shards gives all its counts, since a value that leads on none may lead in the sum."""
-        statistics, limit = self._statistics(request.text), request.limit if self._only else None
-        return merging.commonest(
-            self._shards.each(lambda shard: shard.facets(request, statistics, limit)), request.limit
-        )
+        if self._only:
+            counts = self._only.facets(request, None, request.limit)
+        else:  # Each gives all its counts, since a value that leads on none may lead in the sum.
+            statistics = self._statistics(request.text)
+            parts = self._shards.each(lambda shard: shard.facets(request, statistics, None))
+            counts = merging.commonest(parts, request.limit)
+        return [(value_of(key), count) for key, count in counts]
 
     def _page(self, request: PageRequest) -> Rows:
         return merging.first_page(self._shards.each(lambda shard: shard.page(request)), request)

@@ -11,9 +11,9 @@ from annsvc.errors import Error, NotFound, Unavailable
 from annsvc.inputs.cursors import Cursor
 from annsvc.inputs.documents import PageRequest
 from annsvc.shard.snapshot import Page
-from annsvc.storage.fields.keys import value_of
+from annsvc.storage.fields.facets import Counts
 from annsvc.storage.fields.order import in_order
-from annsvc.types import CheckReport, FacetValue, Metadata, Neighbors, Rows, joined
+from annsvc.types import CheckReport, Metadata, Neighbors, Rows, joined
 
 
 def neighbors(parts: Sequence[Neighbors], k: int, partial: bool) -> Neighbors:
@@ -67,13 +67,11 @@ def first_page(pages: Sequence[Page], request: PageRequest) -> Rows:
     return Rows(rows.ids, rows.vectors, rows.metadata, cursor)
 
 
-def commonest(parts: Sequence[Counter[bytes]], limit: int) -> list[tuple[FacetValue, int]]:
-    """Values that are as common go in their own order."""
-    counts, *others = parts
-    for other in others:
-        counts.update(other)
-    best = sorted(sorted(counts), key=counts.__getitem__, reverse=True)[:limit]
-    return [(value_of(key), counts[key]) for key in best]
+def commonest(parts: Sequence[Counts], limit: int) -> Counts:
+    counts = Counter[bytes]()
+    for part in parts:
+        counts.update(dict(part))
+    return sorted(counts.items(), key=lambda each: (-each[1], each[0]))[:limit]
 
 
 def by_shard(lines: Sequence[Sequence[str]]) -> tuple[str, ...]:

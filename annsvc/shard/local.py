@@ -5,7 +5,6 @@ import math
 import os
 import threading
 import time
-from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, replace
@@ -36,6 +35,7 @@ from annsvc.shard.state import Indexes, State
 from annsvc.shard.writes import Write
 from annsvc.storage import files
 from annsvc.storage.fields import Fields, Selection
+from annsvc.storage.fields.facets import Counts
 from annsvc.storage.rows import RowSet
 from annsvc.storage.store import TEXT_FIELD
 from annsvc.storage.text import TextIndex
@@ -164,7 +164,7 @@ class LocalShard:
                 return len(self._found(snapshot, where, text, statistics))
             return snapshot.selection(where).count if where else snapshot.rows.count - len(snapshot.moment.expired)
 
-    def facets(self, request: FacetsRequest, statistics: np.ndarray | None, limit: int | None) -> Counter[bytes]:
+    def facets(self, request: FacetsRequest, statistics: np.ndarray | None, limit: int | None) -> Counts:
         with self.opener as state:
             snapshot, where, text = state.snapshot, request.where, request.text
             among = snapshot.selection(where) if text is None else self._found(snapshot, where, text, statistics)

@@ -1,7 +1,6 @@
 """All that the engine may ask of a shard, wherever that is. Every argument and result is plain data."""
 
 import math
-from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeVar
@@ -15,6 +14,7 @@ from annsvc.shard.generation import Generation, Record
 from annsvc.shard.memory import Memory
 from annsvc.shard.snapshot import Page
 from annsvc.shard.view import View
+from annsvc.storage.fields.facets import Counts
 from annsvc.types import Batch, CheckReport, Filter, IndexInfo, Neighbors, Rows, UpdateRequest
 
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -106,8 +106,8 @@ class ShardData(Protocol):
     def page(self, request: PageRequest) -> Page: ...
     def count(self, where: Filter | None, text: str | None, statistics: np.ndarray | None) -> int: ...
 
-    def facets(self, request: FacetsRequest, statistics: np.ndarray | None, limit: int | None) -> Counter[bytes]:
-        """The number of rows for each key of the field. With a limit, only the commonest are sure to be there."""
+    def facets(self, request: FacetsRequest, statistics: np.ndarray | None, limit: int | None) -> Counts:
+        """`limit` stands in for the request's, and None gives every key of the field."""
 
     def time_fields(self) -> TimeFields: ...
     def sample(self, where: Filter | None, count: int, seed: int) -> Rows: ...

@@ -3,7 +3,6 @@
 import copy
 import math
 import time
-from collections import Counter
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -144,9 +143,8 @@ class Snapshot:
         rows, keys = order.first_in_order(self.rows, selection, column, descending, place, request.limit)
         return Page(self.read(rows, request.parts), keys, is_time)
 
-    def facets(self, field: str, among: Selection | np.ndarray, limit: int | None) -> Counter[bytes]:
-        """How many of these rows have each key of the field. With a limit, only the commonest are sure to be there."""
-        return facets.counts_by_key(self.selector.column_of(self.selector.index_name(field)), among, limit)
+    def facets(self, field: str, among: Selection | np.ndarray, limit: int | None) -> facets.Counts:
+        return facets.commonest(self.selector.column_of(self.selector.index_name(field)), among, limit)
 
     @cached_property
     def unindexed_rows(self) -> np.ndarray:

@@ -103,7 +103,7 @@ def check(snapshot, model, where, rng):
     where, field = rng.choice([where, None]), rng.choice(FIELDS)
     kept = {key: model[key] for key in expected} if where else model
     counts = snapshot.facets(field, snapshot.selection(where), limit)
-    assert merging.commonest([counts], limit) == facets_of(kept, field)[:limit], (field, where)
+    assert [(value_of(key), count) for key, count in counts] == facets_of(kept, field)[:limit], (field, where)
     order_by, found, after = rng.choice([field, f"-{field}"]), [], None
     while rows := page_of(snapshot, where, after, rng.choice([1, 4, 9, 100]), order_by):
         found, after = found + rows.ids.tolist(), rows.cursor

@@ -72,7 +72,6 @@ class Side:
     def __init__(self, run: Run, reverse: np.ndarray, covered: int, members: np.ndarray, is_base: bool) -> None:
         self.run, self._reverse, self._covered, self._members, self._is_base = run, reverse, covered, members, is_base
         self._heap, self._ends, self.key_count = run.heap.data, run.ends.data, len(run.ends) - 1
-        self.overruled = members[: members.searchsorted(covered)] if is_base else _NO_ROWS
         # Only two keys can come before: those for no value, and for one that nothing equals.
         self.first_comparable = sum(self.key(number) < LEAST_COMPARABLE for number in range(min(2, self.key_count)))
 
@@ -89,7 +88,7 @@ class Side:
 
     def places_of(self, rows: np.ndarray) -> tuple[Any, np.ndarray]:
         """Which of these rows this side speaks for, as an index into them, and the places of those."""
-        if self._is_base and not len(self.overruled):
+        if self._is_base and not (len(self._members) and self._members[0] < self._covered):
             own = rows < self._covered if len(self._members) else slice(None)
             return own, rows[own]
         at = self._members.searchsorted(rows)

@@ -9,7 +9,7 @@ when each row expires. A prefix on the field's name tells them apart, and no fie
 import struct
 import sys
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 from annsvc.inputs import filters, times
@@ -52,12 +52,14 @@ def instant_key(instant: Instant | None) -> bytes:
 
 def value_of(key: bytes) -> filters.Scalar:
     """The value of a comparable key. A whole number is an int unless it is a huge float, and an instant is in UTC."""
-    kind = key[:1]
-    if kind == _TEXT:
-        return key[1:].decode("utf-8", "surrogatepass")
+    return key[1:].decode("utf-8", "surrogatepass") if key[0] == _TEXT[0] else _other_value_of(key)
+
+
+@lru_cache(4096)  # Facets ask for the same few numbers again and again, and each takes a microsecond.
+def _other_value_of(key: bytes) -> filters.Scalar:
+    kind, bits = key[:1], int.from_bytes(key[1:9])
     if kind == _BOOLEAN:
-        return bool(key[1])
-    bits = int.from_bytes(key[1:9])
+        return bool(bits)
     if kind == _INSTANT:
         return str(Instant(bits - _SIGN, key[9:].decode()))
     [nearest] = _DOUBLE.unpack((bits ^ (_SIGN if bits & _SIGN else _ALL)).to_bytes(8))
