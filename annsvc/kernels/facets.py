@@ -17,7 +17,8 @@ _AHEAD = 16  # The rows whose entries are sent for before they are needed.
 
 @inline
 def _add(table: np.ndarray, number: int, count: int) -> None:
-    slot: Any = (np.intp(number) * 0x9E3779B1 & 0xFFFFFFFF) * len(table) >> 32
+    """A field mostly has few keys. Each is then its own slot, and none collide."""
+    slot: Any = number if number < len(table) else (np.intp(number) * 0x9E3779B1 & 0xFFFFFFFF) * len(table) >> 32
     while table[slot, 0] and table[slot, 0] != number + 1:
         slot = slot + 1 if slot + 1 < len(table) else 0
     table[slot, 0] = number + 1
@@ -43,8 +44,13 @@ def _tally(run: PackedRun, first: int, place: int, count: int, table: np.ndarray
 def _tally_rows(column: PackedColumn, rows: np.ndarray, count: int, table: np.ndarray) -> int:
     base, recent, keys = column.base, column.recent, 0
     covered, members, hints, reverse = column.covered, column.members, column.hints, base.reverse
-    for at in range(len(rows)):
-        simd.prefetch(np.intp(reverse.ctypes.data) + 4 * rows[min(at + _AHEAD, len(rows) - 1)])
+    for at in range(-2 * _AHEAD, len(rows)):
+        if at + 2 * _AHEAD < len(rows):
+            simd.prefetch(np.intp(reverse.ctypes.data) + 4 * rows[at + 2 * _AHEAD])
+        if 0 <= at + _AHEAD < len(rows) and rows[at + _AHEAD] < covered:  # Its list of entries, if it has several.
+            simd.prefetch(np.intp(reverse.ctypes.data) + 4 * max(~np.intp(reverse[rows[at + _AHEAD]]), 0))
+        if at < 0:
+            continue
         place = _member(rows[at], covered, members, hints)
         run, first = recent if place >= 0 else base, len(base.ends) - 1 if place >= 0 else 0
         keys += _tally(run, first, place if place >= 0 else rows[at], count, table)
