@@ -31,7 +31,7 @@ class ReplaceRequest:
     ids: ClassVar[None] = None  # Like any write by filter, it may touch every id.
 
 
-@dataclass(eq=False, slots=True)  # Not frozen, which would add a twentieth to the time of a small facet.
+@dataclass(eq=False)  # Not frozen, which would add a twentieth to the time of a small facet.
 class FacetsRequest:
     field: str
     where: Filter | None = None

@@ -48,7 +48,8 @@ def _tally_rows(column: PackedColumn, rows: np.ndarray, count: int, table: np.nd
         if at + 2 * _AHEAD < len(rows):
             simd.prefetch(np.intp(reverse.ctypes.data) + 4 * rows[at + 2 * _AHEAD])
         if 0 <= at + _AHEAD < len(rows) and rows[at + _AHEAD] < covered:  # Its list of entries, if it has several.
-            simd.prefetch(np.intp(reverse.ctypes.data) + 4 * max(~np.intp(reverse[rows[at + _AHEAD]]), 0))
+            listed: Any = ~np.intp(reverse[rows[at + _AHEAD]])
+            simd.prefetch(np.intp(reverse.ctypes.data) + 4 * max(listed, 0))
         if at < 0:
             continue
         place = _member(rows[at], covered, members, hints)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from annsvc.audit.subject import ScopeSubject
-from annsvc.errors import FailedPrecondition
+from annsvc.errors import FailedPrecondition, InvalidArgument
 from annsvc.index.effort import Effort
 from annsvc.index.layout import Index, rows_in
 from annsvc.index.order import last_to_enter
@@ -62,10 +62,17 @@ class LocalView(ScopeSubject):
         for places in alike.values():
             progress.checkpoint()
             first, queries = probes[places[0]], np.array([probes[at].vector for at in places])
-            hits = self._snapshot.scope(first.where).search(queries, first.k, efforts[places[0]])
+            hits = self._scope_of(first).search(queries, first.k, efforts[places[0]])
             widths = [0] * len(places) if hits.widths is None else hits.widths.tolist()
             found.update(zip(places, map(ProbeResult, hits.distances, widths), strict=True))
         return [found[at] for at in range(len(probes))]
+
+    def _scope_of(self, probe: Probe) -> Scope:
+        """A filter that was sound when it was served is refused once its field is a time field, if it has no time."""
+        try:
+            return self._snapshot.scope(probe.where)
+        except InvalidArgument:
+            return self._snapshot.scope({"$id": {"$in": []}})
 
     def moments(self, most: int, unseen: np.ndarray | None) -> Moments:
         return Moments.of(self.training_rows(most, unseen))

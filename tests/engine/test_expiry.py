@@ -1,6 +1,7 @@
-"""What expiry means for maintenance, for measurements and for damage."""
+"""What expiry and time fields mean for maintenance, for measurements and for damage."""
 
 import time
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import pytest
 import annsvc
 from annsvc.shard import snapshot
 from annsvc.shard.local import LocalShard
+from annsvc.shard.view import Probe
 from tests.support.oracle import eventually, nearest
 from tests.support.workload import resident, shard, without_maintenance
 
@@ -47,6 +49,13 @@ def test_an_index_and_its_audit_leave_out_expired_rows_before_they_are_deleted(f
         assert [request.where for request in asked] == [None] * 4  # Else they would count as filtered traffic.
         assert view.size() == len(rows)
         view.close()
+
+
+def test_a_live_query_whose_filter_a_new_time_field_refuses_does_not_stop_the_rechecks(folder):
+    folder.fill(np.zeros((3, 2)), [{"at": "2024-05-01"}] * 3).configure(time_fields=["at"])
+    probes = [Probe(np.zeros(2, np.float32), 2, {"at": {"$gte": bound}}) for bound in ("2024", "2024-01-01")]
+    with closing(shard(folder.db, "items").view(None)) as view:
+        assert [len(found.distances) for found in view.probe(probes, [None, None])] == [0, 2]
 
 
 def test_rows_can_be_read_and_deleted_by_id_while_damage_hides_when_one_expires(folder, now):
