@@ -227,7 +227,7 @@ class EngineCollection(Collection):
         # Places are drawn among all the rows, and each shard gives as many rows as fell to it.
         rng, ends = (
             np.random.default_rng(seed),
-            np.cumsum(self._shards.each(lambda shard: shard.count(where, None, None))),
+            np.cumsum(self._shards.each(lambda shard: shard.count(where))),
         )
         places = rng.choice(ends[-1], min(count, ends[-1]), replace=False)
         shares = np.bincount(ends.searchsorted(places, "right"), minlength=len(ends)).tolist()

@@ -157,7 +157,7 @@ class LocalShard:
         with self.opener as state:
             return state.snapshot.get(ids, parts)
 
-    def count(self, where: Filter | None, text: str | None, statistics: np.ndarray | None) -> int:
+    def count(self, where: Filter | None, text: str | None = None, statistics: np.ndarray | None = None) -> int:
         with self.opener as state:
             snapshot = state.snapshot
             if text is not None:
