@@ -4,8 +4,9 @@ import secrets
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import closing, suppress
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -19,7 +20,8 @@ from annsvc.inputs.documents import VECTORS_ONLY, FacetsRequest, PageRequest, Re
 from annsvc.inputs.queries import QueryRequest, narrowed
 from annsvc.reduce.projection import for_metric
 from annsvc.runtime import progress
-from annsvc.shard.protocol import Shard, ShardData
+from annsvc.shard.protocol import Reader, Shard, ShardData
+from annsvc.storage.fields.keys import value_of
 from annsvc.types import (
     Batch,
     CollectionInfo,
@@ -54,8 +56,11 @@ class EngineCollection(Collection):
             return self.nearest(request)
         if not self._only:
             return self._compound(request)
-        with closing(self._only.reader()) as reader:  # Else a write could come between two of its searches.
-            return EngineCollection(self._schema, Group([cast(Shard, reader)]), self._coordinator)._compound(request)
+        return self._only.in_one_snapshot(partial(self._compound_on, request))
+
+    def _compound_on(self, request: QueryRequest, reader: Reader) -> Neighbors:
+        """No write can come between two of its searches, so it never mixes two editions of a document."""
+        return EngineCollection(self._schema, Group([cast(Shard, reader)]), self._coordinator)._compound(request)
 
     def _compound(self, request: QueryRequest) -> Neighbors:
         """A query that may take several searches."""
@@ -205,11 +210,13 @@ class EngineCollection(Collection):
         return sum(self._shards.each(lambda shard: shard.count(where, text, statistics)))
 
     def _facets(self, request: FacetsRequest) -> list[tuple[FacetValue, int]]:
-        """Each of several shards gives all its counts, since a value that leads on none may lead in the sum."""
-        statistics, limit = self._statistics(request.text), request.limit if self._only else None
-        return merging.commonest(
-            self._shards.each(lambda shard: shard.facets(request, statistics, limit)), request.limit
-        )
+        if self._only:
+            counts = self._only.facets(request, None, request.limit)
+        else:  # Each gives all its counts, since a value that leads on none may lead in the sum.
+            statistics = self._statistics(request.text)
+            parts = self._shards.each(lambda shard: shard.facets(request, statistics, None))
+            counts = merging.commonest(parts, request.limit)
+        return [(value_of(key), count) for key, count in counts]
 
     def _page(self, request: PageRequest) -> Rows:
         return merging.first_page(self._shards.each(lambda shard: shard.page(request)), request)
@@ -220,7 +227,7 @@ class EngineCollection(Collection):
         # Places are drawn among all the rows, and each shard gives as many rows as fell to it.
         rng, ends = (
             np.random.default_rng(seed),
-            np.cumsum(self._shards.each(lambda shard: shard.count(where, None, None))),
+            np.cumsum(self._shards.each(lambda shard: shard.count(where))),
         )
         places = rng.choice(ends[-1], min(count, ends[-1]), replace=False)
         shares = np.bincount(ends.searchsorted(places, "right"), minlength=len(ends)).tolist()

@@ -5,7 +5,6 @@ import math
 import os
 import threading
 import time
-from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, replace
@@ -30,12 +29,13 @@ from annsvc.shard.generation import Generation, Record
 from annsvc.shard.local_view import LocalView, previous_generation
 from annsvc.shard.memory import Memory
 from annsvc.shard.opener import Opener
-from annsvc.shard.protocol import Report, Status
+from annsvc.shard.protocol import Answer, Reader, Report, Status
 from annsvc.shard.snapshot import Page, Snapshot
 from annsvc.shard.state import Indexes, State
 from annsvc.shard.writes import Write
 from annsvc.storage import files
 from annsvc.storage.fields import Fields, Selection
+from annsvc.storage.fields.facets import Counts
 from annsvc.storage.rows import RowSet
 from annsvc.storage.store import TEXT_FIELD
 from annsvc.storage.text import TextIndex
@@ -150,21 +150,21 @@ class LocalShard:
         with self.opener as state:
             return state.snapshot.times
 
-    def reader(self) -> "LocalReader":
-        return LocalReader(self, self.opener.snapshot().pinned())
+    def in_one_snapshot(self, work: Callable[[Reader], Answer]) -> Answer:
+        return work(LocalReader(self, self.opener.snapshot().pinned()))
 
     def get(self, ids: np.ndarray, parts: RowParts) -> Rows:
         with self.opener as state:
             return state.snapshot.get(ids, parts)
 
-    def count(self, where: Filter | None, text: str | None, statistics: np.ndarray | None) -> int:
+    def count(self, where: Filter | None, text: str | None = None, statistics: np.ndarray | None = None) -> int:
         with self.opener as state:
             snapshot = state.snapshot
             if text is not None:
                 return len(self._found(snapshot, where, text, statistics))
             return snapshot.selection(where).count if where else snapshot.rows.count - len(snapshot.moment.expired)
 
-    def facets(self, request: FacetsRequest, statistics: np.ndarray | None, limit: int | None) -> Counter[bytes]:
+    def facets(self, request: FacetsRequest, statistics: np.ndarray | None, limit: int | None) -> Counts:
         with self.opener as state:
             snapshot, where, text = state.snapshot, request.where, request.text
             among = snapshot.selection(where) if text is None else self._found(snapshot, where, text, statistics)
@@ -302,8 +302,6 @@ class LocalShard:
             segments.merge(state)
 
     def compact(self) -> None:
-        with suppress(DataLoss):  # The compaction names the damage.
-            self.purge()
         with self.opener as state, self._reshaping:
             compaction.compact(state)
 
@@ -373,9 +371,6 @@ class LocalReader:
 
     def keywords(self, request: QueryRequest, statistics: np.ndarray | None) -> Neighbors:
         return keywords.search(self._snapshot, self._shard.folder.name, request, statistics)
-
-    def close(self) -> None:
-        """Its snapshot goes with it."""
 
 
 def _learn_expiry(snapshot: Snapshot) -> None:
