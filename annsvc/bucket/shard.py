@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
 
 from annsvc.bucket import lease, writer
@@ -24,7 +23,7 @@ from annsvc.runtime import progress, threads
 from annsvc.shard import segments
 from annsvc.shard.generation import Generation, Record
 from annsvc.shard.local import LocalShard
-from annsvc.shard.protocol import WRITES, Reader, Report, ShardData, Status
+from annsvc.shard.protocol import WRITES, Report, ShardData, Status
 from annsvc.shard.snapshot import Snapshot
 from annsvc.shard.state import State
 from annsvc.shard.writes import Write
@@ -70,22 +69,16 @@ class ReplicaShard(LocalShard):
             raise error
         self.keeper.mend(error)
 
-    def _pinned(self, read: Callable[..., Any], *arguments: Any) -> Any:
-        """A step of a call that holds a snapshot, and so cannot go on in a new cache."""
-        try:
-            return read(*arguments)
-        except DataLoss as error:
-            self._mend(error)
-            raise Unavailable("this call met damage in the cache, which is mended now: make it again") from error
-
     def scan(self, where: Filter | None, parts: RowParts) -> Iterator[Rows]:
-        batches = self._fresh(super().scan, where, parts)
-        return iter(lambda: self._pinned(next, batches, None), None)
+        def batch() -> Rows | None:
+            try:
+                return next(batches, None)
+            except DataLoss as error:  # Its snapshot is of the damaged cache, so it cannot go on.
+                self._mend(error)
+                raise Unavailable("the scan met damage in the cache, which is mended now: scan again") from error
 
-    def reader(self) -> Any:
-        reader = self._fresh(super().reader)
-        reads = {name: functools.partial(self._pinned, getattr(reader, name)) for name in dir(Reader) if name[0] != "_"}
-        return SimpleNamespace(**reads)
+        batches = self._fresh(super().scan, where, parts)
+        return iter(batch, None)
 
     def _write(self, write: Write) -> int:
         try:

@@ -31,7 +31,7 @@ _ADDRESS = re.compile(r"\b(127\.0\.0\.1|localhost):(\d{4,5})\b")
 # What could reach past the servers that the page itself starts, or change the machine.
 _FORBIDDEN = re.compile(
     r"(?:^|[\s(/;&|])(?:docker|kubectl|sudo|apt(?:-get)?|pip3?|uv|npm|npx|make|git|ssh|wget|pkill|killall|ray) "
-    r"|--ray\b|\bray\.init|0\.0\.0\.0|\[::\]|://(?!127\.0\.0\.1:|localhost:)"
+    r"|--ray\b|\bray\.init|0\.0\.0\.0|\[::\]|(?<!\bfile)://(?!127\.0\.0\.1:|localhost:)"
     r"""|(?:--server[ =]|listen[ =]|LISTEN=|connect(?:_async)?\()["']?+(?!127\.0\.0\.1:|localhost:)"""
     r"|\bannsvc health(?!.*--server)",
     re.MULTILINE,

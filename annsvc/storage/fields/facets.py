@@ -7,9 +7,8 @@ from annsvc.storage.fields.column import Column
 from annsvc.storage.fields.keys import LEAST_COMPARABLE
 from annsvc.storage.fields.selection import Selection
 
-Counts = list[
-    tuple[bytes, int]
-]  # Keys and their numbers of rows, the commonest first. Those that are as common ascend.
+# Keys and their numbers of rows, the commonest first. Those that are as common ascend.
+Counts = list[tuple[bytes, int]]
 _ALL = 2**62
 
 
