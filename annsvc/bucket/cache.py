@@ -1,8 +1,8 @@
 """A shard's folder as the machine of its log: a checkpoint, and the entries after it."""
 
 import json
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from annsvc.bucket import checkpoints, effects
 from annsvc.bucket.checkpoints import Content
 from annsvc.bucket.log import Checkpoint, Entry, Log
-from annsvc.errors import DataLoss, FailedPrecondition
+from annsvc.errors import DataLoss, FailedPrecondition, PermissionDenied, ResourceExhausted, Unavailable
 from annsvc.shard import compaction, state
 from annsvc.shard.manifest import ADOPTED, EPOCH, POSITION
 from annsvc.shard.opener import Opener
@@ -64,7 +64,7 @@ class Cache:
         settings = {}
         if entry.parts:
             effect = effects.effect_in(entry.parts, self._schema)
-            with self._opener as opened, opened.writing() as store:
+            with _as_unavailable(), self._opener as opened, opened.writing() as store:
                 settings = _apply(effect, entry.number, store)
             self._recent[entry.number] = sum(map(len, entry.parts)), effect.revised
         if checkpoint := entry.checkpoint:
@@ -128,6 +128,15 @@ class Cache:
     def note_adopted(opened: State, number: int | None) -> None:
         with opened.writing() as store:
             store.set(ADOPTED, number)
+
+
+@contextmanager
+def _as_unavailable() -> Iterator[None]:
+    """The entry stands whatever befalls this disk, so a client should go on through another server."""
+    try:
+        yield
+    except (ResourceExhausted, PermissionDenied) as error:
+        raise Unavailable(f"this server's cache cannot be written ({error})") from error
 
 
 def _apply(effect: effects.Effect, number: int, store: Store) -> dict:

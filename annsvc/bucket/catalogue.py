@@ -135,8 +135,8 @@ class Catalogue:
             gone += [_SUPERSEDED + log for log in logs]
             return {**dict.fromkeys(gone), **{_DROPPED + log: time.time() for log in logs}}
 
-        self.replica.change_notes(unlisted, f"drop {name}")
-        for log in logs:  # A server that has yet to hear of the drop must not acknowledge a write there.
+        # A server that has yet to hear of the drop must not acknowledge a write there.
+        for log in self.replica.change_notes(unlisted, f"drop {name}", logs):
             with suppress(BadObject):
                 Replica(Log(self.bucket, log), None, 0).change_notes(lambda _: {writer.DROPPED: True})
 

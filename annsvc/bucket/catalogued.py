@@ -4,6 +4,7 @@ import atexit
 import logging
 import os
 import threading
+import time
 from abc import abstractmethod
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -26,7 +27,7 @@ from annsvc.storage.forks import Owner
 from annsvc.types import Schema
 
 logger = logging.getLogger("annsvc")
-_LOADED_AT_ONCE = 8
+_LOADED_AT_ONCE, _RETRY_SECONDS = 8, 2
 _CLOSED = "the database is closed"
 
 
@@ -76,10 +77,14 @@ class CataloguedDatabase(Database):
         """Catch up with every collection, so that no call has to wait for a download."""
 
         def load(name: str) -> None:
-            try:
-                self._await_ready(self._named(name, self._catalogue.replica.notes))
-            except Error as error:  # Its callers are told the same.
-                logger.error('collection "%s" cannot be served: %s', name, error)
+            while True:
+                try:
+                    return self._await_ready(self._named(name, self._catalogue.replica.notes))
+                except Error as error:  # Its callers are told the same.
+                    logger.error('collection "%s" cannot be served: %s', name, error)
+                    if not (isinstance(error, Unavailable) and self._catalogue.replica.follower.is_started):
+                        return None
+                time.sleep(_RETRY_SECONDS)
 
         with ThreadPoolExecutor(_LOADED_AT_ONCE, "annsvc-load") as threads:
             list(threads.map(load, catalogue.names_in(self._catalogue.replica.notes)))
@@ -88,6 +93,9 @@ class CataloguedDatabase(Database):
     def _open(self, listing: Listing) -> Opened: ...
     @abstractmethod
     def _await_ready(self, opened: Opened) -> None: ...
+
+    def _close_the_rest(self, refusal: Error) -> None:
+        """Whatever `_open` has begun for a collection, and not finished."""
 
     def _notes(self, max_staleness: float | None = None) -> Notes:
         if self._is_closed:
@@ -138,8 +146,7 @@ class CataloguedDatabase(Database):
             progress.checkpoint()
         try:
             if not ((known := self._known.get(name)) and known.listing == listing):
-                with progress.watched_by(None):  # A caller who gives up must not waste the download.
-                    known = self._admit(self._open(listing))
+                known = self._admit(self._open(listing))
             return known
         finally:
             opening.release()
@@ -195,6 +202,7 @@ class CataloguedDatabase(Database):
             self._is_closed, known, self._known = True, self._known, {}
         for each in known.values():
             each.close(FailedPrecondition(_CLOSED))
+        self._close_the_rest(FailedPrecondition(_CLOSED))
         self._connection.close()
         self._catalogue.replica.close(FailedPrecondition(_CLOSED))
         self._folder.close()

@@ -50,19 +50,19 @@ class BucketDatabase(CataloguedDatabase):
         schema, [log, *others] = listing
         if others:
             raise FailedPrecondition(f'collection "{schema.name}" is sharded, and {naming.SHARDS_NEED_RAY}')
-        shard = ReplicaShard(self._folder.path(listing), schema, log, self._connection)
-        try:
-            resident = Resident(shard, self._residency, jobs=SharedJobs(self._scheduler.job_pool, shard))
-        except Error as error:
-            shard.close(error)
-            raise
+        if (shard := self._shards.get(listing)) is None:  # Else it went on loading after its first caller had left.
+            shard = self._shards[listing] = ReplicaShard(self._folder.path(listing), schema, log, self._connection)
+        resident = Resident(shard, self._residency, jobs=SharedJobs(self._scheduler.job_pool, shard))
 
         def close(refusal: Error) -> None:
             self._shards.pop(listing, None)
             resident.close(refusal)
 
-        self._shards[listing] = shard
         return Opened(listing, EngineCollection(schema, resident.coordinator.shards, resident.coordinator), close)
+
+    def _close_the_rest(self, refusal: Error) -> None:
+        while self._shards:
+            self._shards.popitem()[1].close(refusal)
 
     def _await_ready(self, opened: Opened) -> None:
         if shard := self._shards.get(opened.listing):

@@ -30,6 +30,7 @@ class SharedJobs(JobQueue):
         super().__init__(pool)
         self._shard, self._replica = shard, shard.replica
         self._is_reporting, self._retry_at = False, 0.0
+        self._shown: set[str] = set()  # The jobs that get a note. An automatic one does once it has the turn.
 
     @property
     def is_busy(self) -> bool:
@@ -48,7 +49,7 @@ class SharedJobs(JobQueue):
                 first = job.id
             if first != job.id:
                 return _SharedJob(first, self)
-            job.on_end = partial(self._report_end, job)
+            self._show(job)
         try:
             self._enqueue(job)
         except Error:
@@ -69,7 +70,7 @@ class SharedJobs(JobQueue):
         try:
             with self._shard.keeper.turn() as is_ours:
                 if is_ours:
-                    job.on_end = partial(self._report_end, job)
+                    self._show(job)
                     return work()
         except Error as error:
             self._retry_at = time.monotonic() + RETRY_SECONDS / 10 * (not isinstance(error, Cancelled))
@@ -77,6 +78,10 @@ class SharedJobs(JobQueue):
         with self._lock:
             self._known = [known for known in self._known if known is not job]
         raise Cancelled("another server has done this work, or is doing it")
+
+    def _show(self, job: LocalJob[Any]) -> None:
+        self._shown.add(job.id)
+        job.on_end = partial(self._report_end, job)
 
     def _keep_reporting(self) -> None:
         with self._lock:
@@ -99,7 +104,7 @@ class SharedJobs(JobQueue):
                     job.cancel()
 
     def _progress(self, notes: Notes) -> Notes:
-        going = [job for job in self.active() if not job.status().ended_at]
+        going = [job for job in self.active() if job.id in self._shown and not job.status().ended_at]
         return {key: note for job in going for key, note in _noted(job).items() if _is_news(note, notes.get(key))}
 
     def _report_end(self, job: LocalJob[Any], outcome: Any) -> None:
@@ -109,6 +114,7 @@ class SharedJobs(JobQueue):
             forgotten = {kind + key: None for key in over[: 1 - REMEMBERED] for kind in (_JOB, _CANCEL)}
             return {**forgotten, **_noted(job, outcome), _CANCEL + job.id: None}
 
+        self._shown.discard(job.id)
         with suppress(Error), progress.watched_by(None):
             self._replica.change_notes(ended)
 

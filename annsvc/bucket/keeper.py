@@ -44,6 +44,7 @@ class Keeper:
         self._on_checkpoint = on_checkpoint
         self._log, self._holder = replica.log, 0  # The thread that has the turn.
         self._began_on = 0  # The checkpoint that its work is based on.
+        self._published: tuple[Checkpoint | None, list[object]] = None, []  # A checkpoint, and its index's essence.
         self.has_damage = False
 
     @property
@@ -132,7 +133,9 @@ class Keeper:
     def _index_differs(self) -> bool:
         with self._opener.unnoticed() as state:
             ours = state.snapshot.record, state.snapshot.previous
-        return list(map(_essence, ours)) != list(map(_essence, Content.of(self._latest).records))
+        if self._published[0] is not (latest := self._latest):
+            self._published = latest, list(map(_essence, Content.of(latest).records))
+        return list(map(_essence, ours)) != self._published[1]
 
     def checkpoint_wait(self) -> float | None:
         """The seconds until a checkpoint is due, if one will be with no more writes."""

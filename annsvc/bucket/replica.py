@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from annsvc.bucket.bucket import SILENT_SECONDS
 from annsvc.bucket.follower import Follower, Machine, Proposal
 from annsvc.bucket.ledger import Call
 from annsvc.bucket.log import Log
@@ -21,6 +22,7 @@ logger = logging.getLogger("annsvc")
 Notes = Mapping[str, Any]
 _STEP_SECONDS = 0.05
 _RETRY_SECONDS = 0.25
+_CLIENTS_WAIT_SECONDS = SILENT_SECONDS + 1  # After that, a client does better to ask another server.
 
 
 class Replica:
@@ -51,9 +53,9 @@ class Replica:
     @property
     def problem(self) -> str:
         failure = self._failure
-        if failure and failure[1] > self.follower.checked_at and not isinstance(failure[0], Unavailable):
-            return str(failure[0])
-        return (problem := self.log.bucket.problem) and f"writes fail and reads may be stale, because {problem}"
+        if problem := self.log.bucket.problem:
+            return f"writes fail and reads may be stale, because {problem}"
+        return str(failure[0]) if failure and failure[1] > self.follower.checked_at else ""
 
     @contextmanager
     def exclusively(self) -> Iterator[Follower]:
@@ -84,7 +86,7 @@ class Replica:
             self._wait(demand, now, now - allowed, position)  # Asking early keeps steady readers from ever waiting.
 
     def _wait(self, demand: Consistency | None, now: float, since: float, position: int) -> None:
-        follower = self.follower
+        follower, waiting_since = self.follower, time.monotonic()
         self._owner.check()
         with self._refreshed:
             if not self._is_refreshing or follower.checked_at < since or follower.ledger.position < position:
@@ -101,6 +103,8 @@ class Replica:
                     return self._note_stale(demand)
                 if failure or (self.has_copy and self.log.bucket.problem):
                     raise Unavailable(f"this server cannot catch up: {failure or self.log.bucket.problem}")
+                if demand and time.monotonic() - waiting_since > _CLIENTS_WAIT_SECONDS:
+                    raise Unavailable("this server is still catching up with the bucket; try again")
                 self._refreshed.wait(_STEP_SECONDS)
                 progress.checkpoint()
 

@@ -21,7 +21,7 @@ from annsvc.errors import Cancelled, DataLoss, Error, NotFound, Unavailable
 from annsvc.inputs.documents import RowParts
 from annsvc.runtime import progress, threads
 from annsvc.shard import segments
-from annsvc.shard.generation import Generation, Record
+from annsvc.shard.generation import Generation
 from annsvc.shard.local import LocalShard
 from annsvc.shard.protocol import WRITES, Report, ShardData, Status
 from annsvc.shard.snapshot import Snapshot
@@ -47,7 +47,6 @@ class ReplicaShard(LocalShard):
         )
         self._writer, self._backoff = writer.Writer(schema.name, self.replica, self.opener), Backoff(schema.name)
         self._is_keeping = self._is_closed = self._is_dropped = False
-        self._watched_record: Record | None = None
 
     def open(self) -> Schema:
         self._fresh(super().open)
@@ -62,6 +61,7 @@ class ReplicaShard(LocalShard):
             return read(*arguments)
         except DataLoss as error:
             self._mend(error)
+        self.replica.catch_up()
         return read(*arguments)
 
     def _mend(self, error: DataLoss) -> None:
@@ -104,17 +104,16 @@ class ReplicaShard(LocalShard):
 
     def _status(self, state: State, snapshot: Snapshot) -> Status:
         status = super()._status(state, snapshot)
-        if (status.damaged or status.lost or state.repairs) and not self.keeper.has_damage:
+        if status.damaged or status.lost or state.repairs:
             self.keeper.has_damage = True
-            self._watch()
-        if status.current is not self._watched_record:  # A new index may call for a checkpoint.
-            self._watched_record = status.current
-            self._watch()
+        self._watch()  # A shard that is in use may need a checkpoint, or have missed one while it was closed.
         return replace(status, loading=True) if writer.is_loading(self.replica.notes) else status
 
     def await_index(self, seconds: float = _ADOPTING_SECONDS) -> None:
         until = time.monotonic() + seconds
-        while self.keeper.is_behind and time.monotonic() < until and not self._backoff.problems:
+        while (
+            self.keeper.is_behind and time.monotonic() < until and not (self._backoff.problems or self.replica.problem)
+        ):
             self.tick()
             progress.checkpoint()
             time.sleep(0.005)
@@ -135,7 +134,6 @@ class ReplicaShard(LocalShard):
 
     def compact(self) -> None:
         with self.keeper.turn(lambda: None):
-            self.purge()
             self.keeper.compact()
 
     def _compact_on_closing(self, state: State) -> None:

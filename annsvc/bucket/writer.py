@@ -67,6 +67,8 @@ class Writer:
                         outcomes[call] = count
                 except InvalidArgument as error:
                     outcomes[call] = error
+            # Once it is in the log, an entry that no replica can apply would stop them all.
+            state.store.check_room(sum(len(writes[call].batch or ()) for call in outcomes))
             loads = {f"{_LOAD}{writes[call].load}": time.time() for call in outcomes if writes[call].load}
             return Proposal(outcomes, loads, effects.parts_of(resolution))
 

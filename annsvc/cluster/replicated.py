@@ -20,7 +20,7 @@ from annsvc.cluster import joining, remote
 from annsvc.cluster.actor import RayShard
 from annsvc.cluster.calls import PATIENCE_SECONDS
 from annsvc.cluster.folders import Entry
-from annsvc.errors import Error, NotFound, Unavailable
+from annsvc.errors import Error, FailedPrecondition, NotFound, Unavailable
 from annsvc.runtime.consistency import DEFAULT_STALENESS
 
 _OPENING_SECONDS = 600  # A node's first shard compiles the kernels.
@@ -67,7 +67,7 @@ class ReplicatedClusterDatabase(CataloguedDatabase):
                 return
             except Unavailable as error:
                 if "cannot be opened" in str(error):
-                    raise
+                    raise FailedPrecondition(*error.args) from None
             time.sleep(0.1)
 
     def close(self) -> None:

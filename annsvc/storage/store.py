@@ -211,13 +211,16 @@ class Store:
         if batch or len(killed) or revised or settings:
             self._commit(change, batch.vectors if batch else None)
 
-    def _adding(self, batch: Batch, killed: np.ndarray) -> Change:
-        """Where an id comes twice, its last row is the live one."""
-        first, total = len(self.rows), len(self.rows) + len(batch)
-        if total > MAX_ROWS:
-            fits = self.rows.count + len(batch) <= MAX_ROWS
+    def check_room(self, added: int) -> None:
+        if len(self.rows) + added > MAX_ROWS:
+            fits = self.rows.count + added <= MAX_ROWS
             advice = "compact the collection" if fits else "move the rows to a collection with more shards"
             raise ResourceExhausted(f"one collection or shard holds at most {MAX_ROWS:,} rows, dead ones too: {advice}")
+
+    def _adding(self, batch: Batch, killed: np.ndarray) -> Change:
+        """Where an id comes twice, its last row is the live one."""
+        self.check_room(len(batch))
+        first, total = len(self.rows), len(self.rows) + len(batch)
         replaced = self.rows.rows_of(batch.ids)
         replaced = replaced[replaced >= 0]
         latest = dict(zip(batch.ids.tolist(), range(first, total), strict=True))

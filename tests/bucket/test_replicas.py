@@ -1,5 +1,6 @@
 """Several replicas of one bucket, in this process."""
 
+import errno
 import random
 import subprocess
 import sys
@@ -13,6 +14,7 @@ import annsvc
 from annsvc.bucket import keeper, ledger
 from annsvc.index.layout import Index
 from annsvc.runtime.consistency import Consistency, demanding, new_call
+from annsvc.storage.journal import Journal
 from tests.support.buckets import contents, objects_of
 from tests.support.oracle import clustered, eventually
 
@@ -209,6 +211,38 @@ def test_a_reindex_that_cannot_be_published_changes_nothing(replica, monkeypatch
         items.reindex("pca", 8)
     db.objects.is_cut = False
     eventually(lambda: items.count() and items.info().index is None)
+
+
+def test_a_replica_whose_disk_is_full_sends_its_clients_elsewhere_and_loses_nothing(replica, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    items = filled(replica(), 5)
+    with monkeypatch.context() as patch:
+        patch.setattr(Journal, "append", full)
+        with pytest.raises(annsvc.Unavailable, match=r"cache cannot be written.*may yet be stored"):
+            items.delete([0])
+        with pytest.warns(annsvc.StaleWarning):
+            assert (items.count(), "disk is full" in items.info().problem) == (5, True)
+    assert items.count() == 4
+
+
+def test_one_replica_does_not_undo_the_effort_that_anothers_queries_need(replica):
+    """The queries of one are far harder than those of the other."""
+    rows, rng = clustered(6000, 32), np.random.default_rng(0)
+    easy = replica(max_staleness=0.2).create_collection("items", 32)
+    easy.upsert(np.arange(6000), rows)
+    tuned = easy.reindex("pca", 8, queries=rows[:600] + rng.normal(size=(600, 32)) * 0.01, target_recall=0.9).width
+    hard = replica(max_staleness=0.2).collection("items")
+
+    def both_ask():
+        easy.query(rows[rng.integers(6000, size=64)] + rng.normal(size=(64, 32)) * 0.01)
+        hard.query(rng.normal(size=(64, 32)) * rows.std())
+        return easy.info()
+
+    raised = eventually(lambda: (info := both_ask()).index.width > tuned and info, 240)
+    last = eventually(lambda: (info := both_ask()).live_queries >= 900 and info, 240)
+    assert last.index.width >= 0.8 * raised.index.width
 
 
 def test_idle_collections_cause_no_requests(replica):
