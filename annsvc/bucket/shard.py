@@ -179,8 +179,11 @@ class ReplicaShard(LocalShard):
         def work() -> None:
             if self.keeper.is_behind:
                 return self.keeper.adopt()
-            with self.keeper.turn():
-                pass
+            try:
+                with self.keeper.turn():
+                    pass
+            except DataLoss as error:
+                self._mend(error)
 
         try:
             with progress.watched_by(_UntilClosed(self)), threads.yielding():

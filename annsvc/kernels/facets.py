@@ -10,7 +10,7 @@ import numpy as np
 
 from annsvc.kernels import simd
 from annsvc.kernels.jit import RowList, inline, typed_kernel
-from annsvc.kernels.postings import PackedColumn, PackedRun, _keys_before, _member, _order, _rank
+from annsvc.kernels.postings import PackedColumn, PackedRun, compare_keys, keys_before, member_place, rank_in
 
 _AHEAD = 16  # The rows whose entries are sent for before they are needed.
 
@@ -33,7 +33,7 @@ def _tally(run: PackedRun, first: int, place: int, count: int, table: np.ndarray
     at: Any = np.intp(place) if is_single else ~np.intp(reverse[place])
     while reverse[at + keys] >= 0:
         if count:
-            _add(table, first + _rank(offsets, reverse[at + keys]) - 1, count)
+            _add(table, first + rank_in(offsets, reverse[at + keys]) - 1, count)
         keys += 1
         if is_single:
             break
@@ -52,7 +52,7 @@ def _tally_rows(column: PackedColumn, rows: np.ndarray, count: int, table: np.nd
             simd.prefetch(np.intp(reverse.ctypes.data) + 4 * max(listed, 0))
         if at < 0:
             continue
-        place = _member(rows[at], covered, members, hints)
+        place = member_place(rows[at], covered, members, hints)
         run, first = recent if place >= 0 else base, len(base.ends) - 1 if place >= 0 else 0
         keys += _tally(run, first, place if place >= 0 else rows[at], count, table)
     return keys
@@ -73,8 +73,8 @@ def _fold(column: PackedColumn, table: np.ndarray) -> None:
     for slot in range(len(table)):
         if table[slot, 0] >= len(ends) and table[slot, 1]:
             own, start, stop = _key(column, table[slot, 0] - 1)
-            at = _keys_before(heap, ends, own, start, stop)
-            if at < len(ends) - 1 and _order(heap, ends[at], ends[at + 1], own, start, stop) == 0:
+            at = keys_before(heap, ends, own, start, stop)
+            if at < len(ends) - 1 and compare_keys(heap, ends[at], ends[at + 1], own, start, stop) == 0:
                 _add(table, at, table[slot, 1])
                 table[slot, 1] = 0
 
@@ -87,7 +87,7 @@ def _leads(column: PackedColumn, table: np.ndarray, one: int, other: int) -> boo
         return table[one, 0] < table[other, 0]
     left, left_at, left_end = _key(column, table[one, 0] - 1)
     right, right_at, right_end = _key(column, table[other, 0] - 1)
-    return _order(left, left_at, left_end, right, right_at, right_end) < 0
+    return compare_keys(left, left_at, left_end, right, right_at, right_end) < 0
 
 
 @inline
@@ -118,7 +118,7 @@ def commonest(column: PackedColumn, rows: RowList, are_left_out: bool, least: in
         for number in range(keys):
             run, own = base if number < olds else recent, number if number < olds else number - olds
             _add(table, number, run.offsets[own + 1] - run.offsets[own])
-        for row in column.members[: _rank(column.members, column.covered - 1)]:
+        for row in column.members[: rank_in(column.members, column.covered - 1)]:
             _tally(base, 0, row, -1, table)
     _fold(column, table)
     slots, size = np.empty(len(table), np.int64), 0

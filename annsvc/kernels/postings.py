@@ -45,7 +45,7 @@ class PackedColumn(Struct):
 
 
 @inline
-def _order(left: np.ndarray, left_at: int, left_end: int, right: Any, right_at: int, right_end: int) -> Any:
+def compare_keys(left: np.ndarray, left_at: int, left_end: int, right: Any, right_at: int, right_end: int) -> Any:
     """Negative, zero or positive, as the left key sorts before, with or after the right one."""
     for at in range(min(left_end - left_at, right_end - right_at)):
         difference = np.intp(left[np.uintp(left_at + at)]) - np.intp(right[np.uintp(right_at + at)])
@@ -55,7 +55,7 @@ def _order(left: np.ndarray, left_at: int, left_end: int, right: Any, right_at: 
 
 
 @inline
-def _keys_before(heap: np.ndarray, ends: np.ndarray, bounds: bytes, start: int, stop: int) -> int:
+def keys_before(heap: np.ndarray, ends: np.ndarray, bounds: bytes, start: int, stop: int) -> int:
     low, high = 0, len(ends) - 1
     usual = len(heap) / max(high, 1)  # Keys are mostly of one length, so a key can be fetched before its end is known.
     while low < high:
@@ -64,7 +64,7 @@ def _keys_before(heap: np.ndarray, ends: np.ndarray, bounds: bytes, start: int, 
             ahead = low + ((high - low) * eighths >> 3)
             simd.prefetch(np.intp(ends.ctypes.data) + 8 * ahead)
             simd.prefetch(np.intp(heap.ctypes.data) + np.intp(usual * ahead))
-        if _order(heap, ends[middle], ends[middle + 1], bounds, start, stop) < 0:
+        if compare_keys(heap, ends[middle], ends[middle + 1], bounds, start, stop) < 0:
             low = middle + 1
         else:
             high = middle
@@ -72,7 +72,7 @@ def _keys_before(heap: np.ndarray, ends: np.ndarray, bounds: bytes, start: int, 
 
 
 @inline
-def _rank(ascending: np.ndarray, value: int) -> Any:
+def rank_in(ascending: np.ndarray, value: int) -> Any:
     """How many are at most `value`. It has no branch to mispredict."""
     first, size = np.uintp(0), np.uintp(len(ascending))
     while size > 1:
@@ -86,14 +86,14 @@ def _rank(ascending: np.ndarray, value: int) -> Any:
 def span_of(run: PackedRun, keys: bytes, start: int, stop: int) -> tuple[Any, Any]:
     """Where the entries of the key `keys[start:stop]` begin and end, or would if the run had it."""
     heap, ends = run.heap, run.ends
-    at = _keys_before(heap, ends, keys, start, stop)
-    is_there = at < len(ends) - 1 and _order(heap, ends[at], ends[at + 1], keys, start, stop) == 0
+    at = keys_before(heap, ends, keys, start, stop)
+    is_there = at < len(ends) - 1 and compare_keys(heap, ends[at], ends[at + 1], keys, start, stop) == 0
     return run.offsets[at], run.offsets[at + is_there]
 
 
 @inline
 def is_inside(edges: np.ndarray, entry: int) -> bool:
-    return _rank(edges, entry) & 1 == 1
+    return rank_in(edges, entry) & 1 == 1
 
 
 @inline
@@ -101,19 +101,19 @@ def _first_inside(reverse: np.ndarray, place: int, edges: np.ndarray) -> Any:
     """The first of a row's entries that is inside, or -1."""
     entry = np.intp(reverse[np.uintp(place)])
     if entry >= 0:
-        return entry | ((_rank(edges, entry) & 1) - 1)
+        return entry | ((rank_in(edges, entry) & 1) - 1)
     at = ~entry
-    while reverse[at] >= 0 and not _rank(edges, reverse[at]) & 1:
+    while reverse[at] >= 0 and not rank_in(edges, reverse[at]) & 1:
         at += 1
     return np.intp(reverse[at])
 
 
 @inline
-def _member(row: int, covered: int, members: np.ndarray, hints: np.ndarray) -> int:
+def member_place(row: int, covered: int, members: np.ndarray, hints: np.ndarray) -> int:
     """The row's place among the members, or -1. The hints, a hash of the changed rows, spare most searches."""
     if row < covered and not hints[np.uintp(row & (len(hints) - 1))]:
         return -1
-    place = _rank(members, row) - 1
+    place = rank_in(members, row) - 1
     return place if place >= 0 and members[place] == row else -1
 
 
@@ -136,7 +136,7 @@ def branch(
     for at in range(len(rows)):
         simd.prefetch(np.intp(reverse.ctypes.data) + 4 * rows[min(at + _AHEAD, len(rows) - 1)])
         if places[at] == here:
-            place = _member(rows[at], covered, members, hints)
+            place = member_place(rows[at], covered, members, hints)
             first = _first_inside(reverse, rows[at], old) if place < 0 else _first_inside(recent_reverse, place, new)
             places[at] = outside if first < 0 else inside
 
@@ -205,7 +205,7 @@ def list_rows(
         met, unique = np.zeros(words, np.uint64), 64 * words > covered
         for entry in entries:
             row = found[np.uintp(count)] = rows[np.uintp(entry)]
-            if _member(row, covered, members, hints) >= 0:
+            if member_place(row, covered, members, hints) >= 0:
                 continue
             if hashed:
                 count += _is_new(met, row) or (not unique and _first_inside(reverse, row, old) == entry)
@@ -214,7 +214,7 @@ def list_rows(
     rows, reverse = column.recent.rows, column.recent.reverse
     for entry in found[count : count + list_entries(new, len(rows), negated, stride, found[count:])]:
         row = found[np.uintp(count)] = rows[np.uintp(entry)]
-        count += _stands_for_row(entry, reverse, _member(row, covered, members, hints), new, negated)
+        count += _stands_for_row(entry, reverse, member_place(row, covered, members, hints), new, negated)
     return count
 
 
@@ -260,7 +260,7 @@ def merge(
         if old == olds or new == news:
             order = 1 if old == olds else -1
         else:
-            order = _order(heap, ends[old], ends[old + 1], new_heap, new_ends[new], new_ends[new + 1])
+            order = compare_keys(heap, ends[old], ends[old + 1], new_heap, new_ends[new], new_ends[new + 1])
         source, start, stop = heap, 0, 0
         if order <= 0:
             for entry in range(offsets[old], offsets[old + 1]):

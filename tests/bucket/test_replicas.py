@@ -105,9 +105,9 @@ def test_a_read_waits_for_its_callers_position_and_otherwise_only_for_its_stalen
         assert theirs.count() == 3
 
 
-@pytest.mark.parametrize("name", [new_call(), "an idempotency key"])
+@pytest.mark.parametrize("name", [new_call, lambda: "an idempotency key"], ids=["stamped", "foreign"])
 def test_a_write_that_is_repeated_late_changes_nothing_and_gets_the_same_answer(replica, name):
-    first, second = filled(replica(), 5), replica().collection("items")
+    first, second, name = filled(replica(), 5), replica().collection("items"), name()
     for items in (first, second, None):
         items = items or (second.compact() and replica().collection("items"))  # It knows them from a checkpoint.
         with demanding(Consistency(call=name)):
