@@ -3,6 +3,7 @@
 import os
 import re
 import secrets
+import time
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -18,6 +19,7 @@ from annsvc.storage import files
 _SCHEMES = ("s3", "gs", "az", "file")
 LARGE_BYTES = 1 << 20
 _PART_BYTES = 64 << 20
+_RETRY_SECONDS = 3
 _CLIENT_OPTIONS = ("ALLOW_HTTP", "PROXY_URL", "PROXY_CA_CERTIFICATE", "PROXY_EXCLUDES")
 _SECRET_NAMES = re.compile(r"^(AWS|AZURE|GOOGLE)_.*(KEY|SECRET|TOKEN|SAS|PASSWORD|PROXY_URL)")
 
@@ -71,7 +73,7 @@ class CloudObjects:
             # Hashing every byte at both ends slows a load, and each object carries a checksum of its own.
             config={"unsigned_payload": True} if self._url.startswith("s3:") else None,
             client_options={"connect_timeout": "3s", "timeout": "600s", **options, **_client_variables()},
-            retry_config={"backoff": backoff, "max_retries": 4, "retry_timeout": timedelta(seconds=3)},
+            retry_config={"backoff": backoff, "max_retries": 4, "retry_timeout": timedelta(seconds=_RETRY_SECONDS)},
         )
 
     @contextmanager
@@ -108,6 +110,18 @@ class CloudObjects:
             self._for(data).put(key, data, chunk_size=_PART_BYTES, max_concurrency=4)
 
     def put_if(self, key: str, data: bytes, version: Any) -> bool:
+        """`obstore` does not repeat this after a broken connection, which is how MinIO often ends a put that lost."""
+        until = time.monotonic() + _RETRY_SECONDS
+        for pause in (0, 0.02, 0.1, 0.3):
+            try:
+                return self._put_if(key, data, version)
+            except Unavailable:
+                if time.monotonic() > until:
+                    raise
+            time.sleep(pause)
+        return self._put_if(key, data, version)
+
+    def _put_if(self, key: str, data: bytes, version: Any) -> bool:
         with self._typed_errors(), suppress(self._failures.AlreadyExistsError, self._failures.PreconditionError):
             self._for(data).put(key, data, mode=version or "create", use_multipart=False)
             return True

@@ -1,11 +1,13 @@
 """Several shards change generation and settings together, or not at all."""
 
+from dataclasses import replace
+
 import pytest
 
 import annsvc
 from annsvc.engine.settings import CollectionSettings
 from annsvc.shard.local_view import LocalView
-from annsvc.types import Settings
+from annsvc.types import DEFAULT_SETTINGS
 from tests.support.oracle import clustered, eventually
 from tests.support.shards import ShardedDatabase
 from tests.support.workload import without_maintenance
@@ -74,4 +76,4 @@ def test_a_shard_that_a_crash_left_with_other_settings_is_brought_back(tmp_path)
     with annsvc.open(tmp_path / "shard2") as alone:
         alone.collection("items").configure(text_field="title", keep_queries=False)
     with ShardedDatabase(tmp_path) as db:
-        eventually(lambda: settings(db.collection("items")) == [Settings(False, True, "body")] * 3)
+        eventually(lambda: settings(db.collection("items")) == [replace(DEFAULT_SETTINGS, text_field="body")] * 3)

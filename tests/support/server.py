@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -67,7 +68,13 @@ def running_server(data, *args, env=None, cwd=None):
     """
     command = [sys.executable, "-m", "annsvc", "serve", "--data", data, "--listen", "127.0.0.1:0", *args]
     with tempfile.TemporaryDirectory() as folder, open(Path(folder, "log"), "w") as log:
-        process = subprocess.Popen(list(map(str, command)), cwd=cwd, env=environment(env), stdout=log, stderr=log)
+        process = subprocess.Popen(
+            list(map(str, command)),
+            cwd=cwd,
+            env=environment({"PYTHONFAULTHANDLER": 1, **(env or {})}),
+            stdout=log,
+            stderr=log,
+        )
         server = Server(process, Path(log.name))
         try:
             server.address = server.wait_for("serving")["address"]
@@ -76,5 +83,9 @@ def running_server(data, *args, env=None, cwd=None):
             process.terminate()
             try:
                 process.wait(40)
+            except subprocess.TimeoutExpired:
+                process.send_signal(signal.SIGABRT)  # It then logs where each thread is.
+                process.wait(10)
+                raise RuntimeError(f"the server did not stop:\n{server.log()[-20_000:]}") from None
             finally:
                 server.kill()
