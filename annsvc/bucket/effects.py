@@ -49,9 +49,12 @@ def pack_batch(batch: Batch) -> Sequence[Part]:
     return vectors, _pack_ids(batch.ids), _pack_strings(batch.metadata or ())
 
 
+def unpack_vectors(part: Part, schema: Schema) -> np.ndarray:
+    return np.require(np.frombuffer(part, "<f4"), requirements="A").reshape(-1, schema.dim)
+
+
 def unpack_batch(parts: Sequence[Part], schema: Schema) -> Batch:
-    vectors = np.require(np.frombuffer(parts[0], "<f4"), requirements="A").reshape(-1, schema.dim)
-    return Batch(_unpack_ids(parts[1], schema), vectors, _unpack_strings(parts[2]) or None)
+    return Batch(_unpack_ids(parts[1], schema), unpack_vectors(parts[0], schema), _unpack_strings(parts[2]) or None)
 
 
 def pack_texts(texts: Iterable[bytes]) -> bytes:

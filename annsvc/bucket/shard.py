@@ -177,12 +177,16 @@ class ReplicaShard(LocalShard):
 
     def _keep(self) -> None:
         def work() -> None:
-            if self.keeper.is_behind:
-                return self.keeper.adopt()
             try:
+                if self.keeper.is_behind:
+                    return self.keeper.adopt()
                 with self.keeper.turn():
                     pass
-            except DataLoss as error:
+            except Error as error:
+                if self._is_closed:
+                    return
+                if not isinstance(error, DataLoss):
+                    raise
                 self._mend(error)
 
         try:

@@ -1,18 +1,24 @@
 """A shard's writes on their way to its log. Those that wait together share an entry."""
 
+import threading
 import time
 import zlib
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
 from functools import partial
 
 from annsvc.bucket import effects
 from annsvc.bucket.follower import Proposal
+from annsvc.bucket.framing import Part
 from annsvc.bucket.ledger import Call
+from annsvc.bucket.objects import LARGE_BYTES
 from annsvc.bucket.replica import Notes, Replica
 from annsvc.errors import Error, InvalidArgument, NotFound, Unavailable
 from annsvc.inputs.rows import to_json
 from annsvc.runtime import consistency
 from annsvc.shard.local import STALLED_SECONDS
 from annsvc.shard.opener import Opener
+from annsvc.shard.state import State
 from annsvc.shard.write_queue import Waiting, WriteQueue
 from annsvc.shard.writes import Resolution, Write
 
@@ -48,14 +54,15 @@ class Writer:
                 group.append(other)
         writes = dict(waiting.content for waiting in group)
         try:
-            outcomes = self._replica.commit(list(writes), partial(self._propose, writes))
+            with ExitStack() as after:
+                outcomes = self._replica.commit(list(writes), partial(self._propose, writes, after))
         except Unavailable as error:  # Else each would wait as long again to learn the same.
             outcomes = {call: Unavailable(*error.args) for call in writes}
         for waiting in group:
             waiting.outcome = outcomes.get(waiting.content[0])
         self._crowd, self._seconds = len(self._queue.waiting), min(time.monotonic() - started, 1)
 
-    def _propose(self, writes: dict[Call, Write], calls: list[Call]) -> Proposal:
+    def _propose(self, writes: dict[Call, Write], after: ExitStack, calls: list[Call]) -> Proposal:
         if DROPPED in self._replica.notes:
             return Proposal({call: NotFound(f'collection "{self._name}" was dropped') for call in calls})
         outcomes: dict[Call, int | Error] = {}
@@ -70,7 +77,11 @@ class Writer:
             # Once it is in the log, an entry that no replica can apply would stop them all.
             state.store.check_room(sum(len(writes[call].batch or ()) for call in outcomes))
             loads = {f"{_LOAD}{writes[call].load}": time.time() for call in outcomes if writes[call].load}
-            return Proposal(outcomes, loads, effects.parts_of(resolution))
+            parts = effects.parts_of(resolution)
+            if parts and len(parts[0]) > LARGE_BYTES:  # The cache's disk then works while the bucket does.
+                (thread := threading.Thread(target=_write_ahead, args=(state, parts), name="annsvc-cache")).start()
+                after.callback(thread.join)
+            return Proposal(outcomes, loads, parts)
 
     def end_load(self, load: str) -> None:
         def ended(notes: Notes) -> Notes:
@@ -79,6 +90,11 @@ class Writer:
 
         if _LOAD + load in self._replica.notes:
             self._replica.change_notes(ended)
+
+
+def _write_ahead(state: State, parts: Sequence[Part]) -> None:
+    with suppress(Error), state.writing() as store:  # The commit meets any failure again.
+        store.write_ahead(effects.unpack_vectors(parts[0], state.schema))
 
 
 def _digest(write: Write) -> int:

@@ -24,8 +24,8 @@ import numpy as np
 
 from annsvc.errors import Error, InvalidArgument, ResourceExhausted, Unavailable
 from annsvc.rpc import demands
-from annsvc.runtime import progress, threads
-from annsvc.runtime.consistency import Consistency, demanding
+from annsvc.runtime import consistency, progress, threads
+from annsvc.runtime.consistency import Consistency
 from annsvc.types import Neighbors
 
 _log = logging.getLogger("annsvc")
@@ -233,8 +233,11 @@ def _outcomes_on_replica(search: Search, batch: list[_Query]) -> list[Neighbors 
     """The batch runs under the strictest of its demands. If that is out of reach, each position is tried apart."""
     members = [query.demand for query in batch if query.demand]
     together = members[0] if len(members) == 1 else demands.strictest(members)
-    with demanding(together):
+    token = consistency.current.set(together)  # As `demanding`, which a lone query would feel.
+    try:
         outcomes = _outcomes(search, batch)
+    finally:
+        consistency.current.reset(token)
     if len(members) == 1:
         return outcomes
     if isinstance(outcomes[0], Unavailable) and any(member.position != together.position for member in members):

@@ -11,6 +11,7 @@ import numpy as np
 
 from annsvc.errors import DataLoss, ResourceExhausted
 from annsvc.kernels.beam import MAX_ROWS
+from annsvc.kernels.checksum import checksums
 from annsvc.runtime import progress
 from annsvc.storage import files, records
 from annsvc.storage.fields import Fields
@@ -55,6 +56,7 @@ class Store:
 
     def _load(self) -> None:
         self._originals, self._journal = Originals(self.folder, self._schema.dim), self._open_journal(self.folder)
+        self._written_ahead: np.ndarray | None = None  # The checksums of the vectors that follow the last row.
         replay = Replay(self._journal.commits())
         if self._journal.end < high_water_mark(self._originals.file):
             raise DataLoss("committed writes are missing from the end of the damaged journal")
@@ -211,6 +213,13 @@ class Store:
         if batch or len(killed) or revised or settings:
             self._commit(change, batch.vectors if batch else None)
 
+    def write_ahead(self, vectors: np.ndarray) -> None:
+        """Write these where the next rows go. If the next commit adds just these, it need not write them again."""
+        self._journal.sync()
+        self._written_ahead = None
+        self._originals.write(len(self.rows), vectors)
+        self._written_ahead = checksums(vectors.view(np.uint32))
+
     def check_room(self, added: int) -> None:
         if len(self.rows) + added > MAX_ROWS:
             fits = self.rows.count + added <= MAX_ROWS
@@ -243,11 +252,13 @@ class Store:
         self._in_doubt = True
         try:
             if new_vectors is not None:
-                self._originals.write(first, new_vectors)
+                ahead, self._written_ahead = self._written_ahead, None
+                if ahead is None or not np.array_equal(ahead, change.checksums ^ id_checksums(change.ids)):
+                    self._originals.write(first, new_vectors)
                 vectors = self._originals.view(first + len(new_vectors))
             header = self._journal.append(change, first)
         except OSError:
-            self._in_doubt = False
+            self._in_doubt, self._written_ahead = False, None
             with suppress(OSError):
                 self._journal.sync()
                 self._originals.release(first)

@@ -86,7 +86,7 @@ def queries(bench: Bench) -> None:
                 )
 
         for threads in (1, 8):
-            times = measure.in_turns({at: partial(ask, items, threads) for at, items in enumerate(handles)}, 21)
+            times = measure.in_turns({at: partial(ask, items, threads) for at, items in enumerate(handles)}, 15)
             print(
                 f"{threads} caller(s): {1000 / times[0]:,.0f} queries a second, and {1000 / times[1]:,.0f} on a replica"
             )

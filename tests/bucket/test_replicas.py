@@ -80,6 +80,17 @@ def test_writers_on_every_replica_leave_whole_documents(replica):
     assert [items.count() for items in handles] == [6] * 3
 
 
+def test_large_writes_that_lose_a_race_still_store_their_own_vectors(replica):
+    """Their vectors are written to the cache while the commit is under way."""
+    handles = [replica(max_staleness=3600).create_collection("items", 512, exist_ok=True) for _ in range(2)]
+    rows = np.random.default_rng(0).normal(size=(6, 600, 512)).astype(np.float32)
+    for turn, batch in enumerate(rows):
+        handles[turn % 2].upsert(600 * turn + np.arange(600), batch)
+    assert (handles[1].check().repairs, handles[0].check().repairs) == ((), ())
+    for items in handles:
+        np.testing.assert_array_equal(items.get(np.arange(3600)).vectors, rows.reshape(-1, 512))
+
+
 def test_processes_share_a_database_and_a_cache_folder(tmp_path, url):
     program = f"""if True:
         import sys, annsvc
