@@ -9,13 +9,13 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from annsvc.bucket.objects import LARGE_BYTES, Object, Objects
+from annsvc.bucket.objects import LARGE_BYTES, PROBES, Object, Objects
 from annsvc.errors import FailedPrecondition, Unavailable
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 SILENT_SECONDS = 2.0  # A store that has not answered a small request for so long counts as unreachable.
-_THREADS, _RACERS, _RACES = 32, 4, 3
+_THREADS, _RACERS, _RACES = 32, 3, 3
 
 
 @dataclass
@@ -86,7 +86,7 @@ class Bucket:
         """Refuse a store that ignores the condition of a put, or tests it without a lock."""
         if self._is_trusted:
             return
-        keys = [f"probes/{secrets.token_hex(8)}" for _ in range(_RACES)]
+        keys = [f"{PROBES}{secrets.token_hex(8)}" for _ in range(_RACES)]
         created = self._race(keys, [None] * _RACES)
         replaced = self._race(keys, [found and found.version for found in self.map(self.get, keys)])
         self.delete(keys)

@@ -17,6 +17,8 @@ from annsvc.runtime import progress
 
 _LIST_SECONDS = 60  # After so long away, the end of the log is found by listing, which shows a gap of any length.
 _LOSSES_TO_QUEUE = 2
+# Others wait for a server in the queue for three times as long as its attempt took, within these. It may have died.
+_PATIENCE_SECONDS, _SLOWEST_BYTES_A_SECOND = 1.5, 10 << 20
 _QUEUE_ENTRIES = 16  # A place in the queue that has waited for so many commits belongs to a server that has gone.
 
 
@@ -102,7 +104,7 @@ class Follower:
 
     def commit(self, calls: Sequence[Call], propose: Callable[[list[Call]], Proposal]) -> dict[Call, Any]:
         """The outcomes of the first call and any others that shared its entry. `propose` resolves those it is given."""
-        started, losses, seconds = time.monotonic(), 0, 0.0
+        started, losses = time.monotonic(), 0
         if not self.is_started or started - self.checked_at > _LIST_SECONDS:
             self.follow()
         while True:
@@ -122,10 +124,11 @@ class Follower:
                 self.log.bucket.meter.conflicts += 1
                 losses += 1
             self.follow(contended=True)
-            seconds = max(seconds, time.monotonic() - attempted)
+            progress.checkpoint()
             is_contended = any(place[1] >= self.ledger.position - _QUEUE_ENTRIES for place in self.log.last_root.queue)
             if losses >= (1 if is_contended else _LOSSES_TO_QUEUE) and self.ledger.settled(calls[0]) is None:
-                self._join_queue(seconds)
+                most = _PATIENCE_SECONDS + sum(map(len, proposal.parts)) / _SLOWEST_BYTES_A_SECOND
+                self._join_queue(min(3 * (time.monotonic() - attempted), most))
 
     def _append(self, proposal: Proposal) -> bool:
         ledger, attempted = self.ledger, time.monotonic()
@@ -147,13 +150,13 @@ class Follower:
         oldest = self.ledger.position - _QUEUE_ENTRIES
         return [place for place in root.queue if place[1] >= max(oldest, self._served.get(place[0], 0))]
 
-    def _join_queue(self, seconds: float) -> None:
+    def _join_queue(self, patience: float) -> None:
         """A server that wins is ready for the next number before a loser is. So it could win for ever."""
 
         def joined(root: Root) -> Root:
             if any(place[0] == self._name for place in self._queue(root)):
                 return root
-            return replace(root, queue=[*self._queue(root), [self._name, self.ledger.position, 3 * seconds]])
+            return replace(root, queue=[*self._queue(root), [self._name, self.ledger.position, patience]])
 
         if joined(self.log.last_root) != self.log.last_root:
             with suppress(Unavailable):
@@ -165,7 +168,7 @@ class Follower:
             name, joined_at, patience = queue[0]
             if name != first:
                 since, first = time.monotonic(), name
-            elif time.monotonic() - since > min(patience, 30):
+            elif time.monotonic() - since > patience:
                 self._served[name] = joined_at + 1
                 continue
             progress.checkpoint()

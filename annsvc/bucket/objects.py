@@ -18,6 +18,7 @@ from annsvc.storage import files
 
 _SCHEMES = ("s3", "gs", "az", "file")
 LARGE_BYTES = 1 << 20
+PROBES = "probes/"
 _PART_BYTES = 64 << 20
 _RETRY_SECONDS = 3
 _CLIENT_OPTIONS = ("ALLOW_HTTP", "PROXY_URL", "PROXY_CA_CERTIFICATE", "PROXY_EXCLUDES")
@@ -64,6 +65,7 @@ class CloudObjects:
         self._failures = self._obstore.exceptions
         with self._typed_errors():
             self._quick, self._patient = self._store({"read_timeout": "5s"}), self._store({})
+            self._racing = self._store({"read_timeout": "30s"})  # SeaweedFS holds each loser back for a second.
 
     def _store(self, options: dict[str, str]) -> Any:
         """It gives up within seconds, since a client has other servers to try, and its own time limit."""
@@ -102,12 +104,12 @@ class CloudObjects:
             version = {name: found.meta[name] for name in ("e_tag", "version") if found.meta[name]}
             return Object(found.bytes().to_bytes(), version)
 
-    def _for(self, data: bytes) -> Any:
-        return self._patient if len(data) > LARGE_BYTES else self._quick
+    def _for(self, key: str, data: bytes) -> Any:
+        return self._racing if key.startswith(PROBES) else self._patient if len(data) > LARGE_BYTES else self._quick
 
     def put(self, key: str, data: bytes) -> None:
         with self._typed_errors():
-            self._for(data).put(key, data, chunk_size=_PART_BYTES, max_concurrency=4)
+            self._for(key, data).put(key, data, chunk_size=_PART_BYTES, max_concurrency=4)
 
     def put_if(self, key: str, data: bytes, version: Any) -> bool:
         """`obstore` does not repeat this after a broken connection, which is how MinIO often ends a put that lost."""
@@ -123,7 +125,7 @@ class CloudObjects:
 
     def _put_if(self, key: str, data: bytes, version: Any) -> bool:
         with self._typed_errors(), suppress(self._failures.AlreadyExistsError, self._failures.PreconditionError):
-            self._for(data).put(key, data, mode=version or "create", use_multipart=False)
+            self._for(key, data).put(key, data, mode=version or "create", use_multipart=False)
             return True
         return False
 

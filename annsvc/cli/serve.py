@@ -19,6 +19,7 @@ _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _ADDRESS = "127.0.0.1:50051"
 # A job's Python code would otherwise keep the GIL from a query for 5 ms at each of the query's steps.
 _SWITCH_SECONDS = 0.0002
+_SIGNAL_SECONDS = 0.1  # The system may give a signal to another thread, and then only the main one's waking handles it.
 
 
 def _option(flag: str, help: str, **details: Any) -> Callable[..., Any]:
@@ -139,7 +140,8 @@ def serve(
         _open(data, ray, replica) as database,
         server.serving(database, settings, warm_up, fronts, database.open_collections),
     ):
-        stop.wait()
+        while not stop.wait(_SIGNAL_SECONDS):
+            pass
         _on_stop_signal(lambda: os._exit(1))  # A second signal does not wait. What was acknowledged is durable.
     logging.getLogger("annsvc").info("stopped")
 

@@ -38,7 +38,7 @@ def main() -> int:
             failover.restart_store(store, load)
             failover.lose_every_cache(fleet, load)
         load.verify()
-    print(dict(load.calls), *load.wrong[:10], *load.failures[:10], sep="\n")
+    print(dict(load.calls), *load.wrong[:10], *load.failures[:10], *load.slow[:10], sep="\n")
     check("writes that were lost or undone, and wrong answers", len(load.wrong), "≤", 0)
     check("calls that failed while the store and a server were up", len(load.failures), "≤", 0)
     check("the longest of those calls, in seconds", load.longest, "≤", 5)

@@ -1,7 +1,9 @@
 """Errors, deadlines, overload, retries and draining, over a back end that does what each test tells it to."""
 
 import itertools
+import os
 import queue
+import signal
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -19,6 +21,7 @@ from annsvc.rpc.methods import SERVICE_NAME
 from annsvc.runtime import limits
 from annsvc.types import JobStatus, Rows
 from tests.rpc.support import ROW, Blocker, at_any_pace
+from tests.support.server import running_server
 
 ERRORS = [kind for kind in vars(errors).values() if isinstance(kind, type) and issubclass(kind, errors.Error)]
 
@@ -272,3 +275,11 @@ def test_a_command_waits_for_a_server_that_is_starting_and_says_so(scripted, mon
         scripted(lambda: heard.append((said.get(timeout=30), waiting.done())), listen=first.address)
         assert heard == [(f"Waiting for the server at {first.address}, which is starting.", False)]
         waiting.result(30)
+
+
+@pytest.mark.skipif(not os.path.isdir("/proc/self/task"), reason="finds a thread through /proc")
+def test_a_signal_that_another_thread_takes_still_stops_the_server(tmp_path):
+    with running_server(tmp_path) as server:
+        thread = min(set(map(int, os.listdir(f"/proc/{server.process.pid}/task"))) - {server.process.pid})
+        os.kill(thread, signal.SIGTERM)  # It goes to the process, and this thread is the first that is offered it.
+        assert server.process.wait(120) == 0

@@ -107,6 +107,7 @@ class Load:
     def __init__(self, addresses, clients=4, pause=0.02, timeout=60):
         self.addresses, self.pause, self.timeout, self.stop = addresses, pause, timeout, threading.Event()
         self.calls, self.wrong, self.failures, self.longest = Counter(), [], [], 0.0
+        self.slow = []
         self._outages = 0  # Odd while there is one.
         with annsvc.connect(addresses) as db:
             items = db.create_collection("items", DIM)
@@ -124,7 +125,10 @@ class Load:
         except Exception as error:
             failure = repr(error)
         if outages == self._outages and not outages % 2:
-            self.longest = max(self.longest, time.monotonic() - started)
+            self.longest = max(self.longest, seconds := time.monotonic() - started)
+            self.slow += [f"{step.__name__.strip('_')} took {seconds:.1f} s, from {time.time() - seconds:.1f}"] * (
+                seconds > 4
+            )
             self.failures += [failure] * bool(failure)
 
     def progress(self, calls=20):
