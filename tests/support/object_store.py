@@ -72,11 +72,13 @@ class ObjectStore:
             time.sleep(0.05)
 
     def _takes_a_put(self):
-        """SeaweedFS makes the bucket at its first put."""
+        """SeaweedFS makes the bucket at its first put, and takes a conditional one only some 15 s after it starts."""
         import obstore
 
         with suppress(Exception), mock.patch.dict(os.environ, self.variables):
-            obstore.store.from_url(f"s3://{BUCKET}", retry_config={"max_retries": 0}).put("ready", b"yes")
+            store = obstore.store.from_url(f"s3://{BUCKET}", retry_config={"max_retries": 0})
+            store.put("ready", b"yes")
+            store.put(f"ready-{secrets.token_hex(4)}", b"yes", mode="create")
             return True
         return False
 
