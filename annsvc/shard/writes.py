@@ -89,6 +89,8 @@ class Resolution:
         ) > 1 else patches
 
     def _depends_on_earlier(self, write: Write, rows: np.ndarray) -> bool:
+        if not (self.settings or self.revised or self._batches or len(self.killed)):
+            return False
         if self.settings or (write.patches and np.isin(rows, self.killed).any()):
             return True
         if self.snapshot.times.expiry and not self.revised.keys().isdisjoint(rows.tolist()):  # They may have expired.

@@ -275,8 +275,10 @@ class Store:
             self._stored_id_bytes += len(header.ids)
         if change.described:
             places, revisions = records.places(header), bisect_left(change.described, True, key=len(self.rows).__le__)
-            self._shared.places.revise(Places(*(column[:revisions] for column in places)))
-            self._shared.places.add(Places(*(column[revisions:] for column in places)))
+            if revisions:
+                self._shared.places.revise(Places(*(column[:revisions] for column in places)))
+                places = Places(*(column[revisions:] for column in places))
+            self._shared.places.add(places)
         if change.settings:
             before, self.settings = self._text_settings(), self.settings | dict(change.settings)
             if self._text_settings() != before:
