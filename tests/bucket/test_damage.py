@@ -33,7 +33,8 @@ def spoil(path, how):
     data = bytearray(path.read_bytes())
     if how == "missing":
         return path.unlink()
-    for at in random.Random(0).sample(range(len(data) * 2 // 3), 40) if how == "flipped" else ():
+    span = len(data) * 2 // 3
+    for at in random.Random(0).sample(range(span), min(40, span)) if how == "flipped" else ():
         data[at] ^= 1
     return path.write_bytes(data if how == "flipped" else data[: len(data) // 2])
 
@@ -76,7 +77,7 @@ def test_a_bad_object_is_named_and_never_skipped(replica, written, tmp_path, how
     bucket = tmp_path / "bucket"
     for path in (*objects_of(bucket, "files"), *objects_of(bucket, "root"), *objects_of(bucket, "entries")[-8:-1]):
         data = path.read_bytes()
-        spoil(path, how) if len(data) > 60 or how == "missing" else path.write_bytes(data[:-1])
+        spoil(path, how)
         with replica() as db, pytest.raises(annsvc.DataLoss, match=re.escape(str(path))):
             db.collection("items").count()
         path.write_bytes(data)
