@@ -142,14 +142,10 @@ class CataloguedDatabase(Database):
         self._owner.check()
         with self._lock:
             opening = self._opening.setdefault(listing, threading.Lock())
-        while not opening.acquire(timeout=0.05):
-            progress.checkpoint()
-        try:
+        with progress.holding(opening):
             if not ((known := self._known.get(name)) and known.listing == listing):
                 known = self._admit(self._open(listing))
             return known
-        finally:
-            opening.release()
 
     def _admit(self, opened: Opened) -> Opened:
         listing, name = opened.listing, opened.listing.schema.name

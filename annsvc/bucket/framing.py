@@ -12,9 +12,8 @@ from annsvc.errors import DataLoss, FailedPrecondition
 FORMAT_VERSION = 1
 Part = bytes | memoryview
 _MAGIC = b"annB"
-_START = struct.Struct(
-    "<4sIII"
-)  # The magic, a CRC-32 of the key and all that follows it, the version, the header's size.
+# The magic, a CRC-32 of the key and all that follows it, the version, the header's size.
+_START = struct.Struct("<4sIII")
 _CHECKED_FROM = 8
 _ALIGNMENT = 16  # Of the first part, so that vectors can be used where they lie.
 

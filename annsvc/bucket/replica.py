@@ -60,13 +60,9 @@ class Replica:
     @contextmanager
     def exclusively(self) -> Iterator[Follower]:
         self._owner.check()
-        while not self._using.acquire(timeout=_STEP_SECONDS):
-            progress.checkpoint()
-        try:
+        with progress.holding(self._using):
             self._check_open()
             yield self.follower
-        finally:
-            self._using.release()
 
     def _check_open(self) -> None:
         if self._refusal:

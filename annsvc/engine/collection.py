@@ -225,10 +225,7 @@ class EngineCollection(Collection):
         if self._only:
             return self._only.sample(where, count, seed)
         # Places are drawn among all the rows, and each shard gives as many rows as fell to it.
-        rng, ends = (
-            np.random.default_rng(seed),
-            np.cumsum(self._shards.each(lambda shard: shard.count(where))),
-        )
+        rng, ends = np.random.default_rng(seed), np.cumsum(self._shards.each(lambda shard: shard.count(where)))
         places = rng.choice(ends[-1], min(count, ends[-1]), replace=False)
         shares = np.bincount(ends.searchsorted(places, "right"), minlength=len(ends)).tolist()
         seeds = rng.integers(1 << 32, size=len(ends)).tolist()

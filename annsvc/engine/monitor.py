@@ -125,10 +125,8 @@ class Monitor:
     def _is_outdated(self, known: Traffic, record: Record) -> bool:
         """Whether the sample was measured under another index, or under an effort that another replica has replaced."""
         before = self._measured_under or record
-        return known.token != record.token or (before.calibration, before.factors) != (
-            record.calibration,
-            record.factors,
-        )
+        is_same_effort = (before.calibration, before.factors) == (record.calibration, record.factors)
+        return known.token != record.token or not is_same_effort
 
     def wants_adjusting(self, record: Record) -> bool:
         return self._wants_adjusting and bool((known := self._loaded) and known.token == record.token)

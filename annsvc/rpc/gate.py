@@ -58,7 +58,7 @@ class Call:
     def __init__(self, gate: "Gate", grant: Grant, alive: Callable[[], bool]) -> None:
         self.gate, self.grant, self._alive = gate, grant, alive
         # What its key may see. An operation uses this, and never the gate's.
-        self.database = gate.tenant(grant.patterns) if grant.patterns else gate.database
+        self.database = gate.database_for(grant)
         self.deadline = self.step_deadline = math.inf  # By `time.monotonic`: of the whole, and of a query in a session.
         self.schema = ""  # The `schema_tag` of the collection that the client means, if it says.
         self.consistency: Consistency | None = None  # Only on a replica.
@@ -101,8 +101,7 @@ class Call:
     def renew(self) -> None:
         """Before each query of a session: take the rights that the key has now."""
         if now := self.gate.keys.grants.get(self.grant.digest):
-            self.grant = now
-            self.database = self.gate.tenant(now.patterns) if now.patterns else self.gate.database
+            self.grant, self.database = now, self.gate.database_for(now)
         else:
             self.check_key()
 
@@ -149,7 +148,7 @@ class Gate:
     ) -> None:
         self.database, self.keys, self.stall_seconds = database, keys, stall_seconds
         self.is_replica = getattr(database, "is_replica", False) is True
-        self.tenant = lru_cache(4096)(partial(TenantDatabase, database))
+        self._tenant = lru_cache(4096)(partial(TenantDatabase, database))
         self.open = False
         self.observer: Observer | None = None
         self.unreadable: set[str] = set()  # Collections that a call found too damaged to open.
@@ -176,6 +175,9 @@ class Gate:
 
     def authenticate(self, authorization: str | None) -> Grant:
         return self.keys.authenticate(authorization) if self._needs_key else _EVERYTHING
+
+    def database_for(self, grant: Grant) -> Database:
+        return self._tenant(grant.patterns) if grant.patterns else self.database
 
     def collection(self, database: Database, name: str, schema: str) -> Collection:
         """The collection of this name, provided that it has the schema that the client expects, if any."""

@@ -150,7 +150,7 @@ def exported(address: str, gate: Gate, open_collections: Callable[[], list[Colle
     registry = prometheus.CollectorRegistry()
     prometheus.ProcessCollector(registry=registry)
     registry.register(_Collections(gate, open_collections))
-    if getattr(gate.database, "is_replica", False):
+    if gate.is_replica:
         registry.register(_Replica(gate.database, registry))
     gate.observer = _call_observer(registry)
     host, port = network.split_address(address)

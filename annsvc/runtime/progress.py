@@ -4,6 +4,7 @@ Whoever starts the work (a job, a call with a deadline) installs a `Watcher`. Th
 calls `checkpoint`, `stage` and `advance`, which do nothing when nobody watches.
 """
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -38,6 +39,17 @@ def watcher() -> Watcher | None:
 def checkpoint() -> None:
     if found := _watcher.get():
         found.checkpoint()
+
+
+@contextmanager
+def holding(lock: "threading.Lock | threading.RLock") -> Iterator[None]:
+    """Take a lock that may be held for long. The wait for it has checkpoints."""
+    while not lock.acquire(timeout=0.02):
+        checkpoint()
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 @contextmanager

@@ -74,10 +74,8 @@ class LocalShard:
 
     def query(self, request: QueryRequest, snapshot: Snapshot | None = None) -> Neighbors:
         assert request.vectors is not None
-        snapshot, effort = (
-            snapshot or self.opener.snapshot(),
-            None,
-        )  # One snapshot: a reindex may swap it at any moment.
+        snapshot = snapshot or self.opener.snapshot()  # One snapshot: a reindex may swap it at any moment.
+        effort = None
         if snapshot.generation and not request.exact:
             effort = snapshot.generation.effort(request.k, bool(request.where), request.width, request.target_recall)
         selection, rows = snapshot.selection(request.where), snapshot.rows

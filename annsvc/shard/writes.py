@@ -84,9 +84,9 @@ class Resolution:
         if write.ids is None:
             return self.snapshot.matching(write.where), write.patches
         rows, patches = self.snapshot.rows_of(write.ids), write.patches
-        return rows[rows >= 0], [patches[at] for at in np.flatnonzero(rows >= 0).tolist()] if len(
-            patches
-        ) > 1 else patches
+        if len(patches) > 1:
+            patches = [patches[at] for at in np.flatnonzero(rows >= 0).tolist()]
+        return rows[rows >= 0], patches
 
     def _depends_on_earlier(self, write: Write, rows: np.ndarray) -> bool:
         if not (self.settings or self.revised or self._batches or len(self.killed)):

@@ -190,21 +190,17 @@ class TextIndex:
 
     @contextmanager
     def _caught_up(self, rows: IndexedRows) -> Iterator[None]:
-        while not self._lock.acquire(timeout=0.1):  # Another thread may be building it all.
-            progress.checkpoint()
-        try:
-            with files.typed_errors("search by keyword"):
-                if not self._parts:
-                    self._load(rows)
-                if len(self._texts.array) > 2 * len(self._latest.array) + UNSAVED:  # Updates left mostly old texts.
-                    self._forget()
-                    self._parts, self._saved_coverage = [TextPart(self._root, Coverage())], Coverage()
-                self._revised = max(self._revised, rows.revised, key=len)
-                while self._advance(rows):
-                    progress.checkpoint()
-                yield
-        finally:
-            self._lock.release()
+        # Another thread may be building it all.
+        with progress.holding(self._lock), files.typed_errors("search by keyword"):
+            if not self._parts:
+                self._load(rows)
+            if len(self._texts.array) > 2 * len(self._latest.array) + UNSAVED:  # Updates left mostly old texts.
+                self._forget()
+                self._parts, self._saved_coverage = [TextPart(self._root, Coverage())], Coverage()
+            self._revised = max(self._revised, rows.revised, key=len)
+            while self._advance(rows):
+                progress.checkpoint()
+            yield
 
     @contextmanager
     def _changing(self) -> Iterator[None]:

@@ -16,8 +16,9 @@ from annsvc.storage.fields.column import Base, Column, Side
 from annsvc.storage.fields.keys import key_of, value_of
 from annsvc.storage.fields.selection import Deaths, Selector
 from annsvc.storage.indexed import IndexedRows
+from annsvc.storage.records import NO_ROWS
 
-_NEVER, _NO_ROWS = np.iinfo(np.int32).max, np.empty(0, np.int32)
+_NEVER = np.iinfo(np.int32).max
 
 
 class Moment(NamedTuple):
@@ -41,7 +42,7 @@ _PASSED: weakref.WeakKeyDictionary[Base, _Passed] = weakref.WeakKeyDictionary()
 class Expiry:
     def __init__(self, rows: IndexedRows, selector: Selector, column: Callable[[], Column]) -> None:
         self._rows, self._column, self._lock = rows, column, forks.reader_lock()
-        self._moment = Moment(selector, _NO_ROWS, -math.inf)
+        self._moment = Moment(selector, NO_ROWS, -math.inf)
         self._died: np.ndarray | None = None
 
     @property
@@ -80,7 +81,7 @@ class Expiry:
         """The rows of these entries, without those that this snapshot knows to be dead."""
         rows, known = self._rows, _PASSED.get(base)
         is_usable = known is not None and known.version <= rows.version and known.entries <= end
-        passed = known if known and is_usable else _Passed(0, start, _NO_ROWS)
+        passed = known if known and is_usable else _Passed(0, start, NO_ROWS)
         due = np.concatenate([passed.rows, base.run.rows[passed.entries : end]])
         due = due[(due >= len(rows)) | (rows.died.take(due, mode="clip") > rows.version)] if len(rows) else due
         if known is None or known.version <= rows.version:

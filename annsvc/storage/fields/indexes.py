@@ -108,18 +108,13 @@ class Fields:
         """The index of a field as of these rows: from memory, from its file or from the rows' JSON."""
         self._note(rows)
         lock = self._making.setdefault(name, forks.reader_lock())
-        while not lock.acquire(timeout=0.02):
-            progress.checkpoint()
-        try:
-            with files.typed_errors(f"index the field {name!r:.80}"):
-                column = self._columns.get(name) or self._load(name) or Column.empty(len(rows.revised))
-                self._columns.setdefault(name, column)
-                for oldest in list(self._columns)[:-MAX_FIELDS]:
-                    self._columns.pop(oldest, None)
-                    self._saved.pop(oldest, None)
-                column = self._brought_to(rows, {name: column})[name]
-        finally:
-            lock.release()
+        with progress.holding(lock), files.typed_errors(f"index the field {name!r:.80}"):
+            column = self._columns.get(name) or self._load(name) or Column.empty(len(rows.revised))
+            self._columns.setdefault(name, column)
+            for oldest in list(self._columns)[:-MAX_FIELDS]:
+                self._columns.pop(oldest, None)
+                self._saved.pop(oldest, None)
+            column = self._brought_to(rows, {name: column})[name]
         if column.is_crowded and column.extent == _extent_of(rows) == self._latest:
             self._keep(name, column := column.folded())
         return column
